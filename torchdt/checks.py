@@ -1,0 +1,124 @@
+"""Input checks. Each error names the argument, what was expected, what came and the remedy."""
+
+from collections.abc import Collection, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdt.tensors import has_values
+
+# A little over an 8K frame. Past it a size is far more often a slip than a wish.
+MAX_PIXELS = 8192 * 4352
+
+
+def check_count(value: Any, name: str, *, least: int = 1) -> int:
+    """Return ``value`` if it is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
+    """Require ``value`` to be one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+
+
+def check_size(size: Any, name: str = "size") -> tuple[int, int]:
+    """Return ``size`` as a pair ``(height, width)``."""
+    if isinstance(size, str) or not isinstance(size, Sequence) or len(size) != 2:
+        raise TypeError(f"{name} must be a pair (height, width), such as (720, 1280); got {size!r}")
+    height = check_count(size[0], f"the height in {name}")
+    width = check_count(size[1], f"the width in {name}")
+    if height * width > MAX_PIXELS:
+        raise ValueError(
+            f"{name} asks for {width}x{height} pixels, over the limit of {MAX_PIXELS:,} a frame; "
+            "choose a smaller size"
+        )
+    return height, width
+
+
+def check_tensor(x: Any, name: str, axes: str, *, allow_complex: bool = False) -> None:
+    """Require a float or ``uint8`` tensor that ends in ``axes``, such as ``"C, H, W"``."""
+    if not isinstance(x, Tensor):
+        raise TypeError(
+            f"{name} must be a tensor (..., {axes}), got {type(x).__name__}; "
+            "use torchdt.read_video for a file, or torch.as_tensor for an array"
+        )
+    if not (x.is_floating_point() or x.dtype == torch.uint8 or (allow_complex and x.is_complex())):
+        raise TypeError(f"{name} must be floating point or uint8, got {x.dtype}; convert it first")
+    if x.ndim <= axes.count(","):
+        raise ValueError(f"{name} must have shape (..., {axes}), got {tuple(x.shape)}")
+
+
+def check_finite(x: Tensor, name: str) -> None:
+    """Refuse NaN and infinity, without a temporary the size of ``x``."""
+    if x.is_floating_point() and x.numel() and has_values(x):
+        x = x.detach()
+        if not (x.amin().isfinite() & x.amax().isfinite()):
+            raise ValueError(
+                f"{name} holds NaN or infinite values; replace them, e.g. with torch.nan_to_num"
+            )
+
+
+def check_channels_first(x: Tensor, name: str) -> None:
+    """Refuse frames that look like ``(H, W, C)``: many channels, and as wide as a pixel."""
+    channels, _, width = x.shape[-3:]
+    if width in (1, 3, 4) and channels > 4:
+        raise ValueError(
+            f"{name} has shape {tuple(x.shape)}, which looks channels-last; "
+            f"pass frames as (C, H, W), e.g. {name}.movedim(-1, -3)"
+        )
+
+
+def check_video(video: Any, name: str = "video", *, least_frames: int = 1) -> None:
+    """Require a finite video ``(T, C, H, W)`` or a batch ``(B, T, C, H, W)``."""
+    check_tensor(video, name, "T, C, H, W" if not isinstance(video, Tensor) else "")
+    shape = tuple(video.shape)
+    if video.ndim not in (4, 5):
+        remedy = f"; use {name}[:, None] for a grey video, or {name}[None] for one image"
+        raise ValueError(
+            f"{name} must have shape (T, C, H, W) or (B, T, C, H, W), got {shape}"
+            + (remedy if video.ndim == 3 else "")
+        )
+    if 0 in shape:
+        raise ValueError(f"{name} is empty: its shape is {shape}")
+    check_channels_first(video, name)
+    if shape[-4] < least_frames:
+        raise ValueError(
+            f"{name} has {shape[-4]} frame{'s' * (shape[-4] > 1)}, and at least {least_frames} "
+            "are needed to see motion; pass a longer clip"
+        )
+    check_finite(video, name)
+
+
+def check_axes(tensors: Mapping[str, Tensor], axes: Mapping[str, str]) -> torch.Size:
+    """Hold tensors to named axes such as ``"C C H W"``, and return their common batch shape.
+
+    A name stands for one length throughout; ``"C+1"`` is one more than ``"C"``.
+    """
+    lengths: dict[str, Any] = {}
+
+    def fits(label: str, length: int) -> bool:
+        name, _, extra = label.partition("+")
+        length -= int(extra or 0)
+        return length > 0 and lengths.setdefault(name, length) == length
+
+    for name, tensor in tensors.items():
+        labels = axes[name].split()
+        split = tensor.ndim - len(labels)
+        if (
+            split not in (0, 1)
+            or lengths.setdefault("batch", tensor.shape[:split]) != tensor.shape[:split]
+            or not all(map(fits, labels, tensor.shape[split:]))
+        ):
+            known = "".join(f", {k} = {v}" for k, v in lengths.items() if k in labels)
+            raise ValueError(
+                f"{name} must have shape ([B,] {', '.join(labels)}){known}, with the same B "
+                f"as the other tensors; got {tuple(tensor.shape)}"
+            )
+    return lengths.get("batch", torch.Size())

@@ -1,0 +1,50 @@
+"""The command line. Commands import PyTorch only when they run, so that help is instant."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+
+import typer
+
+from torchdt.cli.demo import demo
+from torchdt.cli.fit import fit
+from torchdt.cli.synth import synth
+
+USER_ERROR = 2
+
+app = typer.Typer(
+    help="Dynamic textures: video of any length and size from a short clip.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (demo, synth, fit):
+    app.command()(command)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. A user's mistake ends in a message and status 2."""
+    # Termination unwinds like Ctrl-C, which removes an unfinished file.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: _complain("note", message)
+            app(arguments, prog_name="torchdt")
+    except (ValueError, OSError) as error:
+        _complain("error", error)
+        sys.exit(USER_ERROR)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "memory" not in str(error):
+            raise
+        _complain("error", "out of memory; lower --size, or read less with --length or --scale")
+        sys.exit(USER_ERROR)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _complain(kind: str, message: object) -> None:
+    print(f"{kind}: {message}", file=sys.stderr)

@@ -1,0 +1,50 @@
+"""``torchdt demo``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from torchdt.cli import flags
+
+FRAMES = 100
+# Each exemplar with its method and the size to make. The flag is a scene, and keeps its size.
+SHOWS = {"water": ("ar", (360, 640)), "fire": ("ar", (360, 640)), "flag": ("ar", None)}
+
+
+def demo(
+    output: Annotated[Path, Option("--output", "-o", help="The folder to fill.")] = Path(
+        "torchdt-demo"
+    ),
+    seed: flags.Seed = None,
+    device: flags.Device = None,
+    force: flags.Force = False,
+    quiet: flags.Quiet = False,
+) -> None:
+    """Generate water, fire and a flag, and make a loop of each. Needs no input file."""
+    import torch
+
+    from torchdt import examples
+    from torchdt.cli.job import Excerpt, Job
+    from torchdt.io.files import Playback, check_output
+    from torchdt.io.write import write_clip
+
+    output.mkdir(parents=True, exist_ok=True)
+    paths = {name: (output / f"{name}.mp4", output / f"{name}-loop.mp4") for name in SHOWS}
+    for pair in paths.values():
+        for path in pair:
+            check_output(path, force, "--force")
+
+    for name, (method, size) in SHOWS.items():
+        exemplar, loop = paths[name]
+        job = Job(loop, force=force, quiet=quiet, device=device, seed=seed)
+        seed = job.generator().initial_seed()
+        clip = getattr(examples, name)(generator=torch.Generator().manual_seed(seed))
+        write_clip(exemplar, clip, Playback(), force)
+        model, playback = job.model(exemplar, Excerpt(), method)
+        job.play(model, FRAMES, size, True, playback)
+
+    print("Open each loop beside the clip that it was made from:")
+    for exemplar, loop in paths.values():
+        print(f"  {loop}  (from {exemplar.name})")
+    print("Then try your own: torchdt synth clip.mp4 -o loop.mp4 --loop")

@@ -1,0 +1,36 @@
+"""``torchdt synth``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from torchdt.cli import flags
+
+
+def synth(
+    source: Annotated[Path, Argument(help="A clip, a folder of frames, or a saved model.")],
+    output: flags.Output,
+    method: flags.Method = "auto",
+    size: flags.Size = None,
+    frames: flags.Frames = None,
+    loop: flags.Loop = False,
+    match_colours: flags.MatchColours = None,
+    fps: flags.Fps = None,
+    seed: flags.Seed = None,
+    device: flags.Device = None,
+    force: flags.Force = False,
+    quiet: flags.Quiet = False,
+    start: flags.Start = 0,
+    length: flags.Length = None,
+    crop: flags.Crop = None,
+    scale: flags.Scale = None,
+) -> None:
+    """Make video of any length and size from a short clip."""
+    from torchdt.cli.job import Excerpt, Job
+
+    job = Job(output, force=force, quiet=quiet, device=device, seed=seed, fps=fps)
+    count = job.length(frames)
+    excerpt = Excerpt(start, length, crop, scale)
+    model, playback = job.model(source, excerpt, method, match_colours=match_colours)
+    job.play(model, count, size, loop, playback)

@@ -1,0 +1,92 @@
+"""Exemplars made by code, for the demo, the docs and the tests. Each is ``(T, 3, H, W)``."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import grid_sample
+
+from torchdt.checks import check_count, check_size
+
+__all__ = ["fire", "flag", "water"]
+
+Colours = list[tuple[float, float, float]]
+
+_SEA: Colours = [(0.02, 0.15, 0.27), (0.05, 0.33, 0.47), (0.3, 0.58, 0.68), (0.85, 0.93, 0.95)]
+_FLAME: Colours = [(0.06, 0.01, 0), (0.5, 0.07, 0.01), (0.93, 0.45, 0.04), (1, 0.93, 0.6)]
+_SKY: Colours = [(0.35, 0.55, 0.85), (0.75, 0.85, 0.95)]
+_STRIPES: Colours = [(0.1, 0.45, 0.4)] * 3 + [(0.95, 0.92, 0.85)] * 3 + [(0.9, 0.45, 0.1)] * 3
+
+
+def water(
+    frames: int = 75, size: tuple[int, int] = (96, 128), *, generator: Generator | None = None
+) -> Tensor:
+    """Return ripples that drift to the right: a fine-grained texture."""
+    down, across = _frequencies(size)
+    wavenumber = torch.hypot(down, 1.6 * across)
+    amplitude = wavenumber / (0.2**2 + wavenumber**2) ** 1.5 * (-0.6 * wavenumber**2).exp()
+    # Deep-water waves, most of which run with the wind.
+    amplitude = amplitude * (1 + 0.8 * (20 * across).tanh())
+    slope = _waves(frames, amplitude, 0.45 * wavenumber.sqrt(), generator)
+    return _paint(0.42 + 0.14 * slope, _SEA)
+
+
+def fire(
+    frames: int = 75, size: tuple[int, int] = (96, 128), *, generator: Generator | None = None
+) -> Tensor:
+    """Return flames that rise: a texture with structure, far from Gaussian in colour."""
+    down, across = _frequencies(size)
+    wavenumber = torch.hypot(2 * down, across)
+    amplitude = 1 / (0.12**2 + wavenumber**2) ** 1.1
+    speed = -1.5 * down + 0.3 * wavenumber.sqrt()
+    glow, tongues = (_waves(frames, amplitude, speed, generator) for _ in range(2))
+    return _paint((0.8 * glow + 0.5 - 1.3 * tongues.abs()).sigmoid(), _FLAME)
+
+
+def flag(
+    frames: int = 75, size: tuple[int, int] = (96, 128), *, generator: Generator | None = None
+) -> Tensor:
+    """Return a striped flag on a pole: a scene, whose layout stays in place."""
+    height, width = check_size(size)
+    time = torch.arange(check_count(frames, "frames")).view(-1, 1, 1)
+    y, x = torch.linspace(-1, 1, height).view(-1, 1), torch.linspace(-1, 1, width)
+    along = (x + 0.7) / 1.45  # 0 at the pole, 1 at the free end
+    gust, ripple = 2 * math.pi * torch.rand(2, generator=generator)
+    # Two waves whose periods never line up, so that no frame repeats.
+    phases = 8 * along - 0.37 * time + y + gust, 13 * along - 0.59 * time - 2 * y + ripple
+    across = (y + 0.1 - along * (0.13 * phases[0].sin() + 0.04 * phases[1].sin())) / 0.5
+    light = 0.82 + along.clamp(0, 1).sqrt() * (0.14 * phases[0].cos() + 0.05 * phases[1].cos())
+    cloth = _paint((across + 1) / 2, _STRIPES) * light.unsqueeze(1)
+
+    def inside(distance: Tensor) -> Tensor:
+        return (distance * height / 2 + 0.5).clamp(0, 1)
+
+    free_end = 1 - along + 0.03 * phases[0].cos()
+    cover = inside((1 - across.abs()) / 2) * inside(along) * inside(free_end)
+    pole = inside(0.02 - (x + 0.71).abs()) * inside(y + 0.7)
+    sky = _paint((y[None].expand(1, height, width) + 1) / 2, _SKY)
+    return sky.lerp(cloth, cover.unsqueeze(1)).lerp(torch.tensor(0.25), pole).clamp(0, 1)
+
+
+def _frequencies(size: tuple[int, int]) -> tuple[Tensor, Tensor]:
+    """Return angular frequencies on a grid twice the frame, so that the clip does not tile."""
+    down, across = (2 * math.pi * torch.fft.fftfreq(2 * n) for n in check_size(size))
+    return down.view(-1, 1), across
+
+
+def _waves(frames: int, amplitude: Tensor, speed: Tensor, generator: Generator | None) -> Tensor:
+    """Sum travelling waves of random phase into a field ``(T, H, W)`` of unit variance."""
+    start = amplitude * torch.randn(amplitude.shape, dtype=torch.complex64, generator=generator)
+    height, width = (n // 2 for n in amplitude.shape)
+    fields = [
+        torch.fft.ifft2(start * (-1j * speed * t).exp(), norm="ortho").real[:height, :width].clone()
+        for t in range(check_count(frames, "frames"))
+    ]
+    return torch.stack(fields) / (amplitude.square().mean() / 2).sqrt()
+
+
+def _paint(level: Tensor, colours: Colours) -> Tensor:
+    """Look levels ``(T, H, W)`` in [0, 1] up in a gradient of colours."""
+    gradient = torch.tensor(colours).T[None, :, None].expand(len(level), -1, -1, -1)
+    grid = torch.stack([2 * level - 1, torch.zeros_like(level)], -1)
+    return grid_sample(gradient, grid, padding_mode="border", align_corners=True).clamp(0, 1)

@@ -1,0 +1,1 @@
+"""Stationary Gaussian textures (Xia et al., 2014)."""

@@ -1,0 +1,114 @@
+"""Colour matching: one fixed map from a Gaussian's colours to the exemplar's.
+
+A pixel's brightness, as a standard score, picks the mean colour of the exemplar's pixels of the
+same rank. What is left of its colour is scaled to the spread that the exemplar has there. So fire
+runs from black through red to white; a curve for each channel would speckle it with green.
+The map never changes and sees one pixel at a time, so it holds in streams and cannot flicker.
+
+A *palette* ``(C + 1, K)`` holds, at evenly spaced scores, each channel's departure from the
+Gaussian's straight line in standard deviations of brightness, and then the change in spread.
+A palette of zeros changes nothing.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdt.gaussian.periodic import periodic_component
+from torchdt.tensors import as_float, divide, has_values, safe_sqrt
+
+# The knots span this many standard deviations either side of the mean.
+REACH, KNOTS = 4.0, 33
+# The histogram is taken from at most so many frames, and about so many pixels.
+FRAMES, PIXELS = 32, 2**18
+# Clamping a share s of the values costs about s / 2 of the sharpness and of the motion.
+TOLERABLE_CLIPPING = 0.15
+# A spread under this share of the brightness's variance is rounding error.
+NO_SPREAD = 1e-6
+
+
+def fit_palette(video: Tensor, wanted: bool | None) -> Tensor | None:
+    """Return the palette ``([B,] C + 1, KNOTS)`` of a video, or ``None`` if matching is off.
+
+    The histogram is the periodic component's: smooth shading, which the model drops, would
+    overdrive the detail. If ``wanted`` is ``None``, matching is on where the clip lies in [0, 1]
+    and a Gaussian of its mean and variance would often leave that range.
+    """
+    if not isinstance(wanted, bool | None):
+        raise TypeError(f"match_colours must be True, False or None, got {wanted!r}")
+    if wanted is False or (wanted is None and not has_values(video)):
+        return None
+    frames = video[..., :: math.ceil(video.shape[-4] / FRAMES), :, :, :]
+    stride = math.ceil(math.sqrt(frames.shape[-4] * math.prod(frames.shape[-2:]) / PIXELS))
+    picks = [periodic_component(f)[..., ::stride, ::stride].clone() for f in frames.unbind(-4)]
+    colours = torch.cat(picks, -1).flatten(-2)
+    if wanted is None and not _clips_often(frames, colours):
+        return None
+    return _palette_of(colours.double()).to(colours.dtype)
+
+
+def apply_palette(centred: Tensor, covariance: Tensor, palette: Tensor) -> Tensor:
+    """Pass zero-mean Gaussian frames through a palette.
+
+    Args:
+        centred: Shape ``(..., [B,] T, C, H, W)``.
+        covariance: Of a pixel's channels, ``([B,] C, C)``.
+        palette: Shape ``([B,] C + 1, K)``.
+    """
+    deviation, slope = _brightness_line(covariance.unsqueeze(-3))
+    colours, last = centred.flatten(-2), palette.shape[-1] - 1
+    score = colours.mean(-2, keepdim=True) * divide(1, deviation)
+    position = (score * (last / (2 * REACH)) + last / 2).clamp(0, last)
+    looked_up = _interpolate(palette.unsqueeze(-3), position)
+    matched = torch.addcmul(colours, looked_up[..., :-1, :], deviation)
+    matched.addcmul_(looked_up[..., -1:, :], colours - slope * score)
+    return matched.reshape(centred.shape)
+
+
+def _palette_of(colours: Tensor) -> Tensor:
+    """Return the palette of pixels ``(..., C, N)``."""
+    count = colours.shape[-1]
+    centred = colours - colours.mean(-1, keepdim=True)
+    deviation, slope = _brightness_line(centred @ centred.mT / count)
+    score, order = divide(centred.mean(-2, keepdim=True), deviation).sort(stable=True)
+    rest = centred.take_along_dim(order, -1) - slope * score
+
+    knots = torch.linspace(-REACH, REACH, KNOTS, dtype=colours.dtype, device=colours.device)
+    half = REACH / (KNOTS - 1)
+    edges = count * torch.special.ndtr(torch.cat([knots - half, knots[-1:] + half]))
+
+    def by_rank(values: Tensor) -> Tensor:
+        """Average over the pixels whose rank is that of each knot."""
+        sums = torch.nn.functional.pad(values, (1, 0)).cumsum(-1)
+        return _interpolate(sums, edges).diff() / edges.diff()
+
+    tint, energy = by_rank(rest), rest.square().sum(-2, keepdim=True)
+    spread = (by_rank(energy) - tint.square().sum(-2, keepdim=True)).clamp_min(0)
+    floor = NO_SPREAD * deviation.square()
+    gain = safe_sqrt(divide(spread + floor, energy.mean(-1, keepdim=True) + floor))
+    return torch.cat([divide(slope * (by_rank(score) - knots) + tint, deviation), gain - 1], -2)
+
+
+def _brightness_line(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the brightness's standard deviation, and the colour ``(..., C, 1)`` that it adds."""
+    deviation = safe_sqrt(covariance.mean((-2, -1), keepdim=True))
+    return deviation, divide(covariance.mean(-1, keepdim=True), deviation)
+
+
+def _clips_often(frames: Tensor, colours: Tensor) -> bool:
+    if as_float(frames.amin()) < 0 or as_float(frames.amax()) > 1:
+        return False  # features rather than colours: nothing will clamp them
+    deviation, mean = torch.std_mean(colours.detach(), -1, correction=0)
+    outside = torch.special.ndtr(-mean / deviation) + torch.special.ndtr((mean - 1) / deviation)
+    visible = deviation > 1 / 255
+    return bool((outside.where(visible, 0).mean(-1) > TOLERABLE_CLIPPING).any())
+
+
+def _interpolate(table: Tensor, position: Tensor) -> Tensor:
+    """Read the rows of ``table`` at fractional indices; all but the last axes broadcast."""
+    floor = position.detach().floor()
+    rows = torch.broadcast_shapes(table.shape[:-1], position.shape[:-1])
+    index = floor.long().clamp_(0, table.shape[-1] - 1).expand(*rows, -1)
+    values, slopes = (x.expand(*rows, -1) for x in (table, table.diff(append=table[..., -1:])))
+    return torch.addcmul(values.gather(-1, index), slopes.gather(-1, index), position - floor)

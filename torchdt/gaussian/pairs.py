@@ -1,0 +1,80 @@
+"""The covariance of two consecutive frames, and the AR model that it defines.
+
+At each spatial frequency an AR(1) model is equivalent to ``Γ = [[G₀, C*], [C, G₁]]``, the
+covariance of a frame and the next (Xia et al., 2014, proposition 6.4). Fitting, resizing and mixing
+each make a positive ``Γ``, and :func:`lift` turns any such matrix into a stable model.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdt.gaussian.periodic import periodic_spectrum
+from torchdt.gaussian.spectra import as_matrices, block_length
+from torchdt.linalg.matrices import add_ridge, inverse
+from torchdt.linalg.roots import sqrtm
+from torchdt.tensors import as_double, as_float
+
+# Share of a frequency's power added before whitening. It keeps grey-as-RGB clips invertible and
+# every singular value of the transition below 1.
+RIDGE = 1e-6
+
+
+def mean_colour(video: Tensor) -> Tensor:
+    """Return the mean of each channel, ``([B,] C)``, reading a few frames at a time."""
+    means = [as_float(frame).mean((-2, -1), dtype=torch.float64) for frame in video.unbind(-4)]
+    return torch.stack(means).mean(0).to(as_float(video[..., :1, :1, :1, :1]).dtype)
+
+
+def pair_covariance(video: Tensor, mean: Tensor) -> Tensor:
+    """Return ``Γ``, ``([B,] H, W // 2 + 1, 2C, 2C)``, of the frames' periodic components.
+
+    It is the mean outer product over all consecutive pairs, so it is positive semi-definite.
+    Working memory does not depend on the clip's length.
+    """
+    *batch, frames, channels, height, width = video.shape
+    shape = (*batch, channels, channels, height, width // 2 + 1)
+    same, lagged = (video.new_zeros(shape, dtype=torch.complex128) for _ in range(2))
+    length = block_length(math.prod((*batch, channels, height, width)), video.device)
+    previous = None
+    for block in video.split(length, -4):
+        spectra = as_double(periodic_spectrum(as_float(block) - mean[..., None, :, None, None]))
+        for column, row in zip(spectra.unbind(-4), spectra.conj_physical().unbind(-4), strict=True):
+            column, row = column.unsqueeze(-3), row.unsqueeze(-4)
+            same.addcmul_(column, row)
+            if previous is None:
+                first = column * row
+            else:
+                lagged.addcmul_(column, previous)
+            previous = row
+    sums = same - column * row, lagged, same - first
+    return join(*(as_matrices(total / (frames - 1)) for total in sums))
+
+
+def join(before: Tensor, cross: Tensor, after: Tensor) -> Tensor:
+    """Assemble ``Γ`` from its blocks ``G₀``, ``C`` and ``G₁``."""
+    return torch.cat([torch.cat([before, cross.mH], -1), torch.cat([cross, after], -1)], -2)
+
+
+def embed(colouring: Tensor, transition: Tensor) -> Tensor:
+    """Return ``Γ`` of the model ``x = S z`` whose white state has the transition ``P``."""
+    covariance = colouring @ colouring.mH
+    return join(covariance, colouring @ transition @ colouring.mH, covariance)
+
+
+def lift(pair: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the colouring ``S = ((G₀ + G₁)/2)^½`` and the transition ``P = G₁^-½ C G₀^-½``.
+
+    ``P`` is a strict contraction for any positive semi-definite ``Γ``. The paper's (6.20) takes
+    ``G₀ = G₁`` instead, and then the noise covariance can turn negative.
+    """
+    d = pair.shape[-1] // 2
+    before, cross, after = pair[..., :d, :d], pair[..., d:, :d], pair[..., d:, d:]
+    covariance = (before + after) / 2
+    # G G^-½ is G^½, but has a bounded derivative and no colour where G has none.
+    return covariance @ _whitening(covariance), _whitening(after) @ cross @ _whitening(before)
+
+
+def _whitening(covariance: Tensor) -> Tensor:
+    return inverse(sqrtm(add_ridge(covariance, RIDGE)))

@@ -1,0 +1,109 @@
+"""Matrix-valued filters and white noise in the Fourier domain.
+
+A filter has three forms. Its *kernel* ``(..., rows, columns, H, W)`` is real, has its origin at
+index 0, and is what a model stores. Its *planes* ``(..., rows, columns, H, W // 2 + 1)`` are the
+kernel's orthonormal transform, laid out for fast sampling. Its *matrices*
+``(..., H, W // 2 + 1, rows, columns)`` are the same numbers, laid out for linear algebra.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Generator, Tensor
+
+from torchdt.randomness import normal
+from torchdt.tensors import chunk_length, divide, safe_sqrt
+
+# Longer blocks gain no speed, and a short sample would pay for the frames that it drops.
+MAX_BLOCK = 16
+
+
+def as_matrices(planes: Tensor) -> Tensor:
+    """View planes as matrices."""
+    return planes.movedim((-4, -3), (-2, -1))
+
+
+def as_planes(matrices: Tensor) -> Tensor:
+    """View matrices as planes."""
+    return matrices.movedim((-2, -1), (-4, -3))
+
+
+def to_matrices(kernel: Tensor) -> Tensor:
+    """Transform a kernel to its matrices, in double precision."""
+    return as_matrices(torch.fft.rfft2(kernel.double(), norm="ortho"))
+
+
+def to_kernel(matrices: Tensor, size: Sequence[int]) -> Tensor:
+    """Transform matrices back to a kernel of ``size``."""
+    return torch.fft.irfft2(as_planes(matrices), size, norm="ortho")
+
+
+def apply_filter(planes: Tensor, x: Tensor, onto: Tensor | None = None) -> Tensor:
+    """Multiply spectra ``(..., columns, H, F)`` by a matrix at each frequency.
+
+    The product is added, in place, ``onto`` a tensor if one is given.
+    """
+    for column, entry in zip(planes.unbind(-3), x.split(1, -3), strict=True):
+        onto = column * entry if onto is None else onto.addcmul_(column, entry)
+    assert onto is not None
+    return onto
+
+
+def resize_kernel(kernel: Tensor, size: Sequence[int]) -> Tensor:
+    """Zero-pad or crop a kernel's last axes about its origin (Xia et al., 2014, 3.9).
+
+    Each row is scaled to keep the variance of its output, which cropping would lower.
+
+    Args:
+        kernel: Shape ``(..., rows, columns, *old_size)``.
+        size: The new lengths.
+    """
+    row = tuple(range(-len(size) - 1, 0))
+    variance = kernel.square().mean(row, keepdim=True)
+    for dim, new in enumerate(size, -len(size)):
+        old = kernel.shape[dim]
+        kept = min(old, new)
+        head = kernel.narrow(dim, 0, kept - kept // 2)
+        tail = kernel.narrow(dim, old - kept // 2, kept // 2)
+        gap = list(kernel.shape)
+        gap[dim] = new - kept
+        kernel = torch.cat([head, kernel.new_zeros(gap), tail], dim)
+    return kernel * safe_sqrt(divide(variance, kernel.square().mean(row, keepdim=True)))
+
+
+def white_spectrum(
+    lead: Sequence[int], size: Sequence[int], like: Tensor, generator: Generator | None
+) -> Tensor:
+    """Draw the orthonormal ``rfftn`` of real white noise ``(*lead, *size)``, with no FFT.
+
+    Args:
+        lead: The axes that are not transformed.
+        size: The lengths of those that are.
+        like: A real tensor that gives the precision and the device.
+        generator: The source of randomness.
+    """
+    *others, width = size
+    pairs = normal((*lead, *others, width // 2 + 1, 2), like, generator, std=math.sqrt(0.5))
+    spectrum = torch.view_as_complex(pairs)
+    # The first column, and the last at an even width, are their own mirror images.
+    edges = spectrum[..., :: width // 2] if width % 2 == 0 else spectrum[..., :1]
+    dims = list(range(-len(size), -1))
+    mirrored = edges.flip(dims).roll([1] * len(dims), dims)
+    edges.add_(mirrored.conj()).mul_(math.sqrt(0.5))
+    return spectrum
+
+
+def white_frames(
+    lead: Sequence[int], size: Sequence[int], like: Tensor, generator: Generator | None
+) -> Iterator[Tensor]:
+    """Yield :func:`white_spectrum` for ever, drawn a block at a time."""
+    # Sized alike on all devices, so that a CPU generator gives one video on any of them.
+    length = block_length(math.prod((*lead, *size)), torch.device("cpu"))
+    while True:
+        yield from white_spectrum((length, *lead), size, like, generator).unbind()
+
+
+def block_length(numbers: int, device: torch.device) -> int:
+    """Return how many frames, of so many numbers each, to make at a time."""
+    return min(MAX_BLOCK, chunk_length(numbers, device))

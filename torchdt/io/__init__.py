@@ -1,0 +1,1 @@
+"""Files: video, images and saved models."""

@@ -1,0 +1,113 @@
+"""Decoding stills, animations and folders of frames with Pillow."""
+
+import re
+import struct
+import warnings
+from collections.abc import Generator
+from contextlib import closing
+from fractions import Fraction
+from functools import partial
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageOps, UnidentifiedImageError
+from torch import Tensor
+
+from torchdt.io.movies import movie_frames
+from torchdt.io.sources import Frame, to_frame
+
+STILL_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm")
+# Pillow also recognises files that it cannot decode, such as MPEG video.
+FORMATS = ("PNG", "JPEG", "GIF", "WEBP", "BMP", "TIFF", "PPM")
+# Browsers show a frame whose delay is at most SHORT_DELAY for DEFAULT_DELAY milliseconds.
+SHORT_DELAY, DEFAULT_DELAY = 10, 100
+# What Pillow's decoders raise on a damaged file.
+DAMAGE = (OSError, SyntaxError, IndexError, struct.error, Image.DecompressionBombError)
+
+
+def is_image(path: Path) -> bool:
+    """Tell by its content whether Pillow should read the file."""
+    with path.open("rb") as file:
+        try:
+            Image.open(file, formats=FORMATS)
+        except UnidentifiedImageError:
+            return False
+        except DAMAGE:
+            pass  # `image_frames` reports it
+    return True
+
+
+def image_frames(path: Path) -> Generator[Frame]:
+    """Yield the frames of a still or an animation, as a viewer shows them."""
+    index, time = 0, Fraction(0)
+    try:
+        with Image.open(path, formats=FORMATS) as image:
+            if _is_deep_colour(image):
+                yield from movie_frames(path)
+                return
+            # Further pictures in a camera's JPEG are previews and depth maps.
+            for index in range(1) if image.format == "MPO" else count():
+                try:
+                    image.seek(index)
+                except EOFError:
+                    return
+                image.load()
+                if "duration" not in image.info and image.format != "GIF":
+                    yield Frame(partial(_pixels, image))
+                    continue
+                delay = round(image.info.get("duration", 0))
+                seconds = Fraction(delay if delay > SHORT_DELAY else DEFAULT_DELAY, 1000)
+                yield Frame(partial(_pixels, image), time, seconds, 1 / seconds)
+                time += seconds
+    except DAMAGE as error:
+        if not index:
+            raise ValueError(f"{path} is not a readable image: {error}") from error
+        warnings.warn(f"{path} is truncated or damaged after {index} frames: {error}", stacklevel=2)
+
+
+def folder_frames(folder: Path) -> Generator[Frame]:
+    """Yield a folder's images in natural order, so that 2.png precedes 10.png."""
+    paths = [
+        path
+        for path in folder.iterdir()
+        if path.suffix.lower() in STILL_SUFFIXES and path.is_file() and path.name[0] != "."
+    ]
+    if not paths:
+        raise ValueError(f"{folder} holds no images ({', '.join(STILL_SUFFIXES)})")
+    sizes: dict[tuple[int, ...], Path] = {}
+
+    def pixels(path: Path) -> Tensor:
+        with closing(image_frames(path)) as frames:
+            frame = next(frames).pixels()
+        sizes.setdefault(tuple(frame.shape[1:]), path)
+        if len(sizes) > 1:
+            found = " but ".join(f"{p.name} is {w}x{h}" for (h, w), p in sizes.items())
+            raise ValueError(f"frames in {folder} differ in size: {found}")
+        return frame
+
+    for path in sorted(paths, key=_natural):
+        yield Frame(partial(pixels, path))
+
+
+def _natural(path: Path) -> tuple[list[int | str], str]:
+    parts = re.split(r"(\d+)", path.stem.lower())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path.name
+
+
+def _is_deep_colour(image: Image.Image) -> bool:
+    """Tell a 16-bit colour still, which Pillow would cut to 8 bits."""
+    tiles = getattr(image, "tile", [])
+    return image.mode in ("RGB", "RGBA") and any(re.search(";16[BLN]", str(t.args)) for t in tiles)
+
+
+def _pixels(image: Image.Image) -> Tensor:
+    # A GIF may turn from grey to colour in any frame.
+    grey = Image.getmodebase(image.mode) == "L" and image.mode != "P" and image.format != "GIF"
+    image = ImageOps.exif_transpose(image)
+    if image.mode == "F":
+        return to_frame(np.asarray(image))
+    if image.mode.startswith("I"):
+        return to_frame(np.asarray(image).clip(0, 2**16 - 1).astype(np.uint16))
+    mode = ("L" if grey else "RGB") + ("A" if image.has_transparency_data else "")
+    return to_frame(np.asarray(image.convert(mode)))

@@ -1,0 +1,97 @@
+"""Saved models: one safetensors file, described by its metadata. Nothing is ever unpickled."""
+
+import json
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save as serialise
+from torch import Tensor
+
+from torchdt.checks import check_finite
+from torchdt.io.files import PathLike, Playback, check_input, replacing
+from torchdt.methods import METHODS
+from torchdt.texture import Texture
+
+FORMAT_VERSION = 1
+CLASSES = {cls.__name__: cls for cls in METHODS.values()}
+
+
+def save(model: Texture, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a model to one safetensors file, which appears only once it is whole.
+
+    Raises:
+        FileExistsError: If ``path`` exists and ``overwrite`` is false.
+    """
+    write_model(model, path, Playback(), overwrite)
+
+
+def load(path: PathLike) -> Texture:
+    """Read a model that :func:`save` wrote, onto the CPU. Call ``trainable()`` to train it on."""
+    return read_model(path)[0]
+
+
+def write_model(model: Texture, path: PathLike, playback: Playback, overwrite: bool) -> None:
+    """Save a model together with the playback of its exemplar."""
+    if type(model) not in CLASSES.values():
+        raise TypeError(
+            f"model must be one of {', '.join(CLASSES)}, got {type(model).__name__}; "
+            "keep the state_dict of any other module"
+        )
+    metadata = {
+        "format": "torchdt",
+        "format_version": str(FORMAT_VERSION),
+        "class": type(model).__name__,
+        "options": json.dumps(model._options),
+        "fps": str(playback.fps),
+        "aspect": str(playback.aspect),
+    }
+    # Copies, because safetensors refuses tensors that share memory.
+    tensors = {name: t.to("cpu", copy=True).contiguous() for name, t in model.state_dict().items()}
+    for name, tensor in tensors.items():
+        check_finite(tensor, f"the model's {name}")
+    with replacing(path, overwrite) as scratch:
+        scratch.write_bytes(serialise(tensors, metadata))
+
+
+def read_model(path: PathLike) -> tuple[Texture, Playback]:
+    """Load a model and the playback of its exemplar."""
+    metadata, tensors = _read_safetensors(check_input(path))
+    try:
+        for name, tensor in tensors.items():
+            check_finite(tensor, name)
+        model = CLASSES[metadata["class"]](**tensors, **json.loads(metadata["options"]))
+        return model, Playback(Fraction(metadata["fps"]), Fraction(metadata["aspect"]))
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks, or names an unknown, {error}") from error
+    except (TypeError, ValueError, ZeroDivisionError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from error
+
+
+def is_model(path: PathLike) -> bool:
+    """Tell a saved model from a clip: by its suffix, or by the JSON that follows eight bytes."""
+    path = check_input(path)
+    if path.is_dir():
+        return False
+    with path.open("rb") as file:
+        return path.suffix.lower() == ".safetensors" or file.read(10)[4:] == b'\0\0\0\0{"'
+
+
+def _read_safetensors(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder, not a saved model")
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("format") != "torchdt":
+                raise ValueError(f"{path} is a safetensors file, but torchdt did not save it")
+            if (version := metadata.get("format_version")) != str(FORMAT_VERSION):
+                raise ValueError(
+                    f"{path} has format version {version}, and this torchdt reads up to "
+                    f"{FORMAT_VERSION}; upgrade torchdt"
+                )
+            # Copies, so that the model does not depend on a mapping of the file.
+            return metadata, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except SafetensorError as error:
+        raise ValueError(f"{path} is truncated, or is not a saved model: {error}") from error

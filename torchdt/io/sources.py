@@ -1,0 +1,30 @@
+"""What a decoder hands to the reader."""
+
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+
+class Frame(NamedTuple):
+    """One frame of a file. Its pixels are converted on demand, before the next frame is read."""
+
+    pixels: Callable[[], Tensor]
+    time: Fraction | None = None
+    """When it is shown, in seconds."""
+    duration: Fraction = Fraction(0)
+    rate: Fraction | None = None
+    """The frame rate that the file claims."""
+    aspect: Fraction = Fraction(1)
+
+
+def to_frame(array: NDArray[Any]) -> Tensor:
+    """Turn ``(H, W[, C])``, integer or float, into ``(1 or 3, H, W)`` in [0, 1], over black."""
+    peak = np.iinfo(array.dtype).max if array.dtype.kind == "u" else 1
+    planes = np.atleast_3d(array).transpose(2, 0, 1).astype(np.float32, order="C")
+    frame = torch.from_numpy(planes).div_(peak)
+    return frame[:-1] * frame[-1] if len(frame) in (2, 4) else frame

@@ -1,0 +1,1 @@
+"""Roots, Bures geometry and stable recurrences of many small matrices."""

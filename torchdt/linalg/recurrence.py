@@ -1,0 +1,83 @@
+"""Stable linear recurrences ``z' = P z + N w`` with a white state, and loops of them.
+
+With ``P P* + N N* = I`` the state stays white under white noise ``w``. So the process is stable,
+and a white first state needs no burn-in.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from itertools import accumulate, chain, islice
+
+import torch
+from torch import Generator, Tensor
+
+from torchdt.linalg.matrices import identity_like
+from torchdt.randomness import replay
+
+Step = Callable[[Tensor, Tensor], Tensor]
+
+
+def contraction(free: Tensor) -> tuple[Tensor, Tensor]:
+    """Map any matrices ``M`` to valid ``(P, N) = (Q⁻¹M, Q⁻¹)``, where ``Q Q* = I + M M*``."""
+    identity = identity_like(free)
+    factor = torch.linalg.cholesky_ex(identity + free @ free.mH).L
+    innovation = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return innovation @ free, innovation
+
+
+def free_form(transition: Tensor) -> Tensor:
+    """Invert :func:`contraction`, for transitions whose singular values are below 1."""
+    remainder = identity_like(transition) - transition @ transition.mH
+    innovation = torch.linalg.cholesky_ex(remainder).L
+    return torch.linalg.solve_triangular(innovation, transition, upper=False)
+
+
+def drawn_states(
+    step: Step,
+    draw: Callable[[Generator | None], Iterator[Tensor]],
+    period: int | None,
+    generator: Generator | None,
+    device: torch.device,
+) -> Iterator[Tensor]:
+    """Yield white states under random noise: for ever, or one loop of ``period`` states.
+
+    Args:
+        step: Takes a state and a frame of noise, and returns the next state.
+        draw: Starts an endless, lazy source of noise frames on a generator.
+        period: The length of the loop, if any.
+        generator: The source of randomness.
+        device: Where the noise is drawn without a generator.
+    """
+    if period is None:
+        return accumulate(draw(generator), step)
+    return _loop(step, period, draw(generator), draw(generator), draw(replay(generator, device)))
+
+
+def driven_states(step: Step, noise: Iterable[Tensor], period: int | None) -> Iterator[Tensor]:
+    """Yield white states under given noise: one frame of it a state, or two in a loop."""
+    if period is None:
+        return accumulate(noise, step)
+    frames = list(noise)
+    return _loop(step, period, frames[:period], frames[period:], frames[period:])
+
+
+def _loop(
+    step: Step,
+    period: int,
+    first: Iterable[Tensor],
+    second: Iterable[Tensor],
+    second_again: Iterable[Tensor],
+) -> Iterator[Tensor]:
+    """Blend two independent runs, half a period apart, each silent where it starts over.
+
+    Sine and cosine weights keep every state white. The second run's first half comes last, so it
+    is computed twice rather than stored.
+    """
+    half = period // 2
+    wrapped = chain(
+        islice(accumulate(second, step), half, period),
+        islice(accumulate(second_again, step), half),
+    )
+    for t, (b, a) in enumerate(zip(wrapped, accumulate(first, step), strict=False)):
+        angle = math.pi * t / period
+        yield torch.add(b * abs(math.cos(angle)), a, alpha=math.sin(angle))

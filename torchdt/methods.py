@@ -1,0 +1,33 @@
+"""The models by name."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchdt.checks import check_choice, check_size
+from torchdt.gaussian.ar import ARTexture
+from torchdt.texture import Texture
+
+METHODS: dict[str, type[Texture]] = {"ar": ARTexture}
+
+
+def fit(
+    video: Tensor, method: str = "auto", *, size: tuple[int, int] | None = None, **options: Any
+) -> Texture:
+    """Fit a model by the name of its method.
+
+    Args:
+        video: Shape ``([B,] T, C, H, W)``.
+        method: A name that ``--method`` takes; ``"auto"`` chooses ``"ar"``.
+        size: The frame size ``(H, W)`` that will be asked of the model.
+        options: Passed to the model's own ``fit``.
+    """
+    check_choice(method, "method", ["auto", *METHODS])
+    if size is not None:
+        check_size(size)
+    return METHODS[choose_method(video) if method == "auto" else method].fit(video, **options)
+
+
+def choose_method(video: Tensor) -> str:
+    """Return the method that ``"auto"`` stands for."""
+    return "ar"

@@ -1,0 +1,79 @@
+"""How the library computes: in which precision, and how much at a time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import islice
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+Item = TypeVar("Item")
+
+# Numbers in one chunk of work: a CPU wants them in its cache, a GPU wants few large launches.
+CPU_CHUNK = 2**19
+GPU_CHUNK = 2**24
+
+
+def as_float(x: Tensor) -> Tensor:
+    """Scale ``uint8`` to [0, 1] and widen half precision to float32; leave the rest alone."""
+    if x.dtype == torch.uint8:
+        return x.float() / 255
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def as_double(x: Tensor) -> Tensor:
+    """Widen to float64, or to complex128."""
+    return x.to(torch.promote_types(x.dtype, torch.float64))
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Switch autocast off, as a context or a decorator."""
+    with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+        yield
+
+
+def has_values(x: Tensor) -> bool:
+    """Tell whether ``x`` can be read, which meta, fake and traced tensors cannot."""
+    return not torch.compiler.is_compiling() and x.untyped_storage().device.type != "meta"
+
+
+def divide(numerator: Tensor | float, denominator: Tensor) -> Tensor:
+    """Divide, giving zero and a zero gradient where the denominator is zero."""
+    valid = denominator != 0
+    return numerator / denominator.where(valid, 1) * valid
+
+
+def safe_sqrt(x: Tensor) -> Tensor:
+    """Take the root, giving zero and a zero gradient where ``x`` is not positive."""
+    flat = x <= 0
+    return x.masked_fill(flat, 1).sqrt().masked_fill(flat, 0)
+
+
+def chunk_length(numbers: int, device: torch.device) -> int:
+    """Return how many items, of so many numbers each, make one chunk of work."""
+    return max(1, (CPU_CHUNK if device.type == "cpu" else GPU_CHUNK) // max(1, numbers))
+
+
+def map_matrices(function: Callable[..., Tensor], *matrices: Tensor, most: int = 0) -> Tensor:
+    """Apply ``function`` to batches of matrices a chunk at a time, to bound its temporaries.
+
+    Args:
+        function: Takes tensors ``(N, rows, columns)`` and returns one ``(N, ...)``.
+        matrices: Shapes ``(..., rows, columns)``, with equal batch axes.
+        most: Matrices in a chunk; by default what suits the device.
+    """
+    first = matrices[0]
+    length = most or chunk_length(first.shape[-2] * first.shape[-1], first.device)
+    chunks = [m.unsqueeze(0).flatten(0, -3).split(length) for m in matrices]
+    results = [function(*chunk) for chunk in zip(*chunks, strict=True)]
+    result = torch.cat(results) if len(results) > 1 else results[0]
+    return result.reshape(first.shape[:-2] + result.shape[1:])
+
+
+def grouped(items: Iterable[Item], length: int) -> Iterator[list[Item]]:
+    """Yield lists of ``length`` consecutive items; the last may be shorter."""
+    iterator = iter(items)
+    while group := list(islice(iterator, length)):
+        yield group

@@ -1,0 +1,195 @@
+"""The interface that every model shares."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchdt.checks import check_count, check_finite, check_size, check_tensor
+from torchdt.fitted import Fitted
+from torchdt.tensors import as_float, full_precision
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments of ``sample`` or ``stream``."""
+
+    lead: tuple[int, ...]
+    """The axes before time: ``([n,] [B])``."""
+    frames: int | None
+    shape: tuple[int, ...]
+    """Of one frame: ``(C, H, W)``, or ``(D,)`` for a sequence."""
+    loop: bool
+    generator: Generator | None = None
+    noise: Tensor | None = None
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.shape[-2], self.shape[-1]
+
+
+class Texture(Fitted, ABC):
+    """A fitted dynamic texture. Make one with ``fit``; there is no unfitted state.
+
+    A new model supplies :meth:`fit`, :attr:`frame_shape` and :meth:`_blocks`, and
+    :meth:`_noise_axes` if white noise drives it.
+    """
+
+    resizable: ClassVar[bool] = False
+    """Whether frames may differ in size from the exemplar's."""
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, video: Tensor) -> Self:
+        """Fit a model to ``(T, C, H, W)``, or a batch of models to ``(B, T, C, H, W)``."""
+
+    @property
+    @abstractmethod
+    def frame_shape(self) -> tuple[int, ...]:
+        """The shape of one frame of the exemplar."""
+
+    @abstractmethod
+    def _blocks(self, request: Request) -> Iterator[Tensor]:
+        """Yield runs of frames ``(*lead, t, *shape)``; what exceeds ``frames`` is dropped.
+
+        Unless the request is a loop, the frames must not depend on how many are asked for.
+        """
+
+    def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
+        """Return the shape, from the time axis on, of the noise behind so many frames."""
+        raise TypeError(f"{type(self).__name__} is not driven by noise; use generator=, not noise=")
+
+    def sample(
+        self,
+        frames: int,
+        size: tuple[int, int] | None = None,
+        *,
+        n: int | None = None,
+        loop: bool = False,
+        generator: Generator | None = None,
+        noise: Tensor | None = None,
+    ) -> Tensor:
+        """Synthesise a video. Gradients reach the model's state and ``noise``.
+
+        Args:
+            frames: The length.
+            size: ``(H, W)``; by default the exemplar's.
+            n: Independent samples, on a new first axis.
+            loop: Make the last frame lead into the first.
+            generator: The source of randomness; by default PyTorch's global state.
+            noise: White noise of shape :meth:`noise_shape`, in place of random draws.
+
+        Returns:
+            Shape ``([n,] [B,] frames, C, H, W)``, not clamped.
+        """
+        request = self._request(check_count(frames, "frames"), size, n, loop, generator, noise)
+        time = len(request.lead)
+        blocks = self._cut_blocks(request)
+        first = next(blocks)
+        if first.requires_grad or first.shape[time] == frames:
+            return torch.cat([first, *blocks], time)
+        # With no graph to keep, filling the result in place halves the peak memory.
+        video = first.new_empty(*request.lead, frames, *request.shape)
+        done = 0
+        for block in chain([first], blocks):
+            video.narrow(time, done, block.shape[time]).copy_(block)
+            done += block.shape[time]
+        return video
+
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+        """Do the same as :meth:`sample`."""
+        return self.sample(*args, **kwargs)
+
+    def stream(
+        self,
+        size: tuple[int, int] | None = None,
+        *,
+        frames: int | None = None,
+        n: int | None = None,
+        loop: bool = False,
+        generator: Generator | None = None,
+        noise: Tensor | None = None,
+    ) -> Iterator[Tensor]:
+        """Yield the frames of :meth:`sample` one by one, each ``([n,] [B,] C, H, W)``.
+
+        Without ``frames`` the stream is endless, or lasts as long as ``noise``. Memory is constant
+        unless gradients are recorded, so stream a trainable model under ``torch.no_grad()``.
+        """
+        request = self._request(frames, size, n, loop, generator, noise)
+        time = len(request.lead)
+        return (frame for block in self._cut_blocks(request) for frame in block.unbind(time))
+
+    def noise_shape(
+        self,
+        frames: int,
+        size: tuple[int, int] | None = None,
+        *,
+        n: int | None = None,
+        loop: bool = False,
+    ) -> tuple[int, ...]:
+        """Return the shape that ``noise=`` must have in a call with these arguments."""
+        request = self._request(check_count(frames, "frames"), size, n, loop, None, None)
+        return request.lead + self._noise_axes(request, frames)
+
+    def _request(
+        self,
+        frames: int | None,
+        size: tuple[int, int] | None,
+        n: int | None,
+        loop: bool,
+        generator: Generator | None,
+        noise: Tensor | None,
+    ) -> Request:
+        if frames is not None:
+            frames = check_count(frames, "frames")
+        elif loop:
+            raise ValueError("loop=True needs frames=, the length of the loop")
+        if not isinstance(generator, Generator | None):
+            raise TypeError(
+                f"generator must be a torch.Generator, got {generator!r}; "
+                "for a seed, pass torch.Generator().manual_seed(seed)"
+            )
+        lead = (*(() if n is None else (check_count(n, "n"),)), *self.batch_shape)
+        request = Request(lead, frames, self._shape_at(size), loop, generator)
+        return request if noise is None else self._with_noise(request, noise)
+
+    def _shape_at(self, size: tuple[int, int] | None) -> tuple[int, ...]:
+        own = self.frame_shape
+        shape = own if size is None else (own[0], *check_size(size))
+        if shape != own and not self.resizable:
+            raise ValueError(
+                f"{type(self).__name__} makes frames of its exemplar's shape {own} only, got "
+                f"size={size}; the methods ar, spot and quilt make any size"
+            )
+        return shape
+
+    def _with_noise(self, request: Request, noise: Tensor) -> Request:
+        check_tensor(noise, "noise", ", ".join("N" * (len(request.lead) + 1)))
+        frames = request.frames
+        if frames is None:
+            extra = self._noise_axes(request, 1)[0] - 1
+            frames = max(1, noise.shape[len(request.lead)] - extra)
+        expected = request.lead + self._noise_axes(request, frames)
+        if noise.shape != expected:
+            raise ValueError(
+                f"noise must have shape {expected}, got {tuple(noise.shape)}; "
+                "model.noise_shape(...) gives the shape for any call"
+            )
+        check_finite(noise, "noise")
+        return replace(request, frames=frames, noise=as_float(noise))
+
+    def _cut_blocks(self, request: Request) -> Iterator[Tensor]:
+        """Yield the model's blocks, up to the length asked for."""
+        blocks, time, left = self._blocks(request), len(request.lead), request.frames
+        while left is None or left > 0:
+            # Entered anew for each block, or it would stay in force in the caller's loop.
+            with full_precision():
+                block = next(blocks)
+            if left is not None:
+                block = block.narrow(time, 0, min(left, block.shape[time]))
+                left -= block.shape[time]
+            yield block
