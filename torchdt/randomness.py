@@ -1,16 +1,28 @@
 """Random draws that honour ``generator=`` on any device."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Generator, Tensor
 
 
-def normal(
-    shape: Sequence[int], like: Tensor, generator: Generator | None, *, std: float = 1
-) -> Tensor:
-    """Draw centred normal values with the dtype and device of ``like``."""
-    return _blank(shape, like, generator).normal_(0, std, generator=generator).to(like.device)
+def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
+    """Draw standard normal values with the dtype and device of ``like``."""
+    return _blank(shape, like, generator).normal_(generator=generator).to(like.device)
+
+
+def complex_normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
+    """Draw complex normal values of unit variance, with the precision and device of ``like``.
+
+    A CPU makes random bits on one core, and that dominates sampling. So each part takes 16 bits,
+    one of 65,536 equally likely quantiles; the Fourier sums that use them hide the steps.
+    """
+    count = 2 * math.prod(shape)
+    words = _blank([-(-count // 4)], like, generator, torch.int64)
+    bits = words.random_(-(2**63), None, generator=generator).to(like.device).view(torch.int16)
+    parts = bits[:count].to(like.dtype).add_(0.5).mul_(2**-15).erfinv_()
+    return torch.view_as_complex(parts.view(*shape, 2))
 
 
 def uniform(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
@@ -28,5 +40,12 @@ def replay(generator: Generator | None, device: torch.device) -> Generator:
     return generator.clone_state()
 
 
-def _blank(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
-    return like.new_empty(tuple(shape), device=generator.device if generator else like.device)
+def _blank(
+    shape: Sequence[int],
+    like: Tensor,
+    generator: Generator | None,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    return like.new_empty(
+        tuple(shape), dtype=dtype, device=generator.device if generator else like.device
+    )

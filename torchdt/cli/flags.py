@@ -101,7 +101,8 @@ Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 Start = Annotated[int, Option(min=0, help="Skip this many frames of the input.")]
 Length = Annotated[int | None, Option(min=1, help="Read at most this many frames of the input.")]
 Crop = Annotated[
-    Any, Option(parser=parse_crop, metavar="WxH[+X+Y]", help="Read this part; centred without +X+Y.")
+    Any,
+    Option(parser=parse_crop, metavar="WxH[+X+Y]", help="Read this part; centred without +X+Y."),
 ]
 Scale = Annotated[
     Any, Option(parser=parse_scale, metavar="FACTOR|WxH", help="Rescale the input, after any crop.")

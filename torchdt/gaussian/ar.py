@@ -49,7 +49,12 @@ class ARTexture(GaussianTexture):
         palette: The map of colour matching, ``([B,] C + 1, K)``, if it is on.
     """
 
-    axes: ClassVar = {"mean": "C", "colouring": "C C H W", "dynamics": "C C H W", "palette": "C+1 K"}
+    axes: ClassVar = {
+        "mean": "C",
+        "colouring": "C C H W",
+        "dynamics": "C C H W",
+        "palette": "C+1 K",
+    }
     learnable = ("mean", "colouring", "dynamics", "palette")
 
     colouring: Tensor

@@ -21,9 +21,12 @@ from torchdt.tensors import as_float, divide, has_values, safe_sqrt
 # The knots span this many standard deviations either side of the mean.
 REACH, KNOTS = 4.0, 33
 # The histogram is taken from at most so many frames, and about so many pixels.
-FRAMES, PIXELS = 32, 2**18
+FRAMES, PIXELS = 16, 2**18
 # Clamping a share s of the values costs about s / 2 of the sharpness and of the motion.
 TOLERABLE_CLIPPING = 0.15
+# Any bent ramp with the variance of a straight one is steeper in the mean, and so raises sharpness
+# and motion. Past this factor the ramp gives up contrast instead.
+MAX_STEEPENING = 1.08
 # A spread under this share of the brightness's variance is rounding error.
 NO_SPREAD = 1e-6
 
@@ -87,7 +90,17 @@ def _palette_of(colours: Tensor) -> Tensor:
     spread = (by_rank(energy) - tint.square().sum(-2, keepdim=True)).clamp_min(0)
     floor = NO_SPREAD * deviation.square()
     gain = safe_sqrt(divide(spread + floor, energy.mean(-1, keepdim=True) + floor))
-    return torch.cat([divide(slope * (by_rank(score) - knots) + tint, deviation), gain - 1], -2)
+    ramp = _soften(slope * by_rank(score) + tint, slope, knots)
+    return torch.cat([divide(ramp - slope * knots, deviation), gain - 1], -2)
+
+
+def _soften(ramp: Tensor, slope: Tensor, knots: Tensor) -> Tensor:
+    """Shrink a ramp of colours toward its median, if it would steepen detail too much."""
+    chance = torch.special.ndtr(knots).diff()
+    bent = ((ramp.diff() / knots.diff()).square() * chance).sum((-2, -1), keepdim=True)
+    straight = slope.square().sum(-2, keepdim=True)
+    factor = (MAX_STEEPENING * safe_sqrt(divide(straight, bent))).clamp_max(1)
+    return ramp[..., KNOTS // 2, None].lerp(ramp, factor)
 
 
 def _brightness_line(covariance: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdt.gaussian.periodic import periodic_spectrum
+from torchdt.gaussian.periodic import PeriodicTransform
 from torchdt.gaussian.spectra import as_matrices, block_length
 from torchdt.linalg.matrices import add_ridge, inverse
 from torchdt.linalg.roots import sqrtm
@@ -22,34 +22,39 @@ RIDGE = 1e-6
 
 
 def mean_colour(video: Tensor) -> Tensor:
-    """Return the mean of each channel, ``([B,] C)``, reading a few frames at a time."""
-    means = [as_float(frame).mean((-2, -1), dtype=torch.float64) for frame in video.unbind(-4)]
-    return torch.stack(means).mean(0).to(as_float(video[..., :1, :1, :1, :1]).dtype)
+    """Return the mean of each channel, ``([B,] C)``, reading a frame at a time."""
+    # Offsets from one pixel sum without rounding where the clip is constant.
+    origin = as_float(video[..., 0, :, :1, :1])
+    total = sum((as_float(frame) - origin).mean((-2, -1)).double() for frame in video.unbind(-4))
+    return (origin[..., 0, 0] + total / video.shape[-4]).to(origin.dtype)
 
 
 def pair_covariance(video: Tensor, mean: Tensor) -> Tensor:
     """Return ``Γ``, ``([B,] H, W // 2 + 1, 2C, 2C)``, of the frames' periodic components.
 
-    It is the mean outer product over all consecutive pairs, so it is positive semi-definite.
-    Working memory does not depend on the clip's length.
+    It is the mean outer product over all consecutive pairs, so it is positive semi-definite, and
+    the model's steps are as large as the clip's. Yule-Walker sums would add 2/T of the variance to
+    each step. Working memory does not depend on the clip's length.
     """
     *batch, frames, channels, height, width = video.shape
-    shape = (*batch, channels, channels, height, width // 2 + 1)
-    same, lagged = (video.new_zeros(shape, dtype=torch.complex128) for _ in range(2))
     length = block_length(math.prod((*batch, channels, height, width)), video.device)
-    previous = None
-    for block in video.split(length, -4):
-        spectra = as_double(periodic_spectrum(as_float(block) - mean[..., None, :, None, None]))
-        for column, row in zip(spectra.unbind(-4), spectra.conj_physical().unbind(-4), strict=True):
-            column, row = column.unsqueeze(-3), row.unsqueeze(-4)
-            same.addcmul_(column, row)
-            if previous is None:
-                first = column * row
-            else:
-                lagged.addcmul_(column, previous)
-            previous = row
-    sums = same - column * row, lagged, same - first
-    return join(*(as_matrices(total / (frames - 1)) for total in sums))
+    periodic = PeriodicTransform((height, width), (-2, -1), mean)
+    spectra = (
+        as_double(spectrum)
+        for block in video.split(length, -4)
+        for spectrum in periodic(as_float(block) - mean[..., None, :, None, None]).unbind(-4)
+    )
+    column = next(spectra).unsqueeze(-3)
+    row = column.transpose(-3, -4).conj_physical()
+    first = column * row
+    after, cross = torch.zeros_like(first), torch.zeros_like(first)
+    for spectrum in spectra:
+        column = spectrum.unsqueeze(-3)
+        cross.addcmul_(column, row)
+        row = spectrum.unsqueeze(-4).conj_physical()
+        after.addcmul_(column, row)
+    before = after + first - column * row
+    return join(*(as_matrices(total / (frames - 1)) for total in (before, cross, after)))
 
 
 def join(before: Tensor, cross: Tensor, after: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -25,31 +26,40 @@ def periodic_component(x: Tensor, dims: Sequence[int] = (-2, -1)) -> Tensor:
     axes = [dim % x.ndim for dim in dims if -x.ndim <= dim < x.ndim]
     if not axes or len(set(axes)) != len(dims):
         raise ValueError(f"dims must be distinct axes of x, of shape {tuple(x.shape)}; got {dims}")
-    spectrum = periodic_spectrum(as_float(x), axes)
-    return torch.fft.irfftn(spectrum, [x.shape[dim] for dim in axes], axes, norm="ortho")
+    x, size = as_float(x), [x.shape[dim] for dim in axes]
+    transform = PeriodicTransform(size, [dim - x.ndim for dim in axes], x)
+    return torch.fft.irfftn(transform(x), size, axes, norm="ortho")
 
 
-def periodic_spectrum(x: Tensor, dims: Sequence[int] = (-2, -1)) -> Tensor:
-    """Return the orthonormal ``rfftn`` of the periodic component, for one full-size FFT.
+class PeriodicTransform:
+    """The orthonormal ``rfftn`` of the periodic component, for the price of one full-size FFT.
 
-    The two Laplacians differ only on the borders, by the jump across them. That term's transform is
-    the transform of one border times a phase ramp.
+    The two Laplacians differ only on the borders, by the jump across them. So the smooth part's
+    transform is that of each jump times a fixed response.
+
+    Args:
+        size: The lengths of the axes to transform.
+        dims: Those axes, counted from the end.
+        like: A real tensor that gives the precision and the device.
     """
-    spectrum = torch.fft.rfftn(x, dim=dims, norm="ortho")
-    angles = []
-    for dim in dims:
-        shape = [-1 if axis == dim % x.ndim else 1 for axis in range(x.ndim)]
-        index = torch.arange(spectrum.shape[dim], dtype=torch.float64, device=x.device)
-        angles.append(index.view(shape) * (2 * math.pi / x.shape[dim]))
-    laplacian = sum((2 * (angle / 2).sin().to(x.dtype)) ** 2 for angle in angles)
-    gain = divide(1, torch.as_tensor(laplacian, device=x.device))
 
-    for dim, angle in zip(dims, angles, strict=True):
-        jump = x.narrow(dim, -1, 1) - x.narrow(dim, 0, 1)
-        if dim == dims[-1]:
-            border = torch.fft.fftn(jump, dim=dims, norm="ortho")
-        else:
-            border = torch.fft.rfftn(jump, dim=dims, norm="ortho")
-        ramp = ((1 - (1j * angle).exp()) / x.shape[dim] ** 0.5).to(spectrum.dtype)
-        spectrum.addcmul_(border, ramp * gain)
-    return spectrum
+    def __init__(self, size: Sequence[int], dims: Sequence[int], like: Tensor) -> None:
+        self.dims = tuple(dims)
+        angles = []
+        for dim, length in zip(dims, size, strict=True):
+            frequencies = torch.fft.rfftfreq if dim == dims[-1] else torch.fft.fftfreq
+            angle = 2 * math.pi * frequencies(length, dtype=like.dtype, device=like.device)
+            angles.append(angle.view(-1, *[1] * (-dim - 1)))
+        gain = divide(1, reduce(torch.add, ((2 * (angle / 2).sin()) ** 2 for angle in angles)))
+        self.responses = [
+            (1j * angle).expm1() * (gain / math.sqrt(length))
+            for angle, length in zip(angles, size, strict=True)
+        ]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        spectrum = torch.fft.rfftn(x, dim=self.dims, norm="ortho")
+        for dim, response in zip(self.dims, self.responses, strict=True):
+            transform = torch.fft.fftn if dim == self.dims[-1] else torch.fft.rfftn
+            jump = x.narrow(dim, 0, 1) - x.narrow(dim, -1, 1)
+            spectrum.addcmul_(transform(jump, dim=self.dims, norm="ortho"), response)
+        return spectrum

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Generator, Tensor
 
-from torchdt.randomness import normal
+from torchdt.randomness import complex_normal
 from torchdt.tensors import chunk_length, divide, safe_sqrt
 
 # Longer blocks gain no speed, and a short sample would pay for the frames that it drops.
@@ -84,8 +84,7 @@ def white_spectrum(
         generator: The source of randomness.
     """
     *others, width = size
-    pairs = normal((*lead, *others, width // 2 + 1, 2), like, generator, std=math.sqrt(0.5))
-    spectrum = torch.view_as_complex(pairs)
+    spectrum = complex_normal((*lead, *others, width // 2 + 1), like, generator)
     # The first column, and the last at an even width, are their own mirror images.
     edges = spectrum[..., :: width // 2] if width % 2 == 0 else spectrum[..., :1]
     dims = list(range(-len(size), -1))

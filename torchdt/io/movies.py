@@ -78,7 +78,9 @@ def _decode(container: InputContainer, path: Path) -> Iterator[Frame]:
             if frame.pts is not None:
                 end = max(end, (frame.pts + frame.duration - (stream.start_time or 0)) * tick)
             upright = 1 / aspect if frame.rotation % 180 else aspect
-            yield Frame(partial(_pixels, frame, reformatter), time, frame.duration * tick, rate, upright)
+            yield Frame(
+                partial(_pixels, frame, reformatter), time, frame.duration * tick, rate, upright
+            )
     if cut or (end and rate and _stated_length(container) - end > SLACK / rate):
         raise EOFError("it ends before its header says")
 

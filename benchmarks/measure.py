@@ -1,0 +1,134 @@
+"""Clips, clocks and tables for the benchmarks."""
+
+import os
+import re
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchdt as dt
+from torchdt import metrics
+
+DATA = Path(os.environ.get("TORCHDT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+Row = dict[str, Any]
+
+
+def clip(name: str, **options: Any) -> Tensor:
+    """Read a shared clip, such as ``textures/ocean.avi``."""
+    if not (DATA / name).exists():
+        sys.exit(f"skipped: {DATA / name} is missing; point TORCHDT_DATA at the clips")
+    return dt.read_video(DATA / name, **options)
+
+
+def clips(folder: str) -> Iterator[tuple[str, Tensor]]:
+    """Yield the name and frames of each clip in a shared folder."""
+    if not (DATA / folder).exists():
+        sys.exit(f"skipped: {DATA / folder} is missing; point TORCHDT_DATA at the clips")
+    for path in sorted((DATA / folder).iterdir()):
+        if "mask" not in path.name:
+            yield path.name, dt.read_video(path)
+
+
+def seeded(seed: int = 0) -> torch.Generator:
+    return torch.Generator().manual_seed(seed)
+
+
+def drain(items: Iterable[Any]) -> None:
+    deque(items, maxlen=0)
+
+
+def best_times(*works: Callable[[], Any], rounds: int = 5) -> list[float]:
+    """Time each piece of work in turn, warm, and keep its best round."""
+    best = [float("inf")] * len(works)
+    for _ in range(rounds + 1):
+        for index, work in enumerate(works):
+            start = time.perf_counter()
+            work()
+            best[index] = min(best[index], time.perf_counter() - start)
+    return best
+
+
+def race(
+    work: str, ours: Callable[[], Any], peer: str, theirs: Callable[[], Any], rounds: int = 5
+) -> Row:
+    """Time our work beside a peer's."""
+    our_time, their_time = best_times(ours, theirs, rounds=rounds)
+    ratio = our_time / their_time
+    return {
+        "work": work,
+        "ms": 1000 * our_time,
+        "beside": peer,
+        "its ms": 1000 * their_time,
+        "ratio": f"{ratio:.2f}× its time" if ratio > 0.5 else f"{1 / ratio:.1f}× faster",
+    }
+
+
+def footprint(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> Row:
+    """Run ``prepare(*arguments)()`` in a fresh process, and measure the second call. Linux only."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_footprint, prepare, *arguments).result()
+
+
+def _footprint(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> Row:
+    def megabytes(field: str) -> int:
+        return (
+            int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) // 1024
+        )
+
+    work = prepare(*arguments)
+    Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
+    before, start = megabytes("VmRSS"), time.perf_counter()
+    work()
+    seconds, peak = time.perf_counter() - start, megabytes("VmHWM")
+    return {"seconds": seconds, "peak MB": peak, "added MB": peak - before}
+
+
+@cache
+def resnet_features() -> Callable[[Tensor], Tensor]:
+    """Return ResNet-18 up to ``layer2``, on images in [0, 1]."""
+    from huggingface_hub import hf_hub_download
+    from safetensors.torch import load_file
+    from torchvision.models import resnet18
+    from torchvision.transforms.v2.functional import normalize
+
+    network = resnet18()
+    network.load_state_dict(
+        load_file(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors"))
+    )
+    trunk = torch.nn.Sequential(*list(network.children())[:6]).eval().requires_grad_(False)
+    imagenet = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
+    return lambda images: trunk(normalize(images.expand(-1, 3, -1, -1), *imagenet))
+
+
+def figures(video: Tensor, exemplar: Tensor) -> Row:
+    """Return the figures that every method reports; a second number is for the last fifth."""
+    tail = video[-len(video) // 5 :]
+    return {
+        "sharpness": [metrics.sharpness(part, exemplar) for part in (video, tail)],
+        "motion": [metrics.motion(part, exemplar) for part in (video, tail)],
+        "jump": metrics.jump(video, exemplar),
+        "patch": f"{metrics.patch_distance(video, exemplar):.3f}",
+        "feature": f"{metrics.feature_distance(video, exemplar, resnet_features()):.3f}",
+    }
+
+
+def print_table(rows: Iterable[Row]) -> None:
+    def cell(value: Any) -> str:
+        if isinstance(value, list):
+            return " / ".join(map(cell, value))
+        return f"{value:.2f}" if isinstance(value, float | Tensor) else str(value)
+
+    for index, row in enumerate(rows):
+        if index == 0:
+            print("|", " | ".join(row), "|\n|" + "---|" * len(row))
+        print("|", " | ".join(map(cell, row.values())), "|", flush=True)

@@ -1,0 +1,60 @@
+"""Clips and helpers that the tests share."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchdt as dt
+
+DATA = Path(os.environ.get("TORCHDT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+TEXTURES = [
+    "fire.avi",
+    "fire_smoke.avi",
+    "flames.gif",
+    "goldenlines.avi",
+    "ocean.avi",
+    "seawave.avi",
+    "waterfall.avi",
+]
+SCENES = ["boats.mp4", "boiling.avi", "candle", "escalator.avi", "flag.avi", "flame.mpg"]
+DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
+
+
+def data(name):
+    """The path of a shared file; the test skips without it."""
+    if not (DATA / name).exists():
+        pytest.skip(f"{name} is not in the data folder; set TORCHDT_DATA")
+    return DATA / name
+
+
+@cache
+def real_clip(name, longest=128):
+    """A shared clip, scaled down to keep the suite quick. The benchmarks use full size."""
+    path = data(("textures/" if name in TEXTURES else "scenes/") + name)
+    size = dt.read_video(path, frames=1).shape[-2:]
+    factor = min(1, longest / max(size))
+    return dt.read_video(path, size=[round(length * factor) for length in size])
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def water(frames=24, size=(20, 28), seed=0):
+    return dt.examples.water(frames, size, generator=seeded(seed))
+
+
+def sliding(frames=32, size=(32, 32), seed=0):
+    """A smooth grey pattern that moves right by a pixel a frame, and never repeats."""
+    height, width = size
+    noise = torch.randn(1, 1, height + 4, width + frames + 4, generator=seeded(seed))
+    strip = 0.5 + 0.5 * torch.nn.functional.avg_pool2d(noise, 5, stride=1)[0]
+    return torch.stack([strip[..., frames - t : frames - t + width] for t in range(frames)])
+
+
+def random_psd(*shape, rank=None, dtype=torch.float64):
+    factor = torch.randn(*shape, rank or shape[-1], dtype=dtype)
+    return factor @ factor.mH

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from torch.testing import assert_close
+
+from tests.support import sliding, water
+from torchdt import metrics
+
+
+def pixels_as_features(output, exemplar):
+    return metrics.feature_distance(output, exemplar, lambda images: images)
+
+
+IDEALS = {
+    metrics.sharpness: 1,
+    metrics.motion: 1,
+    metrics.jump: 1,
+    metrics.patch_distance: 0,
+    pixels_as_features: 0,
+}
+
+
+@pytest.mark.parametrize("figure", IDEALS)
+@pytest.mark.parametrize("clip", [water(), torch.full((5, 3, 12, 12), 0.5)])
+def test_a_clip_is_ideal_against_itself_even_if_flat(figure, clip):
+    assert figure(clip, clip) == pytest.approx(IDEALS[figure], abs=1e-5)
+
+
+@pytest.mark.parametrize("figure", [*IDEALS, metrics.novelty])
+def test_a_batch_gives_the_figures_of_its_items(figure):
+    outputs, exemplars = torch.rand(2, 2, 6, 3, 12, 14)
+    expected = torch.stack([figure(*pair) for pair in zip(outputs, exemplars, strict=True)])
+    assert_close(figure(outputs, exemplars), expected)
+    assert_close(figure(outputs, exemplars[1])[1], expected[1])
+
+
+@pytest.mark.parametrize("figure", [metrics.sharpness, metrics.motion, metrics.jump])
+def test_half_the_contrast_is_half_the_figure_and_values_are_clamped(figure):
+    assert figure(water() / 2, water()) == pytest.approx(0.5)
+    assert figure(water() + 1, water()) == 0
+
+
+def test_a_ramp_has_the_seam_and_jump_of_its_slope():
+    ramp = torch.linspace(0, 1, 11).view(-1, 1, 1, 1).expand(11, 1, 6, 6)
+    assert metrics.seam(ramp) == pytest.approx(10)
+    assert metrics.seam(ramp.transpose(0, 3), "width") == pytest.approx(10)
+    assert metrics.seam(ramp, "height") == 1
+    assert metrics.jump(ramp[[0, 1, 2, 7, 8]], ramp) == pytest.approx(5)
+
+
+def test_drift_gives_the_direction():
+    clip = sliding()
+    drifts = metrics.drift(torch.stack([clip, clip.flip(0), clip.mT]))
+    assert_close(drifts, torch.tensor([[1.0, 0], [-1, 0], [0, 1]]), atol=0.2, rtol=0)
+
+
+def test_patch_distance_ignores_brightness_and_scales_with_contrast():
+    clip = water() / 2
+    assert metrics.patch_distance(clip + 0.25, clip) < 1e-5
+    assert metrics.patch_distance(clip * 1.5, clip) == pytest.approx(0.5, rel=1e-4)
+
+
+def test_patch_distance_sees_reversed_motion():
+    clip, other = sliding(size=(96, 96)), sliding(size=(96, 96), seed=1)
+    assert metrics.patch_distance(other.flip(0), clip) > 3 * metrics.patch_distance(other, clip)
+
+
+def test_novelty_is_zero_for_replay_and_counts_in_non_zero_steps():
+    levels = torch.tensor([0.0, 0, 0, 0, 0.2, 0.2, 0.4]).view(-1, 1, 1, 1).expand(-1, 1, 6, 6)
+    assert metrics.novelty(levels.flip(0), levels) == 0
+    assert metrics.novelty(levels + 0.05, levels) == pytest.approx(0.25)
+
+
+def test_feature_distance_agrees_with_scipy():
+    output, exemplar = torch.rand(2, 8, 3, 10, 10, dtype=torch.float64)
+    output = output.square().cumsum(1) / 3
+    x, y = (v[..., 2:-2, 2:-2].transpose(0, 1).flatten(1).numpy() for v in (output, exemplar))
+    a, b = np.cov(x, bias=True), np.cov(y, bias=True)
+    squared = ((x.mean(1) - y.mean(1)) ** 2).sum() + np.trace(a + b - 2 * scipy.linalg.sqrtm(a @ b))
+    assert pixels_as_features(output, exemplar) == pytest.approx(squared / np.trace(b))
+
+
+def test_mismatched_videos_are_refused():
+    with pytest.raises(ValueError, match="same channels"):
+        metrics.sharpness(water(), water()[:, :1])
+    with pytest.raises(ValueError, match="frames of one size"):
+        metrics.novelty(water(), water(size=(8, 8)))
+    with pytest.raises(ValueError, match="output has 1 frame"):
+        metrics.motion(water(1), water())
