@@ -4,16 +4,18 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import torch
+from ot.gaussian import bures_wasserstein_barycenter
 from torch import Tensor
 
 import torchdt as dt
 from benchmarks.measure import Row, clip, clips, drain, figures, footprint, race, seeded
 from torchdt import metrics
-from torchdt.functional import sqrtm
+from torchdt.functional import bures_barycenter, sqrtm
 from torchdt.gaussian.spectra import white_frames
 
-METHODS = ["ar"]
+METHODS = ["ar", "spot"]
 
 
 def speed() -> Iterator[Row]:
@@ -62,6 +64,40 @@ def speed() -> Iterator[Row]:
     yield race("`sqrtm`, 200,000 complex 3×3", lambda: sqrtm(a), "`eigh`", lambda: by_eigh(a))
 
 
+def mixing_speed() -> Iterator[Row]:
+    """Best of several rounds, each beside its peer."""
+    spot = dt.SpotNoise.fit(clip("textures/seawave.avi", frames=64)[..., :256, :256])
+
+    def floor() -> Tensor:
+        noise = torch.randn(3, 64, 256, 129, dtype=torch.complex64)
+        return torch.fft.irfftn(noise, (64, 256, 256), norm="ortho")
+
+    work = "spot noise, a loop of 256×256×64"
+    yield race(work, lambda: spot.sample(64, loop=True), "`randn` and `irfftn`", floor)
+
+    factors = torch.randn(3, 4096, 3, 5, dtype=torch.float64, generator=seeded())
+    matrices, weights = factors @ factors.mT, torch.tensor([0.5, 0.3, 0.2], dtype=torch.float64)
+    results = {}
+
+    def ours() -> None:
+        results["ours"] = bures_barycenter(matrices, weights, tolerance=1e-6)
+
+    def pot() -> None:
+        means, shares = np.zeros((3, 3)), weights.numpy()
+        triples = matrices.transpose(0, 1).numpy()
+        found = [bures_wasserstein_barycenter(means, c, shares, eps=1e-6)[1] for c in triples]
+        results["pot"] = torch.from_numpy(np.stack(found))
+
+    yield race("`bures_barycenter`, 4,096 real 3×3 triples", ours, "POT, looped", pot, rounds=2)
+    torch.testing.assert_close(results["ours"], results["pot"], atol=1e-4, rtol=0)
+
+
+def mixing() -> Callable[[], Any]:
+    names = ("textures/seawave.avi", "scenes/boiling.avi", "scenes/flag.avi")
+    models = [dt.SpotNoise.fit(clip(name, frames=64)[..., :256, :256]) for name in names]
+    return lambda: dt.mix(models, [0.5, 0.3, 0.2])
+
+
 def streaming(method: str, frames: int, side: int) -> Callable[[], Any]:
     model = dt.fit(clip("textures/ocean.avi"), method)
     return lambda: drain(model.stream((side, side), frames=frames))
@@ -83,6 +119,7 @@ def memory() -> Iterator[Row]:
         cost = footprint(fitting, frames)
         work = f"ar: fit {frames} of 256×256"
         yield {"work": work, "frames/s": round(frames / cost["seconds"]), **cost}
+    yield {"work": "spot: mix three of 256×256×64", "frames/s": "", **footprint(mixing)}
 
 
 def quality() -> Iterator[Row]:
@@ -122,4 +159,4 @@ def stability() -> Iterator[Row]:
         }
 
 
-BENCHMARKS = [speed, memory, quality, stability]
+BENCHMARKS = [speed, mixing_speed, memory, quality, stability]

@@ -7,7 +7,12 @@ if TYPE_CHECKING:
     from torchdt import examples as examples
     from torchdt import functional as functional
     from torchdt import metrics as metrics
+    from torchdt import plot as plot
     from torchdt.gaussian.ar import ARTexture as ARTexture
+    from torchdt.gaussian.mixing import mix as mix
+    from torchdt.gaussian.mixing import ot_distance as ot_distance
+    from torchdt.gaussian.morphing import morph as morph
+    from torchdt.gaussian.spot import SpotNoise as SpotNoise
     from torchdt.io.models import load as load
     from torchdt.io.models import save as save
     from torchdt.io.read import read_video as read_video
@@ -16,18 +21,23 @@ if TYPE_CHECKING:
     from torchdt.texture import Texture as Texture
 
 # Names load on first use, so that `torchdt --help` answers without importing PyTorch.
-_MODULES = ("examples", "functional", "metrics")
+_MODULES = ("examples", "functional", "metrics", "plot")
 _HOMES = {
     "ARTexture": "gaussian.ar",
+    "SpotNoise": "gaussian.spot",
     "Texture": "texture",
     "fit": "methods",
     "load": "io.models",
+    "mix": "gaussian.mixing",
+    "morph": "gaussian.morphing",
+    "ot_distance": "gaussian.mixing",
     "read_video": "io.read",
     "save": "io.models",
     "write_video": "io.write",
 }
 
-__all__ = [*_HOMES, *_MODULES]
+# `plot` needs an extra, so a star import leaves it out.
+__all__ = [name for name in (*_HOMES, *_MODULES) if name != "plot"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,8 @@
 """Input checks. Each error names the argument, what was expected, what came and the remedy."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import torch
@@ -20,6 +21,15 @@ def check_count(value: Any, name: str, *, least: int = 1) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
     return int(value)
+
+
+def check_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+    """Return ``value`` if it is a finite number above zero, or at zero if that is allowed."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not (0 < float(value) < math.inf or (or_zero and value == 0)):
+        raise ValueError(f"{name} must be {'zero or ' * or_zero}positive and finite, got {value}")
+    return float(value)
 
 
 def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
@@ -57,8 +67,8 @@ def check_tensor(x: Any, name: str, axes: str, *, allow_complex: bool = False) -
 
 def check_finite(x: Tensor, name: str) -> None:
     """Refuse NaN and infinity, without a temporary the size of ``x``."""
-    if x.is_floating_point() and x.numel() and has_values(x):
-        x = x.detach()
+    if (x.is_floating_point() or x.is_complex()) and x.numel() and has_values(x):
+        x = torch.view_as_real(x.detach().resolve_conj()) if x.is_complex() else x.detach()
         if not (x.amin().isfinite() & x.amax().isfinite()):
             raise ValueError(
                 f"{name} holds NaN or infinite values; replace them, e.g. with torch.nan_to_num"
@@ -94,6 +104,30 @@ def check_video(video: Any, name: str = "video", *, least_frames: int = 1) -> No
             "are needed to see motion; pass a longer clip"
         )
     check_finite(video, name)
+
+
+def check_weights(weights: Any, count: int, like: Tensor, *, dim: int = -1) -> Tensor:
+    """Return ``count`` mixing weights along ``dim``, normalised, on the device of ``like``."""
+    try:
+        weights = torch.as_tensor(weights, dtype=torch.float64, device=like.device)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"weights must be numbers or a tensor, got {weights!r}") from error
+    if weights.ndim == 0 or weights.shape[dim] != count or weights.numel() == 0:
+        raise ValueError(
+            f"weights must hold {count} numbers, one for each input, along the "
+            f"{'last' if dim else 'first'} axis; got shape {tuple(weights.shape)}"
+        )
+    check_finite(weights, "weights")
+    total = weights.sum(dim, keepdim=True)
+    if has_values(weights):
+        if weights.min() < 0:
+            raise ValueError(
+                f"weights must not be negative, got {weights.detach().min():g}; "
+                "to learn them, pass the softmax of free numbers"
+            )
+        if total.min() == 0:
+            raise ValueError("weights must not be all zero; make at least one positive")
+    return weights / total
 
 
 def check_axes(tensors: Mapping[str, Tensor], axes: Mapping[str, str]) -> torch.Size:

@@ -4,11 +4,12 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdt.checks import check_choice, check_size
+from torchdt.checks import check_choice, check_size, check_video
 from torchdt.gaussian.ar import ARTexture
+from torchdt.gaussian.spot import SpotNoise
 from torchdt.texture import Texture
 
-METHODS: dict[str, type[Texture]] = {"ar": ARTexture}
+METHODS: dict[str, type[Texture]] = {"ar": ARTexture, "spot": SpotNoise}
 
 
 def fit(
@@ -18,7 +19,7 @@ def fit(
 
     Args:
         video: Shape ``([B,] T, C, H, W)``.
-        method: A name that ``--method`` takes; ``"auto"`` chooses ``"ar"``.
+        method: A name that ``--method`` takes; ``"auto"`` is ``"spot"`` for a still, else ``"ar"``.
         size: The frame size ``(H, W)`` that will be asked of the model.
         options: Passed to the model's own ``fit``.
     """
@@ -30,4 +31,5 @@ def fit(
 
 def choose_method(video: Tensor) -> str:
     """Return the method that ``"auto"`` stands for."""
-    return "ar"
+    check_video(video)
+    return "spot" if video.shape[-4] == 1 else "ar"

@@ -34,6 +34,16 @@ def full_precision() -> Iterator[None]:
         yield
 
 
+def without_autocast(items: Iterator[Tensor]) -> Iterator[Tensor]:
+    """Compute each item with autocast off, but leave it as it was in the caller's loop."""
+    while True:
+        with full_precision():
+            item = next(items, None)
+        if item is None:
+            return
+        yield item
+
+
 def has_values(x: Tensor) -> bool:
     """Tell whether ``x`` can be read, which meta, fake and traced tensors cannot."""
     return not torch.compiler.is_compiling() and x.untyped_storage().device.type != "meta"

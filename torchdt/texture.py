@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 
 from torchdt.checks import check_count, check_finite, check_size, check_tensor
 from torchdt.fitted import Fitted
-from torchdt.tensors import as_float, full_precision
+from torchdt.tensors import as_float, without_autocast
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Texture(Fitted, ABC):
         time = len(request.lead)
         blocks = self._cut_blocks(request)
         first = next(blocks)
-        if first.requires_grad or first.shape[time] == frames:
+        if first.requires_grad:
             return torch.cat([first, *blocks], time)
         # With no graph to keep, filling the result in place halves the peak memory.
         video = first.new_empty(*request.lead, frames, *request.shape)
@@ -184,12 +184,11 @@ class Texture(Fitted, ABC):
 
     def _cut_blocks(self, request: Request) -> Iterator[Tensor]:
         """Yield the model's blocks, up to the length asked for."""
-        blocks, time, left = self._blocks(request), len(request.lead), request.frames
-        while left is None or left > 0:
-            # Entered anew for each block, or it would stay in force in the caller's loop.
-            with full_precision():
-                block = next(blocks)
+        time, left = len(request.lead), request.frames
+        for block in without_autocast(self._blocks(request)):
             if left is not None:
-                block = block.narrow(time, 0, min(left, block.shape[time]))
+                if left <= block.shape[time]:
+                    yield block.narrow(time, 0, left)
+                    return
                 left -= block.shape[time]
             yield block

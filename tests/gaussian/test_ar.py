@@ -6,7 +6,8 @@ import torchdt as dt
 from tests.support import SCENES, real_clip, seeded, water
 from torchdt import metrics
 from torchdt.functional import periodic_component
-from torchdt.gaussian.pairs import lift, mean_colour, pair_covariance
+from torchdt.gaussian.colours import mean_colour
+from torchdt.gaussian.pairs import lift, pair_covariance
 
 
 def convolve(kernel, frames):

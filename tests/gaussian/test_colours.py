@@ -7,7 +7,7 @@ from tests.support import seeded, water
 from torchdt import metrics
 from torchdt.functional import periodic_component
 
-gaussian = pytest.mark.parametrize("method", ["ar"])
+gaussian = pytest.mark.parametrize("method", ["ar", "spot"])
 
 
 def fire():

@@ -7,7 +7,7 @@ from tests.support import TEXTURES, real_clip
 from torchdt import metrics
 
 
-@pytest.mark.parametrize("method", ["ar"])
+@pytest.mark.parametrize("method", ["ar", "spot"])
 @pytest.mark.parametrize("name", TEXTURES)
 @pytest.mark.parametrize("factor", [1, 2])
 def test_real_textures_keep_their_figures(method, name, factor):

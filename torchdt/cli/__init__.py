@@ -9,6 +9,7 @@ import typer
 
 from torchdt.cli.demo import demo
 from torchdt.cli.fit import fit
+from torchdt.cli.mix import mix
 from torchdt.cli.synth import synth
 
 USER_ERROR = 2
@@ -21,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, synth, fit):
+for command in (demo, synth, fit, mix):
     app.command()(command)
 
 

@@ -41,8 +41,7 @@ def demo(
         seed = job.generator().initial_seed()
         clip = getattr(examples, name)(generator=torch.Generator().manual_seed(seed))
         write_clip(exemplar, clip, Playback(), force)
-        model, playback = job.model(exemplar, Excerpt(), method)
-        job.play(model, FRAMES, size, True, playback)
+        job.play(job.fit(job.open(exemplar, Excerpt()), method), FRAMES, size, True, Playback())
 
     print("Open each loop beside the clip that it was made from:")
     for exemplar, loop in paths.values():

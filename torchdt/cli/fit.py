@@ -25,12 +25,9 @@ def fit(
 ) -> None:
     """Fit a model and save it, to use in place of the clip."""
     from torchdt.cli.job import Excerpt, Job
-    from torchdt.io.models import write_model
 
     if output.suffix.lower() != ".safetensors":
         raise ValueError(f"fit writes a .safetensors model, not {output}; synth makes video")
     job = Job(output, force=force, quiet=quiet, device=device, seed=seed, fps=fps)
-    excerpt = Excerpt(start, length, crop, scale)
-    model, playback = job.model(source, excerpt, method, match_colours=match_colours)
-    write_model(model, output, playback._replace(fps=job.fps or playback.fps), force)
-    job.say(f"wrote {output}: {type(model).__name__}")
+    opened = job.open(source, Excerpt(start, length, crop, scale))
+    job.save(job.fit(opened, method, match_colours=match_colours), opened.playback)

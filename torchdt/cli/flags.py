@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 
 from typer import BadParameter, Option
 
-METHOD_NAMES = ("auto", "ar")
+METHOD_NAMES = ("auto", "ar", "spot")
 DEFAULT_FRAMES = 250
 
 _SIZE = r"0*([1-9]\d*)[xX×]0*([1-9]\d*)"

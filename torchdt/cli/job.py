@@ -1,12 +1,13 @@
 """The steps that commands share: read, fit, and write with a progress bar."""
 
 import secrets
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 from inspect import signature
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from rich.console import Console
@@ -15,9 +16,10 @@ from torch import Tensor
 
 from torchdt.checks import check_size
 from torchdt.cli.flags import DEFAULT_FRAMES, Box
+from torchdt.gaussian.spot import SpotNoise
 from torchdt.io.files import Playback, check_output
 from torchdt.io.images import STILL_SUFFIXES
-from torchdt.io.models import is_model, read_model
+from torchdt.io.models import is_model, read_model, write_model
 from torchdt.io.read import read_clip, rescale
 from torchdt.io.write import exact_rate, write_clip, writer_for
 from torchdt.methods import METHODS, choose_method
@@ -46,6 +48,21 @@ class Excerpt:
         if isinstance(size, float):
             size = [max(1, round(length * size)) for length in frame.shape[-2:]]
         return rescale(frame, size and check_size(size, "--scale"))
+
+
+class Source(NamedTuple):
+    """An input: a clip or a saved model."""
+
+    path: Path
+    content: Tensor | Texture
+    playback: Playback
+
+    @property
+    def method(self) -> str:
+        """The method of the model, or the one that suits the clip."""
+        if isinstance(self.content, Tensor):
+            return choose_method(self.content)
+        return next(name for name, cls in METHODS.items() if type(self.content) is cls)
 
 
 class Job:
@@ -94,34 +111,44 @@ class Job:
         self.say(f"{path}: {count} frame{'s' * (count > 1)} of {width}x{height}")
         return video.to(self.device), playback
 
-    def model(
-        self, path: Path, excerpt: Excerpt, method: str, **options: Any
-    ) -> tuple[Texture, Playback]:
-        """Load a saved model, or fit one to a clip with those options that are not ``None``."""
+    def open(self, path: Path, excerpt: Excerpt) -> Source:
+        """Read a clip or a saved model onto the device."""
+        if not is_model(path):
+            return Source(path, *self.read(path, excerpt))
+        if excerpt != Excerpt():
+            raise ValueError(
+                f"{path} is a model; --start, --length, --crop and --scale apply to clips only"
+            )
+        model, playback = read_model(path)
+        if model.batch_shape:
+            raise ValueError(f"{path} holds a batch of models; sample it from Python")
+        return Source(path, model.to(self.device), playback)
+
+    def fit(self, source: Source, method: str, **options: Any) -> Texture:
+        """Fit a clip with those options that are not ``None``; a saved model stays as it is."""
         options = {name: value for name, value in options.items() if value is not None}
-        if is_model(path):
-            model, playback = read_model(path)
-            if (
-                options
-                or excerpt != Excerpt()
-                or not isinstance(model, METHODS.get(method, Texture))
-            ):
+        if isinstance(source.content, Texture):
+            if options or method not in ("auto", source.method):
                 raise ValueError(
-                    f"{path} is an already fitted {type(model).__name__}; another method, its "
-                    "options, --start, --length, --crop and --scale apply to clips only"
+                    f"{source.path} is already fitted with --method {source.method}; "
+                    "another method, and a method's options, apply to clips only"
                 )
-            return model.to(self.device), playback
-        video, playback = self.read(path, excerpt)
-        method = choose_method(video) if method == "auto" else method
+            return source.content
+        method = source.method if method == "auto" else method
         accepted = signature(METHODS[method].fit).parameters
         for name in options.keys() - accepted:
             raise ValueError(f"--{name.replace('_', '-')} does not apply to --method {method}")
         if "generator" in accepted:
             options["generator"] = self.generator()
         try:
-            return METHODS[method].fit(video, **options), playback
+            return METHODS[method].fit(source.content, **options)
         except ValueError as error:
-            raise ValueError(f"cannot fit {path}: {error}") from error
+            raise ValueError(f"cannot fit {source.path}: {error}") from error
+
+    def save(self, model: Texture, playback: Playback) -> None:
+        """Write a model."""
+        write_model(model, self.output, playback._replace(fps=self.fps or playback.fps), self.force)
+        self.say(f"wrote {self.output}: {type(model).__name__}")
 
     def play(
         self,
@@ -132,8 +159,8 @@ class Job:
         playback: Playback,
     ) -> None:
         """Write a sample of a model."""
-        if model.batch_shape:
-            raise ValueError(f"the model is a batch of {model.batch_shape[0]}; sample it in Python")
+        if count > 1 and isinstance(model, SpotNoise) and model.kernel.shape[-3] == 1:
+            warnings.warn("a still has no motion, so each frame is a new sample", stacklevel=2)
         frames = model.stream(size, frames=count, loop=loop, generator=self.generator())
         self.write(frames, count, playback)
 

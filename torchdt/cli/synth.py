@@ -31,6 +31,7 @@ def synth(
 
     job = Job(output, force=force, quiet=quiet, device=device, seed=seed, fps=fps)
     count = job.length(frames)
-    excerpt = Excerpt(start, length, crop, scale)
-    model, playback = job.model(source, excerpt, method, match_colours=match_colours)
-    job.play(model, count, size, loop, playback)
+    opened = job.open(source, Excerpt(start, length, crop, scale))
+    job.play(
+        job.fit(opened, method, match_colours=match_colours), count, size, loop, opened.playback
+    )

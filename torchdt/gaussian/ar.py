@@ -9,21 +9,21 @@ import torch
 from torch import Tensor
 
 from torchdt.checks import check_size, check_video
-from torchdt.gaussian.base import GaussianTexture, colour_covariance
-from torchdt.gaussian.colours import fit_palette
-from torchdt.gaussian.pairs import RIDGE, embed, lift, mean_colour, pair_covariance
+from torchdt.gaussian.base import GaussianTexture
+from torchdt.gaussian.colours import fit_palette, mean_colour
+from torchdt.gaussian.pairs import RIDGE, lift, pair_covariance, pair_factor
 from torchdt.gaussian.spectra import (
     apply_filter,
-    as_matrices,
     as_planes,
     block_length,
     resize_kernel,
     to_kernel,
     to_matrices,
+    to_texton,
     white_frames,
 )
 from torchdt.linalg.matrices import add_ridge, inverse
-from torchdt.linalg.recurrence import contraction, drawn_states, driven_states, free_form
+from torchdt.linalg.recurrence import Step, contraction, drawn_states, driven_states, free_form
 from torchdt.linalg.roots import sqrtm
 from torchdt.tensors import as_double, as_float, full_precision, grouped, map_matrices
 from torchdt.texture import Request
@@ -56,6 +56,7 @@ class ARTexture(GaussianTexture):
         "palette": "C+1 K",
     }
     learnable = ("mean", "colouring", "dynamics", "palette")
+    _dims = 2
 
     colouring: Tensor
     dynamics: Tensor
@@ -77,31 +78,12 @@ class ARTexture(GaussianTexture):
         """
         check_video(video, least_frames=2)
         mean, palette = mean_colour(video), fit_palette(video, match_colours)
-        return cls._from_pair(mean, palette, pair_covariance(video, mean), video.shape[-2:])
-
-    @classmethod
-    def _from_pair(
-        cls,
-        mean: Tensor,
-        palette: Tensor | None,
-        pair: Tensor,
-        size: tuple[int, ...],
-        *,
-        factored: bool = False,
-    ) -> Self:
-        """Build the model from ``Γ`` or, if ``factored``, from any ``K`` with ``K K* = Γ``."""
-
-        def state(chunk: Tensor) -> Tensor:
-            chunk = as_double(chunk).contiguous()
-            colouring, transition = lift(chunk @ chunk.mH if factored else chunk)
-            return torch.cat([colouring, free_form(transition)], -2).to(mean.dtype.to_complex())
-
-        colouring, dynamics = to_kernel(map_matrices(state, pair), size).chunk(2, -4)
-        return cls(mean, colouring, dynamics, palette)
+        state = map_matrices(_state, pair_covariance(video, mean))
+        return cls._from_state(mean, palette, state, video.shape[-2:])
 
     @property
-    def frame_shape(self) -> tuple[int, ...]:
-        return tuple(self.colouring.shape[-3:])
+    def _kernel(self) -> Tensor:
+        return self.colouring
 
     @full_precision()
     def resized(self, size: tuple[int, int]) -> Self:
@@ -111,12 +93,11 @@ class ARTexture(GaussianTexture):
         Padding ``A`` as in (4.11) makes it unstable, so the kernel of ``Γ^½`` is padded or cropped.
         """
         size = check_size(size)
-        if size == self.frame_shape[1:]:
+        if size == self._extent:
             return self
-        mean = as_float(self.mean)
-        root = to_kernel(sqrtm(self._pair()), self.frame_shape[1:]).to(mean.dtype)
-        factor = as_matrices(torch.fft.rfft2(resize_kernel(root, size), norm="ortho"))
-        return self._from_pair(mean, self.palette, factor, size, factored=True)
+        mean, factor = as_float(self.mean), self._factor(self._extent)
+        root = to_kernel(sqrtm(factor @ factor.mH), self._extent).to(mean.dtype)
+        return self._from_factor(mean, self.palette, to_matrices(resize_kernel(root, size)), size)
 
     @full_precision()
     def textons(self) -> tuple[Tensor, Tensor]:
@@ -125,52 +106,70 @@ class ARTexture(GaussianTexture):
         They satisfy :math:`x' - m = A \star (x - m) + L \star w` with periodic convolution, and
         have their origin at ``(H // 2, W // 2)``. :math:`L` is the canonical texton (4.10).
         """
-        colouring = to_matrices(self.colouring)
-        transition, innovation = contraction(to_matrices(self.dynamics))
+        colouring, transition, innovation = self._matrices()
         whitening = colouring.mH @ inverse(add_ridge(colouring @ colouring.mH, RIDGE**2))
         noise = colouring @ innovation
-        size = self.frame_shape[1:]
-        feedback, excitation = (
-            torch.fft.fftshift(to_kernel(matrices, size), (-2, -1)) / math.sqrt(math.prod(size))
-            for matrices in (colouring @ transition @ whitening, sqrtm(noise @ noise.mH))
-        )
-        dtype = as_float(self.mean).dtype
-        return feedback.to(dtype), excitation.to(dtype)
+        feedback = to_texton(colouring @ transition @ whitening, self._extent)
+        excitation = to_texton(sqrtm(noise @ noise.mH), self._extent)
+        return feedback.to(as_float(self.mean)), excitation.to(as_float(self.mean))
 
-    def _pair(self) -> Tensor:
-        transition, _ = contraction(to_matrices(self.dynamics))
-        return embed(to_matrices(self.colouring), transition)
+    def _factor(self, extent: tuple[int, ...]) -> Tensor:
+        return pair_factor(*self.resized((extent[0], extent[1]))._matrices())
 
-    def _filters(self) -> tuple[Tensor, ...]:
-        """Return the planes of ``S``, ``P`` and ``N``."""
-        colouring = torch.fft.rfft2(as_float(self.colouring), norm="ortho")
-        both = map_matrices(
-            lambda free: torch.cat(contraction(free), -2).to(colouring.dtype),
-            to_matrices(self.dynamics),
+    @classmethod
+    def _from_factor(
+        cls, mean: Tensor, palette: Tensor | None, factor: Tensor, extent: tuple[int, ...]
+    ) -> Self:
+        def state(chunk: Tensor) -> Tensor:
+            chunk = as_double(chunk).contiguous()
+            return _state(chunk @ chunk.mH).to(factor.dtype)
+
+        return cls._from_state(mean, palette, map_matrices(state, factor), extent)
+
+    @classmethod
+    def _from_state(
+        cls, mean: Tensor, palette: Tensor | None, state: Tensor, size: tuple[int, ...]
+    ) -> Self:
+        colouring, dynamics = to_kernel(state, size).to(mean.dtype).chunk(2, -4)
+        return cls(mean, colouring, dynamics, palette)
+
+    def _matrices(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return ``S``, ``P`` and ``N`` in double precision."""
+        free = to_matrices(self.dynamics.double())
+        both = map_matrices(lambda chunk: torch.cat(contraction(chunk), -2), free)
+        transition, innovation = both.chunk(2, -2)
+        return to_matrices(self.colouring.double()), transition, innovation
+
+    def _recurrence(self) -> tuple[Tensor, Step]:
+        """Return the planes of ``S``, and the step from a state and noise to the next state."""
+        dtype = as_float(self.mean).dtype.to_complex()
+        colouring, transition, innovation = (
+            as_planes(m).to(dtype, memory_format=torch.contiguous_format) for m in self._matrices()
         )
-        return tuple(f.contiguous() for f in (colouring, *as_planes(both).chunk(2, -4)))
+        return colouring, lambda z, w: apply_filter(innovation, w, onto=apply_filter(transition, z))
 
     def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
         return (2 * frames if request.loop else frames, *request.shape)
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         model = self.resized(request.size)
-        colouring, transition, innovation = model._filters()
-        mean, covariance = as_float(self.mean), colour_covariance(model.colouring, 2)
-
-        def step(state: Tensor, noise: Tensor) -> Tensor:
-            return apply_filter(innovation, noise, onto=apply_filter(transition, state))
-
-        period = request.frames if request.loop else None
+        (colouring, step), tone = model._recurrence(), model._tone()
+        like, period = tone.mean, request.frames if request.loop else None
         if request.noise is None:
-            draw = partial(white_frames, (*request.lead, request.shape[0]), request.size, mean)
-            states = drawn_states(step, draw, period, request.generator, mean.device)
+            draw = partial(white_frames, (*request.lead, request.shape[0]), request.size, like)
+            states = drawn_states(step, draw, period, request.generator, like.device)
         else:
-            noise = torch.fft.rfft2(request.noise.to(mean), norm="ortho")
+            noise = torch.fft.rfft2(request.noise.to(like), norm="ortho")
             states = driven_states(step, noise.unbind(-4), period)
 
-        length = block_length(math.prod(request.lead + request.shape), mean.device)
+        length = block_length(math.prod(request.lead + request.shape), like.device)
         for group in grouped(states, length):
             block = torch.stack(group, -4) if len(group) > 1 else group[0].unsqueeze(-4)
             spectra = apply_filter(colouring.unsqueeze(-5), block)
-            yield self._finish(torch.fft.irfft2(spectra, request.size, norm="ortho"), covariance)
+            yield tone.finish(torch.fft.irfft2(spectra, request.size, norm="ortho"))
+
+
+def _state(pair: Tensor) -> Tensor:
+    """Return the matrices of a model's colouring and dynamics, one above the other."""
+    colouring, transition = lift(pair)
+    return torch.cat([colouring, free_form(transition)], -2)

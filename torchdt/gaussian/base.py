@@ -1,5 +1,8 @@
 """What the two Gaussian models share."""
 
+from abc import abstractmethod
+from typing import ClassVar, NamedTuple, Self
+
 from torch import Tensor
 
 from torchdt.gaussian.colours import apply_palette
@@ -7,22 +10,63 @@ from torchdt.tensors import as_float
 from torchdt.texture import Texture
 
 
+class Tone(NamedTuple):
+    """What turns filtered noise into colours."""
+
+    mean: Tensor
+    covariance: Tensor | None = None
+    palette: Tensor | None = None
+
+    def finish(self, centred: Tensor) -> Tensor:
+        """Colour zero-mean frames ``(..., T, C, H, W)``, which it may overwrite."""
+        if self.covariance is not None and self.palette is not None:
+            centred = apply_palette(centred, self.covariance, self.palette)
+        return centred.add_(self.mean[..., None, :, None, None])
+
+
 class GaussianTexture(Texture):
-    """A mean colour, plus filtered white noise that may pass through a palette."""
+    """A mean colour, plus filtered white noise that may pass through a palette.
+
+    For mixing, a model is a Gaussian at each frequency, given by a factor of its covariance.
+    """
 
     resizable = True
+    _dims: ClassVar[int]
+    """The number of frequency axes."""
 
     mean: Tensor
     palette: Tensor | None
 
-    def _finish(self, centred: Tensor, covariance: Tensor) -> Tensor:
-        """Turn zero-mean frames ``(..., T, C, H, W)``, which it may overwrite, into colours."""
-        if self.palette is not None:
-            centred = apply_palette(centred, covariance, as_float(self.palette))
-        return centred.add_(as_float(self.mean)[..., None, :, None, None])
+    @property
+    @abstractmethod
+    def _kernel(self) -> Tensor:
+        """The filter from white noise to a frame, ``([B,] C, columns, *extent)``."""
 
+    @abstractmethod
+    def _factor(self, extent: tuple[int, ...]) -> Tensor:
+        """Return the factors ``([B,] *frequencies, rows, columns)`` of the model at an extent."""
 
-def colour_covariance(kernel: Tensor, dims: int) -> Tensor:
-    """Return the covariance ``([B,] C, C)`` of a pixel of white noise after a ``dims``-D kernel."""
-    rows = as_float(kernel).flatten(-dims - 1)
-    return rows @ rows.mT * (kernel.shape[-dims - 1] / rows.shape[-1])
+    @classmethod
+    @abstractmethod
+    def _from_factor(
+        cls, mean: Tensor, palette: Tensor | None, factor: Tensor, extent: tuple[int, ...]
+    ) -> Self:
+        """Build a model that depends on the factors' covariances alone."""
+
+    @property
+    def _extent(self) -> tuple[int, ...]:
+        return tuple(self._kernel.shape[-self._dims :])
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        return (self.mean.shape[-1], *self._extent[-2:])
+
+    def _covariance(self) -> Tensor:
+        """Return the covariance ``([B,] C, C)`` of a pixel's channels."""
+        rows = as_float(self._kernel).flatten(-self._dims - 1)
+        return rows @ rows.mT * (self._kernel.shape[-self._dims - 1] / rows.shape[-1])
+
+    def _tone(self) -> Tone:
+        if self.palette is None:
+            return Tone(as_float(self.mean))
+        return Tone(as_float(self.mean), self._covariance(), as_float(self.palette))

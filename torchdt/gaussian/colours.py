@@ -31,6 +31,14 @@ MAX_STEEPENING = 1.08
 NO_SPREAD = 1e-6
 
 
+def mean_colour(video: Tensor) -> Tensor:
+    """Return the mean of each channel, ``([B,] C)``, reading a frame at a time."""
+    # Offsets from one pixel sum without rounding where the clip is constant.
+    origin = as_float(video[..., 0, :, :1, :1])
+    total = sum((as_float(frame) - origin).mean((-2, -1)).double() for frame in video.unbind(-4))
+    return (origin[..., 0, 0] + total / video.shape[-4]).to(origin.dtype)
+
+
 def fit_palette(video: Tensor, wanted: bool | None) -> Tensor | None:
     """Return the palette ``([B,] C + 1, KNOTS)`` of a video, or ``None`` if matching is off.
 

@@ -21,14 +21,6 @@ from torchdt.tensors import as_double, as_float
 RIDGE = 1e-6
 
 
-def mean_colour(video: Tensor) -> Tensor:
-    """Return the mean of each channel, ``([B,] C)``, reading a frame at a time."""
-    # Offsets from one pixel sum without rounding where the clip is constant.
-    origin = as_float(video[..., 0, :, :1, :1])
-    total = sum((as_float(frame) - origin).mean((-2, -1)).double() for frame in video.unbind(-4))
-    return (origin[..., 0, 0] + total / video.shape[-4]).to(origin.dtype)
-
-
 def pair_covariance(video: Tensor, mean: Tensor) -> Tensor:
     """Return ``Γ``, ``([B,] H, W // 2 + 1, 2C, 2C)``, of the frames' periodic components.
 
@@ -54,18 +46,14 @@ def pair_covariance(video: Tensor, mean: Tensor) -> Tensor:
         row = spectrum.unsqueeze(-4).conj_physical()
         after.addcmul_(column, row)
     before = after + first - column * row
-    return join(*(as_matrices(total / (frames - 1)) for total in (before, cross, after)))
-
-
-def join(before: Tensor, cross: Tensor, after: Tensor) -> Tensor:
-    """Assemble ``Γ`` from its blocks ``G₀``, ``C`` and ``G₁``."""
+    before, cross, after = (as_matrices(total / (frames - 1)) for total in (before, cross, after))
     return torch.cat([torch.cat([before, cross.mH], -1), torch.cat([cross, after], -1)], -2)
 
 
-def embed(colouring: Tensor, transition: Tensor) -> Tensor:
-    """Return ``Γ`` of the model ``x = S z`` whose white state has the transition ``P``."""
-    covariance = colouring @ colouring.mH
-    return join(covariance, colouring @ transition @ colouring.mH, covariance)
+def pair_factor(colouring: Tensor, transition: Tensor, innovation: Tensor) -> Tensor:
+    """Return a ``K`` with ``K K* = Γ``: it makes two frames from a state and a frame of noise."""
+    first = torch.cat([colouring, torch.zeros_like(colouring)], -1)
+    return torch.cat([first, colouring @ torch.cat([transition, innovation], -1)], -2)
 
 
 def lift(pair: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,6 +4,7 @@ A filter has three forms. Its *kernel* ``(..., rows, columns, H, W)`` is real, h
 index 0, and is what a model stores. Its *planes* ``(..., rows, columns, H, W // 2 + 1)`` are the
 kernel's orthonormal transform, laid out for fast sampling. Its *matrices*
 ``(..., H, W // 2 + 1, rows, columns)`` are the same numbers, laid out for linear algebra.
+A filter in space and time has a time axis before ``H``.
 """
 
 import math
@@ -19,24 +20,30 @@ from torchdt.tensors import chunk_length, divide, safe_sqrt
 MAX_BLOCK = 16
 
 
-def as_matrices(planes: Tensor) -> Tensor:
-    """View planes as matrices."""
-    return planes.movedim((-4, -3), (-2, -1))
+def as_matrices(planes: Tensor, dims: int = 2) -> Tensor:
+    """View planes over ``dims`` frequency axes as matrices."""
+    return planes.movedim((-dims - 2, -dims - 1), (-2, -1))
 
 
-def as_planes(matrices: Tensor) -> Tensor:
-    """View matrices as planes."""
-    return matrices.movedim((-2, -1), (-4, -3))
+def as_planes(matrices: Tensor, dims: int = 2) -> Tensor:
+    """View matrices over ``dims`` frequency axes as planes."""
+    return matrices.movedim((-2, -1), (-dims - 2, -dims - 1))
 
 
-def to_matrices(kernel: Tensor) -> Tensor:
-    """Transform a kernel to its matrices, in double precision."""
-    return as_matrices(torch.fft.rfft2(kernel.double(), norm="ortho"))
+def to_matrices(kernel: Tensor, dims: int = 2) -> Tensor:
+    """Transform the last ``dims`` axes of a kernel, and view the result as matrices."""
+    return as_matrices(torch.fft.rfftn(kernel, kernel.shape[-dims:], norm="ortho"), dims)
 
 
 def to_kernel(matrices: Tensor, size: Sequence[int]) -> Tensor:
     """Transform matrices back to a kernel of ``size``."""
-    return torch.fft.irfft2(as_planes(matrices), size, norm="ortho")
+    return torch.fft.irfftn(as_planes(matrices, len(size)), size, norm="ortho")
+
+
+def to_texton(matrices: Tensor, size: Sequence[int]) -> Tensor:
+    """Transform matrices to the taps of their convolution, with the origin in the middle."""
+    taps = to_kernel(matrices, size) / math.sqrt(math.prod(size))
+    return torch.fft.fftshift(taps, tuple(range(-len(size), 0)))
 
 
 def apply_filter(planes: Tensor, x: Tensor, onto: Tensor | None = None) -> Tensor:
@@ -62,14 +69,24 @@ def resize_kernel(kernel: Tensor, size: Sequence[int]) -> Tensor:
     row = tuple(range(-len(size) - 1, 0))
     variance = kernel.square().mean(row, keepdim=True)
     for dim, new in enumerate(size, -len(size)):
-        old = kernel.shape[dim]
-        kept = min(old, new)
-        head = kernel.narrow(dim, 0, kept - kept // 2)
-        tail = kernel.narrow(dim, old - kept // 2, kept // 2)
-        gap = list(kernel.shape)
-        gap[dim] = new - kept
-        kernel = torch.cat([head, kernel.new_zeros(gap), tail], dim)
-    return kernel * safe_sqrt(divide(variance, kernel.square().mean(row, keepdim=True)))
+        kernel = _recentre(kernel, dim, min(new, kernel.shape[dim]))
+    padded = kernel.square().sum(row, keepdim=True) / (kernel.shape[row[0]] * math.prod(size))
+    kernel = kernel * safe_sqrt(divide(variance, padded))
+    for dim, new in enumerate(size, -len(size)):
+        kernel = _recentre(kernel, dim, new)
+    return kernel
+
+
+def _recentre(kernel: Tensor, dim: int, length: int) -> Tensor:
+    """Drop the taps farthest from the origin along one axis, or put zeros beyond them."""
+    old = kernel.shape[dim]
+    if old == length:
+        return kernel
+    kept, gap = min(old, length), list(kernel.shape)
+    gap[dim] = length - kept
+    head = kernel.narrow(dim, 0, kept - kept // 2)
+    tail = kernel.narrow(dim, old - kept // 2, kept // 2)
+    return torch.cat([head, kernel.new_zeros(()).expand(gap), tail], dim)
 
 
 def white_spectrum(

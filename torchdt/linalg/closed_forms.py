@@ -1,7 +1,8 @@
-"""Roots of matrices up to 3×3, by arithmetic on planes of their entries.
+"""Roots and polar factors of matrices up to 3×3, by arithmetic on planes of their entries.
 
 By Cayley and Hamilton, the root of ``A`` is a polynomial in ``A`` whose coefficients depend on the
-eigenvalues alone. All work is on real float64 planes, with each matrix scaled to unit trace.
+eigenvalues alone. So is the polar factor, with the cofactors. All work is in double precision, with
+each matrix scaled to unit size.
 """
 
 import torch
@@ -12,6 +13,8 @@ from torchdt.linalg.matrices import power
 # At unit trace, an eigenvalue below this is rounding error.
 NEGLIGIBLE = 2e-15
 TINY = torch.finfo(torch.float64).tiny
+# The entries off the diagonal, each opposite the diagonal entry of its position.
+_CYCLE = ((1, 2), (2, 0), (0, 1))
 
 
 def small_root(a: Tensor) -> Tensor:
@@ -50,7 +53,57 @@ def small_root(a: Tensor) -> Tensor:
     return root
 
 
-_CYCLE = ((1, 2), (2, 0), (0, 1))
+def small_polar(m: Tensor) -> Tensor:
+    """Return the unitary polar factors of double-precision ``(N, d, d)``, for ``d`` up to 3."""
+    d = m.shape[-1]
+    x = _unit(m.permute(1, 2, 0).contiguous())
+    identity = torch.eye(3, dtype=m.dtype, device=m.device).unsqueeze(-1)
+    if d < 3:
+        x = torch.nn.functional.pad(x, (0, 0, 0, 3 - d, 0, 3 - d))
+        x[d:, d:] = identity[d:, d:]
+    # Below rank 2 the factor is not unique; a nudge picks one.
+    nudge = (_norm_squared(_cofactors(x)) < NEGLIGIBLE / 16).double() * NEGLIGIBLE**0.5
+    x = _unit(addcmul(x, identity, nudge))
+    cofactors = _cofactors(x)
+    # Cofactors of cofactors are the matrix times its determinant, accurate also near rank 1.
+    determinant = (_cofactors(cofactors) * x.conj()).sum((0, 1))
+    volume, pairs = determinant.abs(), _norm_squared(cofactors)
+
+    large = _largest_eigenvalue(pairs, volume.square())
+    first = large.sqrt()
+    product = volume / first  # of the two lower singular values
+    lower = ((pairs - product.square()) / large + 2 * product).sqrt_()  # their sum
+    phase = (determinant / volume).where(volume > TINY, 1)
+    cube = _product(_product(x, x.transpose(0, 1).conj()), x)
+    factor = x * (large + first * lower + lower.square() - product) - cube
+    factor.addcmul_(cofactors.conj(), phase * (first + lower))
+    return (factor / (lower * (large + first * lower + product)))[:d, :d].permute(2, 0, 1)
+
+
+def _norm_squared(planes: Tensor) -> Tensor:
+    return power(planes).sum((0, 1))
+
+
+def _unit(planes: Tensor) -> Tensor:
+    return planes * _norm_squared(planes).clamp_min_(TINY).rsqrt_()
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    return (a[:, :1] * b[0]).addcmul_(a[:, 1:2], b[1]).addcmul_(a[:, 2:], b[2])
+
+
+def _cofactors(planes: Tensor) -> Tensor:
+    wrapped = torch.cat([planes[1:], planes[:2]])
+    wrapped = torch.cat([wrapped[:, 1:], wrapped[:, :2]], 1)
+    return (wrapped[:3, :3] * wrapped[1:, 1:]).addcmul_(wrapped[:3, 1:], wrapped[1:, :3], value=-1)
+
+
+def _largest_eigenvalue(pairs: Tensor, determinant: Tensor) -> Tensor:
+    """Solve the characteristic cubic of matrices of unit trace, by Viète's formula."""
+    spread = (1 - 3 * pairs).clamp_min_(NEGLIGIBLE**2)
+    radius = spread.sqrt()
+    cosine = (1 - 4.5 * pairs + 13.5 * determinant) / (spread * radius)
+    return (1 + 2 * radius * cosine.clamp_(-1, 1).acos_().div_(3).cos_()) / 3
 
 
 def _polynomial(pairs: Tensor, determinant: Tensor) -> Tensor:
@@ -60,11 +113,8 @@ def _polynomial(pairs: Tensor, determinant: Tensor) -> Tensor:
         pairs: The sum of the products of two eigenvalues.
         determinant: The product of all three.
     """
-    # Viète's formula gives the largest eigenvalue; it would give the small ones to half precision.
-    spread = (1 - 3 * pairs).clamp_min_(NEGLIGIBLE**2)
-    radius = spread.sqrt()
-    cosine = (1 - 4.5 * pairs + 13.5 * determinant) / (spread * radius)
-    large = (1 + 2 * radius * cosine.clamp_(-1, 1).acos_().div_(3).cos_()) / 3
+    # Viète's formula would give the two small eigenvalues to half precision only.
+    large = _largest_eigenvalue(pairs, determinant)
     total, product = 1 - large, determinant / large
     gap = (total.square() - 4 * product).clamp_min_(0).sqrt_()
     middle = (total + gap) / 2

@@ -1,5 +1,6 @@
 """Square roots of Hermitian positive semi-definite matrices."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -34,7 +35,7 @@ def sqrtm(a: Tensor) -> Tensor:
     return _Root.apply(as_float(a))
 
 
-def map_eigh(function: Any, *matrices: Tensor) -> Tensor:
+def map_eigh(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
     """Run ``map_matrices`` in chunks that the eigensolvers of every device accept."""
     first = matrices[0]
     most = min(EIGH_BATCH, chunk_length(first.shape[-1] ** 2, first.device))
@@ -50,11 +51,11 @@ def general_root(a: Tensor) -> Tensor:
 
 
 def solve_sylvester(root: Tensor, right: Tensor) -> Tensor:
-    """Return the Hermitian ``G`` with ``root G + G root = right``, zero on the null space."""
+    """Return the ``G`` with ``root G + G root = right``, zero on the null space."""
     values, vectors = torch.linalg.eigh(root)
     floor = (ROUNDINGS * torch.finfo(values.dtype).eps) ** 0.5 * values[..., -1:, None]
     sums = values.unsqueeze(-1) + values.unsqueeze(-2)
-    rotated = vectors.mH @ (right + right.mH) @ vectors / 2
+    rotated = vectors.mH @ right @ vectors
     return vectors @ (rotated / sums.where(sums > floor.abs(), torch.inf)) @ vectors.mH
 
 
@@ -73,4 +74,4 @@ class _Root(torch.autograd.Function):
     @once_differentiable
     @full_precision()
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return map_eigh(solve_sylvester, *ctx.saved_tensors, gradient)
+        return map_eigh(solve_sylvester, ctx.saved_tensors[0], (gradient + gradient.mH) / 2)

@@ -1,0 +1,51 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchdt as dt
+from tests.support import seeded
+
+
+@pytest.fixture
+def means(run):
+    fire = dt.examples.fire(20, (40, 40), generator=seeded())
+    dt.write_video("fire.mkv", fire)
+    dt.write_video("fire.png", fire[:1])
+    return torch.stack([dt.read_video(name).mean((0, 2, 3)) for name in ("clip.mkv", "fire.mkv")])
+
+
+@pytest.mark.parametrize("method", ["ar", "spot"])
+def test_a_saved_model_and_a_clip_mix_by_normalised_weights(run, means, method):
+    run(f"fit clip.mkv -o sea.safetensors --method {method}")
+    run("mix sea.safetensors fire.mkv -o mix.safetensors --weights 2,1")
+    assert_close(dt.load("mix.safetensors").mean, (2 * means[0] + means[1]) / 3)
+    run("mix sea.safetensors fire.mkv -o a.mkv --weights 2,1 --frames 8 --loop --seed 1")
+    run("synth mix.safetensors -o b.mkv --frames 8 --loop --seed 1")
+    assert torch.equal(dt.read_video("a.mkv"), dt.read_video("b.mkv"))
+
+
+def test_morph_passes_through_each_input(run, means):
+    run("mix clip.mkv fire.mkv clip.mkv -o out.mkv --morph --frames 21 --size 96x96 --seed 0")
+    found = dt.read_video("out.mkv")[::10].mean((2, 3))
+    assert_close(found, means[[0, 1, 0]], atol=0.06, rtol=0)
+
+
+def test_stills_mix_to_a_still_and_a_video_of_one_gets_a_notice(run, means):
+    run("mix fire.png fire.png -o out.png --size 50x60")
+    assert dt.read_video("out.png").shape == (1, 3, 60, 50)
+    assert "note: a still has no motion" in run("synth fire.png -o out.mp4 --frames 3")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("", "two or more"),
+        ("clip.mkv --weights 1,2,3", "must hold 2 numbers"),
+        ("clip.mkv --weights=-1,2", "not be negative"),
+        ("clip.mkv --weights 0,0", "all zero"),
+        ("clip.mkv --weights half", "such as 0.7,0.3"),
+        ("clip.mkv --weights 1,1 --morph", "no --weights"),
+    ],
+)
+def test_a_mistake_is_named(run, arguments, message):
+    assert message in run(f"mix clip.mkv {arguments} -o out.mp4", status=2)

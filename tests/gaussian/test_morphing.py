@@ -1,0 +1,81 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchdt as dt
+from tests.support import real_clip, seeded, water
+from torchdt.gaussian.mixing import Blend
+from torchdt.gaussian.morphing import KEY_ERROR, choose_keys
+
+gaussian = pytest.mark.parametrize("method", ["ar", "spot"])
+
+
+def ramp(frames):
+    t = torch.linspace(0, 1, frames)
+    return torch.stack([1 - t, t], 1)
+
+
+def rms(x):
+    return x.square().mean((-3, -2, -1)).sqrt()
+
+
+def contrast(x):
+    return rms(x - x.mean((-2, -1), keepdim=True))
+
+
+@gaussian
+@pytest.mark.parametrize("real", [False, True])
+def test_morph_has_no_jump_and_no_dip_in_contrast(method, real):
+    fire = dt.examples.fire(24, (48, 48), generator=seeded())
+    clips = map(real_clip, ["ocean.avi", "fire.avi"]) if real else (water(24, (48, 48)), fire)
+    models = [dt.fit(clip, method) for clip in clips]
+    video = torch.stack(list(dt.morph(models, ramp(81), (256, 256))))
+    steady = dt.mix(models, ramp(9)).sample(6, (256, 256))
+
+    def expected(levels):
+        return torch.nn.functional.interpolate(
+            levels.mean(1)[None, None], 81, mode="linear", align_corners=True
+        )[0, 0]
+
+    assert (contrast(video) / expected(contrast(steady))).min() > 0.88
+    assert (rms(video.diff(dim=0)) / expected(rms(steady.diff(dim=1)))[1:]).max() < 1.5
+
+
+@gaussian
+def test_constant_weights_give_the_stream_of_that_mix(method):
+    models = [dt.fit(water(seed=seed), method, match_colours=True) for seed in (0, 1)]
+    video = torch.stack(list(dt.morph(models, [[2, 1]] * 40, (24, 30), generator=seeded())))
+    assert_close(video, dt.mix(models, [2, 1]).sample(40, (24, 30), generator=seeded()))
+
+
+def test_stills_keep_their_noise_while_the_model_changes():
+    models = [dt.fit(water(1)), dt.fit(dt.examples.fire(1, (20, 28), generator=seeded()))]
+    video = torch.stack(list(dt.morph(models, ramp(31), generator=seeded())))
+    for index in (0, 13, 30):
+        still = dt.mix(models, ramp(31)[index]).sample(1, generator=seeded())[0]
+        assert_close(video[index], still, atol=0.01, rtol=0)
+
+
+@gaussian
+def test_mixes_do_not_multiply_with_the_frames(method, monkeypatch):
+    calls, at = [], Blend.at
+    monkeypatch.setattr(Blend, "at", lambda *args: calls.append(1) or at(*args))
+    models = [dt.fit(water(8, (8, 8), seed), method) for seed in (0, 1)]
+    assert len(list(dt.morph(models, ramp(500)))) == 500
+    assert len(calls) <= 9
+
+
+def test_keys_follow_any_path_of_weights():
+    weights = torch.randn(300, 3, dtype=torch.float64).cumsum(0).div(20).softmax(1)
+    keys = choose_keys(weights)
+    assert (keys[0], keys[-1]) == (0, 299)
+    for first, last in zip(keys, keys[1:], strict=False):  # noqa: RUF007
+        line = weights[first].lerp(
+            weights[last], torch.linspace(0, 1, last - first + 1).double()[:, None]
+        )
+        assert (weights[first : last + 1] - line).abs().max() <= KEY_ERROR + 1e-6
+
+
+def test_weights_without_rows_are_refused_at_once():
+    with pytest.raises(ValueError, match=r"shape \(T, K\)"):
+        dt.morph([dt.ARTexture.fit(water())] * 2, [1, 1])

@@ -1,0 +1,43 @@
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import torchdt as dt
+from tests.support import water
+
+matplotlib.use("agg")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
+
+
+def images(figure):
+    figure.canvas.draw()
+    return [np.asarray(panel.images[0].get_array()) for panel in figure.axes]
+
+
+def test_frames_shows_the_ends_and_a_slice():
+    clip = water()
+    first, last, cut, *grey = images(dt.plot.frames(clip, clip[:, :1], labels="ab", count=2))
+    assert np.array_equal(first, clip[0].permute(1, 2, 0))
+    assert np.array_equal(last, clip[-1].permute(1, 2, 0))
+    assert np.array_equal(cut, clip[:, :, 10].permute(0, 2, 1))
+    assert np.array_equal(grey[0], clip[0, 0])
+
+
+@pytest.mark.parametrize(("method", "panel"), [("ar", 1), ("spot", 0)])
+def test_canonical_textons_peak_in_the_middle(method, panel):
+    image = images(dt.plot.textons(dt.fit(water(), method), radius=5))[panel].sum(-1)
+    assert np.unravel_index(image.argmax(), image.shape) == (5, 5)
+
+
+def test_strip_and_triangle_run_between_their_models():
+    models = [dt.fit(water(1) / 10 + level) for level in (0.1, 0.5, 0.8)]
+    strip = [image.mean() for image in images(dt.plot.geodesic(*models[:2], steps=3))]
+    assert np.diff(strip) == pytest.approx([0.2, 0.2], abs=1e-3)
+    corners = np.array([image.mean() for image in images(dt.plot.triangle(models, steps=3))])
+    assert corners - corners[0] == pytest.approx([0, 0.2, 0.35, 0.4, 0.55, 0.7], abs=1e-3)

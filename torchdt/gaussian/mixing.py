@@ -1,0 +1,131 @@
+"""Mixing Gaussian textures by optimal transport (Xia et al., 2014, algorithms 3 to 6)."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdt.checks import check_positive, check_weights
+from torchdt.gaussian.base import GaussianTexture
+from torchdt.linalg.barycenter import barycenter_factor
+from torchdt.linalg.bures import squared_factor_distance
+from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
+
+Model = TypeVar("Model", bound=GaussianTexture)
+
+# The cost is then within about 1e-6 of the least.
+TOLERANCE = 1e-3
+
+
+@full_precision()
+def mix(
+    models: Sequence[Model], weights: Sequence[float] | Tensor, *, tolerance: float = TOLERANCE
+) -> Model:
+    """Return the optimal-transport barycenter of Gaussian models, as a model of their kind.
+
+    Spot noise mixes exactly; AR models mix their covariances of two consecutive frames. The result
+    has the largest size and length among the models, and is in colour if any is. Gradients reach
+    the weights and the models.
+
+    Args:
+        models: All ``ARTexture`` or all ``SpotNoise``.
+        weights: Shape ``(K,)``, or ``(B, K)`` for a batch of mixes. They are normalised.
+        tolerance: Of the iteration that three or more models need; see ``bures_barycenter``.
+    """
+    blend = Blend(models)
+    weights = check_weights(weights, len(models), blend.means[0])
+    batch = blend.batch_shape
+    if weights.ndim > 2 or (weights.ndim == 2 and batch and weights.shape[:1] != batch):
+        raise ValueError(
+            f"weights must have shape (K,) or (B, K), with the B of any batch of models; "
+            f"got {tuple(weights.shape)}"
+        )
+    return blend.at(weights, check_positive(tolerance, "tolerance"))
+
+
+@full_precision()
+def ot_distance(a: Model, b: Model) -> Tensor:
+    """Return the optimal-transport distance (6.1) per pixel, ``([B])``, in units of colour.
+
+    It is the RMS change of a pixel, summed over its channels, that turns one texture into the
+    other. AR models are compared on two consecutive frames. Colour matching is left out.
+    Gradients reach both models.
+    """
+    blend = Blend([a, b])
+    squared = squared_factor_distance(*blend.factors)
+    # Every column but the self-conjugate ones stands for its mirror image too.
+    columns = torch.arange(squared.shape[-1], device=squared.device)
+    copies = 2 - (2 * columns % blend.extent[-1] == 0).long()
+    frames = blend.factors[0].shape[-2] // blend.channels
+    spread = (squared * copies).flatten(-len(blend.extent)).sum(-1) / math.prod(blend.extent)
+    shift = (blend.means[0] - blend.means[1]).square().sum(-1)
+    return safe_sqrt(shift + spread / frames).to(shift.dtype)
+
+
+class Blend(Generic[Model]):
+    """Models brought to one extent, channel count, rank and dtype, ready to mix."""
+
+    def __init__(self, models: Sequence[Model]) -> None:
+        _check_mixable(models)
+        self.models = list(models)
+        self.channels = max(model.frame_shape[0] for model in models)
+        self.extent = tuple(map(max, zip(*(model._extent for model in models), strict=True)))
+        self.batch_shape = max(model.batch_shape for model in models)
+        dtype = reduce(torch.promote_types, [as_float(model.mean).dtype for model in models])
+        self.means = [m.mean.to(dtype).expand(*self.batch_shape, self.channels) for m in models]
+
+        factors = [model._factor(self.extent) for model in models]
+        rows = max(factor.shape[-2] for factor in factors)
+        columns = rows if any(factor.shape[-1] > 1 for factor in factors) else 1
+        self.factors = [
+            pad(f.repeat_interleave(rows // f.shape[-2], -2), (0, columns - f.shape[-1])).to(
+                dtype.to_complex()
+            )
+            for f in factors
+        ]
+
+    def at(self, weights: Tensor, tolerance: float = TOLERANCE) -> Model:
+        """Return the mix for normalised weights ``([B,] K)``."""
+        at_each_frequency = weights.unflatten(-1, (*[1] * len(self.extent), -1))
+        factor = barycenter_factor(self.factors, at_each_frequency, tolerance)
+        weights = weights.to(self.means[0].dtype)
+        mean = (torch.stack(self.means, -1) * weights.unsqueeze(-2)).sum(-1)
+        return self.models[0]._from_factor(mean, self._palette(weights), factor, self.extent)
+
+    def _palette(self, weights: Tensor) -> Tensor | None:
+        """Average the palettes as optimal transport averages histograms: rank by rank."""
+        if all(model.palette is None for model in self.models):
+            return None
+        shares = [
+            (weight * safe_sqrt(model._covariance().mean((-2, -1))))[..., None, None]
+            for model, weight in zip(self.models, weights.unbind(-1), strict=True)
+        ]
+        parts = []
+        for model, share in zip(self.models, shares, strict=True):
+            palette: Any = model.palette
+            if palette is not None:
+                ramp = palette[..., :-1, :].expand(*model.batch_shape, self.channels, -1)
+                parts.append(share * torch.cat([ramp, palette[..., -1:, :]], -2))
+        return divide(reduce(torch.add, parts), reduce(torch.add, shares))
+
+
+def _check_mixable(models: Any) -> None:
+    if not isinstance(models, Sequence | torch.nn.ModuleList) or len(models) < 2:
+        raise ValueError("models must be a list of two or more fitted models")
+    kinds = sorted({type(model).__name__ for model in models})
+    if len(kinds) > 1 or not isinstance(models[0], GaussianTexture):
+        raise TypeError(
+            f"models must be all ARTexture or all SpotNoise, got {' and '.join(kinds)}; "
+            "fit every clip with one of those two methods"
+        )
+    for what, found in (
+        ("channel count, or be grey", {model.frame_shape[0] for model in models} - {1}),
+        ("batch size, or be single", {m.batch_shape[0] for m in models if m.batch_shape}),
+        ("device", {str(model.mean.device) for model in models}),
+    ):
+        if len(found) > 1:
+            raise ValueError(f"models must share one {what}; got {sorted(found)}")

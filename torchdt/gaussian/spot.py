@@ -1,0 +1,163 @@
+"""Spot noise (Xia et al., 2014, algorithm 1)."""
+
+import math
+from collections.abc import Iterator
+from itertools import islice
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchdt.checks import check_count, check_size, check_video
+from torchdt.gaussian.base import GaussianTexture
+from torchdt.gaussian.colours import fit_palette, mean_colour
+from torchdt.gaussian.convolution import TimeFilter
+from torchdt.gaussian.periodic import PeriodicTransform
+from torchdt.gaussian.spectra import (
+    apply_filter,
+    as_matrices,
+    block_length,
+    resize_kernel,
+    to_kernel,
+    to_matrices,
+    to_texton,
+    white_frames,
+    white_spectrum,
+)
+from torchdt.linalg.polar import align
+from torchdt.linalg.roots import sqrtm
+from torchdt.tensors import as_double, as_float, full_precision, map_matrices
+from torchdt.texture import Request
+
+TIME_AND_SPACE = (-3, -2, -1)
+
+
+class SpotNoise(GaussianTexture):
+    """A Gaussian texture with the exemplar's space-time spectrum: white noise through one filter.
+
+    It suits stills and fine-grained motion, and tiles at any size. A still has no motion, so each
+    frame of its sample is independent. A loop is one FFT, and needs memory for all its frames.
+
+    ``noise=`` has ``R`` channels, and ``T - 1`` more frames than the output unless that is a loop.
+    The three arguments are the parameters of :meth:`trainable`.
+
+    Args:
+        mean: The mean colour, ``([B,] C)``.
+        kernel: The filter, ``([B,] C, R, T, H, W)``. ``R`` is 1 for a fitted model and for a mix
+            of two, and ``C`` for a mix of more.
+        palette: The map of colour matching, ``([B,] C + 1, K)``, if it is on.
+    """
+
+    axes: ClassVar = {"mean": "C", "kernel": "C R T H W", "palette": "C+1 K"}
+    learnable = ("mean", "kernel", "palette")
+    _dims = 3
+
+    kernel: Tensor
+
+    def __init__(self, mean: Tensor, kernel: Tensor, palette: Tensor | None = None) -> None:
+        super().__init__(mean=mean, kernel=kernel, palette=palette)
+
+    @classmethod
+    @full_precision()
+    def fit(cls, video: Tensor, *, match_colours: bool | None = None) -> Self:
+        """Fit a clip or a still. Gradients reach it.
+
+        Args:
+            video: Shape ``([B,] T, C, H, W)``.
+            match_colours: Give samples the colour histogram of the clip. By default this is on
+                only for clips, such as fire on black, whose Gaussian would often leave [0, 1].
+        """
+        check_video(video)
+        mean, palette = mean_colour(video), fit_palette(video, match_colours)
+        spot = (as_float(video) - mean[..., None, :, None, None]).transpose(-4, -3).unsqueeze(-4)
+        extent = spot.shape[-3:]
+        spectrum = PeriodicTransform(extent, TIME_AND_SPACE, mean)(spot)
+        return cls._from_factor(mean, palette, as_matrices(spectrum, 3), extent)
+
+    @property
+    def _kernel(self) -> Tensor:
+        return self.kernel
+
+    def resized(self, size: tuple[int, int], frames: int | None = None) -> Self:
+        """Return the model for another ``(H, W)`` and length, with the same variance and rank.
+
+        ``sample`` does this on each call at a new size; do it once to sample that size often.
+        """
+        length = self._extent[0] if frames is None else check_count(frames, "frames")
+        return type(self)(
+            as_float(self.mean), self._resized((length, *check_size(size))), self.palette
+        )
+
+    @full_precision()
+    def texton(self) -> Tensor:
+        """Return the canonical texton (3.7), ``([B,] C, C, T, H, W)``, centred in each axis."""
+        return to_texton(_canonical(self._factor(self._extent)), self._extent)
+
+    def _resized(self, extent: tuple[int, ...]) -> Tensor:
+        kernel = as_float(self.kernel)
+        return kernel if extent == self._extent else resize_kernel(kernel, extent)
+
+    def _factor(self, extent: tuple[int, ...]) -> Tensor:
+        return to_matrices(self._resized(extent), 3)
+
+    @classmethod
+    def _from_factor(
+        cls, mean: Tensor, palette: Tensor | None, factor: Tensor, extent: tuple[int, ...]
+    ) -> Self:
+        # Of all factors, store one whose kernel is compact, so that it can be padded and cropped.
+        # For one column, that is the phase which makes the sum of the channels real and positive.
+        if factor.shape[-1] == 1:
+            factor = align(factor, factor.new_ones(1, 1))
+        else:
+            factor = _canonical(factor)
+        return cls(mean, to_kernel(factor, extent).to(mean.dtype), palette)
+
+    def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
+        rank, taps = self.kernel.shape[-4:-2]
+        return (frames if request.loop else frames + taps - 1, rank, *request.size)
+
+    def _blocks(self, request: Request) -> Iterator[Tensor]:
+        return self._periodic(request) if request.loop else self._endless(request)
+
+    def _periodic(self, request: Request) -> Iterator[Tensor]:
+        """Synthesise all frames by one FFT (3.10)."""
+        assert request.frames is not None
+        model = self.resized(request.size, request.frames)
+        tone, extent = model._tone(), model._extent
+        if request.noise is None:
+            lead = (*request.lead, self.kernel.shape[-4])
+            noise = white_spectrum(lead, extent, tone.mean, request.generator)
+        else:
+            noise = request.noise.to(tone.mean).transpose(-4, -3)
+            noise = torch.fft.rfftn(noise, extent, norm="ortho")
+        planes = torch.fft.rfftn(model.kernel, extent, norm="ortho")
+        spectrum = apply_filter(planes.flatten(-3, -2), noise.flatten(-3, -2))
+        video = torch.fft.irfftn(spectrum.unflatten(-2, extent[:2]), extent, norm="ortho")
+        yield tone.finish(video.transpose(-4, -3))
+
+    def _endless(self, request: Request) -> Iterator[Tensor]:
+        """Convolve an endless run of noise frames with the kernel (section 3.5)."""
+        tone = self._tone()
+        convolve = TimeFilter(as_float(self.kernel), request.size)
+        if request.noise is None:
+            lead = (*request.lead, self.kernel.shape[-4])
+            noise = white_frames(lead, request.size, tone.mean, request.generator)
+        else:
+            noise = iter(torch.fft.rfft2(request.noise.to(tone.mean), norm="ortho").unbind(-4))
+        length = block_length(math.prod(request.lead + request.shape), tone.mean.device)
+        window = list(islice(noise, convolve.history))
+        while True:
+            window += islice(noise, convolve.block)
+            for spectra in convolve(window).split(length, -4):
+                yield tone.finish(torch.fft.irfft2(spectra, request.size, norm="ortho"))
+            del window[: convolve.block], spectra
+
+
+def _canonical(factor: Tensor) -> Tensor:
+    """Return the Hermitian factor of the same covariance."""
+
+    def root(chunk: Tensor) -> Tensor:
+        chunk = as_double(chunk).contiguous()
+        return sqrtm(chunk @ chunk.mH).to(factor.dtype)
+
+    return map_matrices(root, factor)

@@ -1,0 +1,121 @@
+"""Bures barycenters, on factors ``K`` of the covariances ``K K*``.
+
+The iteration is ``K ← Σ ρᵢ Kᵢ Uᵢ``, where ``Uᵢ`` turns each input toward ``K``. It has the fixed
+point of Xia et al. (2014, 7.2), lowers the cost at every step, and needs no inverse, so any rank
+works. It starts from the root of the mean covariance: from one input it could never gain rank.
+"""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchdt.linalg.matrices import power
+from torchdt.linalg.polar import align
+from torchdt.linalg.roots import sqrtm
+from torchdt.tensors import as_double, has_values, map_matrices
+
+MAX_ITERATIONS = 5000
+
+
+def barycenter_factor(
+    factors: list[Tensor], weights: Tensor, tolerance: float, iterations: int = MAX_ITERATIONS
+) -> Tensor:
+    """Return a factor of the barycenter. Gradients hold for what depends on ``K K*`` alone.
+
+    Args:
+        factors: Each ``(..., d, r)``, where ``r`` is 1 or ``d``.
+        weights: Shape ``(..., K)``, summing to 1. The batch axes broadcast.
+        tolerance: A matrix is done when a step changes its factor by less than this share.
+        iterations: The most steps to take.
+
+    Returns:
+        Shape ``(..., d, r)`` for one or two inputs, and else ``(..., d, d)``.
+    """
+
+    def solve(weights: Tensor, *chunks: Tensor) -> Tensor:
+        stacked = as_double(torch.stack(chunks, 1))  # (N, K, d, r)
+        weights = weights.unsqueeze(-1)
+        if len(chunks) <= 2:  # one step from an end is the geodesic
+            return _step(stacked[:, 0], stacked, weights).to(chunks[0].dtype)
+        return _FixedPoint.apply(stacked, weights, tolerance, iterations).to(chunks[0].dtype)
+
+    batch = torch.broadcast_shapes(weights.shape[:-1], *(f.shape[:-2] for f in factors))
+    return map_matrices(solve, *(x.expand(*batch, -1, -1) for x in (weights[..., None], *factors)))
+
+
+def _step(current: Tensor, factors: Tensor, weights: Tensor) -> Tensor:
+    return (weights * align(factors, current.unsqueeze(1))).sum(1)
+
+
+def _energy(x: Tensor) -> Tensor:
+    return power(x).sum((-2, -1))
+
+
+def _iterate(factors: Tensor, weights: Tensor, tolerance: float, iterations: int) -> Tensor:
+    """Step until every matrix is done; those that finish early leave the batch."""
+    result = current = sqrtm((weights * (factors @ factors.mH)).sum(1))
+    active = torch.arange(len(result), device=result.device)
+    for _ in range(iterations):
+        previous, current = current, _step(current, factors, weights)
+        if not has_values(current):
+            return current
+        moving = _energy(current - previous) > tolerance**2 * _energy(current)
+        left = moving.nonzero().squeeze(1)
+        if len(left) <= len(active) // 2:
+            result[active] = current
+            active, current, factors, weights = (
+                x[left] for x in (active, current, factors, weights)
+            )
+        if not len(left):
+            return result
+    _warn("the barycenter", tolerance, iterations)
+    return result.index_put((active,), current)
+
+
+def _warn(what: str, tolerance: float, iterations: int) -> None:
+    warnings.warn(
+        f"{what} did not reach tolerance={tolerance:g} in {iterations} iterations for every "
+        "matrix; allow a larger tolerance or more iterations",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+class _FixedPoint(torch.autograd.Function):
+    """The limit of the iteration, differentiated there: memory does not grow with the steps."""
+
+    @staticmethod
+    def forward(ctx: Any, factors: Tensor, weights: Tensor, *limits: Any) -> Tensor:
+        result = _iterate(factors, weights, *limits)
+        ctx.save_for_backward(result, factors, weights)
+        ctx.limits = limits
+        return result
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        tolerance, iterations = ctx.limits
+        # The adjoint is the series Σ Jᵀⁿ g, where J is the step's Jacobian at the fixed point.
+        adjoint, term = gradient.clone(), gradient
+        active = torch.arange(len(gradient), device=gradient.device)
+        for _ in range(iterations):
+            current, factors, weights = (x.detach()[active] for x in ctx.saved_tensors)
+            with torch.enable_grad():
+                stepped = _step(current.requires_grad_(), factors, weights)
+            previous, (term,) = term, torch.autograd.grad(stepped, current, term)
+            adjoint.index_add_(0, active, term)
+            # A term that has stopped changing lies along the rotations, which alter nothing.
+            moving = _energy(term - previous) > tolerance**2 * _energy(adjoint[active])
+            active, term = active[moving], term[moving]
+            if not len(active):
+                break
+        else:
+            _warn("the barycenter's gradient", tolerance, iterations)
+
+        current, factors, weights = (x.detach() for x in ctx.saved_tensors)
+        with torch.enable_grad():
+            stepped = _step(current, factors.requires_grad_(), weights.requires_grad_())
+        return *torch.autograd.grad(stepped, (factors, weights), adjoint), None, None

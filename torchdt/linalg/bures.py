@@ -1,0 +1,126 @@
+"""Optimal transport between centred Gaussians: the Bures geometry of their covariances.
+
+Every function takes Hermitian positive semi-definite matrices of any size and rank, real or
+complex, and works in double precision with no absolute epsilon.
+"""
+
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torchdt.checks import check_count, check_finite, check_positive, check_weights
+from torchdt.linalg.barycenter import MAX_ITERATIONS, barycenter_factor
+from torchdt.linalg.matrices import check_square, power
+from torchdt.linalg.polar import align
+from torchdt.linalg.roots import sqrtm
+from torchdt.tensors import as_double, full_precision, has_values, map_matrices, safe_sqrt
+
+
+@full_precision()
+def bures_distance(a: Tensor, b: Tensor, squared: bool = False) -> Tensor:
+    r"""Return the distance :math:`d`, where :math:`d^2 = tr(A + B - 2 (B^{1/2} A B^{1/2})^{1/2})`.
+
+    This is (6.1) of Xia et al. (2014), found as the distance between two aligned roots, so that
+    near matrices suffer no cancellation. Differentiable in both; at zero the gradient is zero.
+
+    Args:
+        a: Shape ``(..., d, d)``.
+        b: Shape ``(..., d, d)``; the batch axes broadcast.
+        squared: Return :math:`d^2`.
+    """
+    dtype, roots = _roots(a=a, b=b)
+    result = squared_factor_distance(*roots)
+    return (result if squared else safe_sqrt(result)).to(dtype.to_real())
+
+
+@full_precision()
+def bures_geodesic(a: Tensor, b: Tensor, t: float | Tensor) -> Tensor:
+    """Return the matrix a share ``t`` of the way from ``a`` to ``b`` (Xia et al., 2014, 6.5).
+
+    Differentiable in all three arguments.
+
+    Args:
+        a: Shape ``(..., d, d)``.
+        b: Shape ``(..., d, d)``.
+        t: In [0, 1]; a tensor broadcasts against the batch axes.
+    """
+    dtype, roots = _roots(a=a, b=b)
+    t = torch.as_tensor(t, dtype=torch.float64, device=a.device)
+    if has_values(t) and not ((t >= 0) & (t <= 1)).all():
+        raise ValueError(f"t must lie in [0, 1], got {t.detach().min():g} to {t.detach().max():g}")
+    _check_batches(a=a.shape[:-2], b=b.shape[:-2], t=t.shape)
+    factor = barycenter_factor(roots, torch.stack([1 - t, t], -1), tolerance=0)
+    return (factor @ factor.mH).to(dtype)
+
+
+@full_precision()
+def bures_barycenter(
+    matrices: Tensor,
+    weights: Tensor,
+    *,
+    tolerance: float | None = None,
+    iterations: int = MAX_ITERATIONS,
+) -> Tensor:
+    r"""Return the :math:`C` that minimises :math:`\sum_i \rho_i d(C_i, C)^2`.
+
+    This is (7.1) of Xia et al. (2014). Differentiable in the matrices and the weights. It gives a
+    ``RuntimeWarning`` if the iterations run out.
+
+    Args:
+        matrices: Shape ``(K, ..., d, d)``.
+        weights: Shape ``(K,)``, or ``(K, ...)`` broadcasting against the batch axes. They must not
+            be negative, and are normalised.
+        tolerance: Stop when a step changes a matrix's root by less than this share; by default
+            1e-6, or 1e-9 for double precision.
+        iterations: The most steps to take.
+
+    Returns:
+        Shape ``(..., d, d)``.
+    """
+    dtype, (roots,) = _roots(matrices=matrices)
+    if matrices.ndim < 3:
+        raise ValueError(f"matrices must have shape (K, ..., d, d), got {tuple(matrices.shape)}")
+    weights = check_weights(weights, len(matrices), matrices, dim=0)
+    _check_batches(matrices=matrices.shape[1:-2], weights=weights.shape[1:])
+    if tolerance is None:
+        tolerance = 1e-9 if dtype.to_real() == torch.float64 else 1e-6
+    limits = check_positive(tolerance, "tolerance"), check_count(iterations, "iterations")
+    factor = barycenter_factor(list(roots), weights.movedim(0, -1), *limits)
+    return (factor @ factor.mH).to(dtype)
+
+
+def squared_factor_distance(a: Tensor, b: Tensor) -> Tensor:
+    """Return the squared distance ``(...)`` between ``a a*`` and ``b b*``, both ``(..., d, r)``."""
+
+    def distance(a: Tensor, b: Tensor) -> Tensor:
+        a, b = as_double(a), as_double(b)
+        # At the best rotation a change of rotation costs nothing, so each side may hold it fixed.
+        result = power(a - align(b.detach(), a.detach())).sum((-2, -1))
+        if b.requires_grad:
+            other = power(b - align(a.detach(), b.detach())).sum((-2, -1))
+            result = result + (other - other.detach())
+        return result
+
+    return map_matrices(distance, *torch.broadcast_tensors(a, b))
+
+
+def _roots(**matrices: Tensor) -> tuple[torch.dtype, list[Tensor]]:
+    """Check the arguments, and return the dtype of the result and their double-precision roots."""
+    for name, matrix in matrices.items():
+        check_square(matrix, name)
+        check_finite(matrix, name)
+    if len({matrix.shape[-1] for matrix in matrices.values()}) > 1:
+        shapes = " and ".join(str(tuple(matrix.shape)) for matrix in matrices.values())
+        raise ValueError(f"{' and '.join(matrices)} must hold matrices of one size, got {shapes}")
+    _check_batches(**{name: matrix.shape[:-2] for name, matrix in matrices.items()})
+    dtype = reduce(torch.promote_types, [m.dtype for m in matrices.values()], torch.float32)
+    return dtype, [sqrtm(as_double(matrix.to(dtype))) for matrix in matrices.values()]
+
+
+def _check_batches(**shapes: torch.Size) -> None:
+    try:
+        torch.broadcast_shapes(*shapes.values())
+    except RuntimeError:
+        found = ", ".join(f"{tuple(shape)} in {name}" for name, shape in shapes.items())
+        raise ValueError(f"the batch axes must broadcast, got {found}") from None

@@ -1,0 +1,139 @@
+"""Pictures of videos and models. Each function returns a Matplotlib figure."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdt.checks import check_count, check_video
+from torchdt.gaussian.ar import ARTexture
+from torchdt.gaussian.mixing import Blend, Model
+from torchdt.gaussian.spot import SpotNoise
+from torchdt.tensors import as_float, divide
+from torchdt.texture import Texture
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.figure import Figure
+except ImportError as error:
+    raise ImportError('torchdt.plot needs Matplotlib: pip install ".[plot]" in a clone') from error
+
+__all__ = ["frames", "geodesic", "textons", "triangle"]
+
+# The side of one panel.
+_INCHES = 1.8
+
+
+def frames(*videos: Tensor, labels: Sequence[str] = (), count: int = 4) -> Figure:
+    """Show a row for each video: evenly spaced frames, then the middle row of pixels over time.
+
+    Args:
+        videos: Each ``(T, C, H, W)``. Other than three channels are shown as their mean.
+        labels: A name for each video.
+        count: Frames in a row.
+    """
+    if not videos or (labels and len(labels) != len(videos)):
+        raise ValueError(f"pass one or more videos and as many labels, got {len(videos)} videos")
+    for video in videos:
+        check_video(video)
+        if video.ndim == 5:
+            raise ValueError("videos must be single (T, C, H, W); pass a batch as frames(*batch)")
+    figure, panels = _grid(len(videos), check_count(count, "count") + 1)
+    for row, video in zip(panels, videos, strict=True):
+        times = torch.linspace(0, len(video) - 1, count).round().long().tolist()
+        for panel, time in zip(row, times, strict=False):
+            _show(panel, video[time], f"frame {time}")
+        _show(row[-1], video[:, :, video.shape[-2] // 2].transpose(0, 1), "x across, time down")
+        row[-1].set_aspect("auto")
+    for row, label in zip(panels, labels, strict=False):
+        row[0].set_ylabel(label)
+    return figure
+
+
+def textons(model: ARTexture | SpotNoise, *, radius: int = 16) -> Figure:
+    """Show the diagonal of a model's textons as colours (Xia et al., 2014, figure 5.1).
+
+    Zero is mid-grey, and a square root brings out the small taps.
+
+    Args:
+        model: Its ``A`` and ``L`` are shown, or three frames of its spot-noise texton.
+        radius: Pixels to show around the origin.
+    """
+    if not isinstance(model, ARTexture | SpotNoise):
+        raise TypeError(f"model must be an ARTexture or a SpotNoise, got {type(model).__name__}")
+    _check_single([model])
+    if isinstance(model, ARTexture):
+        kernels = dict(zip("AL", model.textons(), strict=True))
+        peaks = [kernel.abs().max() for kernel in kernels.values()]
+    else:
+        texton = model.texton()
+        later = texton[:, :, texton.shape[2] // 2 :].unbind(2)[:3]
+        kernels = {f"K, t = {time}": kernel for time, kernel in enumerate(later)}
+        peaks = [texton.abs().max()] * len(later)
+    radius = check_count(radius, "radius")
+    rows, columns = (
+        slice(max(0, n // 2 - radius), n // 2 + radius + 1) for n in model._extent[-2:]
+    )
+    figure, (panels,) = _grid(1, len(kernels))
+    for panel, (name, kernel), peak in zip(panels, kernels.items(), peaks, strict=True):
+        taps = divide(kernel.diagonal().movedim(-1, 0)[:, rows, columns], peak)
+        _show(panel, 0.5 + taps.sign() * taps.abs().sqrt() / 2, name)
+    return figure
+
+
+def geodesic(a: Model, b: Model, *, steps: int = 7, size: tuple[int, int] | None = None) -> Figure:
+    """Show a frame of ``steps`` mixes from ``a`` to ``b``, all from the same noise."""
+    shares = torch.linspace(0, 1, check_count(steps, "steps", least=2)).tolist()
+    images = _mixes([a, b], [[1 - t, t] for t in shares], size)
+    figure, (panels,) = _grid(1, steps)
+    for panel, image, share in zip(panels, images, shares, strict=True):
+        _show(panel, image, f"{share:.2f}")
+    return figure
+
+
+def triangle(
+    models: Sequence[Model], *, steps: int = 5, size: tuple[int, int] | None = None
+) -> Figure:
+    """Show barycenters of three models, ``steps`` to a side, with the first at the top."""
+    if len(models) != 3:
+        raise ValueError(f"models must be three, one for each corner; got {len(models)}")
+    last = check_count(steps, "steps", least=2) - 1
+    places = [(row, column) for row in range(steps) for column in range(row + 1)]
+    weights = [[1 - row / last, (row - column) / last, column / last] for row, column in places]
+    images = _mixes(models, weights, size)
+    figure = pyplot.figure(figsize=(0.7 * _INCHES * steps,) * 2)
+    for (row, column), image in zip(places, images, strict=True):
+        left, bottom = (column + (last - row) / 2 + 0.02) / steps, (last - row + 0.02) / steps
+        _show(figure.add_axes((left, bottom, 0.96 / steps, 0.96 / steps)), image)
+    return figure
+
+
+@torch.no_grad()
+def _mixes(
+    models: Sequence[Model], weights: list[list[float]], size: tuple[int, int] | None
+) -> list[Tensor]:
+    blend = Blend(models)
+    _check_single(models)
+    rows = blend.means[0].new_tensor(weights, dtype=torch.float64)
+    return [
+        blend.at(row).sample(1, size, generator=torch.Generator().manual_seed(0))[0] for row in rows
+    ]
+
+
+def _check_single(models: Sequence[Texture]) -> None:
+    if any(model.batch_shape for model in models):
+        raise ValueError("only single models can be drawn, not batches; fit one clip at a time")
+
+
+def _grid(rows: int, columns: int) -> tuple[Figure, Any]:
+    size = (_INCHES * columns, _INCHES * rows + 0.2)
+    return pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
+
+
+def _show(panel: Any, image: Tensor, title: str = "") -> None:
+    image = as_float(image.detach()).clamp(0, 1).cpu()
+    pixels = image.permute(1, 2, 0) if len(image) == 3 else image.mean(0)
+    panel.imshow(pixels.numpy(), cmap="gray", vmin=0, vmax=1)
+    panel.set(xticks=[], yticks=[])
+    panel.set_title(title, fontsize=9)
