@@ -56,7 +56,7 @@ def test_distance_agrees_with_the_dense_covariance():
     squared = (
         np.trace(dense(a) + dense(b)) - 2 * cross.sum() + 24 * (a.mean - b.mean).square().sum()
     )
-    assert dt.ot_distance(a, b) == pytest.approx((squared / 24) ** 0.5, rel=1e-5)
+    assert dt.ot_distance(a, b) == pytest.approx(float(squared / 24) ** 0.5, rel=1e-5)
 
 
 @gaussian
@@ -64,7 +64,9 @@ def test_distance_agrees_with_the_dense_covariance():
 def test_distance_is_per_pixel(method, size):
     model = dt.fit(water()[:, :1], method).resized(size)
     flat = dt.fit(model.mean.expand(4, 1, 8, 8), method)
-    assert dt.ot_distance(model, flat) == pytest.approx(model.sample(24, n=200).std(), rel=0.03)
+    assert dt.ot_distance(model, flat) == pytest.approx(
+        model.sample(24, n=200).std().item(), rel=0.03
+    )
 
 
 @gaussian
@@ -84,7 +86,7 @@ def test_two_spot_noises_stay_rank_one_and_mix_with_a_barycenter():
     centre = dt.mix(models, [1, 1, 1])
     assert dt.mix(models[:2], [1, 1]).kernel.shape[1] == 1
     half = dt.ot_distance(centre, dt.mix([models[0], centre], [1, 1]))
-    assert half == pytest.approx(dt.ot_distance(centre, models[0]) / 2, rel=1e-3)
+    assert half == pytest.approx(dt.ot_distance(centre, models[0]).item() / 2, rel=1e-3)
 
 
 def test_every_mix_of_the_real_clips_is_stable():

@@ -30,15 +30,15 @@ def test_morph_has_no_jump_and_no_dip_in_contrast(method, real):
     clips = map(real_clip, ["ocean.avi", "fire.avi"]) if real else (water(24, (48, 48)), fire)
     models = [dt.fit(clip, method) for clip in clips]
     video = torch.stack(list(dt.morph(models, ramp(81), (256, 256))))
-    steady = dt.mix(models, ramp(9)).sample(6, (256, 256))
+    steady = dt.mix(models, ramp(9)).sample(4, n=40)
 
     def expected(levels):
         return torch.nn.functional.interpolate(
-            levels.mean(1)[None, None], 81, mode="linear", align_corners=True
+            levels.square().mean((0, 2)).sqrt()[None, None], 81, mode="linear", align_corners=True
         )[0, 0]
 
     assert (contrast(video) / expected(contrast(steady))).min() > 0.88
-    assert (rms(video.diff(dim=0)) / expected(rms(steady.diff(dim=1)))[1:]).max() < 1.5
+    assert (rms(video.diff(dim=0)) / expected(rms(steady.diff(dim=2)))[1:]).max() < 1.5
 
 
 @gaussian

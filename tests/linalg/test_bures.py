@@ -34,7 +34,7 @@ def test_closed_form_polar_factor_is_unitary_and_agrees_with_the_svd(dtype, d, m
 def test_distance_and_barycenter_agree_with_pot(d):
     matrices = random_psd(3, 6, d, rank=d + 1)
     distances = bures_distance(matrices[0], matrices[1])
-    centres = bures_barycenter(matrices, WEIGHTS)
+    centres = bures_barycenter(matrices, WEIGHTS, tolerance=1e-10)
     for triple, distance, centre in zip(
         matrices.transpose(0, 1).numpy(), distances, centres, strict=True
     ):
@@ -99,6 +99,12 @@ def test_rank_one_and_zero_give_finite_positive_results_and_gradients():
     assert_close(bures_barycenter(torch.zeros(3, 3, 3), [1, 1, 1]), torch.zeros(3, 3))
     total = (centre + bures_geodesic(a, 0 * a, 0.5)).abs().sum() + bures_distance(a, 0 * a)
     assert torch.autograd.grad(total, a)[0].isfinite().all()
+
+
+def test_rounded_rank_one_matrices_converge_and_have_finite_gradients():
+    matrices = random_psd(3, 4000, 3, rank=1, dtype=torch.complex64).requires_grad_()
+    bures_barycenter(matrices, WEIGHTS).abs().sum().backward()
+    assert matrices.grad.isfinite().all()
 
 
 def test_distance_to_itself_is_zero_with_a_finite_gradient():

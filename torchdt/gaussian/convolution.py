@@ -28,7 +28,8 @@ class TimeFilter:
         """The most frames of output from one call."""
 
         causal = torch.fft.fftshift(kernel, -3) / math.sqrt(taps)
-        spectra = torch.fft.rfft2(resize_kernel(causal, (taps, *size)), norm="ortho")
+        channels = (resize_kernel(row, (taps, *size)) for row in causal.split(1, -5))
+        spectra = torch.cat([torch.fft.rfft2(row, norm="ortho") for row in channels], -5)
         self._rows = chunk_length(self.window * spectra.shape[-1], kernel.device)
         self._responses = [
             torch.fft.fft(rows, self.window, -3).movedim(-3, -5).contiguous()

@@ -15,9 +15,11 @@ from torch.autograd.function import once_differentiable
 from torchdt.linalg.matrices import power
 from torchdt.linalg.polar import align
 from torchdt.linalg.roots import sqrtm
-from torchdt.tensors import as_double, has_values, map_matrices
+from torchdt.tensors import as_double, divide, has_values, map_matrices
 
 MAX_ITERATIONS = 5000
+# Most matrices are done after so many plain steps; the rest then leap, by at most so many steps.
+PATIENCE, MAX_LEAP = 4, 1000
 
 
 def barycenter_factor(
@@ -28,7 +30,7 @@ def barycenter_factor(
     Args:
         factors: Each ``(..., d, r)``, where ``r`` is 1 or ``d``.
         weights: Shape ``(..., K)``, summing to 1. The batch axes broadcast.
-        tolerance: A matrix is done when a step changes its factor by less than this share.
+        tolerance: A matrix is done when a step changes it by less than this share.
         iterations: The most steps to take.
 
     Returns:
@@ -56,23 +58,37 @@ def _energy(x: Tensor) -> Tensor:
 
 def _iterate(factors: Tensor, weights: Tensor, tolerance: float, iterations: int) -> Tensor:
     """Step until every matrix is done; those that finish early leave the batch."""
-    result = current = sqrtm((weights * (factors @ factors.mH)).sum(1))
+    result = sqrtm((weights * (factors @ factors.mH)).sum(1))
     active = torch.arange(len(result), device=result.device)
-    for _ in range(iterations):
-        previous, current = current, _step(current, factors, weights)
-        if not has_values(current):
-            return current
-        moving = _energy(current - previous) > tolerance**2 * _energy(current)
-        left = moving.nonzero().squeeze(1)
+    trail = [result]
+    for count in range(iterations):
+        trail.append(_step(trail[-1], factors, weights))
+        if not has_values(result):
+            return trail[-1]
+        before, after = (factor @ factor.mH for factor in trail[-2:])
+        left = (_energy(after - before) > tolerance**2 * _energy(after)).nonzero()[:, 0]
         if len(left) <= len(active) // 2:
-            result[active] = current
-            active, current, factors, weights = (
-                x[left] for x in (active, current, factors, weights)
-            )
+            result[active] = trail[-1]
+            active, factors, weights, *trail = (x[left] for x in (active, factors, weights, *trail))
         if not len(left):
             return result
+        if len(trail) == 3:
+            trail = [_leap(*trail, factors, weights) if count >= PATIENCE else trail[-1]]
     _warn("the barycenter", tolerance, iterations)
-    return result.index_put((active,), current)
+    return result.index_put((active,), trail[-1])
+
+
+def _leap(first: Tensor, second: Tensor, third: Tensor, factors: Tensor, weights: Tensor) -> Tensor:
+    """Extrapolate three iterates to their limit, where that does not raise the cost.
+
+    Plain steps crawl where the barycenter is about to change rank.
+    """
+    velocity, bend = second - first, third - 2 * second + first
+    reach = divide(_energy(velocity), _energy(bend)).sqrt().clamp(1, MAX_LEAP)[:, None, None]
+    landed = _step(first + 2 * reach * velocity + reach.square() * bend, factors, weights)
+    # The cost of a step's result is a constant less its energy.
+    better = _energy(landed) >= (1 - 1e-14) * _energy(third)
+    return landed.where(better[:, None, None], third)
 
 
 def _warn(what: str, tolerance: float, iterations: int) -> None:
@@ -109,6 +125,8 @@ class _FixedPoint(torch.autograd.Function):
             adjoint.index_add_(0, active, term)
             # A term that has stopped changing lies along the rotations, which alter nothing.
             moving = _energy(term - previous) > tolerance**2 * _energy(adjoint[active])
+            # At a true minimum no term grows; rounding at a singular matrix must not make it so.
+            moving &= _energy(term) < _energy(previous)
             active, term = active[moving], term[moving]
             if not len(active):
                 break

@@ -59,7 +59,7 @@ def bures_barycenter(
     matrices: Tensor,
     weights: Tensor,
     *,
-    tolerance: float | None = None,
+    tolerance: float = 1e-6,
     iterations: int = MAX_ITERATIONS,
 ) -> Tensor:
     r"""Return the :math:`C` that minimises :math:`\sum_i \rho_i d(C_i, C)^2`.
@@ -71,8 +71,8 @@ def bures_barycenter(
         matrices: Shape ``(K, ..., d, d)``.
         weights: Shape ``(K,)``, or ``(K, ...)`` broadcasting against the batch axes. They must not
             be negative, and are normalised.
-        tolerance: Stop when a step changes a matrix's root by less than this share; by default
-            1e-6, or 1e-9 for double precision.
+        tolerance: Stop when a step changes a matrix by less than this share of its norm. At
+            singular matrices, rounding may keep it from reaching less than 1e-7.
         iterations: The most steps to take.
 
     Returns:
@@ -83,8 +83,6 @@ def bures_barycenter(
         raise ValueError(f"matrices must have shape (K, ..., d, d), got {tuple(matrices.shape)}")
     weights = check_weights(weights, len(matrices), matrices, dim=0)
     _check_batches(matrices=matrices.shape[1:-2], weights=weights.shape[1:])
-    if tolerance is None:
-        tolerance = 1e-9 if dtype.to_real() == torch.float64 else 1e-6
     limits = check_positive(tolerance, "tolerance"), check_count(iterations, "iterations")
     factor = barycenter_factor(list(roots), weights.movedim(0, -1), *limits)
     return (factor @ factor.mH).to(dtype)

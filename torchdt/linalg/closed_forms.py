@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, addcmul
 
 from torchdt.linalg.matrices import power
+from torchdt.tensors import has_values
 
 # At unit trace, an eigenvalue below this is rounding error.
 NEGLIGIBLE = 2e-15
@@ -61,10 +62,12 @@ def small_polar(m: Tensor) -> Tensor:
     if d < 3:
         x = torch.nn.functional.pad(x, (0, 0, 0, 3 - d, 0, 3 - d))
         x[d:, d:] = identity[d:, d:]
-    # Below rank 2 the factor is not unique; a nudge picks one.
-    nudge = (_norm_squared(_cofactors(x)) < NEGLIGIBLE / 16).double() * NEGLIGIBLE**0.5
-    x = _unit(addcmul(x, identity, nudge))
     cofactors = _cofactors(x)
+    # Below rank 2 the factor is not unique; a nudge picks one.
+    ambiguous = _norm_squared(cofactors) < NEGLIGIBLE / 16
+    if not has_values(m) or ambiguous.any():
+        x = _unit(addcmul(x, identity, ambiguous.double(), value=NEGLIGIBLE**0.5))
+        cofactors = _cofactors(x)
     # Cofactors of cofactors are the matrix times its determinant, accurate also near rank 1.
     determinant = (_cofactors(cofactors) * x.conj()).sum((0, 1))
     volume, pairs = determinant.abs(), _norm_squared(cofactors)
