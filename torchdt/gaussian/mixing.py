@@ -106,8 +106,8 @@ class Blend(Generic[Model]):
         ]
         parts = []
         for model, share in zip(self.models, shares, strict=True):
-            palette = model.palette
-            if isinstance(palette, Tensor):
+            palette: Tensor | None = model.palette
+            if palette is not None:
                 ramp = palette[..., :-1, :].expand(*model.batch_shape, self.channels, -1)
                 parts.append(share * torch.cat([ramp, palette[..., -1:, :]], -2))
         return divide(reduce(torch.add, parts), reduce(torch.add, shares))

@@ -73,16 +73,17 @@ def _iterate(factors: Tensor, weights: Tensor, tolerance: float, iterations: int
         if not len(left):
             return result
         if len(trail) == 3:
-            trail = [_leap(*trail, factors, weights) if count >= PATIENCE else trail[-1]]
+            trail = [_leap(trail, factors, weights) if count >= PATIENCE else trail[-1]]
     _warn("the barycenter", tolerance, iterations)
     return result.index_put((active,), trail[-1])
 
 
-def _leap(first: Tensor, second: Tensor, third: Tensor, factors: Tensor, weights: Tensor) -> Tensor:
+def _leap(trail: list[Tensor], factors: Tensor, weights: Tensor) -> Tensor:
     """Extrapolate three iterates to their limit, where that does not raise the cost.
 
     Plain steps crawl where the barycenter is about to change rank.
     """
+    first, second, third = trail
     velocity, bend = second - first, third - 2 * second + first
     reach = divide(_energy(velocity), _energy(bend)).sqrt().clamp(1, MAX_LEAP)[:, None, None]
     landed = _step(first + 2 * reach * velocity + reach.square() * bend, factors, weights)

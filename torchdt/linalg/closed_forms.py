@@ -62,6 +62,7 @@ def small_polar(m: Tensor) -> Tensor:
     if d < 3:
         x = torch.nn.functional.pad(x, (0, 0, 0, 3 - d, 0, 3 - d))
         x[d:, d:] = identity[d:, d:]
+        x = _unit(x)
     cofactors = _cofactors(x)
     # Below rank 2 the factor is not unique; a nudge picks one.
     ambiguous = _norm_squared(cofactors) < NEGLIGIBLE / 16
