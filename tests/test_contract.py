@@ -18,6 +18,9 @@ from torchdt.methods import METHODS
 NOISE_DRIVEN = ["ar", "spot"]
 RESIZABLE = [name for name, cls in METHODS.items() if cls.resizable]
 
+# Tiny and degenerate clips rightly get this notice.
+pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
+
 every = pytest.mark.parametrize("method", METHODS)
 noise_driven = pytest.mark.parametrize("method", NOISE_DRIVEN)
 looped_or_not = pytest.mark.parametrize("loop", [False, True])

@@ -17,15 +17,25 @@ if TYPE_CHECKING:
     from torchdt.io.models import save as save
     from torchdt.io.read import read_video as read_video
     from torchdt.io.write import write_video as write_video
+    from torchdt.lbp.soft import SoftLBP as SoftLBP
+    from torchdt.lbp.soft import SoftLBPTop as SoftLBPTop
     from torchdt.methods import fit as fit
+    from torchdt.patches.completion import complete as complete
+    from torchdt.patches.quilt import Quilt as Quilt
+    from torchdt.patches.video_texture import VideoTexture as VideoTexture
     from torchdt.texture import Texture as Texture
 
 # Names load on first use, so that `torchdt --help` answers without importing PyTorch.
 _MODULES = ("examples", "functional", "metrics", "plot")
 _HOMES = {
     "ARTexture": "gaussian.ar",
+    "Quilt": "patches.quilt",
+    "SoftLBP": "lbp.soft",
+    "SoftLBPTop": "lbp.soft",
     "SpotNoise": "gaussian.spot",
     "Texture": "texture",
+    "VideoTexture": "patches.video_texture",
+    "complete": "patches.completion",
     "fit": "methods",
     "load": "io.models",
     "mix": "gaussian.mixing",

@@ -85,7 +85,9 @@ def check_channels_first(x: Tensor, name: str) -> None:
         )
 
 
-def check_video(video: Any, name: str = "video", *, least_frames: int = 1) -> None:
+def check_video(
+    video: Any, name: str = "video", *, least_frames: int = 1, finite: bool = True
+) -> None:
     """Require a finite video ``(T, C, H, W)`` or a batch ``(B, T, C, H, W)``."""
     check_tensor(video, name, "T, C, H, W" if not isinstance(video, Tensor) else "")
     shape = tuple(video.shape)
@@ -103,14 +105,15 @@ def check_video(video: Any, name: str = "video", *, least_frames: int = 1) -> No
             f"{name} has {shape[-4]} frame{'s' * (shape[-4] > 1)}, and at least {least_frames} "
             "are needed to see motion; pass a longer clip"
         )
-    check_finite(video, name)
+    if finite:
+        check_finite(video, name)
 
 
 def check_weights(weights: Any, count: int, like: Tensor, *, dim: int = -1) -> Tensor:
     """Return ``count`` mixing weights along ``dim``, normalised, on the device of ``like``."""
     try:
-        weights = torch.as_tensor(weights, dtype=torch.float64, device=like.device)
-    except (TypeError, ValueError) as error:
+        weights = _stacked(weights, like.device)
+    except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"weights must be numbers or a tensor, got {weights!r}") from error
     if weights.ndim == 0 or weights.shape[dim] != count or weights.numel() == 0:
         raise ValueError(
@@ -118,16 +121,24 @@ def check_weights(weights: Any, count: int, like: Tensor, *, dim: int = -1) -> T
             f"{'last' if dim else 'first'} axis; got shape {tuple(weights.shape)}"
         )
     check_finite(weights, "weights")
-    total = weights.sum(dim, keepdim=True)
+    largest = weights.detach().amax(dim, keepdim=True)
     if has_values(weights):
         if weights.min() < 0:
             raise ValueError(
                 f"weights must not be negative, got {weights.detach().min():g}; "
                 "to learn them, pass the softmax of free numbers"
             )
-        if total.min() == 0:
+        if largest.min() == 0:
             raise ValueError("weights must not be all zero; make at least one positive")
-    return weights / total
+    weights = weights / largest  # so that the sum cannot overflow
+    return weights / weights.sum(dim, keepdim=True)
+
+
+def _stacked(values: Any, device: torch.device) -> Tensor:
+    """Convert nested lists to a tensor, keeping the gradients of any tensors among them."""
+    if isinstance(values, list | tuple) and values:
+        return torch.stack([_stacked(value, device) for value in values])
+    return torch.as_tensor(values, dtype=torch.float64, device=device)
 
 
 def check_axes(tensors: Mapping[str, Tensor], axes: Mapping[str, str]) -> torch.Size:

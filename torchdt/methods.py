@@ -7,9 +7,16 @@ from torch import Tensor
 from torchdt.checks import check_choice, check_size, check_video
 from torchdt.gaussian.ar import ARTexture
 from torchdt.gaussian.spot import SpotNoise
+from torchdt.patches.quilt import Quilt
+from torchdt.patches.video_texture import VideoTexture
 from torchdt.texture import Texture
 
-METHODS: dict[str, type[Texture]] = {"ar": ARTexture, "spot": SpotNoise}
+METHODS: dict[str, type[Texture]] = {
+    "ar": ARTexture,
+    "spot": SpotNoise,
+    "quilt": Quilt,
+    "videotexture": VideoTexture,
+}
 
 
 def fit(

@@ -13,6 +13,8 @@ Item = TypeVar("Item")
 # Numbers in one chunk of work: a CPU wants them in its cache, a GPU wants few large launches.
 CPU_CHUNK = 2**19
 GPU_CHUNK = 2**24
+# Longer blocks gain no speed, and a short sample would pay for the frames that it drops.
+MAX_BLOCK = 16
 
 
 def as_float(x: Tensor) -> Tensor:
@@ -64,6 +66,11 @@ def safe_sqrt(x: Tensor) -> Tensor:
 def chunk_length(numbers: int, device: torch.device) -> int:
     """Return how many items, of so many numbers each, make one chunk of work."""
     return max(1, (CPU_CHUNK if device.type == "cpu" else GPU_CHUNK) // max(1, numbers))
+
+
+def block_length(numbers: int, device: torch.device) -> int:
+    """Return how many frames, of so many numbers each, to make at a time."""
+    return min(MAX_BLOCK, chunk_length(numbers, device))
 
 
 def map_matrices(function: Callable[..., Tensor], *matrices: Tensor, most: int = 0) -> Tensor:

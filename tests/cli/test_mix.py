@@ -19,7 +19,9 @@ def test_a_saved_model_and_a_clip_mix_by_normalised_weights(run, means, method):
     run(f"fit clip.mkv -o sea.safetensors --method {method}")
     run("mix sea.safetensors fire.mkv -o mix.safetensors --weights 2,1")
     assert_close(dt.load("mix.safetensors").mean, (2 * means[0] + means[1]) / 3)
-    run("mix sea.safetensors fire.mkv -o a.mkv --weights 2,1 --frames 8 --loop --seed 1")
+    run(
+        "mix sea.safetensors fire.mkv -o a.mkv --length 20 --weights 2,1 --frames 8 --loop --seed 1"
+    )
     run("synth mix.safetensors -o b.mkv --frames 8 --loop --seed 1")
     assert torch.equal(dt.read_video("a.mkv"), dt.read_video("b.mkv"))
 

@@ -48,14 +48,12 @@ def test_distance_agrees_with_the_dense_covariance():
     def dense(model):
         basis = torch.eye(24, dtype=torch.float64).view(24, 2, 1, 3, 4)
         responses = model.sample(2, n=24, loop=True, noise=basis) - model.mean.view(2, 1, 1)
-        return (responses.flatten(1).T @ responses.flatten(1)).numpy()
+        return responses.flatten(1).numpy()  # R, where the covariance is RᵀR
 
     a, b = map(dt.SpotNoise.fit, torch.rand(2, 2, 2, 3, 4, dtype=torch.float64))
-    root = scipy.linalg.sqrtm(dense(b))
-    cross = np.linalg.eigvalsh(root @ dense(a) @ root).clip(0) ** 0.5
-    squared = (
-        np.trace(dense(a) + dense(b)) - 2 * cross.sum() + 24 * (a.mean - b.mean).square().sum()
-    )
+    cross = scipy.linalg.svdvals(dense(a) @ dense(b).T)  # the eigenvalues of (6.2)
+    squared = np.sum(dense(a) ** 2 + dense(b) ** 2) - 2 * cross.sum()
+    squared += 24 * (a.mean - b.mean).square().sum().item()
     assert dt.ot_distance(a, b) == pytest.approx(float(squared / 24) ** 0.5, rel=1e-5)
 
 
@@ -79,6 +77,14 @@ def test_unequal_clips_and_grey_mix_in_a_batch_of_weights(method, tmp_path):
     assert dt.ot_distance(mixes, dt.mix(models, [2 / 3, 1 / 3]))[0] < 1e-5
     dt.save(mixes, tmp_path / "mix.safetensors")
     assert dt.load(tmp_path / "mix.safetensors").batch_shape == (2,)
+
+
+def test_weights_in_a_list_keep_their_gradient_and_may_be_huge():
+    t, (a, b, _) = torch.tensor(0.3, requires_grad=True), three("spot")
+    assert_close(
+        torch.autograd.grad(dt.mix([a, b], [1 - t, t]).mean.sum(), t)[0], (b.mean - a.mean).sum()
+    )
+    assert_close(dt.mix([a, b], [1e308, 1e308]).mean, (a.mean + b.mean) / 2)
 
 
 def test_two_spot_noises_stay_rank_one_and_mix_with_a_barycenter():

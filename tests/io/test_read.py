@@ -72,6 +72,12 @@ def test_exif_orientation_transparency_and_sixteen_bits(tmp_path):
     assert_close(dt.read_video(tmp_path / "c.png"), torch.full((1, 1, 6, 6), 1000 / 65535))
 
 
+def test_values_outside_the_range_of_their_type_are_refused(tmp_path):
+    Image.fromarray(np.full((6, 6), 255, np.float32)).save(tmp_path / "a.tif")
+    with pytest.raises(ValueError, match="rescale it"):
+        dt.read_video(tmp_path / "a.tif")
+
+
 @pytest.mark.parametrize("name", ["a b.mp4", "%d.mp4", "%03d.png", "pipe:0.mp4", "море海.mkv"])
 def test_any_name_is_a_plain_file(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)

@@ -115,7 +115,7 @@ def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path, nam
 
 
 def test_a_folder_of_other_files_is_never_replaced(tmp_path):
-    (tmp_path / "notes.txt").write_text("keep")
+    (tmp_path / "1.png").mkdir()
     with pytest.raises(IsADirectoryError, match="choose another name"):
         dt.write_video(tmp_path, water(), overwrite=True)
 

@@ -42,6 +42,12 @@ def test_root_of_rank_one_and_of_zero(padding):
     assert_close(sqrtm(0 * a), 0 * a)
 
 
+@pytest.mark.parametrize("d", [1, 2, 3, 4])
+def test_root_of_pure_rounding_error_is_small(d):
+    noise = 1e-7 * torch.randint(-9, 10, (20_000, d, d)).float()
+    assert sqrtm(noise + noise.mT).abs().max() < 0.02
+
+
 def test_root_has_no_absolute_epsilon():
     a = random_psd(3)
     scales = torch.tensor([1e-200, 1e-16, 1, 1e200], dtype=torch.float64).view(-1, 1, 1)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import typer
 
 from torchdt.cli.demo import demo
+from torchdt.cli.fill import fill
 from torchdt.cli.fit import fit
 from torchdt.cli.mix import mix
 from torchdt.cli.synth import synth
@@ -22,7 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, synth, fit, mix):
+for command in (demo, synth, fit, mix, fill):
     app.command()(command)
 
 
@@ -37,6 +38,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             app(arguments, prog_name="torchdt")
     except (ValueError, OSError) as error:
         _complain("error", error)
+        sys.exit(USER_ERROR)
+    except OverflowError as error:
+        _complain("error", f"a number among the flags is too large: {error}")
         sys.exit(USER_ERROR)
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "memory" not in str(error):

@@ -9,7 +9,7 @@ from torchdt.cli import flags
 
 FRAMES = 100
 # Each exemplar with its method and the size to make. The flag is a scene, and keeps its size.
-SHOWS = {"water": ("ar", (360, 640)), "fire": ("ar", (360, 640)), "flag": ("ar", None)}
+SHOWS = {"water": ("ar", (360, 640)), "fire": ("quilt", (360, 640)), "flag": ("videotexture", None)}
 
 
 def demo(

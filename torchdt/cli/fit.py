@@ -13,6 +13,8 @@ def fit(
     output: Annotated[Path, Option("--output", "-o", help="The .safetensors file to write.")],
     method: flags.Method = "auto",
     match_colours: flags.MatchColours = None,
+    block: flags.Block = None,
+    tileable: flags.Tileable = False,
     fps: flags.Fps = None,
     seed: flags.Seed = None,
     device: flags.Device = None,
@@ -30,4 +32,7 @@ def fit(
         raise ValueError(f"fit writes a .safetensors model, not {output}; synth makes video")
     job = Job(output, force=force, quiet=quiet, device=device, seed=seed, fps=fps)
     opened = job.open(source, Excerpt(start, length, crop, scale))
-    job.save(job.fit(opened, method, match_colours=match_colours), opened.playback)
+    model = job.fit(
+        opened, method, match_colours=match_colours, block=block, tileable=tileable or None
+    )
+    job.save(model, opened.playback)

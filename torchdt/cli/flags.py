@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 
 from typer import BadParameter, Option
 
-METHOD_NAMES = ("auto", "ar", "spot")
+METHOD_NAMES = ("auto", "ar", "spot", "quilt", "videotexture")
 DEFAULT_FRAMES = 250
 
 _SIZE = r"0*([1-9]\d*)[xX×]0*([1-9]\d*)"
@@ -88,6 +88,11 @@ MatchColours = Annotated[
         show_default=False,
     ),
 ]
+Block = Annotated[
+    int | None,
+    Option(min=1, help="The side of a copied block in pixels; by default from the clip."),
+]
+Tileable = Annotated[bool, Option("--tileable", help="Make the opposite borders of a quilt meet.")]
 Fps = Annotated[
     Fraction | None,
     Option(parser=parse_rate, metavar="RATE", help="Frames a second; by default the input's."),

@@ -49,6 +49,7 @@ def mix(
     import torchdt as dt
     from torchdt.checks import check_weights
     from torchdt.cli.job import Excerpt, Job
+    from torchdt.io.models import is_model
 
     saving = output.suffix.lower() == ".safetensors"
     if len(sources) < 2:
@@ -63,14 +64,22 @@ def mix(
     if morph and count < len(sources):
         raise ValueError(f"--morph needs a video of at least {len(sources)} frames, got {count}")
 
-    inputs = [job.open(path, Excerpt(start, length, crop, scale)) for path in sources]
+    # Flags for clips apply to the clips among the inputs, and are a mistake only if there are none.
+    excerpt, clips = Excerpt(start, length, crop, scale), [not is_model(path) for path in sources]
+    takes_flags = [clip or not any(clips) for clip in clips]
+    inputs = [
+        job.open(p, excerpt if t else Excerpt()) for p, t in zip(sources, takes_flags, strict=True)
+    ]
     if method == "auto":
         saved = [source.method for source in inputs if isinstance(source.content, dt.Texture)]
         still = any(source.method == "spot" for source in inputs)
         method = saved[0] if saved else "spot" if still else "ar"
     if method not in ("ar", "spot"):
         raise ValueError(f"only the methods ar and spot can be mixed, not {method}")
-    models: list[Any] = [job.fit(source, method, match_colours=match_colours) for source in inputs]
+    models: list[Any] = [
+        job.fit(source, method, match_colours=match_colours if takes else None)
+        for source, takes in zip(inputs, takes_flags, strict=True)
+    ]
     playback = inputs[0].playback
 
     if morph:

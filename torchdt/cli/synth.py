@@ -16,6 +16,8 @@ def synth(
     frames: flags.Frames = None,
     loop: flags.Loop = False,
     match_colours: flags.MatchColours = None,
+    block: flags.Block = None,
+    tileable: flags.Tileable = False,
     fps: flags.Fps = None,
     seed: flags.Seed = None,
     device: flags.Device = None,
@@ -32,6 +34,7 @@ def synth(
     job = Job(output, force=force, quiet=quiet, device=device, seed=seed, fps=fps)
     count = job.length(frames)
     opened = job.open(source, Excerpt(start, length, crop, scale))
-    job.play(
-        job.fit(opened, method, match_colours=match_colours), count, size, loop, opened.playback
+    model = job.fit(
+        opened, method, match_colours=match_colours, block=block, tileable=tileable or None
     )
+    job.play(model, count, size, loop, opened.playback)

@@ -15,7 +15,6 @@ from torchdt.gaussian.pairs import RIDGE, lift, pair_covariance, pair_factor
 from torchdt.gaussian.spectra import (
     apply_filter,
     as_planes,
-    block_length,
     resize_kernel,
     to_kernel,
     to_matrices,
@@ -25,7 +24,7 @@ from torchdt.gaussian.spectra import (
 from torchdt.linalg.matrices import add_ridge, inverse
 from torchdt.linalg.recurrence import Step, contraction, drawn_states, driven_states, free_form
 from torchdt.linalg.roots import sqrtm
-from torchdt.tensors import as_double, as_float, full_precision, grouped, map_matrices
+from torchdt.tensors import as_double, as_float, block_length, full_precision, grouped, map_matrices
 from torchdt.texture import Request
 
 
@@ -87,8 +86,9 @@ class ARTexture(GaussianTexture):
 
     @full_precision()
     def resized(self, size: tuple[int, int]) -> Self:
-        """Return the model for frames of another ``(H, W)``, with the same variance and motion.
+        """Return the model for frames of another ``(H, W)``, with the same variance.
 
+        Frames smaller than the clip's features put that variance into finer detail.
         ``sample`` does this on each call at a new size; do it once to sample that size often.
         Padding ``A`` as in (4.11) makes it unstable, so the kernel of ``Γ^½`` is padded or cropped.
         """

@@ -1,9 +1,9 @@
 """Mixing Gaussian textures by optimal transport (Xia et al., 2014, algorithms 3 to 6)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from functools import reduce
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -106,15 +106,15 @@ class Blend(Generic[Model]):
         ]
         parts = []
         for model, share in zip(self.models, shares, strict=True):
-            palette: Tensor | None = model.palette
+            palette = model.palette
             if palette is not None:
                 ramp = palette[..., :-1, :].expand(*model.batch_shape, self.channels, -1)
                 parts.append(share * torch.cat([ramp, palette[..., -1:, :]], -2))
         return divide(reduce(torch.add, parts), reduce(torch.add, shares))
 
 
-def _check_mixable(models: Any) -> None:
-    if not isinstance(models, Sequence | torch.nn.ModuleList) or len(models) < 2:
+def _check_mixable(models: Sequence[GaussianTexture]) -> None:
+    if not isinstance(models, Sized) or len(models) < 2:
         raise ValueError("models must be a list of two or more fitted models")
     kinds = sorted({type(model).__name__ for model in models})
     if len(kinds) > 1 or not isinstance(models[0], GaussianTexture):

@@ -16,9 +16,10 @@ from torchdt.gaussian.ar import ARTexture
 from torchdt.gaussian.base import Tone
 from torchdt.gaussian.convolution import TimeFilter
 from torchdt.gaussian.mixing import Blend, Model
-from torchdt.gaussian.spectra import apply_filter, white_frames
+from torchdt.gaussian.spectra import apply_filter, to_kernel, white_frames
 from torchdt.gaussian.spot import SpotNoise
-from torchdt.tensors import grouped, without_autocast
+from torchdt.linalg.polar import align
+from torchdt.tensors import as_double, grouped, map_matrices, without_autocast
 from torchdt.texture import Request
 
 # The most that a weight changes between keys, and that it strays from the line between them.
@@ -107,11 +108,19 @@ def _play_ar(legs: Iterator[Leg], request: Request) -> Iterator[tuple[Tensor, To
 
 def _play_spot(legs: Iterator[Leg], request: Request) -> Iterator[tuple[Tensor, Tone, Tone, float]]:
     """Pass one run of noise, or one frame of it for stills, through both keys' filters."""
-    earlier = noise = None
+    earlier = noise = factor = None
     window: list[Tensor] = []
     model: SpotNoise
     for model, shares in legs:
-        later = convolve, _ = TimeFilter(model.kernel, request.size), model._tone()
+        if factor is None:
+            kernel, factor = model.kernel, model._factor(model._extent)
+        else:  # filters of opposite phase would cancel in a blend
+            own = model._factor(model._extent)
+            factor = map_matrices(
+                lambda *pair: align(*map(as_double, pair)).to(pair[0]), own, factor
+            )
+            kernel = to_kernel(factor, model._extent)
+        later = convolve, _ = TimeFilter(kernel, request.size), model._tone()
         earlier = earlier or later
         lead = (*request.lead, model.kernel.shape[-4])
         noise = noise or white_frames(lead, request.size, model.mean, request.generator)

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchdt.gaussian.periodic import PeriodicTransform
-from torchdt.gaussian.spectra import as_matrices, block_length
+from torchdt.gaussian.spectra import as_matrices
 from torchdt.linalg.matrices import add_ridge, inverse
 from torchdt.linalg.roots import sqrtm
-from torchdt.tensors import as_double, as_float
+from torchdt.tensors import as_double, as_float, block_length
 
 # Share of a frequency's power added before whitening. It keeps grey-as-RGB clips invertible and
 # every singular value of the transition below 1.

@@ -23,6 +23,8 @@ def periodic_component(x: Tensor, dims: Sequence[int] = (-2, -1)) -> Tensor:
         dims: The axes to make periodic: ``(-2, -1)`` for frames, ``(-4, -2, -1)`` for a video.
     """
     check_tensor(x, "x", "H, W")
+    if not isinstance(dims, Sequence):
+        raise TypeError(f"dims must be a sequence of axes, such as (-2, -1); got {dims!r}")
     axes = [dim % x.ndim for dim in dims if -x.ndim <= dim < x.ndim]
     if not axes or len(set(axes)) != len(dims):
         raise ValueError(f"dims must be distinct axes of x, of shape {tuple(x.shape)}; got {dims}")

@@ -14,10 +14,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchdt.randomness import complex_normal
-from torchdt.tensors import chunk_length, divide, safe_sqrt
-
-# Longer blocks gain no speed, and a short sample would pay for the frames that it drops.
-MAX_BLOCK = 16
+from torchdt.tensors import block_length, divide, safe_sqrt
 
 
 def as_matrices(planes: Tensor, dims: int = 2) -> Tensor:
@@ -118,8 +115,3 @@ def white_frames(
     length = block_length(math.prod((*lead, *size)), torch.device("cpu"))
     while True:
         yield from white_spectrum((length, *lead), size, like, generator).unbind()
-
-
-def block_length(numbers: int, device: torch.device) -> int:
-    """Return how many frames, of so many numbers each, to make at a time."""
-    return min(MAX_BLOCK, chunk_length(numbers, device))

@@ -16,7 +16,6 @@ from torchdt.gaussian.periodic import PeriodicTransform
 from torchdt.gaussian.spectra import (
     apply_filter,
     as_matrices,
-    block_length,
     resize_kernel,
     to_kernel,
     to_matrices,
@@ -26,7 +25,7 @@ from torchdt.gaussian.spectra import (
 )
 from torchdt.linalg.polar import align
 from torchdt.linalg.roots import sqrtm
-from torchdt.tensors import as_double, as_float, full_precision, map_matrices
+from torchdt.tensors import as_double, as_float, block_length, full_precision, map_matrices
 from torchdt.texture import Request
 
 TIME_AND_SPACE = (-3, -2, -1)
@@ -105,11 +104,8 @@ class SpotNoise(GaussianTexture):
         cls, mean: Tensor, palette: Tensor | None, factor: Tensor, extent: tuple[int, ...]
     ) -> Self:
         # Of all factors, store one whose kernel is compact, so that it can be padded and cropped.
-        # For one column, that is the phase which makes the sum of the channels real and positive.
-        if factor.shape[-1] == 1:
-            factor = align(factor, factor.new_ones(1, 1))
-        else:
-            factor = _canonical(factor)
+        # For one column, that is the phase which makes the brightness real and positive.
+        factor = align(factor, _reference(factor)) if factor.shape[-1] == 1 else _canonical(factor)
         return cls(mean, to_kernel(factor, extent).to(mean.dtype), palette)
 
     def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
@@ -151,6 +147,12 @@ class SpotNoise(GaussianTexture):
             for spectra in convolve(window).split(length, -4):
                 yield tone.finish(torch.fft.irfft2(spectra, request.size, norm="ortho"))
             del window[: convolve.block], spectra
+
+
+def _reference(factor: Tensor) -> Tensor:
+    """Weigh the channels almost equally, but so that no simple pattern of them cancels."""
+    channels = torch.arange(factor.shape[-2], device=factor.device).unsqueeze(1)
+    return (1 + 0.1 * channels.double().sqrt()).to(factor.dtype)
 
 
 def _canonical(factor: Tensor) -> Tensor:

@@ -35,10 +35,11 @@ def check_output(path: PathLike, overwrite: bool, remedy: str = "overwrite=True"
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
     if path.is_dir():
-        if path.suffix or not all(p.suffix == ".png" and p.stem.isdigit() for p in path.iterdir()):
+        frames = (p.is_file() and p.suffix == ".png" and p.stem.isdigit() for p in path.iterdir())
+        if path.suffix or not all(frames) or path.samefile("."):
             raise IsADirectoryError(
-                f"{path} is a folder, and only one of numbered PNG frames is ever replaced; "
-                "choose another name"
+                f"{path} is a folder, and only one of numbered PNG frames, other than the working "
+                "folder, is ever replaced; choose another name"
             )
         if not any(path.iterdir()):
             return path

@@ -44,8 +44,10 @@ def image_frames(path: Path) -> Generator[Frame]:
     try:
         with Image.open(path, formats=FORMATS) as image:
             if _is_deep_colour(image):
-                yield from movie_frames(path)
-                return
+                if not getattr(image, "is_animated", False):
+                    yield from movie_frames(path)
+                    return
+                warnings.warn(f"{path} has several 16-bit pages, read at 8 bits", stacklevel=2)
             # Further pictures in a camera's JPEG are previews and depth maps.
             for index in range(1) if image.format == "MPO" else count():
                 try:
@@ -105,9 +107,13 @@ def _pixels(image: Image.Image) -> Tensor:
     # A GIF may turn from grey to colour in any frame.
     grey = Image.getmodebase(image.mode) == "L" and image.mode != "P" and image.format != "GIF"
     image = ImageOps.exif_transpose(image)
-    if image.mode == "F":
-        return to_frame(np.asarray(image))
-    if image.mode.startswith("I"):
-        return to_frame(np.asarray(image).clip(0, 2**16 - 1).astype(np.uint16))
+    if image.mode == "F" or image.mode.startswith("I"):
+        values, peak = np.asarray(image), 1 if image.mode == "F" else 2**16 - 1
+        if not 0 <= values.min() <= values.max() <= peak:
+            raise ValueError(
+                f"an image holds values from {values.min()} to {values.max()}, where 0 to {peak} "
+                "is expected of its type; rescale it"
+            )
+        return to_frame(values / peak)
     mode = ("L" if grey else "RGB") + ("A" if image.has_transparency_data else "")
     return to_frame(np.asarray(image.convert(mode)))

@@ -72,6 +72,8 @@ def write_clip(
             f"frames must have shape (T, C, H, W), got {tuple(frames.shape)}; "
             "write a batch one video at a time, and one image as image[None]"
         )
+    if not isinstance(frames, Iterable):
+        raise TypeError(f"frames must be a tensor or an iterable of frames, got {frames!r}")
     with replacing(path, overwrite) as scratch:
         writer(scratch, _pixels(frames), playback)
 

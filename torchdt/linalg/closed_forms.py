@@ -28,9 +28,11 @@ def small_root(a: Tensor) -> Tensor:
 
     wide = torch.promote_types(a.dtype, torch.float64)
     x, y, z = (a[:, i, i].real.double() for i in range(3))
-    trace = (x + y + z).clamp_min_(TINY)
-    x, y, z = x / trace, y / trace, z / trace
-    half = (0.5 / trace).to(wide)
+    x, y, z = x.clamp_min(0), y.clamp_min(0), z.clamp_min(0)
+    trace = x + y + z
+    scale = trace.reciprocal().masked_fill_(trace < TINY, 0)
+    x, y, z = x * scale, y * scale, z * scale
+    half = (scale / 2).to(wide)
     # The matrix is [[x, w, v*], [w*, y, u], [v, u*, z]].
     u, v, w = ((a[:, i, j] + a[:, j, i].conj()).to(wide).mul_(half) for i, j in _CYCLE)
     uu, vv, ww = power(u), power(v), power(w)
@@ -127,7 +129,9 @@ def _polynomial(pairs: Tensor, determinant: Tensor) -> Tensor:
 
     # Rounded input may be slightly indefinite: take the root of A + shift instead.
     shift = (-small).clamp_min_(0)
-    first, second, third = ((value + shift).sqrt_() for value in (large, middle, small))
+    first, second, third = (
+        (value + shift).clamp_min_(0).sqrt_() for value in (large, middle, small)
+    )
     lower = second + third
     rank_one = lower < NEGLIGIBLE**0.5
     # Newton's interpolation of the root through the three eigenvalues.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchdt.checks import check_finite
 from torchdt.linalg.closed_forms import small_root
 from torchdt.linalg.matrices import check_square
 from torchdt.tensors import as_double, as_float, chunk_length, full_precision, map_matrices
@@ -32,6 +33,7 @@ def sqrtm(a: Tensor) -> Tensor:
         a: Shape ``(..., d, d)``, real or complex.
     """
     check_square(a, "a")
+    check_finite(a, "a")
     return _Root.apply(as_float(a))
 
 

@@ -1,0 +1,89 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchdt as dt
+from tests.support import TEXTURES, data, real_clip, seeded, water
+from torchdt import metrics
+
+
+def masks():
+    t, y, x = torch.meshgrid(*map(torch.arange, (12, 32, 40)), indexing="ij")
+    return {
+        "fixed disc": ((y - 16) ** 2 + (x - 20) ** 2 < 40)[0],
+        "moving disc": (y - 16) ** 2 + (x - 3 * t) ** 2 < 40,
+        "corner": (y < 9) & (x < 12),
+        "whole frames": (t > 4) & (t < 7),
+        "scattered": torch.rand(12, 32, 40, generator=seeded()) < 0.5,
+        "all but a pixel": t + y + x > 0,
+    }
+
+
+@pytest.mark.parametrize("kind", masks())
+def test_known_pixels_stay_and_masked_ones_are_never_read(kind):
+    clip, mask = water(12, (32, 40)), masks()[kind]
+    hole = mask.unsqueeze(-3).expand_as(clip)
+    damaged = clip.masked_fill(hole, torch.nan).requires_grad_()
+    filled = dt.complete(damaged, mask, generator=seeded())
+    assert torch.equal(filled[~hole], clip[~hole])
+    assert torch.equal(filled, dt.complete(clip, mask, generator=seeded()))
+    assert (filled - clip)[hole].abs().mean() < 0.2
+    (gradient,) = torch.autograd.grad(filled[hole].sum(), damaged)
+    assert gradient[hole].abs().max() == 0
+    assert gradient.sum() == pytest.approx(hole.sum().item(), rel=1e-3)
+
+
+def test_a_periodic_pattern_is_restored_and_extended_exactly_in_a_batch():
+    whole = torch.rand(2, 4, 3, 5, 5).tile(12, 12)
+    mask = torch.zeros(40, 50, dtype=torch.bool)
+    mask[12:25, 20:31] = True
+    filled = dt.complete(whole[..., 10:50, 5:55], mask, size=(60, 60), block=12)
+    assert_close(filled, whole, atol=1e-4, rtol=0)
+
+
+def test_a_passing_object_is_replaced_by_the_background_from_other_times():
+    scene, mask = torch.rand(1, 3, 32, 64).expand(30, -1, -1, -1), torch.zeros(30, 32, 64).bool()
+    for t in range(30):
+        mask[t, 10:16, 2 * t : 2 * t + 5] = True
+    assert_close(dt.complete(scene * ~mask[:, None], mask), scene, atol=1e-4, rtol=0)
+
+
+def test_nothing_to_fill_returns_the_input_on_its_device():
+    clip, mask = water(), torch.zeros(20, 28, dtype=torch.bool)
+    with torch.device("meta"):
+        assert torch.equal(dt.complete(clip, mask), clip)
+        assert dt.complete(clip, size=(24, 30)).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"mask": torch.ones(20, 28).bool()}, ValueError, "covers the whole video"),
+        ({"mask": torch.ones(28, 20).bool()}, ValueError, r"shape \(20, 28\) or"),
+        ({"mask": torch.ones(20, 28)}, TypeError, "boolean"),
+        ({"size": (10, 40)}, ValueError, "at least the video's 28x20"),
+        ({"block": 30}, ValueError, "at most 20"),
+    ],
+)
+def test_bad_input_is_refused(options, error, message):
+    with pytest.raises(error, match=message):
+        dt.complete(water(), **options)
+
+
+@pytest.mark.parametrize("name", TEXTURES)
+def test_a_hole_in_a_real_texture_gets_its_sharpness_and_motion_back(name):
+    clip = real_clip(name, 256)[:100]
+    middle = (..., *(slice(n // 3, 2 * n // 3) for n in clip.shape[-2:]))
+    mask = torch.zeros(clip.shape[-2:], dtype=torch.bool)
+    mask[middle] = True
+    filled = dt.complete(clip, mask)
+    assert 0.75 < metrics.sharpness(filled[middle], clip[middle]) < 1.25
+    assert 0.7 < metrics.motion(filled[middle], clip[middle]) < 1.3
+
+
+def test_the_white_boat_gives_way_to_water():
+    clip = real_clip("boats.mp4")
+    mask = dt.read_video(data("scenes/boats_mask.mp4"), size=clip.shape[-2:]).mean(1) > 0.5
+    red, filled = clip[:, 0], dt.complete(clip, mask)[:, 0]
+    sea = red[:10][mask.any(0).expand(10, -1, -1)].mean()
+    assert abs(filled[mask].mean() - sea) < 0.3 * abs(red[mask].mean() - sea)

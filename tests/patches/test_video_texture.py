@@ -1,0 +1,63 @@
+import math
+from itertools import islice
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchdt as dt
+from tests.support import SCENES, real_clip, water
+from torchdt import metrics
+from torchdt.patches.timeline import play
+
+
+def pendulum(frames=70, period=20):
+    """Each picture occurs twice a period, once in each direction."""
+    swing = (2 * math.pi * torch.arange(frames) / period).sin().view(-1, 1, 1, 1)
+    return (0.5 + 0.4 * (torch.arange(32) / 3 + swing).sin()).expand(-1, 1, 8, -1)
+
+
+@pytest.mark.parametrize("loop", [False, True])
+def test_periodic_motion_goes_on_exactly_and_keeps_its_direction(loop):
+    videos = dt.VideoTexture.fit(pendulum()).sample(240, n=4, loop=loop)
+    assert_close(videos[:, 20:], videos[:, :-20], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("blend", [1, 3, 5])
+@pytest.mark.parametrize("period", [None, *range(1, 20), 44, 45, 46, 200])
+def test_frames_follow_on_stay_in_the_clip_and_close_the_loop(blend, period):
+    distances = torch.rand(6, 15, 15) + 0.5
+    moments = list(islice(play(distances, blend, period, None), 500))
+    assert len(moments) == (period or 500)
+    leaving, entering, share = (torch.stack(part) for part in zip(*moments, strict=True))
+    assert 0 <= min(leaving.min(), entering.min()) <= max(leaving.max(), entering.max()) < 15
+    landed = share > 1 - 1.5 / (min(blend, period or blend) + 1)
+    following = entering.where(landed, leaving) + 1
+    count = len(moments) - (period is None)
+    assert torch.equal(leaving.roll(-1, 0)[:count], following[:count])
+
+
+def test_a_clip_with_no_usable_jump_cross_fades_with_a_notice():
+    clip = water(1) * torch.linspace(0.2, 1, 30).view(-1, 1, 1, 1)
+    with pytest.warns(UserWarning, match="no usable jump"):
+        model = dt.VideoTexture.fit(clip)
+    assert metrics.jump(model.sample(300), clip) < 5
+
+
+def test_impossible_input_gives_the_limit():
+    with pytest.raises(ValueError, match="blend must be at most 8"):
+        dt.VideoTexture.fit(water(), blend=9)
+    with pytest.raises(ValueError, match="1 frame"):
+        dt.VideoTexture.fit(water(1))
+
+
+@pytest.mark.parametrize("name", SCENES)
+@pytest.mark.parametrize("loop", [False, True])
+def test_real_scenes_keep_their_figures(name, loop):
+    clip = real_clip(name)
+    video = dt.VideoTexture.fit(clip).sample(1000, loop=loop)
+    for part in (video, video[-200:]):
+        assert 0.9 < metrics.sharpness(part, clip) < 1.1
+        assert 0.85 < metrics.motion(part, clip) < 1.15
+    assert metrics.jump(video, clip) < 1.2
+    assert not loop or metrics.seam(video) < 1.5

@@ -1,0 +1,62 @@
+"""``torchdt fill``."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from torchdt.cli import flags
+
+
+def fill(
+    source: Annotated[Path, Argument(help="A clip, a still or a folder of frames.")],
+    output: flags.Output,
+    mask: Annotated[Path | None, Option(help="An image or a video, white where to fill.")] = None,
+    size: Annotated[
+        Any, Option(parser=flags.parse_size, metavar="WxH", help="Extend the borders to this size.")
+    ] = None,
+    grow: Annotated[int, Option(min=0, help="Widen the mask by so many pixels.")] = 0,
+    block: flags.Block = None,
+    fps: flags.Fps = None,
+    seed: flags.Seed = None,
+    device: flags.Device = None,
+    force: flags.Force = False,
+    quiet: flags.Quiet = False,
+    start: flags.Start = 0,
+    length: flags.Length = None,
+    crop: flags.Crop = None,
+    scale: flags.Scale = None,
+) -> None:
+    """Fill holes in a video, or extend its borders, from the rest of it."""
+    from torch.nn.functional import max_pool2d
+
+    from torchdt.cli.job import Excerpt, Job
+    from torchdt.io.read import read_clip
+    from torchdt.patches.completion import complete
+
+    if mask is None and size is None:
+        raise ValueError("fill needs --mask to fill holes, or --size to extend the borders")
+    job = Job(output, force=force, quiet=quiet, device=device, seed=seed, fps=fps)
+    excerpt = Excerpt(start, length, crop, scale)
+    video, playback = job.read(source, excerpt)
+    job.length(len(video))
+
+    hole = None
+    if mask is not None:
+        # Sizes are compared before any rescaling could hide a difference.
+        ours, theirs = (read_clip(path, 0, 2, lambda frame: frame)[0] for path in (source, mask))
+        if ours.shape[-2:] != theirs.shape[-2:]:
+            sizes = (f"{clip.shape[-1]}x{clip.shape[-2]}" for clip in (theirs, ours))
+            raise ValueError("the mask is {} but the video is {}; they must match".format(*sizes))
+        moving = len(theirs) > 1
+        levels = job.read(mask, excerpt if moving else replace(excerpt, start=0))[0].mean(1)
+        if moving and len(levels) != len(video):
+            raise ValueError(f"the mask has {len(levels)} frames but the video has {len(video)}")
+        for window in ((2 * grow + 1, 1), (1, 2 * grow + 1)):
+            levels = max_pool2d(levels, window, 1, (window[0] // 2, window[1] // 2))
+        hole = levels.squeeze(0) > 0.5
+
+    with job.console.status("Filling"):
+        filled = complete(video, hole, size=size, block=block, generator=job.generator())
+    job.write(filled, len(filled), playback)

@@ -1,0 +1,1 @@
+"""Local binary patterns, hard and soft, on images and on three planes of a video."""

@@ -1,0 +1,133 @@
+"""The circles of neighbours that hard and soft codes both compare with their centre."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdt.checks import check_channels_first, check_count, check_positive, check_tensor
+from torchdt.tensors import as_float, chunk_length
+
+Points = int | Sequence[int]
+Radius = float | Sequence[float]
+Offset = tuple[int, int, int]
+
+# One bit of an int64 is its sign.
+MAX_POINTS = 63
+# The axes, among (time, height, width), of the rows and columns of the planes XY, XT and YT.
+PLANES = ((1, 2), (0, 2), (0, 1))
+# About so many arrays of a chunk's size are alive at once.
+TEMPORARIES = 4
+
+
+@dataclass(frozen=True)
+class Circles:
+    """The number of points on each plane, and the radii along time, height and width."""
+
+    points: tuple[int, ...]
+    radii: tuple[float, ...]
+
+    @classmethod
+    def of_image(cls, image: Tensor, points: int, radius: float) -> tuple["Circles", Tensor]:
+        """Check the arguments, and view ``(..., H, W)`` as videos ``(N, 1, 1, H, W)``."""
+        check_tensor(image, "image", "H, W")
+        radius = check_positive(radius, "radius")
+        return cls((_check_points(points),), (0, radius, radius)), _flat(
+            image[..., None, None, :, :]
+        )
+
+    @classmethod
+    def of_video(cls, video: Tensor, points: Points, radius: Radius) -> tuple["Circles", Tensor]:
+        """Check the arguments, and view ``(..., T, C, H, W)`` as ``(N, T, C, H, W)``."""
+        check_tensor(video, "video", "T, C, H, W")
+        check_channels_first(video, "video")
+        counts = tuple(map(_check_points, _three(points, "points", "XY, XT, YT")))
+        radii = (check_positive(r, "radius") for r in _three(radius, "radius", "T, H, W"))
+        return cls(counts, tuple(radii)), _flat(video)
+
+    @property
+    def halo(self) -> list[int]:
+        return [math.ceil(radius) for radius in self.radii]
+
+    def chunks(self, videos: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
+        """Yield items, frames, and those frames in a halo that repeats the video's borders."""
+        count, frames = videos.shape[:2]
+        length = chunk_length(TEMPORARIES * math.prod(videos.shape[2:]), videos.device)
+        items, (t, y, x) = max(1, length // frames), self.halo
+        for first in range(0, count, items):
+            for start in range(0, frames, length):
+                stop = min(start + length, frames)
+                part = videos[first : first + items, max(0, start - t) : stop + t]
+                pads = (x, x, y, y, max(0, t - start), max(0, stop + t - frames))
+                padded = torch.nn.functional.pad(as_float(part).transpose(1, 2), pads, "replicate")
+                yield slice(first, first + items), slice(start, stop), padded.transpose(1, 2)
+
+    def differences(self, padded: Tensor, plane: int) -> Iterator[Tensor]:
+        """Yield each point's value less the centre's, in scikit-image's order.
+
+        Differences are interpolated, not values, so that a flat region gives exactly zero.
+        """
+        t, y, x = self.halo
+        _, frames, _, height, width = padded.shape
+
+        def shifted(dt: int, dy: int, dx: int) -> Tensor:
+            return padded[
+                :, t + dt : frames - t + dt, :, y + dy : height - y + dy, x + dx : width - x + dx
+            ]
+
+        centre, known = shifted(0, 0, 0), dict[Offset, Tensor]()
+        for taps in _taps(self.points[plane], self.radii, plane):
+            for offset, _ in taps:
+                if offset not in known:
+                    known[offset] = shifted(*offset) - centre
+            (offset, weight), *others = taps
+            total = known[offset] if weight == 1 else known[offset] * weight
+            for offset, weight in others:
+                total.add_(known[offset], alpha=weight)
+            yield total
+
+
+@cache
+def _taps(points: int, radii: tuple[float, ...], plane: int) -> list[list[tuple[Offset, float]]]:
+    """Return the pixels and weights that interpolate each point; the centre adds nothing."""
+    row_axis, column_axis = PLANES[plane]
+    circle = []
+    for point in range(points):
+        angle = 2 * math.pi * point / points
+        taps = []
+        for row, row_weight in _between(-radii[row_axis] * math.sin(angle)):
+            for column, column_weight in _between(radii[column_axis] * math.cos(angle)):
+                t, y, x = ({row_axis: row, column_axis: column}.get(axis, 0) for axis in range(3))
+                if row or column:
+                    taps.append(((t, y, x), row_weight * column_weight))
+        circle.append(taps or [((0, 0, 0), 1.0)])
+    return circle
+
+
+def _between(position: float) -> list[tuple[int, float]]:
+    position = round(position, 5)  # as scikit-image does, which makes the axes exact
+    floor = math.floor(position)
+    pairs = (floor, 1 - (position - floor)), (floor + 1, position - floor)
+    return [pair for pair in pairs if pair[1] > 0]
+
+
+def _check_points(points: int) -> int:
+    if check_count(points, "points") > MAX_POINTS:
+        raise ValueError(f"points must be at most {MAX_POINTS}, to fit an int64; got {points}")
+    return int(points)
+
+
+def _three(value: Any, name: str, meaning: str) -> Sequence[Any]:
+    if isinstance(value, Sequence) and len(value) != 3:
+        raise ValueError(f"{name} must be one number, or three for ({meaning}); got {value!r}")
+    return value if isinstance(value, Sequence) else [value] * 3
+
+
+def _flat(videos: Tensor) -> Tensor:
+    if videos.numel() == 0:
+        raise ValueError("the input is empty; patterns need at least one pixel")
+    return videos.reshape(-1, *videos.shape[-4:])

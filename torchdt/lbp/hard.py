@@ -1,0 +1,102 @@
+"""Local binary patterns (Ojala et al., 2002) and LBP-TOP (Zhao and Pietikäinen, 2007).
+
+Borders repeat the outermost pixels. Codes are ``uint8`` up to 8 points, ``int32`` up to 31 and
+``int64`` up to 63. The ``mapping`` is one of these, with its number of bins at 8 points and its
+name in scikit-image:
+
+- ``"plain"``: 256, ``default``
+- ``"uniform"``: 59, ``nri_uniform``
+- ``"rotation_invariant"``: 36, ``ror``
+- ``"uniform_rotation_invariant"``: 10, ``uniform``
+"""
+
+import torch
+from torch import Tensor
+
+from torchdt.lbp.circles import Circles, Points, Radius
+from torchdt.lbp.mappings import bin_count, map_codes, to_bins
+from torchdt.tensors import as_float, grouped
+
+
+def lbp(image: Tensor, points: int = 8, radius: float = 1, *, mapping: str = "plain") -> Tensor:
+    """Return integer codes whose bit ``p`` says that point ``p`` is at least the centre.
+
+    Args:
+        image: Shape ``(..., H, W)``, which the result has too.
+        points: On the circle, anticlockwise from the right.
+        radius: Of the circle, in pixels.
+        mapping: ``"plain"``, ``"uniform"``, ``"rotation_invariant"`` or
+            ``"uniform_rotation_invariant"``.
+    """
+    circles, videos = Circles.of_image(image, points, radius)
+    return map_codes(_codes(videos, circles), points, mapping).view(image.shape)
+
+
+def lbp_top(
+    video: Tensor, points: Points = 8, radius: Radius = 1, *, mapping: str = "plain"
+) -> Tensor:
+    """Return the codes of the planes XY, XT and YT, ``(..., 3, T, C, H, W)``.
+
+    On XT and YT, time takes the place of an image's rows.
+
+    Args:
+        video: Shape ``(..., T, C, H, W)``.
+        points: One number, or one for each plane.
+        radius: One number, or one for each of the axes ``(T, H, W)``.
+        mapping: As for :func:`lbp`.
+    """
+    circles, videos = Circles.of_video(video, points, radius)
+    codes = _codes(videos, circles)
+    if mapping != "plain":
+        for plane, count in enumerate(circles.points):
+            codes[:, plane] = map_codes(codes[:, plane], count, mapping)
+    return codes.view(*video.shape[:-4], *codes.shape[1:])
+
+
+def lbp_histogram(
+    image: Tensor, points: int = 8, radius: float = 1, *, mapping: str = "plain"
+) -> Tensor:
+    """Return the share of each :func:`lbp` code, in rising order, ``(..., bins)``."""
+    circles, videos = Circles.of_image(image, points, radius)
+    return _histograms(videos, circles, mapping).view(*image.shape[:-2], -1)
+
+
+def lbp_top_histogram(
+    video: Tensor, points: Points = 8, radius: Radius = 1, *, mapping: str = "plain"
+) -> Tensor:
+    """Return the share of each :func:`lbp_top` code, ``(..., 3, C, bins)``.
+
+    Planes with fewer points than others end in empty bins.
+    """
+    circles, videos = Circles.of_video(video, points, radius)
+    return _histograms(videos, circles, mapping).view(*video.shape[:-4], 3, video.shape[-3], -1)
+
+
+def _codes(videos: Tensor, circles: Circles) -> Tensor:
+    most = max(circles.points)
+    dtype = torch.uint8 if most <= 8 else torch.int32 if most <= 31 else torch.int64
+    codes = videos.new_empty(len(videos), len(circles.points), *videos.shape[1:], dtype=dtype)
+    for items, frames, padded in circles.chunks(videos.detach()):
+        bit = torch.empty(codes[items, 0, frames].shape, dtype=padded.dtype, device=padded.device)
+        for plane in range(len(circles.points)):
+            target = codes[items, plane, frames]
+            # A byte at a time in floating point, where comparing and adding are vectorised.
+            for byte, group in enumerate(grouped(circles.differences(padded, plane), 8)):
+                total = torch.ge(group[0], 0, out=torch.empty_like(bit))
+                for place, difference in enumerate(group[1:], 1):
+                    total.add_(torch.ge(difference, 0, out=bit), alpha=2**place)
+                if byte:
+                    target.add_(total.to(dtype), alpha=256**byte)
+                else:
+                    target.copy_(total)
+    return codes
+
+
+def _histograms(videos: Tensor, circles: Circles, mapping: str) -> Tensor:
+    bins = max(bin_count(points, mapping) for points in circles.points)
+    codes = _codes(videos, circles).transpose(2, 3)  # (N, planes, C, T, H, W)
+    counts = codes.new_zeros(*codes.shape[:3], bins, dtype=torch.long)
+    for plane, points in enumerate(circles.points):
+        index = to_bins(codes[:, plane].flatten(2), points, mapping)
+        counts[:, plane].scatter_add_(-1, index, index.new_ones(()).expand_as(index))
+    return counts.to(as_float(videos[..., :0]).dtype) / index.shape[-1]

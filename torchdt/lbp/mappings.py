@@ -1,0 +1,75 @@
+"""Mappings that merge plain codes into fewer kinds of pattern (Ojala et al., 2002)."""
+
+from functools import cache, reduce
+
+import torch
+from torch import Tensor
+
+from torchdt.checks import check_choice
+
+MAPPINGS = ("plain", "uniform", "rotation_invariant", "uniform_rotation_invariant")
+# Tables and histograms over every plain code stop at a million entries.
+MAX_TABLE_POINTS = 20
+
+
+def map_codes(codes: Tensor, points: int, mapping: str) -> Tensor:
+    """Turn plain codes into the labels that scikit-image gives under a mapping."""
+    check_choice(mapping, "mapping", MAPPINGS)
+    if mapping == "plain":
+        return codes
+    if points <= 16 and codes.numel() > 2**points:
+        every = torch.arange(2**points, device=codes.device)
+        return map_codes(every, points, mapping).to(codes.dtype)[codes.int()]
+    wide = codes.long()
+
+    def rotated(by: int) -> Tensor:
+        return (wide >> by) | ((wide & (2**by - 1)) << (points - by))
+
+    def bits(x: Tensor, weighted: bool = False) -> Tensor:
+        return reduce(torch.add, ((x >> p & 1) * (p if weighted else 1) for p in range(points)))
+
+    if mapping == "rotation_invariant":
+        return reduce(torch.minimum, map(rotated, range(points))).to(codes.dtype)
+    starts = wide & ~rotated(points - 1)  # the first bit of each run of ones
+    uniform, ones = bits(starts) <= 1, bits(wide)
+    if mapping == "uniform":
+        label = 1 + (ones - 1) * points + -bits(starts, weighted=True) % points
+        ones = label.where(ones > 0, 0)
+    return ones.where(uniform, bin_count(points, mapping) - 1).to(codes.dtype)
+
+
+def bin_count(points: int, mapping: str) -> int:
+    """Return the length of a histogram, or refuse one that is too long."""
+    check_choice(mapping, "mapping", MAPPINGS)
+    if mapping.startswith("uniform"):
+        return points * (points - 1) + 3 if mapping == "uniform" else points + 2
+    check_table(points, f"a {mapping} histogram", 'or use mapping="uniform"')
+    return 2**points if mapping == "plain" else len(_necklaces(points))
+
+
+def to_bins(codes: Tensor, points: int, mapping: str) -> Tensor:
+    """Turn plain codes into indices of a histogram."""
+    labels = map_codes(codes, points, mapping).long()
+    if mapping != "rotation_invariant":
+        return labels
+    return torch.searchsorted(labels.new_tensor(_necklaces(points)), labels.contiguous())
+
+
+def check_table(points: int, what: str, remedy: str) -> None:
+    """Refuse to enumerate the codes of too many points."""
+    if points > MAX_TABLE_POINTS:
+        raise ValueError(
+            f"{what} of {points} points runs over {2**points:,} codes; "
+            f"keep points to {MAX_TABLE_POINTS}, {remedy}"
+        )
+
+
+@cache
+def _necklaces(points: int) -> list[int]:
+    """Return, in order, the codes that no rotation makes smaller."""
+
+    def least(code: int) -> bool:
+        twice = code << points | code
+        return all(twice >> by & (2**points - 1) >= code for by in range(1, points))
+
+    return list(filter(least, range(2**points)))

@@ -1,0 +1,1 @@
+"""Methods that copy the exemplar: quilting, video textures and completion."""

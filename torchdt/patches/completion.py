@@ -1,0 +1,221 @@
+"""Filling holes and extending borders from the rest of a video (Lizarraga-Morales et al., 2014)."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import avg_pool2d, max_pool2d, pad
+
+from torchdt.checks import check_finite, check_positive, check_size, check_video
+from torchdt.patches.diffusion import spread
+from torchdt.patches.matching import at_places, block_size, block_spectrum, choose
+from torchdt.tensors import as_float, divide, full_precision
+
+# A block is compared on at most so many frames, at so many shifts in time.
+FRAMES, SHIFTS = 8, 12
+# Sources are sought within so many blocks of the nearest known pixel.
+RADIUS = 2
+# Frames before and after a moving hole that its source must match too.
+MARGIN = 2
+R = 2
+
+
+class Window(NamedTuple):
+    """A box in a video."""
+
+    frames: slice
+    rows: slice
+    columns: slice
+
+    def of(self, video: Tensor) -> Tensor:
+        return video[self.frames, :, self.rows, self.columns]
+
+
+@full_precision()
+def complete(
+    video: Tensor,
+    mask: Tensor | None = None,
+    *,
+    size: tuple[int, int] | None = None,
+    block: int | None = None,
+    tolerance: float = 0.02,
+    generator: Generator | None = None,
+) -> Tensor:
+    """Fill holes, and extend borders, with blocks from elsewhere in the video.
+
+    A fixed hole is filled from other places, and a moving one also from other times. Known pixels
+    stay exactly as they are, and those under the mask are never read: they may be NaN. Gradients
+    reach the known pixels.
+
+    Args:
+        video: Shape ``([B,] T, C, H, W)``.
+        mask: Boolean ``(H, W)`` or ``(T, H, W)``, true where to fill.
+        size: A larger ``(H, W)`` to extend the frames to, equally on all sides.
+        block: The side of a block in pixels; by default from the size of the video's features.
+        tolerance: Blocks within this share of the best distance are chosen among at random.
+        generator: The source of randomness.
+    """
+    check_video(video, finite=False)
+    hole = _check_mask(mask, video)
+    video = as_float(video).masked_fill(hole, 0)
+    check_finite(video, "video, outside the mask,")
+    check_positive(tolerance, "tolerance", or_zero=True)
+    if hole.all():
+        raise ValueError("mask covers the whole video, so there is nothing to fill it from")
+    known = divide(video.sum((-4, -2, -1), True), (~hole).sum().to(video.dtype))
+    block = block_size(video + hole * known, block)
+    if size is not None:
+        borders = _borders(check_size(size), video.shape[-2:])
+        video, hole = pad(video, borders), pad(hole, borders, value=True)
+    clips = [
+        _fill(clip, hole, block, tolerance, generator) for clip in video.view(-1, *video.shape[-4:])
+    ]
+    return torch.stack(clips).view(video.shape)
+
+
+def _fill(
+    video: Tensor, hole: Tensor, block: int, tolerance: float, generator: Generator | None
+) -> Tensor:
+    """Fill one clip from the rim inward, with ever smaller blocks where no large one fits."""
+    output, empty = video.clone(), hole.clone()
+    while empty.any():
+        margin = max(1, round(block / 6))
+        for tile in _tiles(empty, max(1, block - 2 * margin)):
+            window = _around(tile, empty, margin)
+            source = _find_source(
+                video.detach(), hole, output.detach(), empty, window, block, tolerance, generator
+            )
+            todo = torch.zeros_like(window.of(empty))
+            inner = _relative(tile, window)
+            inner.of(todo).copy_(inner.of(window.of(empty)))
+            _paste(
+                window.of(output), window.of(empty), source.of(video), source.of(hole), todo, margin
+            )
+        if block < 8:
+            break
+        block //= 2
+    # Whatever no block could reach gets a smooth fill.
+    return spread(output, ~empty).where(empty, output) if empty.any() else output
+
+
+def _paste(
+    target: Tensor, empty: Tensor, source: Tensor, void: Tensor, todo: Tensor, reach: int
+) -> None:
+    """Copy a source into the empty pixels, bent to meet the pixels around them.
+
+    Known pixels cannot be feathered. Instead their difference from the source is spread inward,
+    which hides the edge and, unlike averaging two blocks, costs no sharpness.
+    """
+    todo = todo & ~void
+    fitted = source + spread(target - source, ~empty & ~void, R * reach)
+    target.copy_(fitted.where(todo, target))
+    empty &= ~todo
+
+
+def _tiles(empty: Tensor, step: int) -> Iterator[Window]:
+    """Yield each square that holds empty pixels, those with most known neighbours first."""
+    pending = max_pool2d(empty.any(0).float(), step, ceil_mode=True).cpu()
+    while pending.any():
+        open_sides = avg_pool2d(1 - pending, 3, stride=1, padding=1)
+        row, column = divmod(int(((1 + open_sides) * pending).argmax()), pending.shape[-1])
+        pending[0, row, column] = 0
+        yield Window(slice(None), *(slice(k * step, (k + 1) * step) for k in (row, column)))
+
+
+def _around(tile: Window, empty: Tensor, margin: int) -> Window:
+    """Return the bounding box of a tile's empty pixels, with a margin inside the video."""
+    inside, bounds = tile.of(empty)[:, 0], []
+    for dim, (part, extra) in enumerate(zip(tile, (MARGIN, margin, margin), strict=True)):
+        found = inside.any([d for d in range(3) if d != dim]).nonzero() + (part.start or 0)
+        length = empty[:, 0].shape[dim]
+        bounds.append(slice(max(0, int(found[0]) - extra), min(length, int(found[-1]) + 1 + extra)))
+    return Window(*bounds)
+
+
+def _relative(tile: Window, window: Window) -> Window:
+    pairs = zip(tile[1:], window[1:], strict=True)
+    return Window(
+        slice(None), *(slice(max(0, t.start - w.start), t.stop - w.start) for t, w in pairs)
+    )
+
+
+def _find_source(
+    video: Tensor,
+    hole: Tensor,
+    output: Tensor,
+    empty: Tensor,
+    window: Window,
+    block: int,
+    tolerance: float,
+    generator: Generator | None,
+) -> Window:
+    """Return the box of the video that is least masked, and then most like the window's pixels."""
+    region = _neighbourhood(hole, window, block)
+    video, hole = region.of(video), region.of(hole)
+    size, (length, _, *shape) = video.shape[-2:], window.of(empty).shape
+    times = _evenly(length, FRAMES, video.device)
+    starts = _evenly(len(video) - length + 1, SHIFTS, video.device)
+    weight = (~window.of(empty)[times]).to(video.dtype)
+    target = window.of(output)[times] * weight
+    weights, targets = block_spectrum(weight, size).conj(), block_spectrum(target, size).conj()
+    footprint = block_spectrum(window.of(empty).any(0)[0].to(video.dtype), size).conj()
+
+    distances, masked = [], []
+    for start in starts.tolist():
+        frames = video[start + times]
+        energy = (torch.fft.rfft2(frames.square().sum(1, keepdim=True)) * weights).sum((0, 1))
+        cross = (torch.fft.rfft2(frames) * targets).sum((0, 1))
+        distances.append(at_places(energy - 2 * cross, size, shape) + target.square().sum())
+        missing = hole[start : start + length, 0].sum(0).to(video.dtype)
+        masked.append(at_places(torch.fft.rfft2(missing) * footprint, size, shape).round())
+    distance, overlap = torch.stack(distances).clamp_min(0).sqrt(), torch.stack(masked)
+    distance = distance.where(overlap <= overlap.min() * 1.01 + 0.5, torch.inf)
+    index = torch.unravel_index(choose(distance.flatten(), tolerance, generator), distance.shape)
+    corner = (
+        int(starts[index[0]]),
+        region.rows.start + int(index[1]),
+        region.columns.start + int(index[2]),
+    )
+    return Window(*(slice(c, c + n) for c, n in zip(corner, (length, *shape), strict=True)))
+
+
+def _neighbourhood(hole: Tensor, window: Window, block: int) -> Window:
+    """Return the region to search: around the known pixel nearest to the window."""
+    height, width = hole.shape[-2:]
+    ys, xs = (torch.arange(n, device=hole.device) for n in (height, width))
+    y, x = ((part.start + part.stop) // 2 for part in window[1:])
+    distance = ((ys.unsqueeze(1) - y).square() + (xs - x).square()).float()
+    y, x = divmod(int(distance.masked_fill(hole.all(0)[0], torch.inf).argmin()), width)
+    reach = RADIUS * max(block, 3)
+    return Window(slice(None), *(slice(max(0, c - reach), c + reach) for c in (y, x)))
+
+
+def _evenly(length: int, most: int, device: torch.device) -> Tensor:
+    return torch.linspace(0, length - 1, min(length, most), device=device).round().long()
+
+
+def _borders(size: tuple[int, int], own: torch.Size) -> list[int]:
+    if size[0] < own[0] or size[1] < own[1]:
+        raise ValueError(
+            f"size must be at least the video's {own[1]}x{own[0]} to extend it, "
+            f"got {size[1]}x{size[0]}"
+        )
+    extra = size[1] - own[1], size[0] - own[0]
+    return [side for total in extra for side in (total // 2, total - total // 2)]
+
+
+def _check_mask(mask: Any, video: Tensor) -> Tensor:
+    """Return the mask as ``(T, 1, H, W)`` on the video's device."""
+    frames, _, height, width = video.shape[-4:]
+    if mask is None:
+        mask = video.new_zeros(height, width, dtype=torch.bool)
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        found = getattr(mask, "dtype", type(mask).__name__)
+        raise TypeError(f"mask must be a boolean tensor, got {found}; use, e.g., mask > 0.5")
+    if mask.shape not in ((height, width), (frames, height, width)):
+        raise ValueError(
+            f"mask must have shape {(height, width)} or {(frames, height, width)} to match the "
+            f"video, got {tuple(mask.shape)}"
+        )
+    return mask.to(video.device).expand(frames, -1, -1).unsqueeze(1)

@@ -1,0 +1,150 @@
+"""What blocks are compared on, and the search for a block's best places."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Generator, Tensor
+
+from torchdt.checks import check_count
+from torchdt.lbp.hard import lbp_top
+from torchdt.randomness import normal, uniform
+from torchdt.tensors import as_float, divide, has_values, safe_sqrt
+
+CRITERIA = ("both", "pixels", "lbp", "codes")
+# A clip's frames are projected to so many planes, which keeps distances to within a few per cent.
+PLANES = 48
+# LBP-TOP is taken on so many frames.
+CODED_FRAMES = 16
+# Correlation lengths in the side of a block.
+FEATURES = 8
+
+
+def block_size(video: Tensor, block: int | None) -> int:
+    """Return ``block`` if it fits the frame, or by default a side that holds the clip's features.
+
+    That is a multiple of the distance over which the frames decorrelate, kept between a third and
+    a half of the frame, so that there are always many blocks to choose from.
+    """
+    side = min(video.shape[-2:])
+    if block is not None:
+        if check_count(block, "block") > side:
+            raise ValueError(f"block must be at most {side}, the frame's shorter side; got {block}")
+        return block
+    length = side
+    if has_values(video):
+        frames = as_float(
+            video[..., :: math.ceil(video.shape[-4] / CODED_FRAMES), :, :, :].detach()
+        )
+        grey = frames.mean(-3) - frames.mean((-3, -2, -1)).unflatten(-1, (-1, 1, 1))
+        spectrum = torch.fft.rfft2(grey).abs().square().flatten(0, -3).sum(0)
+        correlation = torch.fft.irfft2(spectrum, grey.shape[-2:])
+        profiles = correlation[0, : side // 2 + 1], correlation[: side // 2 + 1, 0]
+        length = max(int((p > correlation[0, 0] / math.e).cumprod(0).sum()) for p in profiles)
+    return max(1, min(max(FEATURES * length, side // 3), side // 2))
+
+
+def cues_of(video: Tensor, match: str) -> Tensor:
+    """Return planes ``([B,] F, H, W)`` whose squared distance compares full-length blocks.
+
+    Args:
+        video: Floating point ``([B,] T, C, H, W)``.
+        match: ``"pixels"``; ``"lbp"``, the Hamming distance of LBP-TOP bits; ``"both"``, equally
+            weighted; or ``"codes"``, the paper's distance (3) between LBP-TOP codes as numbers.
+    """
+    parts = []
+    if match in ("pixels", "both"):
+        parts.append(_projected(list(video.split(CODED_FRAMES, -4))))
+    if match != "pixels":
+        times = range(0, video.shape[-4], math.ceil(video.shape[-4] / CODED_FRAMES))
+        codes = [frame_codes(video, time) for time in times]
+        parts.append(_projected(codes if match == "codes" else map(to_bits, codes)).to(video))
+    centred = [part - part.mean((-2, -1), keepdim=True) for part in parts]
+    spreads = [
+        safe_sqrt(part.square().sum(-3, keepdim=True).mean((-2, -1), True)) for part in centred
+    ]
+    return torch.cat([divide(*pair) for pair in zip(centred, spreads, strict=True)], -3)
+
+
+def activity_of(video: Tensor) -> Tensor:
+    """Return each pixel's energy of detail and of motion, over their means: ``([B,] 2, H, W)``."""
+    total = video.new_zeros(*video.shape[:-4], 2, *video.shape[-2:])
+    for start in range(0, video.shape[-4], CODED_FRAMES):
+        run = video[..., max(0, start - 1) : start + CODED_FRAMES, :, :, :]
+        total[..., 0, 1:, :] += run.diff(dim=-2).square().sum((-4, -3))
+        total[..., 0, :, 1:] += run.diff(dim=-1).square().sum((-4, -3))
+        total[..., 1, :, :] += run.diff(dim=-4).square().sum((-4, -3))
+    mean = total.mean((-2, -1), keepdim=True)
+    return divide(total, mean) + (mean == 0)
+
+
+def block_means(planes: Tensor, height: int, width: int) -> Tensor:
+    """Return the mean of ``(..., H, W)`` over the block at each place where it lies inside."""
+    return planes.unfold(-2, height, 1).mean(-1).unfold(-1, width, 1).mean(-1)
+
+
+def frame_codes(video: Tensor, time: int) -> Tensor:
+    """Return the LBP-TOP codes of one frame, ``([B,] 3, C, H, W)``."""
+    first = max(0, time - 1)
+    return lbp_top(video[..., first : time + 2, :, :, :])[..., time - first, :, :, :]
+
+
+def to_bits(codes: Tensor) -> Tensor:
+    """Unpack codes ``(..., 3, C, H, W)`` to booleans ``(..., 24, C, H, W)``."""
+    return torch.cat([codes & (1 << place) for place in range(8)], -4).bool()
+
+
+def _projected(groups: Iterable[Tensor]) -> Tensor:
+    """Project groups of planes ``(..., K, C, H, W)`` onto fixed random directions."""
+    generator, total = torch.Generator().manual_seed(0), None
+    for group in groups:
+        planes = as_float(group.float() if group.dtype == torch.bool else group).flatten(-4, -3)
+        directions = normal((PLANES, planes.shape[-3]), planes.new_empty(0).float(), generator)
+        part = (directions.to(planes) @ planes.flatten(-2)).unflatten(-1, planes.shape[-2:])
+        total = part if total is None else total.add_(part)
+    assert total is not None
+    return total
+
+
+class Search:
+    """Weighted squared distances from a block to every place in some planes, by FFT.
+
+    Args:
+        planes: Shape ``(..., F, H, W)``.
+    """
+
+    def __init__(self, planes: Tensor) -> None:
+        self.size = planes.shape[-2:]
+        self.spectra = torch.fft.rfft2(planes)
+        self.energy = torch.fft.rfft2(planes.square().sum(-3))
+
+    def __call__(self, block: Tensor, weight: Tensor) -> Tensor:
+        """Compare ``(..., F, h, w)`` under ``(h, w)``; return ``(..., H - h + 1, W - w + 1)``."""
+        weighted = block * weight
+        cross = torch.linalg.vecdot(block_spectrum(weighted, self.size), self.spectra, dim=-3)
+        spectrum = self.energy * block_spectrum(weight, self.size).conj() - 2 * cross
+        constant = (weighted * block).sum((-3, -2, -1))[..., None, None]
+        return (at_places(spectrum, self.size, weight.shape) + constant).clamp_min(0)
+
+
+def block_spectrum(block: Tensor, size: Sequence[int]) -> Tensor:
+    """Return ``rfft2`` of a block padded to ``size``, skipping the rows of zeros."""
+    return torch.fft.fft(torch.fft.rfft(block, size[1]), size[0], -2)
+
+
+def at_places(spectrum: Tensor, size: Sequence[int], block: Sequence[int]) -> Tensor:
+    """Transform a correlation back, and keep the places where the block lies inside."""
+    return torch.fft.irfft2(spectrum, size)[
+        ..., : size[0] - block[-2] + 1, : size[1] - block[-1] + 1
+    ]
+
+
+def choose(distances: Tensor, tolerance: float, generator: Generator | None) -> Tensor:
+    """Draw an index along the last axis, among those within ``tolerance`` of the least distance.
+
+    The paper's absolute tolerance grows with the overlap while its distance does not, so every
+    block passes it.
+    """
+    passing = (distances <= distances.amin(-1, keepdim=True) * (1 + tolerance)).cumsum(-1)
+    draw = uniform((*distances.shape[:-1], 1), distances.new_empty(0).float(), generator)
+    return (passing <= draw * passing[..., -1:]).sum(-1).clamp_max(distances.shape[-1] - 1)

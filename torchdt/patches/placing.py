@@ -1,0 +1,150 @@
+"""Choosing a quilt's blocks in raster order, and joining them (Lizarraga-Morales et al., 2014)."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import torch
+from torch import Generator, Tensor
+
+from torchdt.patches.matching import Search, block_means, choose
+from torchdt.patches.plan import Axis
+from torchdt.patches.seams import cut, feather
+from torchdt.tensors import safe_sqrt
+
+# Each earlier use of a block's pixels raises its distance by this share.
+REUSE = 0.08
+# Flat, still regions match best, and would fill the output. So a block's distance also grows with
+# the square of the detail and motion, in blocks' worths, that the quilt would then lack or exceed.
+# The tally is bounded, so that it cannot drown the matching.
+BALANCE, MOST_OWED = 0.2, 2.0
+# A soft choice blends the chosen block with so many of the best matches.
+RIVALS = 3
+# Cues have unit variance; distances below this are rounding error.
+FLOOR = 0.01
+
+
+def place_blocks(
+    cues: Tensor,
+    activity: Tensor,
+    lead: tuple[int, ...],
+    grid: tuple[Axis, Axis],
+    tolerance: float,
+    temperature: float,
+    generator: Generator | None,
+) -> tuple[Tensor, Tensor]:
+    """Return the source corners of all blocks as flat indices, and their weights.
+
+    Both are ``(*lead, rows, columns, K)``. The first of the ``K`` is the chosen block, and the
+    only one at temperature 0.
+    """
+    down, across = grid
+    search, width = Search(cues), cues.shape[-1]
+    ys = torch.arange(cues.shape[-2] - down.extent + 1, device=cues.device).unsqueeze(1)
+    xs = torch.arange(width - across.extent + 1, device=cues.device)
+    corners = (ys * width + xs).flatten()
+    usage = cues.new_zeros(*lead, len(ys), len(xs))
+    # Feathering takes a third of the energy out of the overlaps, which the blocks make up for.
+    aim = 1 + (down.overlap / down.extent + across.overlap / across.extent) / 3
+    gains = (block_means(activity, down.extent, across.extent).flatten(-2) - aim).expand(
+        *lead, -1, -1
+    )
+    surplus = cues.new_zeros(*lead, 2, 1)
+
+    placed: dict[tuple[int, int], Tensor] = {}
+    options, logits = [], []
+    for cell in product(range(len(down.steps)), range(len(across.steps))):
+        target = cues.new_zeros(*lead, cues.shape[-3], down.extent, across.extent)
+        weight = cues.new_zeros(target.shape[-2:])
+        for neighbour, ours, theirs in _neighbours(cell, grid):
+            if neighbour in placed:
+                block = crop(cues, placed[neighbour], down.extent, across.extent)
+                target[..., ours[0], ours[1]] = block[..., theirs[0], theirs[1]]
+                weight[ours] = 1
+        distance = safe_sqrt(search(target, weight) / weight.sum().clamp_min(1)) + FLOOR
+        distance = (distance * (1 + REUSE * (usage - usage.amin((-2, -1), True)))).flatten(-2)
+        distance = distance + BALANCE * (surplus + gains).square().sum(-2)
+        choice = choose(distance.detach(), tolerance, generator)
+        placed[cell] = corners.take(choice)
+        surplus = surplus + gains.take_along_dim(choice[..., None, None], -1)
+        surplus = surplus.clamp(-MOST_OWED, MOST_OWED)
+        y, x = (placed[cell] // width)[..., None, None], (placed[cell] % width)[..., None, None]
+        usage += (1 - (ys - y).abs() / down.extent).relu() * (
+            1 - (xs - x).abs() / across.extent
+        ).relu()
+
+        rivals = distance.topk(min(RIVALS, len(corners)) if temperature else 0, largest=False)
+        excess = rivals.values / rivals.values[..., :1] - 1 + max(tolerance, FLOOR)
+        options.append(torch.cat([placed[cell].unsqueeze(-1), corners[rivals.indices]], -1))
+        logits.append(torch.nn.functional.pad(-excess / (temperature or 1), (1, 0)))
+    shape = (*lead, len(down.steps), len(across.steps), -1)
+    return torch.stack(options, -2).view(shape), torch.stack(logits, -2).softmax(-1).view(shape)
+
+
+def join_blocks(
+    cues: Tensor, corners: Tensor, shares: Tensor, grid: tuple[Axis, Axis], seam: str
+) -> tuple[Tensor, Tensor]:
+    """Turn placed blocks into each pixel's sources and weights, ``(*lead, H, W, 4K)``."""
+    (rows, ys, under_top), (columns, xs, under_left) = (axis.layers(cues.device) for axis in grid)
+    lefts, tops = (_handover(cues, corners[..., 0], grid, dim, seam) for dim in (1, 0))
+
+    def at(table: Tensor, row: Tensor, column: Tensor, along: Tensor, across: Tensor) -> Tensor:
+        return table[..., row.unsqueeze(1), column, along, across.clamp_max(table.shape[-1] - 1)]
+
+    top = at(tops, rows[0], columns[0], xs[0], ys[0].unsqueeze(1)).where(under_top.unsqueeze(1), 1)
+    sources, weights = [], []
+    for row, y, row_weight in zip(rows, ys, (top, 1 - top), strict=True):
+        left = at(lefts, row, columns[0], y.unsqueeze(1), xs[0]).where(under_left, 1)
+        for column, x, weight in zip(columns, xs, (left, 1 - left), strict=True):
+            offset = (y.unsqueeze(1) * cues.shape[-1] + x).unsqueeze(-1)
+            sources.append(corners[..., row.unsqueeze(1), column, :] + offset)
+            weights.append(
+                shares[..., row.unsqueeze(1), column, :] * (row_weight * weight).unsqueeze(-1)
+            )
+    return torch.cat(sources, -1), torch.cat(weights, -1)
+
+
+def crop(planes: Tensor, corner: Tensor, height: int, width: int) -> Tensor:
+    """Cut ``(..., F, height, width)`` from ``([B,] F, H, W)`` at flat corners ``(..., [B])``."""
+    ys, xs = (torch.arange(length, device=planes.device) for length in (height, width))
+    index = corner[..., None, None] + (ys.unsqueeze(1) * planes.shape[-1] + xs).flatten()
+    table = planes.flatten(-2).expand(*corner.shape, -1, -1)
+    return table.gather(-1, index.expand(*table.shape[:-1], -1)).unflatten(-1, (height, width))
+
+
+Strip = tuple[slice, slice]
+
+
+def _neighbours(
+    cell: tuple[int, int], grid: tuple[Axis, Axis]
+) -> Iterator[tuple[tuple[int, int], Strip, Strip]]:
+    """Yield each adjacent cell, and the overlap in our block and in its."""
+    for dim, axis in enumerate(grid):
+        own, count = cell[dim], len(axis.steps)
+        head, whole = slice(axis.overlap), slice(None)
+        for other, before in ((own - 1, True), (own + 1, False)):
+            if axis.wraps or 0 <= other < count:
+                step = axis.steps[other if before else own]
+                tail = slice(step, step + axis.overlap)
+                ours, theirs = (head, tail) if before else (tail, head)
+                if dim == 0:
+                    yield (other % count, cell[1]), (ours, whole), (theirs, whole)
+                else:
+                    yield (cell[0], other % count), (whole, ours), (whole, theirs)
+
+
+def _handover(
+    cues: Tensor, corners: Tensor, grid: tuple[Axis, Axis], dim: int, seam: str
+) -> Tensor:
+    """Return each block's share over the last, ``(..., rows, columns, length, overlap)``."""
+    axis, length = grid[dim], grid[1 - dim].extent
+    if seam == "feather" or not axis.overlap:
+        return feather(max(1, axis.overlap), cues).expand(*corners.shape[-2:], length, -1)
+    steps = corners.new_tensor(axis.steps) * (1 if dim else cues.shape[-1])
+    tails = (corners + (steps if dim else steps.unsqueeze(1))).roll(1, dim - 2)
+    shape = (length, axis.overlap) if dim else (axis.overlap, length)
+    cuts = []
+    for new, old in zip(corners.unbind(-2), tails.unbind(-2), strict=True):  # a row at a time
+        strips = [crop(cues.detach(), corner.movedim(-1, 0), *shape) for corner in (new, old)]
+        mismatch = (strips[0] - strips[1]).square().sum(-3).movedim(0, -3)
+        cuts.append(cut(mismatch if dim else mismatch.mT))
+    return torch.stack(cuts, -4)

@@ -1,0 +1,91 @@
+"""A quilt's plan: which pixels of the exemplar make each pixel of the output."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from torchdt.tensors import as_float
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Where blocks lie along one axis: block ``k`` spans ``starts[k]`` to ``starts[k + 1]``, and
+    ``overlap`` pixels more, which lie under the next block."""
+
+    starts: list[int]
+    overlap: int
+    length: int
+    wraps: bool
+
+    @classmethod
+    def divide(cls, length: int, block: int, overlap: int, wraps: bool) -> "Axis":
+        """Split ``length`` evenly, into as few blocks of at most ``block`` as will do."""
+        overlap = min(overlap, length // 2)
+        span = length if wraps else length - overlap
+        count = math.ceil(span / (block - overlap))
+        overlap = min(overlap, span // count)  # at most two blocks meet
+        starts = [span * k // count for k in range(count)] + [length - (0 if wraps else overlap)]
+        return cls(starts, overlap, length, wraps)
+
+    @property
+    def steps(self) -> list[int]:
+        return [stop - start for start, stop in pairwise(self.starts)]
+
+    @property
+    def extent(self) -> int:
+        """The length of the longest block."""
+        return max(self.steps) + self.overlap
+
+    def layers(self, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each pixel's blocks ``(2, length)``, its place in them, and whether they overlap.
+
+        The first block is the one that began last. Outside overlaps, the second is the same.
+        """
+        starts, count = torch.tensor(self.starts, device=device), len(self.steps)
+        pixels = torch.arange(self.length, device=device)
+        new = (torch.bucketize(pixels, starts, right=True) - 1).clamp_max(count - 1)
+        place = pixels - starts[new]
+        shared = (place < self.overlap) & ((new > 0) | self.wraps)
+        old = ((new - 1) % count).where(shared, new)
+        return (
+            torch.stack([new, old]),
+            torch.stack([place, place + starts.diff()[old] * shared]),
+            shared,
+        )
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Call it on the exemplar, or on a companion such as its mask or normal map, to render it."""
+
+    sources: Tensor
+    """Flat pixel indices into the exemplar, ``(*lead, H, W, S)``."""
+    weights: Tensor
+    """Their weights, which sum to 1 at each pixel."""
+    exemplar_size: tuple[int, ...]
+
+    def __call__(self, video: Tensor) -> Tensor:
+        """Render ``(..., T, C, h, w)`` to ``(*lead, T, C, H, W)``; the first axes broadcast."""
+        if video.ndim < 4 or video.shape[-2:] != self.exemplar_size:
+            raise ValueError(
+                f"video must have shape (..., T, C) + {self.exemplar_size}, as the exemplar has; "
+                f"got {tuple(video.shape)}"
+            )
+        # One row for each pixel, holding all its frames and channels.
+        table = as_float(video).flatten(-2).flatten(-3, -2).mT
+        first = torch.arange(0, table[..., 0].numel(), table.shape[-2], device=video.device)
+        sources = self.sources
+        if video.ndim > 4:
+            sources = sources + first.view(*video.shape[:-4], 1, 1, 1)
+        pixels = embedding_bag(
+            sources.flatten(0, -2),
+            table.flatten(0, -2).contiguous(),
+            per_sample_weights=self.weights.to(table).expand_as(sources).flatten(0, -2),
+            mode="sum",
+        )
+        pixels = pixels.view(*sources.shape[:-1], *video.shape[-4:-2])
+        return pixels.movedim((-4, -3), (-2, -1)).contiguous()

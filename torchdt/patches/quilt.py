@@ -1,0 +1,172 @@
+"""Quilting with LBP-TOP (Lizarraga-Morales et al., 2014)."""
+
+from collections.abc import Iterator
+from typing import ClassVar, Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchdt.checks import check_choice, check_count, check_positive, check_video
+from torchdt.patches.matching import CRITERIA, activity_of, block_size, cues_of
+from torchdt.patches.placing import join_blocks, place_blocks
+from torchdt.patches.plan import Axis, Plan
+from torchdt.patches.video_texture import analyse, check_blend, replay
+from torchdt.tensors import as_float, full_precision, grouped
+from torchdt.texture import Request, Texture
+
+SEAMS = ("feather", "cut")
+# Frames rendered at once: gathering a pixel costs the same for one frame or a few.
+FRAMES_AT_ONCE = 4
+
+
+class Quilt(Texture):
+    """A larger video, sewn from full-length blocks of the clip, that plays as a video texture.
+
+    It suits structured textures and stills. ``clip`` is the parameter of :meth:`trainable`; what
+    blocks and frames are matched on stays as fitted.
+
+    Args:
+        clip: The exemplar, ``([B,] T, C, H, W)``.
+        cues: What its blocks are matched on, ``([B,] F, H, W)``.
+        activity: Where it has detail and motion, ``([B,] 2, H, W)``.
+        distances: Between its frames, ``([B,] T, T)``.
+
+    The other arguments are the options of :meth:`fit`.
+    """
+
+    axes: ClassVar = {"clip": "T C H W", "cues": "F H W", "activity": "A H W", "distances": "T T"}
+    learnable = ("clip",)
+    resizable = True
+
+    clip: Tensor
+    cues: Tensor
+    activity: Tensor
+    distances: Tensor
+    block: int
+    overlap: int
+    tolerance: float
+    seam: str
+    tileable: bool
+    temperature: float
+    blend: int
+
+    def __init__(
+        self,
+        clip: Tensor,
+        cues: Tensor,
+        activity: Tensor,
+        distances: Tensor,
+        *,
+        block: int,
+        overlap: int,
+        tolerance: float,
+        seam: str,
+        tileable: bool,
+        temperature: float,
+        blend: int,
+    ) -> None:
+        check_choice(seam, "seam", SEAMS)
+        if check_count(overlap, "overlap", least=0) > block_size(clip, block) // 2:
+            raise ValueError(f"overlap must be at most {block // 2}, half the block; got {overlap}")
+        super().__init__(
+            clip=clip,
+            cues=cues,
+            activity=activity,
+            distances=distances,
+            block=int(block),
+            overlap=int(overlap),
+            tolerance=check_positive(tolerance, "tolerance", or_zero=True),
+            seam=seam,
+            tileable=bool(tileable),
+            temperature=check_positive(temperature, "temperature", or_zero=True),
+            blend=check_blend(blend, clip.shape[-4]),
+        )
+
+    @classmethod
+    @full_precision()
+    def fit(
+        cls,
+        video: Tensor,
+        *,
+        block: int | None = None,
+        overlap: int | None = None,
+        match: str = "pixels",
+        tolerance: float = 0.02,
+        seam: str = "feather",
+        tileable: bool = False,
+        temperature: float = 0,
+        blend: int | None = None,
+    ) -> Self:
+        """Prepare a clip or a still for quilting. Gradients reach its pixels.
+
+        Args:
+            video: Shape ``([B,] T, C, H, W)``.
+            block: The side of a block in pixels; by default from the size of the clip's features.
+            overlap: Of adjacent blocks, in pixels; by default a sixth of the block.
+            match: ``"pixels"``, ``"lbp"`` (the bits of LBP-TOP), ``"both"``, or ``"codes"``, the
+                paper's distance between LBP-TOP codes as numbers.
+            tolerance: Blocks within this share of the best distance are chosen among at random.
+            seam: ``"feather"`` blends an overlap; ``"cut"`` splits it where the blocks agree most.
+            tileable: Make opposite borders of the output meet.
+            temperature: Above 0, each block is blended with its best rivals by a softmax of their
+                relative distances, and gradients reach the video through those too.
+            blend: The frames that a jump in time takes, as for ``VideoTexture``.
+        """
+        check_video(video)
+        check_choice(match, "match", CRITERIA)
+        block = block_size(video, block)
+        clip, distances, blend = analyse(video, blend)
+        return cls(
+            clip,
+            cues_of(clip if temperature else clip.detach(), match),
+            activity_of(clip.detach()),
+            distances,
+            block=block,
+            overlap=round(block / 6) if overlap is None else overlap,
+            tolerance=tolerance,
+            seam=seam,
+            tileable=tileable,
+            temperature=temperature,
+            blend=blend,
+        )
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        return tuple(self.clip.shape[-3:])
+
+    @full_precision()
+    def plan(
+        self,
+        size: tuple[int, int] | None = None,
+        *,
+        n: int | None = None,
+        generator: Generator | None = None,
+    ) -> Plan:
+        """Choose the blocks, as ``sample`` does from the same seed, and render nothing.
+
+        ``plan(clip)`` then quilts the exemplar, or any companion of the same frame size.
+        """
+        return self._plan(self._request(None, size, n, False, generator, None))
+
+    def _plan(self, request: Request) -> Plan:
+        down, across = (
+            Axis.divide(n, self.block, self.overlap, self.tileable) for n in request.size
+        )
+        cues, grid = as_float(self.cues), (down, across)
+        blocks = place_blocks(
+            cues,
+            as_float(self.activity),
+            request.lead,
+            grid,
+            self.tolerance,
+            self.temperature,
+            request.generator,
+        )
+        return Plan(*join_blocks(cues, *blocks, grid, self.seam), self.frame_shape[1:])
+
+    def _blocks(self, request: Request) -> Iterator[Tensor]:
+        plan = self._plan(request)
+        for frames in grouped(
+            replay(self.clip, self.distances, self.blend, request), FRAMES_AT_ONCE
+        ):
+            yield plan(torch.stack(frames, -4))

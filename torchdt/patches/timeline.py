@@ -1,0 +1,158 @@
+"""Endless play and exact loops of a clip, by blended jumps between runs of frames that match.
+
+A jump from ``i`` back to ``j`` shows ``blend`` frames that fade from ``i, i + 1, ...`` into
+``j, j + 1, ...``. It lands before its own start, so play can never reach a dead end.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchdt.randomness import uniform
+
+# Jumps that score this many times worse than the best are never taken.
+WORST = 1.5
+# A jump's score is its cost over this power of its length.
+REACH = 0.75
+# The chance of a jump falls as this power of its score.
+CHOOSINESS = 6
+# A loop is planned in laps of at most so many lengths of the clip, to bound memory.
+LAP = 3
+# Each lap sees the costs raised by random shares up to this, so that laps and seeds differ.
+VARIETY = 0.3
+
+
+class Moment(NamedTuple):
+    """One frame of output for each sample: a frame of the clip, giving way to another."""
+
+    leaving: Tensor
+    entering: Tensor
+    share: Tensor
+
+
+def gaps(costs: Tensor) -> Tensor:
+    """Return how many frames each jump ``(i, j)`` goes back."""
+    index = torch.arange(costs.shape[-1], device=costs.device)
+    return index.unsqueeze(1) - index
+
+
+def run_costs(distances: Tensor, blend: int) -> Tensor:
+    """Return each jump's RMS distance over its ``blend`` frames; runs make direction count.
+
+    Jumps that go back less than ``blend`` frames, or run past the end, cost infinity.
+    """
+    count = distances.shape[-1] - blend + 1
+    total = torch.zeros_like(distances[..., :count, :count])
+    for k in range(blend):
+        total += distances[..., k : k + count, k : k + count].square()
+    costs = (total / blend).sqrt().where(gaps(total) >= blend, torch.inf)
+    return torch.nn.functional.pad(costs, (0, blend - 1, 0, blend - 1), value=torch.inf)
+
+
+def scores(costs: Tensor, blend: int) -> Tensor:
+    """Rank jumps for endless play: a long one shows more of the clip for the same blemish."""
+    back = gaps(costs)
+    return ((costs + 1) / back.clamp_min(1) ** REACH).where(back > blend, torch.inf)
+
+
+def play(
+    distances: Tensor, blend: int, period: int | None, generator: Generator | None
+) -> Iterator[Moment]:
+    """Yield moments for ever, or one loop of ``period``.
+
+    Args:
+        distances: Between the frames of each sample's clip, ``(N, T, T)``, in typical steps.
+        blend: Frames that a jump takes, at most a third of ``T``.
+        period: The length of the loop, if any.
+        generator: The source of randomness.
+    """
+    distances = distances.detach().float()
+    if period is None:
+        return _wander(run_costs(distances, blend), blend, generator)
+    return _circle(distances, min(blend, period), period, generator)
+
+
+def _wander(costs: Tensor, blend: int, generator: Generator | None) -> Iterator[Moment]:
+    """From wherever play lands, take one of the jumps still ahead, by its weight."""
+    score = scores(costs, blend)
+    score = score / score.amin((1, 2), keepdim=True)
+    targets = score.pow(-CHOOSINESS).where(score < WORST, 0).cumsum(2)
+    weight = targets[..., -1]
+    ahead = weight.flip(1).cumsum(1).flip(1)
+    hazard = weight / ahead  # 1 at the last jump, which play never passes
+
+    rows = torch.arange(len(costs), device=costs.device)
+    leaving = (uniform(rows.shape, costs, generator) * (ahead > 0).sum(1)).long()
+    entering, phase = leaving, torch.zeros_like(leaving)
+    while True:
+        whether, where = uniform((2, len(rows)), costs, generator)
+        starting = (phase == 0) & (whether < hazard[rows, leaving])
+        target = (targets[rows, leaving] <= (where * weight[rows, leaving]).unsqueeze(1)).sum(1)
+        entering = target.where(starting, entering)
+        phase = phase + (starting | (phase > 0))
+        yield Moment(leaving, entering, phase / (blend + 1))
+        leaving, entering = entering.where(phase == blend, leaving) + 1, entering + 1
+        phase = phase % blend
+
+
+def _circle(
+    distances: Tensor, blend: int, period: int, generator: Generator | None
+) -> Iterator[Moment]:
+    """Chain laps that all begin and end at one frame, inside a good jump's span."""
+    costs, frames = run_costs(distances, blend), distances.shape[-1]
+
+    def varied() -> Tensor:
+        return (costs + 1) * (1 + VARIETY * uniform(costs.shape, costs, generator))
+
+    places = torch.arange(1, frames, device=costs.device)
+    if period <= frames - blend:
+        last, ranking = frames, varied().where(gaps(costs) == period, torch.inf)
+    else:  # up to this frame, jumps of one to two blends are at hand, and add up to any length
+        last = frames - 2 * blend
+        ranking = scores(varied(), blend - 1)
+        ranking[..., last - blend + 1 :] = torch.inf
+    best = ranking.flatten(1).argmin(1, keepdim=True)
+    inside = (places >= best % frames + blend) & (places <= (best // frames).clamp_max(last))
+    # Players often hesitate where a file starts over, so that step should be an ordinary one.
+    steps = distances.diagonal(1, 1, 2)
+    oddness = (steps - steps.square().mean(1, keepdim=True).sqrt()).abs()
+    oddness = oddness + 0.1 * uniform(steps.shape, steps, generator)
+    home = places[oddness.where(inside, torch.inf).argmin(1)]
+
+    laps = math.ceil(period / (LAP * frames))
+    for start, stop in pairwise(period * lap // laps for lap in range(laps + 1)):
+        yield from _lap(varied(), blend, home, stop - start)
+
+
+def _lap(costs: Tensor, blend: int, home: Tensor, length: int) -> list[Moment]:
+    """Find the cheapest way from ``home`` back to it in exactly ``length`` frames."""
+    pad, rows = torch.nn.functional.pad, torch.arange(len(costs), device=costs.device)
+    # totals[t][:, p] is the least cost of being about to show frame p at time t.
+    totals = [torch.full_like(costs[:, 0], torch.inf).scatter(1, home.unsqueeze(1), 0.0)]
+    sources = []
+    for time in range(1, length + 1):
+        played = pad(totals[-1], (1, -1), value=torch.inf)
+        source = torch.full_like(played, -1, dtype=torch.long)
+        if time >= blend:
+            jumped, origin = (totals[time - blend].unsqueeze(2) + costs).min(1)
+            jumped, origin = pad(jumped, (blend, -blend), value=torch.inf), origin.roll(blend, 1)
+            played, source = played.minimum(jumped), origin.where(jumped < played, source)
+        totals.append(played)
+        sources.append(source)
+
+    moments = []
+    leaving, entering, phase = home, home, torch.zeros_like(home)
+    for source in reversed(sources):
+        # Backward in time, a jump is met at its landing and left at its start.
+        entering = leaving.where(phase == 0, entering)
+        origin = source[rows, entering]
+        landing = (phase == 0) & (origin >= 0)
+        leaving, entering = (origin + blend).where(landing, leaving) - 1, entering - 1
+        phase = phase.masked_fill(landing, blend)
+        moments.append(Moment(leaving, entering, phase / (blend + 1)))
+        phase = (phase - 1).clamp_min(0)
+    return moments[::-1]
