@@ -1,3 +1,4 @@
+import math
 from itertools import product
 
 import pytest
@@ -61,9 +62,9 @@ def test_weights_sum_to_one_at_any_size(seam, tileable, overlap):
         plan = model.plan(size, n=3)
         assert_close(plan.weights.sum(-1), torch.ones(3, 2, *size))
         assert plan.weights.min() >= 0
-        # Rendering each pixel's column shows that no block runs over the exemplar's edge.
+        # Source columns run on but between blocks, so none crosses the exemplar's edge.
         steps = (plan.sources[..., 0] % 28).diff()
-        assert (steps != 1).sum(-1).max() < size[1] / 3
+        assert (steps != 1).sum(-1).max() <= math.ceil(size[1] / (10 - overlap))
 
 
 @pytest.mark.parametrize("seam", ["feather", "cut"])

@@ -28,7 +28,7 @@ Pixels = NDArray[np.uint8]
 Writer = Callable[[Path, Iterator[Pixels], Playback], None]
 
 # Suffix: container, codec and its options. Textures are all fine detail, so the quality is high.
-H264 = "libx264", {"crf": "16", "preset": "veryfast"}
+H264 = "libx264", {"crf": "16", "preset": "veryfast", "tune": "grain"}
 VP9 = "libvpx-vp9", {"crf": "20", "b": "0", "cpu-used": "5", "row-mt": "1", "lag-in-frames": "4"}
 MOVIES = {
     ".mp4": ("mp4", *H264),

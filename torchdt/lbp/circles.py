@@ -21,7 +21,7 @@ MAX_POINTS = 63
 # The axes, among (time, height, width), of the rows and columns of the planes XY, XT and YT.
 PLANES = ((1, 2), (0, 2), (0, 1))
 # About so many arrays of a chunk's size are alive at once.
-TEMPORARIES = 4
+TEMPORARIES = 2
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,8 @@ class Circles:
                 padded = torch.nn.functional.pad(as_float(part).transpose(1, 2), pads, "replicate")
                 yield slice(first, first + items), slice(start, stop), padded.transpose(1, 2)
 
-    def differences(self, padded: Tensor, plane: int) -> Iterator[Tensor]:
-        """Yield each point's value less the centre's, in scikit-image's order.
+    def differences(self, padded: Tensor, plane: int) -> Iterator[tuple[Tensor, float]]:
+        """Yield each point's value less the centre's, as a tensor and a positive factor.
 
         Differences are interpolated, not values, so that a flat region gives exactly zero.
         """
@@ -84,11 +84,11 @@ class Circles:
             for offset, _ in taps:
                 if offset not in known:
                     known[offset] = shifted(*offset) - centre
-            (offset, weight), *others = taps
-            total = known[offset] if weight == 1 else known[offset] * weight
+            (offset, factor), *others = taps
+            total = known[offset]
             for offset, weight in others:
-                total.add_(known[offset], alpha=weight)
-            yield total
+                total = total.add(known[offset], alpha=weight / factor)
+            yield total, factor
 
 
 @cache

@@ -82,8 +82,8 @@ def _codes(videos: Tensor, circles: Circles) -> Tensor:
             target = codes[items, plane, frames]
             # A byte at a time in floating point, where comparing and adding are vectorised.
             for byte, group in enumerate(grouped(circles.differences(padded, plane), 8)):
-                total = torch.ge(group[0], 0, out=torch.empty_like(bit))
-                for place, difference in enumerate(group[1:], 1):
+                total = torch.ge(group[0][0], 0, out=torch.empty_like(bit))
+                for place, (difference, _) in enumerate(group[1:], 1):
                     total.add_(torch.ge(difference, 0, out=bit), alpha=2**place)
                 if byte:
                     target.add_(total.to(dtype), alpha=256**byte)

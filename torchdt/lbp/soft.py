@@ -118,7 +118,8 @@ def _check_temperature(temperature: float | Tensor) -> None:
 def _plane_bits(
     padded: Tensor, circles: Circles, plane: int, temperature: float | Tensor
 ) -> Tensor:
-    return (torch.stack(list(circles.differences(padded, plane)), 1) / temperature).sigmoid()
+    differences = [part * factor for part, factor in circles.differences(padded, plane)]
+    return (torch.stack(differences, 1) / temperature).sigmoid()
 
 
 def _bits(videos: Tensor, circles: Circles, temperature: float | Tensor) -> Tensor:

@@ -5,6 +5,8 @@ eigenvalues alone. So is the polar factor, with the cofactors. All work is in do
 each matrix scaled to unit size.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, addcmul
 
@@ -18,13 +20,16 @@ TINY = torch.finfo(torch.float64).tiny
 _CYCLE = ((1, 2), (2, 0), (0, 1))
 
 
-def small_root(a: Tensor) -> Tensor:
-    """Return the roots of Hermitian positive semi-definite ``(N, d, d)``, for ``d`` up to 3."""
+def small_root(a: Tensor, general: Callable[[Tensor], Tensor]) -> Tensor:
+    """Return the roots of Hermitian positive semi-definite ``(N, d, d)``, for ``d`` up to 3.
+
+    Matrices that are far from semi-definite, such as pure rounding error, go to ``general``.
+    """
     d = a.shape[-1]
     if d == 1:
         return a.real.clamp_min(0).sqrt().to(a.dtype)
     if d == 2:
-        return small_root(torch.nn.functional.pad(a, (0, 1, 0, 1)))[:, :2, :2].contiguous()
+        return small_root(torch.nn.functional.pad(a, (0, 1, 0, 1)), general)[:, :2, :2].contiguous()
 
     wide = torch.promote_types(a.dtype, torch.float64)
     x, y, z = (a[:, i, i].real.double() for i in range(3))
@@ -53,6 +58,8 @@ def small_root(a: Tensor) -> Tensor:
     ):
         upper = (entry * addcmul(linear, quadratic, 1 - third)).addcmul_(product, quadratic)
         root[:, i, j], root[:, j, i] = upper, upper.conj()
+    if has_values(a) and (indefinite := (pairs < -1e-4) | (vv + ww > 2 * x + 1e-8)).any():
+        root[indefinite] = general(a[indefinite])
     return root
 
 

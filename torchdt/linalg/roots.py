@@ -1,6 +1,7 @@
 """Square roots of Hermitian positive semi-definite matrices."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -64,7 +65,12 @@ def solve_sylvester(root: Tensor, right: Tensor) -> Tensor:
 class _Root(torch.autograd.Function):
     @staticmethod
     def forward(a: Tensor) -> Tensor:
-        root = map_matrices(small_root, a) if a.shape[-1] <= 3 else map_eigh(general_root, a)
+        general = partial(map_eigh, general_root)
+        root = (
+            map_matrices(partial(small_root, general=general), a)
+            if a.shape[-1] <= 3
+            else general(a)
+        )
         # Autograd forbids editing a view that was made inside a Function.
         return root.detach()
 

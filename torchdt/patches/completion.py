@@ -15,10 +15,11 @@ from torchdt.tensors import as_float, divide, full_precision
 # A block is compared on at most so many frames, at so many shifts in time.
 FRAMES, SHIFTS = 8, 12
 # Sources are sought within so many blocks of the nearest known pixel.
-RADIUS = 2
+RADIUS = 4
 # Frames before and after a moving hole that its source must match too.
 MARGIN = 2
-R = 2
+# A block is bent toward its surroundings over so many margins; less would show as an edge.
+BEND = 4
 
 
 class Window(NamedTuple):
@@ -64,7 +65,9 @@ def complete(
     if hole.all():
         raise ValueError("mask covers the whole video, so there is nothing to fill it from")
     known = divide(video.sum((-4, -2, -1), True), (~hole).sum().to(video.dtype))
-    block = block_size(video + hole * known, block)
+    if block is None:  # half a quilt's, since sources must fit between the holes
+        block = max(1, block_size(video + hole * known, None) // 2)
+    block = block_size(video, block)
     if size is not None:
         borders = _borders(check_size(size), video.shape[-2:])
         video, hole = pad(video, borders), pad(hole, borders, value=True)
@@ -100,7 +103,7 @@ def _fill(
 
 
 def _paste(
-    target: Tensor, empty: Tensor, source: Tensor, void: Tensor, todo: Tensor, reach: int
+    target: Tensor, empty: Tensor, source: Tensor, void: Tensor, todo: Tensor, margin: int
 ) -> None:
     """Copy a source into the empty pixels, bent to meet the pixels around them.
 
@@ -108,7 +111,7 @@ def _paste(
     which hides the edge and, unlike averaging two blocks, costs no sharpness.
     """
     todo = todo & ~void
-    fitted = source + spread(target - source, ~empty & ~void, R * reach)
+    fitted = source + spread(target - source, ~empty & ~void, BEND * margin)
     target.copy_(fitted.where(todo, target))
     empty &= ~todo
 

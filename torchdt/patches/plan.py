@@ -47,6 +47,8 @@ class Axis:
         """
         starts, count = torch.tensor(self.starts, device=device), len(self.steps)
         pixels = torch.arange(self.length, device=device)
+        if self.wraps:  # put the border inside a block, where tiles meet best
+            pixels = (pixels + (self.overlap + self.starts[1]) // 2) % self.length
         new = (torch.bucketize(pixels, starts, right=True) - 1).clamp_max(count - 1)
         place = pixels - starts[new]
         shared = (place < self.overlap) & ((new > 0) | self.wraps)

@@ -16,8 +16,8 @@ from torchdt.randomness import uniform
 
 # Jumps that score this many times worse than the best are never taken.
 WORST = 1.5
-# A jump's score is its cost over this power of its length.
-REACH = 0.75
+# Added to every cost, in steps, so that an exact repeat does not shut out all other jumps.
+FLOOR = 0.5
 # The chance of a jump falls as this power of its score.
 CHOOSINESS = 6
 # A loop is planned in laps of at most so many lengths of the clip, to bound memory.
@@ -54,9 +54,9 @@ def run_costs(distances: Tensor, blend: int) -> Tensor:
 
 
 def scores(costs: Tensor, blend: int) -> Tensor:
-    """Rank jumps for endless play: a long one shows more of the clip for the same blemish."""
+    """Rank jumps for endless play: by their cost for each frame of play that they gain."""
     back = gaps(costs)
-    return ((costs + 1) / back.clamp_min(1) ** REACH).where(back > blend, torch.inf)
+    return ((costs + FLOOR) / back.clamp_min(1)).where(back > blend, torch.inf)
 
 
 def play(
@@ -106,7 +106,7 @@ def _circle(
     costs, frames = run_costs(distances, blend), distances.shape[-1]
 
     def varied() -> Tensor:
-        return (costs + 1) * (1 + VARIETY * uniform(costs.shape, costs, generator))
+        return (costs + FLOOR) * (1 + VARIETY * uniform(costs.shape, costs, generator))
 
     places = torch.arange(1, frames, device=costs.device)
     if period <= frames - blend:
@@ -120,7 +120,7 @@ def _circle(
     # Players often hesitate where a file starts over, so that step should be an ordinary one.
     steps = distances.diagonal(1, 1, 2)
     oddness = (steps - steps.square().mean(1, keepdim=True).sqrt()).abs()
-    oddness = oddness + 0.1 * uniform(steps.shape, steps, generator)
+    oddness = oddness + VARIETY * uniform(steps.shape, steps, generator)
     home = places[oddness.where(inside, torch.inf).argmin(1)]
 
     laps = math.ceil(period / (LAP * frames))

@@ -22,7 +22,7 @@ PIXELS = 4096
 LEAST_FRAMES = 6
 # A blend takes a third of a second if the clip can spare it, and longer until its fade moves by at
 # most GENTLE typical steps a frame. Longer fades than that only show double images for longer.
-USUAL_BLEND, GENTLE = 8, 0.6
+USUAL_BLEND, GENTLE = 8, 0.65
 
 
 class VideoTexture(Texture):
@@ -82,16 +82,18 @@ def analyse(video: Tensor, blend: int | None) -> tuple[Tensor, Tensor, int]:
 def frame_distances(video: Tensor) -> Tensor:
     """Return the RMS distances ``([B,] T, T)`` between frames, in typical steps.
 
-    Each is weighted by the root of its LBP-TOP Hamming distance over the mean one.
+    Half of each square is scaled by the frames' LBP-TOP Hamming distance, over the mean one.
+    Patterns alone would ignore brightness.
     """
     stride = math.ceil(math.sqrt(math.prod(video.shape[-2:]) / PIXELS))
     grid = video[..., ::stride, ::stride]
     pixels = _squared_distances((grid - grid[..., :1, :, :, :]).flatten(-3).double())
     bits = to_bits(lbp_top(grid).transpose(-5, -4))
     patterns = _squared_distances(bits.flatten(-4).float())
-    step = pixels.diagonal(1, -2, -1).sum(-1)[..., None, None] / max(1, video.shape[-4] - 1)
-    weights = divide(patterns, patterns.mean((-2, -1), keepdim=True))
-    return (divide(pixels, step) * weights).sqrt().to(video.dtype)
+    usual = patterns.mean((-2, -1), keepdim=True)
+    squared = pixels * (2 + divide(patterns - usual, usual))
+    step = squared.diagonal(1, -2, -1).sum(-1)[..., None, None] / max(1, video.shape[-4] - 1)
+    return divide(squared, step).sqrt().to(video.dtype)
 
 
 def replay(clip: Tensor, distances: Tensor, blend: int, request: Request) -> Iterator[Tensor]:
@@ -129,7 +131,7 @@ def _choose_blend(distances: Tensor) -> int:
         return blend
     while (fade := _fade(distances, blend)) > GENTLE and blend < longest:
         blend = min(blend + max(1, blend // 2), longest)
-    if fade > 1.5 * GENTLE:
+    if fade > 1.4 * GENTLE:
         warnings.warn(
             f"the clip has no usable jump, so it will cross-fade visibly, over {blend} frames; "
             "a longer clip, or one that returns to an earlier look, plays better",
