@@ -8,6 +8,8 @@ import pytest
 import torch
 
 import torchdt as dt
+from torchdt.mocap import Joint, Motion
+from torchdt.mocap.rotations import about, to_euler
 
 DATA = Path(os.environ.get("TORCHDT_DATA", Path(__file__).parents[2] / "shared" / "data"))
 TEXTURES = [
@@ -58,3 +60,19 @@ def sliding(frames=32, size=(32, 32), seed=0):
 def random_psd(*shape, rank=None, dtype=torch.float64):
     factor = torch.randn(*shape, rank or shape[-1], dtype=dtype)
     return factor @ factor.mH
+
+
+def walker(order="ZYX"):
+    """A pendulum leg that turns full circle as it travels, with the given order of rotations."""
+    turns, t = [f"{axis}rotation" for axis in order], torch.arange(90, dtype=torch.float64)
+    joints = (
+        Joint("hip", -1, (0, 0, 0), ("Xposition", "Yposition", "Zposition", *turns)),
+        Joint("left knee", 0, (0, -4, 0), tuple(turns)),
+        Joint("foot", 1, (0, -4, 0), ("Xrotation",)),
+        Joint("", 2, (0, -4, 0)),
+    )
+    swing, axes = (t / 4).sin(), ["XYZ".index(axis) for axis in order]
+    rotations = about(1, t / 9) @ about(0, swing / 9), about(0, swing / 2) @ about(2, swing / 5)
+    angles = [to_euler(rotation, axes).rad2deg() for rotation in rotations]
+    place = torch.stack([t / 5, 12 + swing / 9, t / 9], 1)
+    return Motion(joints, torch.cat([place, *angles, 9 * swing[:, None]], 1), 0.0125)

@@ -15,7 +15,7 @@ from tests.support import DEVICES, seeded, sliding, water
 from torchdt import metrics
 from torchdt.methods import METHODS
 
-NOISE_DRIVEN = ["ar", "spot"]
+NOISE_DRIVEN = ["ar", "spot", "lds"]
 RESIZABLE = [name for name, cls in METHODS.items() if cls.resizable]
 
 # Tiny and degenerate clips rightly get this notice.

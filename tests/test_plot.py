@@ -4,7 +4,7 @@ import pytest
 from matplotlib import pyplot
 
 import torchdt as dt
-from tests.support import water
+from tests.support import seeded, water
 
 matplotlib.use("agg")
 
@@ -33,6 +33,15 @@ def test_frames_shows_the_ends_and_a_slice():
 def test_canonical_textons_peak_in_the_middle(method, panel):
     image = images(dt.plot.textons(dt.fit(water(), method), radius=5))[panel].sum(-1)
     assert np.unravel_index(image.argmax(), image.shape) == (5, 5)
+
+
+def test_trajectory_draws_the_clip_and_the_sample():
+    clip = water()
+    model = dt.LLETexture.fit(clip)
+    lines = dt.plot.trajectory(model, clip, frames=50, generator=seeded()).axes[0].lines
+    expected = model.embedding.states, model.sample_states(50, generator=seeded())
+    for line, states in zip(lines, expected, strict=True):
+        assert np.allclose(line.get_data_3d(), states[:, :3].T, atol=1e-4)
 
 
 def test_strip_and_triangle_run_between_their_models():

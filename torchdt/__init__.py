@@ -6,17 +6,25 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchdt import examples as examples
     from torchdt import functional as functional
+    from torchdt import latent as latent
     from torchdt import metrics as metrics
+    from torchdt import mocap as mocap
     from torchdt import plot as plot
     from torchdt.gaussian.ar import ARTexture as ARTexture
     from torchdt.gaussian.mixing import mix as mix
     from torchdt.gaussian.mixing import ot_distance as ot_distance
     from torchdt.gaussian.morphing import morph as morph
     from torchdt.gaussian.spot import SpotNoise as SpotNoise
+    from torchdt.io.bvh import read_bvh as read_bvh
+    from torchdt.io.bvh import write_bvh as write_bvh
     from torchdt.io.models import load as load
     from torchdt.io.models import save as save
     from torchdt.io.read import read_video as read_video
     from torchdt.io.write import write_video as write_video
+    from torchdt.latent.model import LatentTexture as LatentTexture
+    from torchdt.latent.textures import LDSTexture as LDSTexture
+    from torchdt.latent.textures import LLETexture as LLETexture
+    from torchdt.latent.textures import MPPCATexture as MPPCATexture
     from torchdt.lbp.soft import SoftLBP as SoftLBP
     from torchdt.lbp.soft import SoftLBPTop as SoftLBPTop
     from torchdt.methods import fit as fit
@@ -26,9 +34,13 @@ if TYPE_CHECKING:
     from torchdt.texture import Texture as Texture
 
 # Names load on first use, so that `torchdt --help` answers without importing PyTorch.
-_MODULES = ("examples", "functional", "metrics", "plot")
+_MODULES = ("examples", "functional", "latent", "metrics", "mocap", "plot")
 _HOMES = {
     "ARTexture": "gaussian.ar",
+    "LDSTexture": "latent.textures",
+    "LLETexture": "latent.textures",
+    "LatentTexture": "latent.model",
+    "MPPCATexture": "latent.textures",
     "Quilt": "patches.quilt",
     "SoftLBP": "lbp.soft",
     "SoftLBPTop": "lbp.soft",
@@ -41,8 +53,10 @@ _HOMES = {
     "mix": "gaussian.mixing",
     "morph": "gaussian.morphing",
     "ot_distance": "gaussian.mixing",
+    "read_bvh": "io.bvh",
     "read_video": "io.read",
     "save": "io.models",
+    "write_bvh": "io.bvh",
     "write_video": "io.write",
 }
 

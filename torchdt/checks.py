@@ -23,6 +23,15 @@ def check_count(value: Any, name: str, *, least: int = 1) -> int:
     return int(value)
 
 
+def choose_count(value: int | None, name: str, default: int, most: int, reason: str) -> int:
+    """Return a count of at most ``most``: a default adapts, and an explicit value must fit."""
+    if value is None:
+        return max(1, min(default, most))
+    if check_count(value, name) > most:
+        raise ValueError(f"{name} must be at most {most}, {reason}; got {value}")
+    return int(value)
+
+
 def check_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     """Return ``value`` if it is a finite number above zero, or at zero if that is allowed."""
     if isinstance(value, bool) or not isinstance(value, Real):

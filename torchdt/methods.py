@@ -7,6 +7,7 @@ from torch import Tensor
 from torchdt.checks import check_choice, check_size, check_video
 from torchdt.gaussian.ar import ARTexture
 from torchdt.gaussian.spot import SpotNoise
+from torchdt.latent.textures import LDSTexture, LLETexture, MPPCATexture
 from torchdt.patches.quilt import Quilt
 from torchdt.patches.video_texture import VideoTexture
 from torchdt.texture import Texture
@@ -16,6 +17,9 @@ METHODS: dict[str, type[Texture]] = {
     "spot": SpotNoise,
     "quilt": Quilt,
     "videotexture": VideoTexture,
+    "mppca": MPPCATexture,
+    "lle": LLETexture,
+    "lds": LDSTexture,
 }
 
 

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchdt.checks import check_count, check_video
 from torchdt.gaussian.ar import ARTexture
 from torchdt.gaussian.mixing import Blend, Model
 from torchdt.gaussian.spot import SpotNoise
+from torchdt.latent.model import LatentTexture
 from torchdt.tensors import as_float, divide
 from torchdt.texture import Texture
 
@@ -19,7 +20,7 @@ try:
 except ImportError as error:
     raise ImportError('torchdt.plot needs Matplotlib: pip install ".[plot]" in a clone') from error
 
-__all__ = ["frames", "geodesic", "textons", "triangle"]
+__all__ = ["frames", "geodesic", "textons", "trajectory", "triangle"]
 
 # The side of one panel.
 _INCHES = 1.8
@@ -106,6 +107,44 @@ def triangle(
     for (row, column), image in zip(places, images, strict=True):
         left, bottom = (column + (last - row) / 2 + 0.02) / steps, (last - row + 0.02) / steps
         _show(figure.add_axes((left, bottom, 0.96 / steps, 0.96 / steps)), image)
+    return figure
+
+
+@torch.no_grad()
+def trajectory(
+    model: LatentTexture, video: Tensor, *, frames: int = 300, generator: Generator | None = None
+) -> Figure:
+    """Draw a clip's embedded trajectory, and a synthesised path over it (Liu et al., figure 7).
+
+    The axes are the first three coordinates of the states.
+
+    Args:
+        model: A latent model.
+        video: The clip or the sequence that it was fitted to.
+        frames: The length of the synthesised path.
+        generator: The source of randomness.
+    """
+    if not isinstance(model, LatentTexture):
+        raise TypeError(f"model must be a latent model, got {type(model).__name__}")
+    _check_single([model])
+    if video.shape[1:] != model.frame_shape:
+        raise ValueError(
+            f"video must have frames of shape {model.frame_shape}, got {tuple(video.shape)}"
+        )
+    figure = pyplot.figure(layout="constrained")
+    panel: Any = figure.add_subplot(projection="3d")
+    for states, style in (
+        (
+            model.embedding.encode(video.flatten(1)),
+            {"label": "clip", "marker": ".", "color": "grey"},
+        ),
+        (
+            model.sample_states(frames, generator=generator),
+            {"label": "synthesised", "linewidth": 0.8},
+        ),
+    ):
+        panel.plot(*torch.nn.functional.pad(states, (0, 2))[:, :3].T.cpu().numpy(), **style)
+    panel.legend()
     return figure
 
 

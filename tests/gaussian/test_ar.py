@@ -7,7 +7,8 @@ from tests.support import SCENES, real_clip, seeded, water
 from torchdt import metrics
 from torchdt.functional import periodic_component
 from torchdt.gaussian.colours import mean_colour
-from torchdt.gaussian.pairs import lift, pair_covariance
+from torchdt.gaussian.pairs import pair_covariance
+from torchdt.linalg.recurrence import lift
 
 
 def convolve(kernel, frames):

@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 
 from typer import BadParameter, Option
 
-METHOD_NAMES = ("auto", "ar", "spot", "quilt", "videotexture")
+METHOD_NAMES = ("auto", "ar", "spot", "quilt", "videotexture", "mppca", "lle", "lds")
 DEFAULT_FRAMES = 250
 
 _SIZE = r"0*([1-9]\d*)[xX×]0*([1-9]\d*)"
@@ -71,7 +71,7 @@ Output = Annotated[
     ),
 ]
 Method = Annotated[
-    str, Option(parser=parse_method, metavar="|".join(METHOD_NAMES), help="The kind of model.")
+    str, Option(parser=parse_method, metavar="NAME", help=f"One of {', '.join(METHOD_NAMES)}.")
 ]
 Size = Annotated[
     Any, Option(parser=parse_size, metavar="WxH", help="Frame size; by default the input's.")

@@ -113,6 +113,8 @@ class Job:
 
     def open(self, path: Path, excerpt: Excerpt) -> Source:
         """Read a clip or a saved model onto the device."""
+        if path.suffix.lower() == ".bvh":
+            raise ValueError(f"{path} is motion capture, which only synth takes")
         if not is_model(path):
             return Source(path, *self.read(path, excerpt))
         if excerpt != Excerpt():

@@ -9,7 +9,7 @@ from torchdt.cli import flags
 
 
 def synth(
-    source: Annotated[Path, Argument(help="A clip, a folder of frames, or a saved model.")],
+    source: Annotated[Path, Argument(help="A clip, a folder of frames, a model or a .bvh take.")],
     output: flags.Output,
     method: flags.Method = "auto",
     size: flags.Size = None,
@@ -32,6 +32,13 @@ def synth(
     from torchdt.cli.job import Excerpt, Job
 
     job = Job(output, force=force, quiet=quiet, device=device, seed=seed, fps=fps)
+    if source.suffix.lower() == ".bvh":
+        from torchdt.cli.motion import synth_motion
+
+        if crop or scale or block or tileable or match_colours is not None:
+            raise ValueError("motion capture takes no flag that is about pixels, but for --size")
+        synth_motion(job, source, Excerpt(start, length), method, size, frames, loop)
+        return
     count = job.length(frames)
     opened = job.open(source, Excerpt(start, length, crop, scale))
     model = job.fit(

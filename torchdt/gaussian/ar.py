@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdt.checks import check_size, check_video
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.gaussian.colours import fit_palette, mean_colour
-from torchdt.gaussian.pairs import RIDGE, lift, pair_covariance, pair_factor
+from torchdt.gaussian.pairs import pair_covariance, pair_factor
 from torchdt.gaussian.spectra import (
     apply_filter,
     as_planes,
@@ -22,7 +22,15 @@ from torchdt.gaussian.spectra import (
     white_frames,
 )
 from torchdt.linalg.matrices import add_ridge, inverse
-from torchdt.linalg.recurrence import Step, contraction, drawn_states, driven_states, free_form
+from torchdt.linalg.recurrence import (
+    RIDGE,
+    Step,
+    contraction,
+    drawn_states,
+    driven_states,
+    free_form,
+    lift,
+)
 from torchdt.linalg.roots import sqrtm
 from torchdt.tensors import as_double, as_float, block_length, full_precision, grouped, map_matrices
 from torchdt.texture import Request

@@ -2,7 +2,7 @@
 
 At each spatial frequency an AR(1) model is equivalent to ``Γ = [[G₀, C*], [C, G₁]]``, the
 covariance of a frame and the next (Xia et al., 2014, proposition 6.4). Fitting, resizing and mixing
-each make a positive ``Γ``, and :func:`lift` turns any such matrix into a stable model.
+each make a positive ``Γ``, and ``lift`` turns any such matrix into a stable model.
 """
 
 import math
@@ -12,13 +12,7 @@ from torch import Tensor
 
 from torchdt.gaussian.periodic import PeriodicTransform
 from torchdt.gaussian.spectra import as_matrices
-from torchdt.linalg.matrices import add_ridge, inverse
-from torchdt.linalg.roots import sqrtm
 from torchdt.tensors import as_double, as_float, block_length
-
-# Share of a frequency's power added before whitening. It keeps grey-as-RGB clips invertible and
-# every singular value of the transition below 1.
-RIDGE = 1e-6
 
 
 def pair_covariance(video: Tensor, mean: Tensor) -> Tensor:
@@ -54,20 +48,3 @@ def pair_factor(colouring: Tensor, transition: Tensor, innovation: Tensor) -> Te
     """Return a ``K`` with ``K K* = Γ``: it makes two frames from a state and a frame of noise."""
     first = torch.cat([colouring, torch.zeros_like(colouring)], -1)
     return torch.cat([first, colouring @ torch.cat([transition, innovation], -1)], -2)
-
-
-def lift(pair: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the colouring ``S = ((G₀ + G₁)/2)^½`` and the transition ``P = G₁^-½ C G₀^-½``.
-
-    ``P`` is a strict contraction for any positive semi-definite ``Γ``. The paper's (6.20) takes
-    ``G₀ = G₁`` instead, and then the noise covariance can turn negative.
-    """
-    d = pair.shape[-1] // 2
-    before, cross, after = pair[..., :d, :d], pair[..., d:, :d], pair[..., d:, d:]
-    covariance = (before + after) / 2
-    # G G^-½ is G^½, but has a bounded derivative and no colour where G has none.
-    return covariance @ _whitening(covariance), _whitening(after) @ cross @ _whitening(before)
-
-
-def _whitening(covariance: Tensor) -> Tensor:
-    return inverse(sqrtm(add_ridge(covariance, RIDGE)))

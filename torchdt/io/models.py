@@ -10,12 +10,25 @@ from safetensors.torch import save as serialise
 from torch import Tensor
 
 from torchdt.checks import check_finite
+from torchdt.fitted import Fitted
 from torchdt.io.files import PathLike, Playback, check_input, replacing
+from torchdt.latent import HOSVD, LLE, MPPCA, PCA, ClosedLoop, LinearDynamics, Traversal
+from torchdt.latent.model import LatentTexture
 from torchdt.methods import METHODS
 from torchdt.texture import Texture
 
 FORMAT_VERSION = 1
-CLASSES = {cls.__name__: cls for cls in METHODS.values()}
+PARTS: tuple[type[Fitted], ...] = (
+    LatentTexture,
+    PCA,
+    HOSVD,
+    LLE,
+    MPPCA,
+    LinearDynamics,
+    ClosedLoop,
+    Traversal,
+)
+CLASSES: dict[str, type[Fitted]] = {cls.__name__: cls for cls in (*METHODS.values(), *PARTS)}
 
 
 def save(model: Texture, path: PathLike, *, overwrite: bool = False) -> None:
@@ -34,16 +47,15 @@ def load(path: PathLike) -> Texture:
 
 def write_model(model: Texture, path: PathLike, playback: Playback, overwrite: bool) -> None:
     """Save a model together with the playback of its exemplar."""
-    if type(model) not in CLASSES.values():
-        raise TypeError(
-            f"model must be one of {', '.join(CLASSES)}, got {type(model).__name__}; "
-            "keep the state_dict of any other module"
-        )
+    if not isinstance(model, Texture):
+        raise TypeError(f"model must be a texture, got {type(model).__name__}; keep its state_dict")
+    description = _describe(model)
     metadata = {
         "format": "torchdt",
         "format_version": str(FORMAT_VERSION),
-        "class": type(model).__name__,
-        "options": json.dumps(model._options),
+        "class": description["class"],
+        "options": json.dumps(description["options"]),
+        "parts": json.dumps(description["parts"]),
         "fps": str(playback.fps),
         "aspect": str(playback.aspect),
     }
@@ -61,12 +73,33 @@ def read_model(path: PathLike) -> tuple[Texture, Playback]:
     try:
         for name, tensor in tensors.items():
             check_finite(tensor, name)
-        model = CLASSES[metadata["class"]](**tensors, **json.loads(metadata["options"]))
+        nested = {key: json.loads(metadata[key]) for key in ("options", "parts")}
+        model = _build({"class": metadata["class"], **nested}, tensors)
+        if not isinstance(model, Texture):
+            raise ValueError(f"it holds a {metadata['class']}, which is only part of a model")
         return model, Playback(Fraction(metadata["fps"]), Fraction(metadata["aspect"]))
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks, or names an unknown, {error}") from error
-    except (TypeError, ValueError, ZeroDivisionError) as error:
+    except (AttributeError, TypeError, ValueError, ZeroDivisionError) as error:
         raise ValueError(f"{path} is damaged: {error}") from error
+
+
+def _describe(module: Any) -> dict[str, Any]:
+    if not isinstance(module, Fitted) or type(module) not in CLASSES.values():
+        raise TypeError(
+            f"only torchdt's own models and parts can be saved, not {type(module).__name__}; "
+            "keep the state_dict of any other module"
+        )
+    parts = {name: _describe(part) for name, part in module.named_children()}
+    return {"class": type(module).__name__, "options": module._options, "parts": parts}
+
+
+def _build(description: dict[str, Any], tensors: dict[str, Tensor]) -> Fitted:
+    own, parts = dict(tensors), {}
+    for name, part in description["parts"].items():
+        keys = [key for key in own if key.startswith(f"{name}.")]
+        parts[name] = _build(part, {key.partition(".")[2]: own.pop(key) for key in keys})
+    return CLASSES[description["class"]](**own, **parts, **description["options"])
 
 
 def is_model(path: PathLike) -> bool:

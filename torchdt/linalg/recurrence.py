@@ -11,8 +11,13 @@ from itertools import accumulate, chain, islice
 import torch
 from torch import Generator, Tensor
 
-from torchdt.linalg.matrices import identity_like
+from torchdt.linalg.matrices import add_ridge, identity_like, inverse
+from torchdt.linalg.roots import sqrtm
 from torchdt.randomness import replay
+
+# Share of the power added before whitening. It keeps grey-as-RGB clips invertible and
+# every singular value of the transition below 1.
+RIDGE = 1e-6
 
 Step = Callable[[Tensor, Tensor], Tensor]
 
@@ -30,6 +35,24 @@ def free_form(transition: Tensor) -> Tensor:
     remainder = identity_like(transition) - transition @ transition.mH
     innovation = torch.linalg.cholesky_ex(remainder).L
     return torch.linalg.solve_triangular(innovation, transition, upper=False)
+
+
+def lift(pair: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the colouring ``S = ((G₀ + G₁)/2)^½`` and the transition ``P = G₁^-½ C G₀^-½``.
+
+    ``Γ = [[G₀, C*], [C, G₁]]`` is the covariance of a value and the next, and ``x = S z``.
+    ``P`` is a strict contraction for any positive semi-definite ``Γ``. Xia et al. (6.20) take
+    ``G₀ = G₁`` instead, and then the noise covariance can turn negative.
+    """
+    d = pair.shape[-1] // 2
+    before, cross, after = pair[..., :d, :d], pair[..., d:, :d], pair[..., d:, d:]
+    covariance = (before + after) / 2
+    # G G^-½ is G^½, but has a bounded derivative and no colour where G has none.
+    return covariance @ _whitening(covariance), _whitening(after) @ cross @ _whitening(before)
+
+
+def _whitening(covariance: Tensor) -> Tensor:
+    return inverse(sqrtm(add_ridge(covariance, RIDGE)))
 
 
 def drawn_states(

@@ -5,6 +5,7 @@ A jump from ``i`` back to ``j`` shows ``blend`` frames that fade from ``i, i + 1
 """
 
 import math
+import warnings
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,17 +14,24 @@ import torch
 from torch import Generator, Tensor
 
 from torchdt.randomness import uniform
+from torchdt.tensors import divide, has_values
 
 # Jumps that score this many times worse than the best are never taken.
 WORST = 1.5
-# Added to every cost, in steps, so that an exact repeat does not shut out all other jumps.
-FLOOR = 0.5
 # The chance of a jump falls as this power of its score.
 CHOOSINESS = 6
 # A loop is planned in laps of at most so many lengths of the clip, to bound memory.
 LAP = 3
 # Each lap sees the costs raised by random shares up to this, so that laps and seeds differ.
 VARIETY = 0.3
+# A shorter clip is played to and fro until it has so many frames.
+LEAST_FRAMES = 6
+# A blend takes a third of a second if the clip can spare it, and longer until its fade moves by at
+# most GENTLE typical steps a frame. Longer fades than that only show double images for longer.
+USUAL_BLEND, GENTLE = 8, 0.65
+# Where two frames cover more steps than this, motion is smooth. A fade then adds to it in full,
+# where it would mask some of a rough motion, and so it must be gentler.
+SMOOTH = 1.85
 
 
 class Moment(NamedTuple):
@@ -32,6 +40,18 @@ class Moment(NamedTuple):
     leaving: Tensor
     entering: Tensor
     share: Tensor
+
+
+def to_and_fro(frames: int, device: torch.device) -> Tensor:
+    """Return the order in which to take a clip's frames, so that it has room for a jump."""
+    order = torch.arange(frames if frames == 1 else max(frames, LEAST_FRAMES), device=device)
+    return frames - 1 - (order % max(1, 2 * frames - 2) - (frames - 1)).abs()
+
+
+def in_steps(squared: Tensor) -> Tensor:
+    """Turn squared distances between frames ``(..., T, T)`` into distances in RMS steps."""
+    step = squared.diagonal(1, -2, -1).sum(-1)[..., None, None] / max(1, squared.shape[-1] - 1)
+    return divide(squared.detach(), step.detach()).sqrt()
 
 
 def gaps(costs: Tensor) -> Tensor:
@@ -53,10 +73,43 @@ def run_costs(distances: Tensor, blend: int) -> Tensor:
     return torch.nn.functional.pad(costs, (0, blend - 1, 0, blend - 1), value=torch.inf)
 
 
+def _handicapped(costs: Tensor) -> Tensor:
+    """Add a price for jumping at all, so that one lucky match does not trap play in its span."""
+    return costs + 2 * costs.amin((-2, -1), keepdim=True) + 0.1
+
+
 def scores(costs: Tensor, blend: int) -> Tensor:
     """Rank jumps for endless play: by their cost for each frame of play that they gain."""
     back = gaps(costs)
-    return ((costs + FLOOR) / back.clamp_min(1)).where(back > blend, torch.inf)
+    return (_handicapped(costs) / back.clamp_min(1)).where(back > blend, torch.inf)
+
+
+def choose_blend(distances: Tensor) -> int:
+    """Return the frames that a jump should take, with a warning if no length hides it."""
+    frames = distances.shape[-1]
+    longest = max(1, frames // 5)  # or a short clip would be little but fades
+    blend = min(max(2, frames // 16), USUAL_BLEND, longest)
+    if frames == 1 or not has_values(distances):
+        return blend
+    smooth = distances.diagonal(2, -2, -1).square().mean().sqrt() > SMOOTH
+    while (fade := _fade(distances, blend)) > (
+        GENTLE / 3 if smooth else GENTLE
+    ) and blend < longest:
+        blend = min(blend + max(1, blend // 2), longest)
+    if fade > 1.4 * GENTLE:
+        warnings.warn(
+            f"the clip has no usable jump, so it will cross-fade visibly, over {blend} frames; "
+            "a longer clip, or one that returns to an earlier look, plays better",
+            stacklevel=2,
+        )
+    return blend
+
+
+def _fade(distances: Tensor, blend: int) -> float:
+    """Return the typical steps a frame by which the best jump fades, in the worst of a batch."""
+    costs = run_costs(distances, blend)
+    best = scores(costs, blend).flatten(-2).argmin(-1, keepdim=True)
+    return float(costs.flatten(-2).gather(-1, best).max()) / (blend + 1)
 
 
 def play(
@@ -106,7 +159,7 @@ def _circle(
     costs, frames = run_costs(distances, blend), distances.shape[-1]
 
     def varied() -> Tensor:
-        return (costs + FLOOR) * (1 + VARIETY * uniform(costs.shape, costs, generator))
+        return _handicapped(costs) * (1 + VARIETY * uniform(costs.shape, costs, generator))
 
     places = torch.arange(1, frames, device=costs.device)
     if period <= frames - blend:

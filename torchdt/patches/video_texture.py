@@ -1,7 +1,6 @@
 """Video textures (Schödl et al., 2000), matched on LBP-TOP and pixels."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from itertools import repeat
 from typing import ClassVar, Self
@@ -11,18 +10,14 @@ from torch import Tensor
 
 from torchdt.checks import check_count, check_video
 from torchdt.lbp.hard import lbp_top
+from torchdt.linalg.neighbours import centred, gram_of, squared_distances
 from torchdt.patches.matching import to_bits
-from torchdt.patches.timeline import Moment, play, run_costs, scores
-from torchdt.tensors import as_float, block_length, divide, full_precision, grouped, has_values
+from torchdt.patches.timeline import Moment, choose_blend, in_steps, play, to_and_fro
+from torchdt.tensors import as_float, block_length, divide, full_precision, grouped
 from torchdt.texture import Request, Texture
 
 # Frames are compared on a grid of about so many pixels.
 PIXELS = 4096
-# A shorter clip is played to and fro until it has so many frames.
-LEAST_FRAMES = 6
-# A blend takes a third of a second if the clip can spare it, and longer until its fade moves by at
-# most GENTLE typical steps a frame. Longer fades than that only show double images for longer.
-USUAL_BLEND, GENTLE = 8, 0.65
 
 
 class VideoTexture(Texture):
@@ -71,12 +66,9 @@ class VideoTexture(Texture):
 
 def analyse(video: Tensor, blend: int | None) -> tuple[Tensor, Tensor, int]:
     """Return a copy of the clip, the distances between its frames, and the length of a blend."""
-    frames = video.shape[-4]
-    order = torch.arange(frames if frames == 1 else max(frames, LEAST_FRAMES), device=video.device)
-    order = frames - 1 - (order % max(1, 2 * frames - 2) - (frames - 1)).abs()
-    clip = as_float(video.index_select(-4, order))
+    clip = as_float(video.index_select(-4, to_and_fro(video.shape[-4], video.device)))
     distances = frame_distances(clip.detach())
-    return clip, distances, _choose_blend(distances) if blend is None else blend
+    return clip, distances, choose_blend(distances) if blend is None else blend
 
 
 def frame_distances(video: Tensor) -> Tensor:
@@ -87,13 +79,11 @@ def frame_distances(video: Tensor) -> Tensor:
     """
     stride = math.ceil(math.sqrt(math.prod(video.shape[-2:]) / PIXELS))
     grid = video[..., ::stride, ::stride]
-    pixels = _squared_distances((grid - grid[..., :1, :, :, :]).flatten(-3).double())
+    pixels = squared_distances(gram_of(centred(grid.flatten(-3).double())[1]))
     bits = to_bits(lbp_top(grid).transpose(-5, -4))
-    patterns = _squared_distances(bits.flatten(-4).float())
+    patterns = squared_distances(gram_of(bits.flatten(-4).float()))
     usual = patterns.mean((-2, -1), keepdim=True)
-    squared = pixels * (2 + divide(patterns - usual, usual))
-    step = squared.diagonal(1, -2, -1).sum(-1)[..., None, None] / max(1, video.shape[-4] - 1)
-    return divide(squared, step).sqrt().to(video.dtype)
+    return in_steps(pixels * (2 + divide(patterns - usual, usual))).to(video.dtype)
 
 
 def replay(clip: Tensor, distances: Tensor, blend: int, request: Request) -> Iterator[Tensor]:
@@ -115,36 +105,6 @@ def replay(clip: Tensor, distances: Tensor, blend: int, request: Request) -> Ite
         ends = (table.index_select(0, (first + index).flatten()) for index in (leaving, entering))
         mixed = next(ends).lerp(next(ends), share.to(table).view(-1, 1, 1, 1))
         yield from mixed.view(len(group), *lead, *table.shape[1:]).unbind()
-
-
-def _squared_distances(rows: Tensor) -> Tensor:
-    gram = rows @ rows.mT
-    norms = gram.diagonal(0, -2, -1)
-    return (norms.unsqueeze(-1) + norms.unsqueeze(-2) - 2 * gram).clamp_min(0)
-
-
-def _choose_blend(distances: Tensor) -> int:
-    frames = distances.shape[-1]
-    longest = max(1, frames // 5)  # or a short clip would be little but fades
-    blend = min(max(2, frames // 16), USUAL_BLEND, longest)
-    if frames == 1 or not has_values(distances):
-        return blend
-    while (fade := _fade(distances, blend)) > GENTLE and blend < longest:
-        blend = min(blend + max(1, blend // 2), longest)
-    if fade > 1.4 * GENTLE:
-        warnings.warn(
-            f"the clip has no usable jump, so it will cross-fade visibly, over {blend} frames; "
-            "a longer clip, or one that returns to an earlier look, plays better",
-            stacklevel=2,
-        )
-    return blend
-
-
-def _fade(distances: Tensor, blend: int) -> float:
-    """Return the typical steps a frame by which the best jump fades, in the worst of a batch."""
-    costs = run_costs(distances, blend)
-    best = scores(costs, blend).flatten(-2).argmin(-1, keepdim=True)
-    return float(costs.flatten(-2).gather(-1, best).max()) / (blend + 1)
 
 
 def check_blend(blend: int, frames: int) -> int:

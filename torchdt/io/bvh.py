@@ -1,0 +1,151 @@
+"""Motion capture in the Biovision hierarchy format."""
+
+import codecs
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NoReturn
+
+import torch
+
+from torchdt.io.files import PathLike, check_input, replacing
+from torchdt.mocap.skeleton import Joint, Motion
+
+CHANNELS = [axis + kind for kind in ("position", "rotation") for axis in "XYZ"]
+
+
+def read_bvh(path: PathLike) -> Motion:
+    """Read a take, in float64. A broken file is a ``ValueError`` that gives the line."""
+    words = _Words(check_input(path))
+    words.expect("HIERARCHY")
+    joints = _read_joints(words)
+    words.expect("Frames")
+    frames = words.count()
+    words.expect("Frame")
+    words.expect("Time")
+    if (frame_time := words.number()) <= 0:
+        words.fail("a positive frame time", frame_time)
+
+    width, rows = sum(len(joint.channels) for joint in joints), []
+    for row in words.rows():
+        if len(row) != width:
+            words.fail(f"{width} values, one for each channel", len(row))
+        rows.append([words.number(word) for word in row])
+    if len(rows) != frames or not rows:
+        words.fail(f"{frames or 'some'} frames, as the header says", len(rows))
+    return Motion(tuple(joints), torch.tensor(rows, dtype=torch.float64), frame_time)
+
+
+def write_bvh(path: PathLike, motion: Motion, *, overwrite: bool = False) -> None:
+    """Write a take. The file appears only once it is whole, and replaces another only if told."""
+    lines, open_joints = ["HIERARCHY"], list[int]()
+
+    def close_to(parent: int) -> None:
+        while open_joints and open_joints[-1] != parent:
+            open_joints.pop()
+            lines.append("\t" * len(open_joints) + "}")
+
+    for index, joint in enumerate(motion.joints):
+        close_to(joint.parent)
+        if joint.parent >= 0 and not open_joints:
+            raise ValueError(f"joints must be in depth-first order, and {joint.name} is not")
+        head = f"{'JOINT' if open_joints else 'ROOT'} {joint.name}" if joint.name else "End Site"
+        body = [head, "{", "\tOFFSET " + " ".join(f"{value:.6f}" for value in joint.offset)]
+        if joint.name:
+            body.append(" ".join(["\tCHANNELS", str(len(joint.channels)), *joint.channels]))
+        lines += ["\t" * len(open_joints) + line for line in body]
+        open_joints.append(index)
+    close_to(-1)
+    lines += ["MOTION", f"Frames: {len(motion.values)}", f"Frame Time: {motion.frame_time:.9g}"]
+    lines += [" ".join(f"{value:.6f}" for value in row) for row in motion.values.tolist()]
+    with replacing(path, overwrite) as scratch:
+        scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def _read_joints(words: "_Words") -> list[Joint]:
+    """Read up to and including ``MOTION``."""
+    joints: list[Joint] = []
+    parents = [-1]
+    while True:
+        inside = len(parents) > 1
+        word = words.expect(
+            *(("JOINT", "End", "}") if inside else ("ROOT", *["MOTION"][: len(joints)]))
+        )
+        if word == "MOTION":
+            return joints
+        if word == "}":
+            parents.pop()
+            continue
+        name = words.name()
+        words.expect("{")
+        words.expect("OFFSET")
+        offset, channels = tuple(words.number() for _ in range(3)), ()
+        if word != "End":
+            words.expect("CHANNELS")
+            channels = tuple(words.expect(*CHANNELS) for _ in range(words.count()))  # type: ignore[assignment]
+        joints.append(Joint("" if word == "End" else name, parents[-1], offset, channels))
+        parents.append(len(joints) - 1)
+
+
+class _Words:
+    """A file's words in order, with the number of the line that is being read."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.line, self._pending = path, 0, list[str]()
+        data = path.read_bytes()
+        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        try:
+            text = data.decode("utf-16" if wide else "utf-8-sig")
+        except UnicodeDecodeError as error:
+            self.line = data.count(b"\n", 0, error.start) + 1
+            self.fail("UTF-8 or UTF-16 text", "another encoding")
+        self._lines = enumerate(text.splitlines(), 1)
+
+    def fail(self, expected: str, found: object) -> NoReturn:
+        raise ValueError(f"{self.path}, line {self.line}: expected {expected}, found {found}")
+
+    def rows(self) -> Iterator[list[str]]:
+        """Yield the words of each remaining line that has any."""
+        for self.line, text in self._lines:  # noqa: B020
+            if self._pending:
+                self.fail("the line before to end", repr(self._pending[0]))
+            if row := text.replace("{", " { ").replace("}", " } ").split():
+                yield row
+
+    def word(self, expected: str) -> str:
+        self._pending = self._pending or next(self.rows(), [])
+        if not self._pending:
+            self.fail(expected, "the end of the file")
+        return self._pending.pop(0)
+
+    def expect(self, *choices: str) -> str:
+        """Read one of some keywords, in any case, with or without a colon after it."""
+        word, colon, rest = self.word(" or ".join(choices)).partition(":")
+        if rest:
+            self._pending.insert(0, rest)
+        elif not colon and self._pending[:1] == [":"]:
+            self._pending.pop(0)
+        spellings = {choice.lower(): choice for choice in choices}
+        if word.lower() not in spellings:
+            self.fail(" or ".join(choices), repr(word))
+        return spellings[word.lower()]
+
+    def name(self) -> str:
+        """Read the rest of the line, up to any brace."""
+        length = [*self._pending, "{"].index("{")
+        return " ".join(self.word("a name") for _ in range(length)) or "unnamed"
+
+    def number(self, word: str | None = None) -> float:
+        word = word or self.word("a number")
+        try:
+            value = float(word)
+        except ValueError:
+            self.fail("a number", repr(word))
+        if not math.isfinite(value):
+            self.fail("a finite number", repr(word))
+        return value
+
+    def count(self) -> int:
+        if not (word := self.word("a count")).isdecimal():
+            self.fail("a count", repr(word))
+        return int(word)

@@ -1,0 +1,149 @@
+"""An AR model under feedback toward the clip's own states (Yuan et al., 2004)."""
+
+from collections import deque
+from collections.abc import Iterator
+from itertools import cycle, islice
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdt.checks import check_count, check_positive
+from torchdt.latent.linear import fit_recurrence, times
+from torchdt.latent.parts import Dynamics, check_sequence, moments, pick, playable
+from torchdt.linalg.matrices import add_ridge, identity_like, inverse
+from torchdt.linalg.neighbours import centred
+from torchdt.linalg.recurrence import RIDGE, contraction, free_form
+from torchdt.patches.timeline import choose_blend
+from torchdt.randomness import normal
+from torchdt.tensors import as_float, full_precision
+from torchdt.texture import Request
+
+# The price of a deviation from the reference, beside that of a step against the AR model.
+STIFFNESS = 1.0
+# At that stiffness a deviation falls below a millionth in so many steps.
+SETTLING = 16
+
+
+def feedback_gains(transition: Tensor, horizon: int) -> Tensor:
+    """Return the first row of blocks ``G_h`` of the best correction over a horizon.
+
+    The deviations ``δ`` minimise ``Σ |δ' − P δ − m|² + STIFFNESS |δ'|²`` under disturbances ``m``.
+    The first is ``Σ G_h m_h``, with ``P δ`` counted into ``m₀``. This is Riccati's recursion.
+    """
+    identity = identity_like(transition)
+    price, gains = STIFFNESS * identity, torch.zeros_like(transition[..., :0])
+    for _ in range(horizon):
+        keep = inverse(identity + price)
+        # `gains` holds how the coming disturbances pull on this step's deviation.
+        row = torch.cat([keep.expand_as(transition), -keep @ gains], -1)
+        gains = transition.mT @ (pad(identity, (0, gains.shape[-1])) - row)
+        price = STIFFNESS * identity + transition.mT @ (identity - keep) @ transition
+    return row
+
+
+class ClosedLoop(Dynamics):
+    """States that follow a reference, which plays the clip by jumps, as an AR model would.
+
+    Feedback corrects the noise, and looks ahead a bounded number of frames to ease into each jump,
+    so it streams. ``excitation`` is the parameter.
+
+    Args:
+        states: The clip's, ``([B,] T, d)``.
+        distances: Between its frames, ``([B,] T, T)``.
+        colouring: ``S``, from a white state to a state.
+        dynamics: The free matrix of the white state's transition.
+        excitation: From a frame of noise to a white state.
+        blend: The frames that a jump takes.
+        look_ahead: The frames of reference that feedback sees.
+    """
+
+    axes: ClassVar = {
+        "states": "T d",
+        "distances": "T T",
+        "colouring": "d d",
+        "dynamics": "d d",
+        "excitation": "d d",
+    }
+    learnable = ("excitation",)
+
+    states: Tensor
+    distances: Tensor
+    colouring: Tensor
+    dynamics: Tensor
+    excitation: Tensor
+    blend: int
+    look_ahead: int
+
+    def __init__(self, *, blend: int, look_ahead: int, **tensors: Tensor) -> None:
+        blend, look_ahead = check_count(blend, "blend"), check_count(look_ahead, "look_ahead")
+        super().__init__(blend=blend, look_ahead=look_ahead, **tensors)
+
+    @classmethod
+    @full_precision()
+    def fit(
+        cls,
+        states: Tensor,
+        frames: Tensor | None = None,
+        *,
+        noise: float = 1,
+        look_ahead: int = 4,
+    ) -> Self:
+        """Fit states ``([B,] T, d)``.
+
+        Args:
+            states: Two or more.
+            frames: Those behind the states, ``([B,] T, D)``, to match jumps on.
+            noise: The share of the AR model's own noise to keep.
+            look_ahead: The frames of reference that feedback sees.
+        """
+        states, distances = playable(check_sequence(states, "states"), frames)
+        colouring, transition = fit_recurrence(centred(states.double())[1], 1)
+        free = free_form(transition)
+        excitation = check_positive(noise, "noise", or_zero=True) * contraction(free)[1]
+        return cls(
+            states=states,
+            distances=distances,
+            colouring=colouring.to(states),
+            dynamics=free.to(states),
+            excitation=excitation.to(states),
+            blend=choose_blend(distances),
+            look_ahead=look_ahead,
+        )
+
+    def _states(self, request: Request) -> Iterator[Tensor]:
+        states, colouring = as_float(self.states), self.colouring.double()
+        transition, _ = contraction(self.dynamics.double())
+        whitening = colouring.mT @ inverse(add_ridge(colouring @ colouring.mT, RIDGE))
+        gains = feedback_gains(transition, self.look_ahead).to(states)
+        disturbing, transition = (transition @ whitening).to(states), transition.to(states)
+
+        def references() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+            """Yield each reference, the disturbance that fading causes there, and noise."""
+            for leaving, entering, share in moments(self.distances, self.blend, request):
+                ends = pick(states, leaving), pick(states, entering.clamp_max(states.shape[-2] - 1))
+                step = (ends[1] - ends[0]) * (share > 0).unsqueeze(-1) / (self.blend + 1)
+                noise = times(self.excitation, normal(step.shape, states, request.generator))
+                yield (
+                    ends[0].lerp(ends[1], share.to(states).unsqueeze(-1)),
+                    -times(disturbing, step),
+                    noise,
+                )
+
+        plan, skip = references(), 0
+        if request.loop:  # start early, so that the deviation has settled into its cycle
+            lap, skip = list(plan), SETTLING
+            plan = islice(cycle(lap), -SETTLING % len(lap), None)
+        ahead = deque(islice(plan, self.look_ahead - 1), self.look_ahead)
+        deviation = states.new_zeros(*request.lead, states.shape[-1])
+        for time, item in enumerate(plan):
+            ahead.append(item)
+            reference, disturbance, noise = ahead[0]
+            coming = [
+                times(transition, deviation) + disturbance + noise,
+                *(x[1] for x in islice(ahead, 1, None)),
+            ]
+            deviation = times(gains, torch.cat(coming, -1))
+            if time >= skip:
+                yield reference + times(self.colouring, deviation)

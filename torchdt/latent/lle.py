@@ -1,0 +1,148 @@
+"""Locally linear embedding (Roweis and Saul, 2000), decoded from neighbours (Guo et al., 2015)."""
+
+import math
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchdt.checks import check_count, choose_count
+from torchdt.fitted import Fitted
+from torchdt.latent.parts import Embedding, check_sequence, combine
+from torchdt.linalg.eigen import eigh
+from torchdt.linalg.matrices import identity_like, trace
+from torchdt.linalg.neighbours import (
+    affine_weights,
+    centred,
+    convex_weights,
+    distances_to,
+    fading_weights,
+    gram_of,
+    squared_distances,
+)
+from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
+
+# Within the ranges that Guo et al. use.
+DIMENSIONS, NEIGHBOURS, DECODING_NEIGHBOURS = 20, 15, 8
+# Restoring more contrast than this would only amplify ghosts.
+MOST_GAIN = 1.5
+
+
+def usual_dimensions(frames: int) -> int:
+    """Return the default: near one dimension a frame, all frames would lie equally far apart."""
+    return min(DIMENSIONS, frames // 3)
+
+
+def embedding_cost(gram: Tensor, neighbours: int | None) -> Tensor:
+    """Return ``(I − W)ᵀ(I − W)``, where ``W`` rebuilds each frame from its nearest others (1)."""
+    frames, identity = gram.shape[-1], identity_like(gram)
+    count = choose_count(neighbours, "neighbours", NEIGHBOURS, frames - 1, "the other frames")
+    squared = squared_distances(gram)
+    near, index = squared.masked_fill(identity > 0, torch.inf).topk(count, largest=False)
+    pairs = (index.unsqueeze(-1) * frames + index.unsqueeze(-2)).flatten(-3)
+    between = squared.flatten(-2).gather(-1, pairs).view(*index.shape, count)
+    weights = affine_weights((near.unsqueeze(-1) + near.unsqueeze(-2) - between) / 2)
+    residual = identity - torch.zeros_like(gram).scatter(-1, index, weights)
+    return residual.mT @ residual
+
+
+def cheapest_directions(cost: Tensor, barred: Tensor, count: int) -> Tensor:
+    """Return the eigenvectors of least cost outside the range of the projection ``barred``."""
+    penalty = trace(cost).detach()[..., None, None] + 1
+    return eigh(-(cost + penalty * barred))[1][..., :count]
+
+
+class LLE(Fitted, Embedding):
+    """Coordinates in which each frame is the same blend of its neighbours as it is in pixels.
+
+    ``mean`` and ``offsets`` are parameters.
+
+    Args:
+        mean: Of the frames, ``([B,] D)``.
+        offsets: The frames less their mean, ``([B,] T, D)``.
+        gram: The inner products of those, ``([B,] T, T)``.
+        states: Their coordinates, ``([B,] T, d)``, of unit covariance.
+        neighbours: Frames that a decoded one is blended from.
+        affine: Blend with the paper's affine weights (7).
+    """
+
+    axes: ClassVar = {"mean": "D", "offsets": "T D", "gram": "T T", "states": "T d"}
+    learnable = ("mean", "offsets")
+
+    mean: Tensor
+    offsets: Tensor
+    gram: Tensor
+    states: Tensor
+    neighbours: int
+    affine: bool
+
+    def __init__(
+        self,
+        mean: Tensor,
+        offsets: Tensor,
+        gram: Tensor,
+        states: Tensor,
+        neighbours: int,
+        affine: bool,
+    ) -> None:
+        options = {"neighbours": check_count(neighbours, "neighbours"), "affine": bool(affine)}
+        super().__init__(mean=mean, offsets=offsets, gram=gram, states=states, **options)
+
+    @classmethod
+    @full_precision()
+    def fit(
+        cls,
+        values: Tensor,
+        *,
+        dimensions: int | None = None,
+        neighbours: int | None = None,
+        decoding_neighbours: int | None = None,
+        affine: bool = False,
+    ) -> Self:
+        """Embed ``([B,] T, D)``; ``LLETexture`` describes the options."""
+        mean, offsets = centred(check_sequence(values))
+        frames, limit = offsets.shape[-2], "one less than the frames"
+        dimensions = choose_count(
+            dimensions, "dimensions", usual_dimensions(frames), frames - 1, limit
+        )
+        blended = choose_count(
+            decoding_neighbours, "decoding_neighbours", DECODING_NEIGHBOURS, frames - 1, limit
+        )
+        gram = gram_of(offsets)
+        constant = torch.ones_like(gram) / frames
+        states = cheapest_directions(embedding_cost(gram, neighbours), constant, dimensions)
+        gram = divide(gram, trace(gram)[..., None, None] / frames)
+        return cls(
+            mean, offsets, gram.to(mean), (states * math.sqrt(frames)).to(mean), blended, affine
+        )
+
+    def _fitted_states(self, values: Tensor) -> Tensor:
+        return self.states
+
+    def encode(self, values: Tensor) -> Tensor:
+        ours, known = (as_float(values) - self.mean.unsqueeze(-2)).double(), self.offsets.double()
+        norms = ours.square().sum(-1, keepdim=True) + known.square().sum(-1).unsqueeze(-2)
+        distances = safe_sqrt(norms - 2 * combine(ours, known.mT))
+        return combine(fading_weights(distances, self.neighbours), self.states)
+
+    def decode(self, states: Tensor) -> Tensor:
+        known = as_float(self.states)
+        if self.affine:
+            distances = distances_to(states, known)
+            index = distances.topk(self.neighbours, largest=False).indices
+            near = (
+                known.unsqueeze(-3)
+                .expand(*distances.shape, -1)
+                .take_along_dim(index[..., None], -2)
+            )
+            away = near - states.unsqueeze(-2)
+            weights = torch.zeros_like(distances).scatter(-1, index, affine_weights(away @ away.mT))
+        else:
+            weights = self._with_contrast(convex_weights(states, known, self.neighbours))
+        return combine(weights, self.offsets) + self.mean.unsqueeze(-2)
+
+    def _with_contrast(self, weights: Tensor) -> Tensor:
+        """Scale a blend of frames to the contrast that they have on average."""
+        wanted = combine(weights, self.gram.diagonal(0, -2, -1).unsqueeze(-1))
+        found = (combine(weights, self.gram) * weights).sum(-1, keepdim=True)
+        return weights * safe_sqrt(divide(wanted, found)).clamp(1, MOST_GAIN)

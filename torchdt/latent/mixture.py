@@ -1,0 +1,81 @@
+"""A mixture of probabilistic PCA, fitted by EM (Tipping and Bishop, 1999)."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdt.linalg.eigen import eigh
+from torchdt.linalg.neighbours import gram_of, squared_distances
+
+# The noise variance is at least this share of the mean variance, or a small component collapses.
+NOISE_FLOOR = 1e-4
+# Every point belongs this much to every component, so that one which empties stays defined.
+TRACE_MEMBERSHIP = 1e-12
+
+
+class Mixture(NamedTuple):
+    """``K`` Gaussians in ``D`` dimensions, each with ``q`` axes and equal noise in all others."""
+
+    log_priors: Tensor  # (..., K)
+    means: Tensor  # (..., K, D)
+    bases: Tensor  # (..., K, q, D), orthonormal
+    variances: Tensor  # (..., K, q), along the axes, noise included
+    noise: Tensor  # (..., K)
+
+    def project(self, points: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        """Return the joint log densities ``(..., T, K)`` and local coordinates ``(..., K, T, q)``.
+
+        ``size`` is the number of dimensions that the mixture was fitted in.
+        """
+        offsets = points.unsqueeze(-3) - self.means.unsqueeze(-2)
+        local = offsets @ self.bases.mT
+        outside = (offsets.square().sum(-1) - local.square().sum(-1)).clamp_min(0)
+        distance = (local.square() / self.variances.unsqueeze(-2)).sum(-1)
+        distance = distance + outside / self.noise.unsqueeze(-1)
+        volume = self.variances.log().sum(-1) + (size - local.shape[-1]) * self.noise.log()
+        constant = self.log_priors - (volume + size * math.log(2 * math.pi)) / 2
+        return (constant.unsqueeze(-1) - distance / 2).mT, local
+
+
+def em_steps(points: Tensor, components: int, dimensions: int) -> Iterator[Mixture]:
+    """Yield ever likelier mixtures for points ``(..., T, D)``, from a coarse clustering on."""
+    variance = points.var(-2, correction=0).mean(-1, keepdim=True)
+    floor = (NOISE_FLOOR * variance).where(variance > 0, 1)
+    memberships = _clusters(points.detach(), components)
+    while True:
+        mixture = _maximise(points, memberships, dimensions, floor)
+        yield mixture
+        memberships = mixture.project(points, points.shape[-1])[0].softmax(-1)
+
+
+def _maximise(points: Tensor, memberships: Tensor, dimensions: int, floor: Tensor) -> Mixture:
+    """Return the closed-form PPCA of each component's weighted points."""
+    weights = memberships.mT + TRACE_MEMBERSHIP
+    counts = weights.sum(-1)
+    weights = weights / counts.unsqueeze(-1)
+    means = weights @ points
+    offsets = points.unsqueeze(-3) - means.unsqueeze(-2)
+    values, vectors = eigh((offsets * weights.unsqueeze(-1)).mT @ offsets)
+    others = max(1, points.shape[-1] - dimensions)
+    noise = (values[..., dimensions:].sum(-1) / others).maximum(floor)
+    variances = values[..., :dimensions].maximum(noise.unsqueeze(-1))
+    return Mixture(
+        counts.log().log_softmax(-1), means, vectors[..., :dimensions].mT, variances, noise
+    )
+
+
+def _clusters(points: Tensor, count: int) -> Tensor:
+    """Return one-hot memberships ``(..., T, K)`` by k-means from points far apart."""
+    squared = squared_distances(gram_of(points))
+    seeds = squared[..., :1]
+    for _ in range(count - 1):
+        farthest = seeds.amin(-1, keepdim=True).argmax(-2, keepdim=True)
+        seeds = torch.cat([seeds, squared.take_along_dim(farthest, -1)], -1)
+    for _ in range(10):
+        members = torch.zeros_like(seeds).scatter(-1, seeds.argmin(-1, keepdim=True), 1.0)
+        means = members.mT @ points / members.sum(-2).clamp_min(1).unsqueeze(-1)
+        seeds = means.square().sum(-1).unsqueeze(-2) - 2 * points @ means.mT
+    return members

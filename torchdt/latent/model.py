@@ -1,0 +1,120 @@
+"""A latent model: an embedding, and a dynamics that moves through it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any, Self
+
+import torch
+from torch import Generator, Tensor, nn
+
+from torchdt.checks import check_count, check_video
+from torchdt.latent.linear import LinearDynamics
+from torchdt.latent.parts import Dynamics, Embedding, check_sequence
+from torchdt.latent.pca import PCA
+from torchdt.tensors import MAX_BLOCK, as_float, full_precision, grouped
+from torchdt.texture import Request, Texture
+
+
+class LatentTexture(Texture):
+    """Any embedding paired with any dynamics. It suits scenes, and keeps the exemplar's frame size.
+
+    The parameters of :meth:`trainable` are those that the two parts list.
+
+    Options of ``fit``:
+        embedding: A function that fits one, such as ``LLE.fit``; or a trained module whose
+            ``encode`` takes frames ``(N, C, H, W)`` to ``(N, d)``, and whose ``decode`` undoes it.
+        dynamics: A function that fits one, such as ``Traversal.fit``.
+    """
+
+    embedding: Embedding
+    dynamics: Dynamics
+    shape: list[int]
+
+    def __init__(self, embedding: Embedding, dynamics: Dynamics, shape: Sequence[int]) -> None:
+        lengths = [check_count(length, "shape") for length in shape]
+        super().__init__(embedding=embedding, dynamics=dynamics, shape=lengths)
+        self.batch_shape = dynamics.batch_shape
+
+    @classmethod
+    def fit(cls, video: Tensor, **options: Any) -> Self:
+        """Fit ``([B,] T, C, H, W)``, of two frames or more. Gradients reach the video.
+
+        The class's docstring lists the options.
+        """
+        check_video(video, least_frames=2)
+        shape = video.shape[-3:]
+        return cls._compose(as_float(video).flatten(-3), shape, *cls._parts(shape, **options))
+
+    @classmethod
+    def fit_sequence(cls, values: Tensor, **options: Any) -> Self:
+        """Fit ``([B,] T, D)``, with the options of :meth:`fit`. Samples have that form too."""
+        values = check_sequence(values)
+        return cls._compose(values, values.shape[-1:], *cls._parts(values.shape[-1:], **options))
+
+    @staticmethod
+    def _parts(shape: Sequence[int], **options: Any) -> tuple[Any, Any]:
+        """Return the embedding and the dynamics that the options ask for."""
+        parts = {"embedding": PCA.fit, "dynamics": LinearDynamics.fit}
+        for name in options.keys() - parts:
+            raise TypeError(f"the options are embedding and dynamics, not {name}")
+        embedding, dynamics = (parts | options).values()
+        return embedding, dynamics
+
+    @classmethod
+    @full_precision()
+    def _compose(cls, values: Tensor, shape: Sequence[int], embedding: Any, dynamics: Any) -> Self:
+        if not isinstance(embedding, nn.Module):
+            embedding = embedding(values)
+            states = embedding._fitted_states(values)
+        else:
+            if not isinstance(embedding, Embedding):
+                embedding = Autoencoder(embedding, shape)
+            states = embedding.encode(values)
+        return cls(embedding, dynamics(states, values), shape)
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        return tuple(self.shape)
+
+    @full_precision()
+    def sample_states(
+        self,
+        frames: int,
+        *,
+        n: int | None = None,
+        loop: bool = False,
+        generator: Generator | None = None,
+    ) -> Tensor:
+        """Return the states ``([n,] [B,] frames, d)`` behind the sample from the same seed."""
+        request = self._request(check_count(frames, "frames"), None, n, loop, generator, None)
+        return torch.stack(list(islice(self.dynamics._states(request), frames)), -2)
+
+    def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
+        if self.dynamics._noise_size is None:
+            return super()._noise_axes(request, frames)
+        return 2 * frames if request.loop else frames, self.dynamics._noise_size
+
+    def _blocks(self, request: Request) -> Iterator[Tensor]:
+        # Decoding reads the whole basis, at much the same cost for one frame or many.
+        for states in grouped(self.dynamics._states(request), MAX_BLOCK):
+            yield self.embedding.decode(torch.stack(states, -2)).unflatten(-1, self.shape)
+
+
+class Autoencoder(Embedding):
+    """A user's module, which takes frames one batch axis at a time, as an embedding."""
+
+    def __init__(self, module: Any, shape: Sequence[int]) -> None:
+        super().__init__()
+        if not (hasattr(module, "encode") and hasattr(module, "decode")):
+            raise TypeError(
+                f"embedding must have encode and decode; {type(module).__name__} lacks one"
+            )
+        self.module, self.shape = module, tuple(shape)
+
+    def encode(self, values: Tensor) -> Tensor:
+        return self.module.encode(values.reshape(-1, *self.shape)).reshape(*values.shape[:-1], -1)
+
+    def decode(self, states: Tensor) -> Tensor:
+        frames = self.module.decode(states.flatten(0, -2))
+        return frames.reshape(*states.shape[:-1], math.prod(self.shape))

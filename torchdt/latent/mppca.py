@@ -1,0 +1,163 @@
+"""Local subspaces aligned into one coordinate system (Liu et al., 2006, section 3.1)."""
+
+import math
+from itertools import islice
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdt.checks import check_count, choose_count
+from torchdt.fitted import Fitted
+from torchdt.latent.lle import (
+    DECODING_NEIGHBOURS,
+    cheapest_directions,
+    embedding_cost,
+    usual_dimensions,
+)
+from torchdt.latent.mixture import Mixture, em_steps
+from torchdt.latent.parts import Embedding, check_sequence, combine
+from torchdt.latent.pca import most_dimensions, rotate
+from torchdt.linalg.matrices import add_ridge
+from torchdt.linalg.neighbours import centred, convex_weights, gram_of
+from torchdt.tensors import as_float, full_precision
+
+# As in the paper.
+COMPONENTS, ITERATIONS = 3, 15
+# Share of the trace added in fitting a chart, which keeps it tame away from the frames.
+CHART_RIDGE = 1e-4
+
+
+def stack_local(memberships: Tensor, local: Tensor) -> Tensor:
+    """Return each component's coordinates ``(..., K, T, q)`` and a 1, weighted, side by side."""
+    return (pad(local, (0, 1), value=1).transpose(-3, -2) * memberships.unsqueeze(-1)).flatten(-2)
+
+
+def align_subspaces(stacked: Tensor, cost: Tensor, dimensions: int) -> Tensor:
+    """Return the linear map from stacked local to global coordinates (Teh and Roweis, 2003).
+
+    Its result has unit covariance and the least LLE cost. The generalised eigenproblem is singular
+    when a component holds few frames, so it is solved within the range of the inputs.
+    """
+    offsets = stacked - stacked.mean(-2, keepdim=True)
+    spans, whitening = rotate(offsets.mT @ offsets, torch.float32)
+    basis, empty = offsets @ whitening, (spans == 0).all(-2).to(cost).diag_embed()
+    directions = cheapest_directions(basis.mT @ cost @ basis, empty, dimensions)
+    return whitening @ directions * math.sqrt(stacked.shape[-2])
+
+
+class MPPCA(Fitted, Embedding):
+    """A mixture of probabilistic PCA whose components share one coordinate system.
+
+    A state decodes through the components of the frames nearest to it. Detail outside the subspaces
+    comes from those frames' residuals, unless the model is compact. ``means``, ``bases`` and
+    ``residuals`` are parameters; :meth:`fit` names the rest.
+    """
+
+    axes: ClassVar = {
+        "log_priors": "K",
+        "means": "K D",
+        "bases": "K q D",
+        "variances": "K q",
+        "noise": "K",
+        "alignment": "U d",  # from stacked local coordinates to a state
+        "origin": "d",
+        "charts": "K d+1 q",  # from a state, and a 1, to each component's coordinates
+        "states": "T d",
+        "memberships": "T K",
+        "residuals": "T D",
+    }
+    learnable = ("means", "bases", "residuals")
+
+    means: Tensor
+    bases: Tensor
+    variances: Tensor
+    alignment: Tensor
+    origin: Tensor
+    charts: Tensor
+    states: Tensor
+    memberships: Tensor
+    residuals: Tensor | None
+    rank: int
+
+    def __init__(self, *, rank: int, residuals: Tensor | None = None, **tensors: Any) -> None:
+        super().__init__(rank=check_count(rank, "rank"), residuals=residuals, **tensors)
+
+    @classmethod
+    @full_precision()
+    def fit(
+        cls,
+        values: Tensor,
+        *,
+        components: int | None = None,
+        dimensions: int | None = None,
+        neighbours: int | None = None,
+        compact: bool = False,
+    ) -> Self:
+        """Embed ``([B,] T, D)``; ``MPPCATexture`` describes the options."""
+        mean, offsets = centred(check_sequence(values))
+        frames, (rank, reason) = offsets.shape[-2], most_dimensions(offsets)
+        dimensions = choose_count(dimensions, "dimensions", usual_dimensions(frames), rank, reason)
+        usual = min(COMPONENTS, frames // (2 * dimensions))
+        components = choose_count(components, "components", usual, frames, "one for each frame")
+
+        # An exact rotation into as many dimensions as there are frames makes the rest cheap.
+        gram = gram_of(offsets)
+        points, recipe = (x[..., :rank] for x in rotate(gram, offsets.dtype))
+        *_, mixture = islice(
+            em_steps(points, components, dimensions), ITERATIONS if components > 1 else 1
+        )
+        densities, local = mixture.project(points, rank)
+        memberships = densities.softmax(-1)
+        stacked = stack_local(memberships, local * mixture.variances.rsqrt().unsqueeze(-2))
+        alignment = align_subspaces(stacked, embedding_cost(gram, neighbours), dimensions)
+        origin, states = centred(stacked @ alignment)
+        charts = _charts(states, memberships, local)
+
+        means = combine(mixture.means @ recipe.mT, offsets) + mean.unsqueeze(-2)
+        bases = combine(mixture.bases.flatten(-3, -2) @ recipe.mT, offsets)
+        state = mixture._asdict() | {"means": means, "bases": bases.unflatten(-2, (components, -1))}
+        state |= {"alignment": alignment, "origin": origin, "charts": charts}
+        state |= {"states": states, "memberships": memberships}
+        model = cls(rank=rank, **{name: tensor.to(mean) for name, tensor in state.items()})
+        if not compact:
+            model.residuals = as_float(values) - model._through_charts(model._chart_inputs())
+        return model
+
+    def _fitted_states(self, values: Tensor) -> Tensor:
+        return self.states
+
+    def encode(self, values: Tensor) -> Tensor:
+        mixture = Mixture(*(as_float(getattr(self, name)) for name in Mixture._fields))
+        densities, local = mixture.project(as_float(values), self.rank)
+        stacked = stack_local(
+            densities.softmax(-1), local * mixture.variances.rsqrt().unsqueeze(-2)
+        )
+        return combine(stacked, self.alignment) - self.origin.unsqueeze(-2)
+
+    def decode(self, states: Tensor) -> Tensor:
+        known = as_float(self.states)
+        weights = convex_weights(states, known, DECODING_NEIGHBOURS)
+        # Each frame in the blend moves, within its own component, by what the blend leaves over.
+        left = pad(states - combine(weights, known), (0, 1)).unsqueeze(-2)
+        inputs = combine(weights, self._chart_inputs().flatten(-2)).unflatten(
+            -1, (-1, left.shape[-1])
+        )
+        frames = self._through_charts(inputs + inputs[..., -1:] * left)
+        return frames if self.residuals is None else frames + combine(weights, self.residuals)
+
+    def _chart_inputs(self) -> Tensor:
+        """Return each frame's state and a 1, times its memberships: ``(..., T, K, d + 1)``."""
+        return pad(self.states, (0, 1), value=1).unsqueeze(-2) * self.memberships.unsqueeze(-1)
+
+    def _through_charts(self, inputs: Tensor) -> Tensor:
+        local = (inputs.transpose(-3, -2) @ as_float(self.charts)).transpose(-3, -2).flatten(-2)
+        return combine(local, self.bases.flatten(-3, -2)) + combine(inputs[..., -1], self.means)
+
+
+def _charts(states: Tensor, memberships: Tensor, local: Tensor) -> Tensor:
+    """Regress each component's coordinates on the states of its frames."""
+    inputs = pad(states, (0, 1), value=1).unsqueeze(-3)
+    weighted = (inputs * memberships.mT.unsqueeze(-1)).mT
+    return torch.linalg.solve_ex(add_ridge(weighted @ inputs, CHART_RIDGE), weighted @ local).result

@@ -1,0 +1,88 @@
+"""What an embedding and a dynamics must offer."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdt.checks import check_finite, check_tensor
+from torchdt.fitted import Fitted
+from torchdt.linalg.neighbours import centred, gram_of, squared_distances
+from torchdt.patches.timeline import Moment, in_steps, play, to_and_fro
+from torchdt.tensors import as_float
+from torchdt.texture import Request
+
+# Frames are compared on about so many of their values.
+COMPARED_VALUES = 2**14
+
+
+class Embedding(nn.Module, ABC):
+    """A map between flat frames and states of few dimensions."""
+
+    @abstractmethod
+    def encode(self, values: Tensor) -> Tensor:
+        """Map ``(..., [B,] T, D)`` to ``(..., [B,] T, d)``."""
+
+    @abstractmethod
+    def decode(self, states: Tensor) -> Tensor:
+        """Map ``(..., [B,] T, d)`` to ``(..., [B,] T, D)``."""
+
+    def _fitted_states(self, values: Tensor) -> Tensor:
+        """Return the states of the very frames that the embedding was fitted to."""
+        return self.encode(values)
+
+
+class Dynamics(Fitted, ABC):
+    """A process that makes states like those it was fitted to, by ``fit(states, frames)``."""
+
+    @abstractmethod
+    def _states(self, request: Request) -> Iterator[Tensor]:
+        """Yield states ``(*lead, d)``."""
+
+    @property
+    def _noise_size(self) -> int | None:
+        """The values of white noise that drive a step, if any do."""
+        return None
+
+
+def check_sequence(values: Any, name: str = "values") -> Tensor:
+    """Require a finite ``([B,] T, D)`` of two frames or more, and return it in floating point."""
+    check_tensor(values, name, "T, D")
+    if values.ndim > 3 or values.shape[-2] < 2 or values.numel() == 0:
+        raise ValueError(
+            f"{name} must have shape ([B,] T, D) with at least 2 frames, got {tuple(values.shape)}"
+        )
+    check_finite(values, name)
+    return as_float(values)
+
+
+def combine(weights: Tensor, table: Tensor) -> Tensor:
+    """Multiply ``(..., [B,] T, K)`` by ``([B,] K, D)``, never copying the table."""
+    table = as_float(table)
+    equation = "...tk,kd->...td" if table.ndim == 2 else "...btk,bkd->...btd"
+    return torch.einsum(equation, weights.to(table.dtype), table)
+
+
+def playable(states: Tensor, frames: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Return states long enough to jump in, and the distances between their frames, in steps."""
+    frames = (states if frames is None else as_float(frames)).detach()
+    order = to_and_fro(states.shape[-2], states.device)
+    some = frames[..., order, :: math.ceil(frames.shape[-1] / COMPARED_VALUES)]
+    distances = in_steps(squared_distances(gram_of(centred(some)[1])))
+    return states[..., order, :], distances.to(states.dtype)
+
+
+def moments(distances: Tensor, blend: int, request: Request) -> Iterator[Moment]:
+    """Play the fitted clip by jumps, as a video texture does; each field has shape ``lead``."""
+    flat = distances.expand(*request.lead, -1, -1).reshape(-1, *distances.shape[-2:])
+    for moment in play(flat, blend, request.frames if request.loop else None, request.generator):
+        yield Moment(*(field.view(request.lead) for field in moment))
+
+
+def pick(table: Tensor, index: Tensor) -> Tensor:
+    """Return the rows ``(*lead, d)`` of ``([B,] T, d)`` at indices of shape ``lead``."""
+    rows = table.expand(*index.shape, -1, -1).take_along_dim(index[..., None, None], -2)
+    return rows.squeeze(-2)

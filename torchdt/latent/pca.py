@@ -1,0 +1,152 @@
+"""Linear embeddings: principal components, and their compact form by higher-order SVD."""
+
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchdt.checks import choose_count
+from torchdt.fitted import Fitted
+from torchdt.latent.parts import Embedding, check_sequence, combine
+from torchdt.linalg.eigen import eigh
+from torchdt.linalg.neighbours import centred, gram_of
+from torchdt.tensors import as_float, divide, full_precision, has_values, safe_sqrt
+
+# Shares of the variance, and of the steps' energy, that the default dimensions keep. The usual 20
+# dimensions lose half of the motion.
+VARIANCE, MOTION = 0.95, 0.9
+# The share of the variance that the default rank of each axis keeps in a higher-order SVD.
+AXIS_VARIANCE = 0.995
+
+
+def rotate(gram: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Return centred frames' principal coordinates, and how to combine them into the axes.
+
+    Both are ``(..., T, T)``, with one column for each axis, and zero where there is no variance.
+    No matrix of pixels by pixels is ever formed.
+    """
+    values, vectors = eigh(gram)
+    lengths = safe_sqrt(values * (values > 10 * torch.finfo(dtype).eps * values[..., :1]))
+    return vectors * lengths.unsqueeze(-2), divide(vectors, lengths.unsqueeze(-2))
+
+
+def most_dimensions(values: Tensor) -> tuple[int, str]:
+    """Return how many dimensions centred frames can span, and why."""
+    frames, size = values.shape[-2:]
+    return min(frames - 1, size), f"as there are {frames} frames of {size} values"
+
+
+def count_for(energies: Tensor, share: float) -> int:
+    """Return how many leading terms of ``(..., K)`` hold a share of the sum, in all of a batch."""
+    if not has_values(energies):
+        return energies.shape[-1]
+    return int((energies.cumsum(-1) < share * energies.sum(-1, keepdim=True)).sum(-1).max()) + 1
+
+
+class PCA(Fitted, Embedding):
+    """The principal components of the frames. Both arguments are parameters.
+
+    Args:
+        mean: Shape ``([B,] D)``.
+        basis: Orthonormal rows, ``([B,] d, D)``.
+    """
+
+    axes: ClassVar = {"mean": "D", "basis": "d D"}
+    learnable = ("mean", "basis")
+
+    mean: Tensor
+    basis: Tensor
+
+    def __init__(self, mean: Tensor, basis: Tensor) -> None:
+        super().__init__(mean=mean, basis=basis)
+
+    @classmethod
+    @full_precision()
+    def fit(cls, values: Tensor, *, dimensions: int | None = None) -> Self:
+        """Fit ``([B,] T, D)``; by default keep 95% of the variance and 90% of the motion."""
+        mean, offsets = centred(check_sequence(values))
+        coordinates, recipe = rotate(gram_of(offsets), offsets.dtype)
+        enough = max(
+            count_for(coordinates.square().sum(-2), VARIANCE),
+            count_for(coordinates.diff(dim=-2).square().sum(-2), MOTION),
+        )
+        dimensions = choose_count(dimensions, "dimensions", enough, *most_dimensions(values))
+        return cls(mean, combine(recipe[..., :dimensions].mT, offsets))
+
+    def encode(self, values: Tensor) -> Tensor:
+        return combine(as_float(values) - self.mean.unsqueeze(-2), self.basis.mT)
+
+    def decode(self, states: Tensor) -> Tensor:
+        return combine(states, self.basis) + self.mean.unsqueeze(-2)
+
+
+class HOSVD(Fitted, Embedding):
+    """Principal components within a few colours, rows and columns (Costantini et al., 2008).
+
+    All arguments are parameters.
+
+    Args:
+        mean: Shape ``([B,] C × H × W)``.
+        core: The components, ``([B,] d, c × h × w)``.
+        colours: Orthonormal columns, ``([B,] C, c)``.
+        rows: Likewise, ``([B,] H, h)``.
+        columns: Likewise, ``([B,] W, w)``.
+    """
+
+    axes: ClassVar = {"mean": "D", "core": "d R", "colours": "C c", "rows": "H h", "columns": "W w"}
+    learnable = tuple(axes)
+
+    mean: Tensor
+    core: Tensor
+    colours: Tensor
+    rows: Tensor
+    columns: Tensor
+
+    def __init__(
+        self, mean: Tensor, core: Tensor, colours: Tensor, rows: Tensor, columns: Tensor
+    ) -> None:
+        super().__init__(mean=mean, core=core, colours=colours, rows=rows, columns=columns)
+
+    @classmethod
+    @full_precision()
+    def fit(
+        cls,
+        values: Tensor,
+        *,
+        shape: Sequence[int],
+        dimensions: int | None = None,
+        ranks: Sequence[int] | None = None,
+    ) -> Self:
+        """Fit flat frames ``([B,] T, D)`` of ``shape``, ``(C, H, W)``, with a rank for each axis."""
+        if len(shape) != 3 or (ranks is not None and len(ranks) != 3):
+            raise ValueError("HOSVD needs frames (C, H, W) and three ranks; else use PCA")
+        mean, offsets = centred(check_sequence(values))
+        factors = []
+        for dim, rank in zip(
+            (-3, -2, -1), (None, None, None) if ranks is None else ranks, strict=True
+        ):
+            unfolded = offsets.unflatten(-1, shape).movedim(dim, -4).flatten(-3)
+            energies, vectors = eigh(gram_of(unfolded))
+            enough = count_for(energies, AXIS_VARIANCE)
+            kept = choose_count(rank, "a rank", enough, shape[dim], "the length of its axis")
+            factors.append(vectors[..., :kept].to(offsets.dtype))
+        core = PCA.fit(_along_axes(offsets, factors), dimensions=dimensions).basis
+        return cls(mean, core, *factors)
+
+    def encode(self, values: Tensor) -> Tensor:
+        offsets = as_float(values) - self.mean.unsqueeze(-2)
+        return combine(_along_axes(offsets, [self.colours, self.rows, self.columns]), self.core.mT)
+
+    def decode(self, states: Tensor) -> Tensor:
+        factors = [self.colours.mT, self.rows.mT, self.columns.mT]
+        return _along_axes(combine(states, self.core), factors) + self.mean.unsqueeze(-2)
+
+
+def _along_axes(values: Tensor, factors: list[Tensor]) -> Tensor:
+    """Multiply flat frames by a matrix along each of their three axes."""
+    frames = values.unflatten(-1, [factor.shape[-2] for factor in factors])
+    for factor in factors:  # each pass takes the first axis, and leaves its result last
+        moved = frames.movedim(-3, -1)
+        frames = combine(moved.flatten(-4, -2), factor).unflatten(-2, moved.shape[-4:-1])
+    return frames.flatten(-3)

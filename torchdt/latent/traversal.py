@@ -1,0 +1,194 @@
+"""Moving along the embedded clip by its own local motion (Liu et al., 2006, algorithm 1)."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import cosine_similarity
+
+from torchdt.checks import check_count, check_positive
+from torchdt.latent.parts import Dynamics, check_sequence, moments, pick, playable
+from torchdt.linalg.neighbours import distances_to
+from torchdt.patches.timeline import WORST, choose_blend, run_costs, scores
+from torchdt.randomness import normal, uniform
+from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
+from torchdt.texture import Request
+
+# Neighbours whose motion is tried, and noise samples tried with each.
+NEIGHBOURS, PERTURBATIONS = 5, 16
+# Added to the distance, in steps, of a place that is never to be moved from.
+CLOSED = 1e4
+
+
+def choose_bridges(distances: Tensor, blend: int, count: int) -> tuple[Tensor, Tensor]:
+    """Return where the best jumps start and land, ``(..., count)``; -1 for poor ones."""
+    score, frames = scores(run_costs(distances, blend), blend), distances.shape[-1]
+    limit, index = WORST * score.amin((-2, -1)), torch.arange(frames, device=distances.device)
+    starts, ends = [], []
+    for _ in range(count):
+        least, best = score.flatten(-2).min(-1)
+        starts.append((best // frames).where(least < limit, -1))
+        ends.append((best % frames).where(least < limit, -1))
+        # A bridge beside this one would be the same bridge.
+        near = [(index - at[-1].unsqueeze(-1)).abs() <= blend for at in (starts, ends)]
+        score = score.masked_fill(near[0].unsqueeze(-1) & near[1].unsqueeze(-2), torch.inf)
+    return torch.stack(starts, -1), torch.stack(ends, -1)
+
+
+def with_bridges(
+    states: Tensor, distances: Tensor, blend: int, count: int
+) -> tuple[Tensor, Tensor]:
+    """Return the moves ``(..., M, 3, d)``, each three states in a row, and which are open.
+
+    A bridge fades from one run of the clip into an earlier one. The clip's frames past the last
+    bridge lead nowhere, and are closed; with no bridges, its end cuts back to its start.
+    """
+    frames = states.shape[-2]
+    index = torch.arange(frames, device=states.device)
+    moves = states[..., torch.stack([(index - 1).relu(), index, (index + 1) % frames], -1), :]
+    usable = torch.ones_like(states[..., 0], dtype=torch.bool)
+    if count:
+        starts, ends = choose_bridges(distances, blend, count)
+        along = torch.arange(-2, blend + 1, device=states.device)
+        leaving, entering = (
+            states.unsqueeze(-3).take_along_dim(
+                (at[..., None] + along).clamp(0, frames - 1)[..., None], -2
+            )
+            for at in (starts, ends)
+        )
+        paths = leaving.lerp(entering, ((along + 1).relu().to(states) / (blend + 1)).unsqueeze(-1))
+        moves = torch.cat([moves, paths.unfold(-2, 3, 1).mT.flatten(-4, -3)], -3)
+        before_last = index < starts.amax(-1, keepdim=True) - 1
+        usable = torch.cat([before_last, (starts >= 0).repeat_interleave(blend + 1, -1)], -1)
+    # A repeated frame would be a move that never leaves its place.
+    return moves, usable & (moves[..., 2, :] != moves[..., 1, :]).any(-1)
+
+
+class Traversal(Dynamics):
+    """A walk that borrows each step from a nearby frame that was moving the same way.
+
+    A loop has to close on time, so it follows planned jumps, with a periodic wander about them.
+    There are no parameters. The arguments are the clip's states and frame distances, its
+    ``moves`` and whether they are ``usable``, and the options of :meth:`fit`.
+    """
+
+    axes: ClassVar = {"states": "T d", "distances": "T T", "moves": "M P d", "usable": "M"}
+
+    states: Tensor
+    distances: Tensor
+    moves: Tensor
+    usable: Tensor
+    blend: int
+    neighbour_width: float
+    noise_width: float
+    window_width: float
+    smoothness: float
+
+    def __init__(self, *, blend: int, **fields: Any) -> None:
+        for name in ("neighbour_width", "noise_width", "window_width", "smoothness"):
+            fields[name] = check_positive(fields[name], name, or_zero=name != "window_width")
+        super().__init__(blend=check_count(blend, "blend"), **fields)
+
+    @classmethod
+    @full_precision()
+    def fit(
+        cls,
+        states: Tensor,
+        frames: Tensor | None = None,
+        *,
+        neighbour_width: float = 0.3,
+        noise_width: float = 0.15,
+        window_width: float = 0.1,
+        smoothness: float = 4,
+        bridges: int = 4,
+    ) -> Self:
+        """Fit states ``([B,] T, d)``. Widths are in median non-zero steps.
+
+        With the first two widths at zero it replays the states, up to the last bridge.
+
+        Args:
+            states: Two or more.
+            frames: Those behind the states, ``([B,] T, D)``, to match bridges on.
+            neighbour_width: The paper's σ_h: how far away a step may be borrowed from.
+            noise_width: The length of a typical perturbation, which is σ_p √d.
+            window_width: The paper's h: how far from the clip's path a state may drift.
+            smoothness: The paper's α: how much a neighbour's direction must agree.
+            bridges: The most interpolated paths back to earlier frames.
+        """
+        states, distances = playable(check_sequence(states, "states"), frames)
+        blend = choose_blend(distances)
+        moves, usable = with_bridges(
+            states, distances, blend, check_count(bridges, "bridges", least=0)
+        )
+        return cls(
+            states=states,
+            distances=distances,
+            moves=moves,
+            usable=usable,
+            blend=blend,
+            neighbour_width=neighbour_width,
+            noise_width=noise_width,
+            window_width=window_width,
+            smoothness=smoothness,
+        )
+
+    def _states(self, request: Request) -> Iterator[Tensor]:
+        steps = safe_sqrt(as_float(self.states).diff(dim=-2).square().sum(-1))
+        unit = steps.where(steps > 0, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+        return self._circle(request, unit) if request.loop else self._walk(request, unit)
+
+    def _walk(self, request: Request, unit: Tensor) -> Iterator[Tensor]:
+        lead, generator, moves = request.lead, request.generator, as_float(self.moves)
+        places, arrivals = moves[..., 1, :], moves[..., 1, :] - moves[..., 0, :]
+        departures, closed = moves[..., 2, :] - places, CLOSED * ~self.usable
+        scale = divide(1, unit.detach())
+        spread = (self.noise_width * unit / math.sqrt(moves.shape[-1])).unsqueeze(-1)
+
+        def draw(logits: Tensor) -> Tensor:
+            """Normalise, and draw an index (steps 5 and 6)."""
+            chances = logits.softmax(-1).cumsum(-1)
+            below = chances < uniform((*lead, 1), chances, generator)
+            return below.sum(-1).clamp_max(logits.shape[-1] - 1)
+
+        start = draw(-closed.expand(*lead, -1)) * bool(self.neighbour_width or self.noise_width)
+        state, velocity = pick(places, start), pick(arrivals, start)
+        while True:
+            yield state
+            noise = spread * normal((*lead, PERTURBATIONS, state.shape[-1]), state, generator)  # 3
+            with torch.no_grad():
+                away = distances_to(state.unsqueeze(-2), places).squeeze(-2) * scale + closed
+                near, index = away.sort(stable=True)
+                count = NEIGHBOURS if self.neighbour_width else 1
+                near, index = near[..., :count], index[..., :count].movedim(-1, 0)
+                logits = -((near / (self.neighbour_width or 1)) ** 2) / 2  # 1
+                came = pick(arrivals, index).movedim(0, -2)
+                logits += self.smoothness * (
+                    cosine_similarity(came, velocity.unsqueeze(-2), -1) - 1
+                )  # 2
+                ahead = (state + pick(departures, index)).movedim(0, -2)
+                candidates = (ahead.unsqueeze(-2) + noise.unsqueeze(-3)).flatten(-3, -2)
+                drift = torch.cdist(candidates, places) * scale.unsqueeze(-1) + closed.unsqueeze(-2)
+                window = (-((drift / self.window_width) ** 2) / 2).logsumexp(-1)  # 4
+                choice = draw(logits.repeat_interleave(PERTURBATIONS, -1) + window)
+                move = index.gather(0, (choice // PERTURBATIONS).unsqueeze(0)).squeeze(0)
+            velocity = pick(departures, move) + pick(noise, choice % PERTURBATIONS)
+            state = state + velocity
+
+    def _circle(self, request: Request, unit: Tensor) -> Iterator[Tensor]:
+        assert request.frames is not None
+        states, d = as_float(self.states), self.states.shape[-1]
+        # A few slow waves, whose periods divide the loop's, wander as far as the walk does.
+        turns = torch.tensor(
+            [round(request.frames / period) for period in (17, 29, 47)], device=states.device
+        )
+        waves = normal((*request.lead, 6, d), states, request.generator)
+        waves = waves * (2 * self.noise_width * unit / math.sqrt(3 * d)).unsqueeze(-1)
+        for time, (leaving, entering, share) in enumerate(
+            moments(self.distances, self.blend, request)
+        ):
+            angles = turns.to(states) * (2 * math.pi * time / request.frames)
+            entered = pick(states, entering.clamp_max(states.shape[-2] - 1))
+            path = pick(states, leaving).lerp(entered, share.to(states).unsqueeze(-1))
+            yield path + torch.cat([angles.cos(), angles.sin()]) @ waves

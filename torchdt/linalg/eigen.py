@@ -1,0 +1,40 @@
+"""A symmetric eigendecomposition that is safe to differentiate."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+# Eigenvalues closer than this share of the largest count as equal.
+TIE = 1e-10
+
+
+def eigh(a: Tensor) -> tuple[Tensor, Tensor]:
+    """Return falling eigenvalues, and eigenvectors whose largest entry is positive.
+
+    Eigenvectors of equal eigenvalues are arbitrary, so no gradient flows through their rotation
+    into each other; ``torch.linalg.eigh`` gives NaN there.
+
+    Args:
+        a: Real symmetric ``(..., d, d)``.
+    """
+    return _Eigh.apply(a)
+
+
+class _Eigh(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, a: Tensor) -> tuple[Tensor, Tensor]:
+        values, vectors = (x.flip(-1) for x in torch.linalg.eigh(a))
+        vectors = vectors * vectors.gather(-2, vectors.abs().argmax(-2, keepdim=True)).sign()
+        ctx.save_for_backward(values, vectors)
+        return values, vectors
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, of_values: Tensor, of_vectors: Tensor) -> Tensor:
+        values, vectors = ctx.saved_tensors
+        gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
+        distinct = gaps.abs() > TIE * values.abs().amax(-1)[..., None, None]
+        inner = vectors.mT @ of_vectors / gaps.where(distinct, torch.inf) + of_values.diag_embed()
+        return vectors @ (inner + inner.mT) @ vectors.mT / 2

@@ -1,0 +1,74 @@
+"""Distances and neighbours among points that have far more coordinates than there are points."""
+
+import torch
+from torch import Tensor
+
+from torchdt.linalg.matrices import add_ridge
+from torchdt.tensors import divide, safe_sqrt
+
+
+def centred(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean ``(..., D)`` of points ``(..., T, D)``, and the points less it.
+
+    Equal points give exactly zero, and a large common offset costs no accuracy.
+    """
+    offsets = points - points[..., :1, :]
+    mean = offsets.mean(-2, keepdim=True)
+    return (points[..., :1, :] + mean).squeeze(-2), offsets.sub_(mean)
+
+
+def gram_of(points: Tensor) -> Tensor:
+    """Return all inner products ``(..., T, T)``, widened to float64."""
+    return (points @ points.mT).double()
+
+
+def squared_distances(gram: Tensor) -> Tensor:
+    """Return the squared distances ``(..., T, T)`` that a Gram matrix implies."""
+    norms = gram.diagonal(0, -2, -1)
+    return (norms.unsqueeze(-1) + norms.unsqueeze(-2) - 2 * gram).clamp_min(0)
+
+
+def distances_to(points: Tensor, known: Tensor) -> Tensor:
+    """Return distances ``(..., N, T)`` from ``(..., N, d)`` to ``(..., T, d)``, for small ``d``.
+
+    They are exact near zero, and their gradient there is zero.
+    """
+    return safe_sqrt((points.unsqueeze(-2) - known.unsqueeze(-3)).square().sum(-1))
+
+
+def affine_weights(local: Tensor, *, ridge: float = 1e-3) -> Tensor:
+    """Return the weights, summing to 1, that best rebuild a point from its neighbours.
+
+    Args:
+        local: The Gram matrix ``(..., K, K)`` of the neighbours' offsets (Roweis and Saul, 2000).
+        ridge: Share of its trace added to its diagonal; repeated frames make it singular.
+    """
+    ones = local.new_ones(*local.shape[:-1], 1)
+    weights = torch.linalg.solve_ex(add_ridge(local, ridge), ones).result.squeeze(-1)
+    return weights / weights.sum(-1, keepdim=True)
+
+
+def fading_weights(distances: Tensor, neighbours: int) -> Tensor:
+    """Return convex weights that are 1 at a point, and fade out toward the last neighbour.
+
+    So they change continuously as neighbours come and go.
+    """
+    near, index = distances.topk(min(neighbours + 1, distances.shape[-1]), largest=False)
+    closeness = divide(near[..., :1], near).where(near > 0, 1)
+    weights = (closeness - closeness[..., -1:] + 1e-6 * closeness).square()
+    return torch.zeros_like(distances).scatter(-1, index, weights / weights.sum(-1, keepdim=True))
+
+
+def convex_weights(points: Tensor, known: Tensor, neighbours: int) -> Tensor:
+    """Return convex weights ``(..., N, T)`` that rebuild ``(..., N, d)`` from ``(..., T, d)``.
+
+    The nearest points give an anchor, which then moves along the chords that bring it closest. So
+    a point between two distant ones is their blend, where neighbours alone would flip at halfway.
+    """
+    near = fading_weights(distances_to(points, known), neighbours)
+    anchor = (near @ known).unsqueeze(-2)
+    chords, left = known.unsqueeze(-3) - anchor, points.unsqueeze(-2) - anchor
+    shares = divide((chords * left).sum(-1), chords.square().sum(-1)).clamp(0, 1)
+    misses = safe_sqrt((left - shares.unsqueeze(-1) * chords).square().sum(-1))
+    far = fading_weights(misses, neighbours) * shares
+    return near * (1 - far.sum(-1, keepdim=True)) + far

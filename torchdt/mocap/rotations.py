@@ -1,0 +1,47 @@
+"""Rotations as matrices and as Euler angles, in radians, about axes numbered 0 to 2."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+
+def about(axis: int, angle: Tensor) -> Tensor:
+    """Return the rotations ``(..., 3, 3)`` about one axis."""
+    cos, sin, zero = angle.cos(), angle.sin(), torch.zeros_like(angle)
+    entries = torch.stack([zero + 1, zero, zero, zero, cos, -sin, zero, sin, cos], -1)
+    return entries.unflatten(-1, (3, 3)).roll((axis, axis), (-2, -1))
+
+
+def from_euler(angles: Tensor, axes: Sequence[int]) -> Tensor:
+    """Multiply the rotations by ``(..., len(axes))`` in the order given, as BVH does."""
+    matrix = about(0, angles.new_zeros(angles.shape[:-1]))
+    for axis, angle in zip(axes, angles.unbind(-1), strict=True):
+        matrix = matrix @ about(axis, angle)
+    return matrix
+
+
+def to_euler(matrix: Tensor, axes: Sequence[int]) -> Tensor:
+    """Invert :func:`from_euler` for three distinct axes, also in gimbal lock."""
+    i, j, k = axes
+    sign = 1 if (j - i) % 3 == 1 else -1
+    first = torch.atan2(-sign * matrix[..., j, k], matrix[..., k, k])
+    rest = about(i, -first) @ matrix  # whatever the first angle is, the others make up for it
+    second = torch.atan2(sign * rest[..., i, k], rest[..., k, k])
+    third = torch.atan2(sign * rest[..., j, i], rest[..., j, j])
+    return torch.stack([first, second, third], -1)
+
+
+def from_columns(columns: Tensor) -> Tensor:
+    """Return the rotation whose first two columns are nearest to ``(..., 3, 2)``."""
+    first = normalize(columns[..., 0], dim=-1)
+    third = normalize(torch.linalg.cross(first, columns[..., 1]), dim=-1)
+    return torch.stack([first, torch.linalg.cross(third, first), third], -1)
+
+
+def unwrap(angles: Tensor) -> Tensor:
+    """Add whole turns so that angles ``(T, ...)`` never step by more than half of one."""
+    turns = (angles.diff(dim=0, prepend=angles[:1]) / math.tau).round().cumsum(0)
+    return angles - math.tau * turns

@@ -1,0 +1,82 @@
+"""A motion-capture take, and its forward kinematics."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdt.checks import check_finite, check_positive, check_tensor
+from torchdt.mocap.rotations import from_euler
+
+
+class Joint(NamedTuple):
+    """A joint, or with an empty name the end of a limb."""
+
+    name: str
+    parent: int
+    """Its index among the joints; -1 for a root."""
+    offset: tuple[float, ...]
+    channels: tuple[str, ...] = ()
+    """Such as ``"Xposition"`` or ``"Zrotation"``."""
+
+
+class Channels(NamedTuple):
+    """The columns of a take that hold one joint's positions or rotations, and their axes."""
+
+    columns: list[int]
+    axes: list[int]
+
+
+@dataclass(frozen=True)
+class Motion:
+    """A skeleton, with each joint after its parent, and its channels ``(T, channels)``.
+
+    Angles are in degrees, and ``frame_time`` is in seconds.
+    """
+
+    joints: tuple[Joint, ...]
+    values: Tensor
+    frame_time: float
+
+    def __post_init__(self) -> None:
+        check_tensor(self.values, "values", "T, channels")
+        count = sum(len(joint.channels) for joint in self.joints)
+        if self.values.shape[1:] != (count,):
+            raise ValueError(f"values must have shape (T, {count}), got {tuple(self.values.shape)}")
+        check_finite(self.values, "values")
+        check_positive(self.frame_time, "frame_time")
+
+    def channels(self) -> Iterator[tuple[Channels, Channels]]:
+        """Yield the position channels and the rotation channels of each joint."""
+        column = 0
+        for joint in self.joints:
+            moves, turns = Channels([], []), Channels([], [])
+            for name in joint.channels:
+                kind = moves if name.endswith("position") else turns
+                kind.columns.append(column)
+                kind.axes.append("XYZ".index(name[0]))
+                column += 1
+            yield moves, turns
+
+    def positions(self) -> Tensor:
+        """Return where each joint is, ``(T, joints, 3)``. Position channels replace offsets."""
+        places: list[Tensor] = []
+        frames: list[Tensor] = []
+        for joint, (moves, turns) in zip(self.joints, self.channels(), strict=True):
+            place = self.values.new_tensor(joint.offset).repeat(len(self.values), 1)
+            place[:, moves.axes] = self.values[:, moves.columns]
+            frame = from_euler(self.values[:, turns.columns].deg2rad(), turns.axes)
+            if joint.parent >= 0:
+                place = places[joint.parent] + (frames[joint.parent] @ place.unsqueeze(-1))[..., 0]
+                frame = frames[joint.parent] @ frame
+            places.append(place)
+            frames.append(frame)
+        return torch.stack(places, 1)
+
+    def up_axis(self) -> int:
+        """Return the vertical axis: Y, unless the figure clearly stands taller along Z."""
+        places = self.positions()
+        _, y, z = (places.amax(1) - places.amin(1)).mean(0)
+        return 2 if z > 1.2 * y else 1
