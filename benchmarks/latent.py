@@ -43,7 +43,7 @@ def streaming(method: str, frames: int) -> Callable[[], Any]:
 
 
 def memory() -> Iterator[Row]:
-    """Each row in a fresh process, on `flag.avi`: 250 frames of 352×288, which play at 25 a second."""
+    """Each row in a fresh process, on `flag.avi`: 250 frames of 352×288, 25 a second."""
     for method in METHODS:
         for work, frames, cost in (
             ("fit", 250, footprint(fitting, method)),

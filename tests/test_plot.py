@@ -36,7 +36,7 @@ def test_canonical_textons_peak_in_the_middle(method, panel):
 
 
 def test_trajectory_draws_the_clip_and_the_sample():
-    clip = water()
+    clip = water(60)
     model = dt.LLETexture.fit(clip)
     lines = dt.plot.trajectory(model, clip, frames=50, generator=seeded()).axes[0].lines
     expected = model.embedding.states, model.sample_states(50, generator=seeded())

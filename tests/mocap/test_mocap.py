@@ -13,7 +13,7 @@ from torchdt.mocap import from_features, to_features
 from torchdt.mocap.rotations import from_euler, to_euler
 
 
-@pytest.mark.parametrize("axes", permutations(range(3)))
+@pytest.mark.parametrize("axes", list(permutations(range(3))))
 def test_euler_angles_agree_with_scipy_and_invert_in_gimbal_lock(axes):
     angles = 3 * torch.randn(50, 3, dtype=torch.float64)
     angles[:10, 1] = torch.pi / 2

@@ -19,6 +19,7 @@ from torchdt.latent.lle import (
 from torchdt.latent.mixture import Mixture, em_steps
 from torchdt.latent.parts import Embedding, check_sequence, combine
 from torchdt.latent.pca import most_dimensions, rotate
+from torchdt.linalg.eigen import leading_signs
 from torchdt.linalg.matrices import add_ridge
 from torchdt.linalg.neighbours import centred, convex_weights, gram_of
 from torchdt.tensors import as_float, full_precision
@@ -44,7 +45,8 @@ def align_subspaces(stacked: Tensor, cost: Tensor, dimensions: int) -> Tensor:
     spans, whitening = rotate(offsets.mT @ offsets, torch.float32)
     basis, empty = offsets @ whitening, (spans == 0).all(-2).to(cost).diag_embed()
     directions = cheapest_directions(basis.mT @ cost @ basis, empty, dimensions)
-    return whitening @ directions * math.sqrt(stacked.shape[-2])
+    # The basis is arbitrary where eigenvalues repeat, so the signs are fixed on the result.
+    return whitening @ directions * leading_signs(basis @ directions) * math.sqrt(stacked.shape[-2])
 
 
 class MPPCA(Fitted, Embedding):

@@ -118,7 +118,7 @@ class HOSVD(Fitted, Embedding):
         dimensions: int | None = None,
         ranks: Sequence[int] | None = None,
     ) -> Self:
-        """Fit flat frames ``([B,] T, D)`` of ``shape``, ``(C, H, W)``, with a rank for each axis."""
+        """Fit flat frames ``([B,] T, D)`` of ``shape``, ``(C, H, W)``, with three ranks."""
         if len(shape) != 3 or (ranks is not None and len(ranks) != 3):
             raise ValueError("HOSVD needs frames (C, H, W) and three ranks; else use PCA")
         mean, offsets = centred(check_sequence(values))

@@ -101,7 +101,7 @@ class Traversal(Dynamics):
         neighbour_width: float = 0.3,
         noise_width: float = 0.15,
         window_width: float = 0.1,
-        smoothness: float = 4,
+        smoothness: float = 12,
         bridges: int = 4,
     ) -> Self:
         """Fit states ``([B,] T, d)``. Widths are in median non-zero steps.
@@ -156,21 +156,21 @@ class Traversal(Dynamics):
         state, velocity = pick(places, start), pick(arrivals, start)
         while True:
             yield state
-            noise = spread * normal((*lead, PERTURBATIONS, state.shape[-1]), state, generator)  # 3
+            noise = spread * normal((*lead, PERTURBATIONS, state.shape[-1]), state, generator)
             with torch.no_grad():
                 away = distances_to(state.unsqueeze(-2), places).squeeze(-2) * scale + closed
-                near, index = away.sort(stable=True)
-                count = NEIGHBOURS if self.neighbour_width else 1
-                near, index = near[..., :count], index[..., :count].movedim(-1, 0)
-                logits = -((near / (self.neighbour_width or 1)) ** 2) / 2  # 1
-                came = pick(arrivals, index).movedim(0, -2)
-                logits += self.smoothness * (
-                    cosine_similarity(came, velocity.unsqueeze(-2), -1) - 1
-                )  # 2
+                if self.neighbour_width:  # steps 1 and 2; only the best few are worth trying
+                    agreement = cosine_similarity(arrivals, velocity.unsqueeze(-2), -1) - 1
+                    logits = self.smoothness * agreement - (away / self.neighbour_width) ** 2 / 2
+                    logits, index = logits.topk(NEIGHBOURS)
+                else:
+                    logits, index = away.min(-1, keepdim=True)
+                index = index.movedim(-1, 0)
+                # Steps 3 and 4: perturb each motion, and weigh it by a Parzen window on the path.
                 ahead = (state + pick(departures, index)).movedim(0, -2)
                 candidates = (ahead.unsqueeze(-2) + noise.unsqueeze(-3)).flatten(-3, -2)
                 drift = torch.cdist(candidates, places) * scale.unsqueeze(-1) + closed.unsqueeze(-2)
-                window = (-((drift / self.window_width) ** 2) / 2).logsumexp(-1)  # 4
+                window = (-((drift / self.window_width) ** 2) / 2).logsumexp(-1)
                 choice = draw(logits.repeat_interleave(PERTURBATIONS, -1) + window)
                 move = index.gather(0, (choice // PERTURBATIONS).unsqueeze(0)).squeeze(0)
             velocity = pick(departures, move) + pick(noise, choice % PERTURBATIONS)
@@ -184,7 +184,7 @@ class Traversal(Dynamics):
             [round(request.frames / period) for period in (17, 29, 47)], device=states.device
         )
         waves = normal((*request.lead, 6, d), states, request.generator)
-        waves = waves * (2 * self.noise_width * unit / math.sqrt(3 * d)).unsqueeze(-1)
+        waves = waves * (1.5 * self.noise_width * unit / math.sqrt(3 * d)).unsqueeze(-1)
         for time, (leaving, entering, share) in enumerate(
             moments(self.distances, self.blend, request)
         ):

@@ -22,11 +22,16 @@ def eigh(a: Tensor) -> tuple[Tensor, Tensor]:
     return _Eigh.apply(a)
 
 
+def leading_signs(columns: Tensor) -> Tensor:
+    """Return the sign of each column's largest entry, ``(..., 1, columns)``."""
+    return columns.gather(-2, columns.abs().argmax(-2, keepdim=True)).sign()
+
+
 class _Eigh(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, a: Tensor) -> tuple[Tensor, Tensor]:
         values, vectors = (x.flip(-1) for x in torch.linalg.eigh(a))
-        vectors = vectors * vectors.gather(-2, vectors.abs().argmax(-2, keepdim=True)).sign()
+        vectors = vectors * leading_signs(vectors)
         ctx.save_for_backward(values, vectors)
         return values, vectors
 

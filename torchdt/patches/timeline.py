@@ -31,7 +31,7 @@ LEAST_FRAMES = 6
 USUAL_BLEND, GENTLE = 8, 0.65
 # Where two frames cover more steps than this, motion is smooth. A fade then adds to it in full,
 # where it would mask some of a rough motion, and so it must be gentler.
-SMOOTH = 1.85
+SMOOTH = 1.7
 
 
 class Moment(NamedTuple):
