@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 import torch
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 
 import torchdt as dt
 from torchdt.mocap import Joint, Motion
@@ -76,3 +78,10 @@ def walker(order="ZYX"):
     angles = [to_euler(rotation, axes).rad2deg() for rotation in rotations]
     place = torch.stack([t / 5, 12 + swing / 9, t / 9], 1)
     return Motion(joints, torch.cat([place, *angles, 9 * swing[:, None]], 1), 0.0125)
+
+
+def dijkstra_cost(costs):
+    """The least cost from the first layer to the last, for edge costs (L, K, K)."""
+    count = costs.shape[-1]
+    dense = torch.nn.functional.pad(torch.block_diag(*costs), (count, 0, 0, count))
+    return dijkstra(csr_array(dense.numpy()), indices=range(count), min_only=True)[-count:].min()

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from torchdt import metrics as metrics
     from torchdt import mocap as mocap
     from torchdt import plot as plot
+    from torchdt.between.synthesis import Inbetweener as Inbetweener
+    from torchdt.between.synthesis import inbetween as inbetween
     from torchdt.gaussian.ar import ARTexture as ARTexture
     from torchdt.gaussian.mixing import mix as mix
     from torchdt.gaussian.mixing import ot_distance as ot_distance
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
 _MODULES = ("examples", "functional", "latent", "metrics", "mocap", "plot")
 _HOMES = {
     "ARTexture": "gaussian.ar",
+    "Inbetweener": "between.synthesis",
     "LDSTexture": "latent.textures",
     "LLETexture": "latent.textures",
     "LatentTexture": "latent.model",
@@ -49,6 +52,7 @@ _HOMES = {
     "VideoTexture": "patches.video_texture",
     "complete": "patches.completion",
     "fit": "methods",
+    "inbetween": "between.synthesis",
     "load": "io.models",
     "mix": "gaussian.mixing",
     "morph": "gaussian.morphing",

@@ -23,6 +23,17 @@ def test_fill_changes_the_hole_alone(run, mask, name):
     assert changed.sum() == 12 * 12
 
 
+def test_a_thin_scratch_is_removed_when_rescaled_and_an_empty_mask_gets_a_notice(run):
+    scratch = torch.zeros(1, 1, 64, 64)
+    dt.write_video("none.png", scratch)
+    scratch[..., 31] = 1
+    dt.write_video("scratch.png", scratch)
+    dt.write_video("still.png", 0.2 + scratch)
+    run("fill still.png --mask scratch.png --scale 0.25 -o a.png")
+    assert (dt.read_video("a.png") - 0.2).abs().max() < 0.005
+    assert "no white pixel" in run("fill still.png --mask none.png -o b.png")
+
+
 def test_size_extends_the_borders(run):
     run("fill clip.mkv --size 60x40 -o out.mkv")
     assert torch.equal(dt.read_video("out.mkv")[..., 4:36, 6:54], dt.read_video("clip.mkv"))

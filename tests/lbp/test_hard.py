@@ -69,6 +69,11 @@ def test_histograms_count_the_codes_in_rising_order(mapping, bins):
     assert_close(lbp_histogram(video, mapping=mapping).mean(0), histograms[0])
 
 
+def test_nan_is_refused():
+    with pytest.raises(ValueError, match="image holds NaN"):
+        lbp(torch.full((4, 4), torch.nan))
+
+
 def test_many_points_do_not_overflow_and_a_huge_histogram_is_refused():
     ramp = torch.arange(9.0).expand(9, 9)
     rightward = [p for p in range(40) if p <= 10 or p >= 30]

@@ -62,6 +62,7 @@ def test_a_written_take_reads_back_however_it_is_saved(tmp_path, edit, encoding)
         ("HIERARCHY", "hello", "line 1: expected HIERARCHY"),
         ("OFFSET 0.000000", "OFFSET zero", "line 4: expected a number"),
         ("Xposition", "Wposition", "line 5: expected Xposition"),
+        ("Yposition", "Xposition", "line 5: expected each channel once"),
         ("}\nMOTION", "MOTION", "line 20: expected JOINT or End or }"),
         ("Frames: 90", "Frames: 91", "line 113: expected 91 frames"),
         ("0.0125\n", "0.0125\n1 2\n", "line 24: expected 10 values"),

@@ -48,6 +48,12 @@ def test_a_passing_object_is_replaced_by_the_background_from_other_times():
     assert_close(dt.complete(scene * ~mask[:, None], mask), scene, atol=1e-4, rtol=0)
 
 
+def test_a_hole_that_opens_and_closes_shows_no_cut():
+    clip, mask = water(40, (64, 64)), torch.zeros(40, 64, 64, dtype=torch.bool)
+    mask[10:30, 16:48, 16:48] = True
+    assert metrics.jump(dt.complete(clip, mask)[..., 16:48, 16:48], clip[..., 16:48, 16:48]) < 1.4
+
+
 def test_nothing_to_fill_returns_the_input_on_its_device():
     clip, mask = water(), torch.zeros(20, 28, dtype=torch.bool)
     with torch.device("meta"):

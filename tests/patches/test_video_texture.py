@@ -44,6 +44,16 @@ def test_a_clip_with_no_usable_jump_cross_fades_with_a_notice():
     assert metrics.jump(model.sample(300), clip) < 5
 
 
+@pytest.mark.parametrize("method", ["videotexture", "quilt", "mppca", "lle"])
+@pytest.mark.parametrize("loop", [False, True])
+def test_a_held_frame_does_not_freeze_play(method, loop):
+    clip = water(80)
+    video = dt.fit(torch.cat([clip, clip[-1:].expand(20, -1, -1, -1)]), method).sample(
+        400, loop=loop
+    )
+    assert metrics.motion(video[200:], clip) > 0.7
+
+
 def test_impossible_input_gives_the_limit():
     with pytest.raises(ValueError, match="blend must be at most 8"):
         dt.VideoTexture.fit(water(), blend=9)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import typer
 
+from torchdt.cli.between import between
 from torchdt.cli.demo import demo
 from torchdt.cli.fill import fill
 from torchdt.cli.fit import fit
@@ -23,7 +24,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, synth, fit, mix, fill):
+for command in (demo, synth, fit, mix, between, fill):
     app.command()(command)
 
 

@@ -1,5 +1,6 @@
 """``torchdt fill``."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -50,12 +51,20 @@ def fill(
             sizes = (f"{clip.shape[-1]}x{clip.shape[-2]}" for clip in (theirs, ours))
             raise ValueError("the mask is {} but the video is {}; they must match".format(*sizes))
         moving = len(theirs) > 1
-        levels = job.read(mask, excerpt if moving else replace(excerpt, start=0))[0].mean(1)
+        part = excerpt if moving else replace(excerpt, start=0)
+
+        def covered(frame: Any) -> Any:
+            # Rescaling blends pixels, so mask every one that a masked pixel touches.
+            white = (frame.mean(0, keepdim=True) > 0.5).float()
+            return (part.edit(0.5 + white / 4) - 0.5).abs()[0] > 1e-4
+
+        levels = read_clip(mask, part.start, part.length, covered)[0].float()
         if moving and len(levels) != len(video):
             raise ValueError(f"the mask has {len(levels)} frames but the video has {len(video)}")
         for window in ((2 * grow + 1, 1), (1, 2 * grow + 1)):
             levels = max_pool2d(levels, window, 1, (window[0] // 2, window[1] // 2))
-        hole = levels.squeeze(0) > 0.5
+        if not (hole := levels.squeeze(0) > 0).any():
+            warnings.warn(f"{mask} has no white pixel here, so no hole is filled", stacklevel=1)
 
     with job.console.status("Filling"):
         filled = complete(video, hole, size=size, block=block, generator=job.generator())

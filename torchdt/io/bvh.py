@@ -9,7 +9,7 @@ from typing import NoReturn
 import torch
 
 from torchdt.io.files import PathLike, check_input, replacing
-from torchdt.mocap.skeleton import Joint, Motion
+from torchdt.mocap.skeleton import Joint, Motion, check_motion
 
 CHANNELS = [axis + kind for kind in ("position", "rotation") for axis in "XYZ"]
 
@@ -38,6 +38,7 @@ def read_bvh(path: PathLike) -> Motion:
 
 def write_bvh(path: PathLike, motion: Motion, *, overwrite: bool = False) -> None:
     """Write a take. The file appears only once it is whole, and replaces another only if told."""
+    check_motion(motion)
     lines, open_joints = ["HIERARCHY"], list[int]()
 
     def close_to(parent: int) -> None:
@@ -83,6 +84,8 @@ def _read_joints(words: "_Words") -> list[Joint]:
         if word != "End":
             words.expect("CHANNELS")
             channels = tuple(words.expect(*CHANNELS) for _ in range(words.count()))  # type: ignore[assignment]
+            if len(set(channels)) < len(channels):
+                words.fail("each channel once", " ".join(channels))
         joints.append(Joint("" if word == "End" else name, parents[-1], offset, channels))
         parents.append(len(joints) - 1)
 

@@ -58,7 +58,8 @@ class LatentTexture(Texture):
         parts = {"embedding": PCA.fit, "dynamics": LinearDynamics.fit}
         for name in options.keys() - parts:
             raise TypeError(f"the options are embedding and dynamics, not {name}")
-        embedding, dynamics = (parts | options).values()
+        chosen: list[Any] = list((parts | options).values())
+        embedding, dynamics = (getattr(p, "fit", p) if isinstance(p, type) else p for p in chosen)
         return embedding, dynamics
 
     @classmethod

@@ -119,7 +119,9 @@ class HOSVD(Fitted, Embedding):
         ranks: Sequence[int] | None = None,
     ) -> Self:
         """Fit flat frames ``([B,] T, D)`` of ``shape``, ``(C, H, W)``, with three ranks."""
-        if len(shape) != 3 or (ranks is not None and len(ranks) != 3):
+        if len(shape) != 3 or not (
+            ranks is None or (isinstance(ranks, Sequence) and len(ranks) == 3)
+        ):
             raise ValueError("HOSVD needs frames (C, H, W) and three ranks; else use PCA")
         mean, offsets = centred(check_sequence(values))
         factors = []

@@ -9,7 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdt.checks import check_channels_first, check_count, check_positive, check_tensor
+from torchdt.checks import (
+    check_channels_first,
+    check_count,
+    check_finite,
+    check_positive,
+    check_tensor,
+)
 from torchdt.tensors import as_float, chunk_length
 
 Points = int | Sequence[int]
@@ -35,6 +41,7 @@ class Circles:
     def of_image(cls, image: Tensor, points: int, radius: float) -> tuple["Circles", Tensor]:
         """Check the arguments, and view ``(..., H, W)`` as videos ``(N, 1, 1, H, W)``."""
         check_tensor(image, "image", "H, W")
+        check_finite(image, "image")
         radius = check_positive(radius, "radius")
         return cls((_check_points(points),), (0, radius, radius)), _flat(
             image[..., None, None, :, :]
@@ -45,6 +52,7 @@ class Circles:
         """Check the arguments, and view ``(..., T, C, H, W)`` as ``(N, T, C, H, W)``."""
         check_tensor(video, "video", "T, C, H, W")
         check_channels_first(video, "video")
+        check_finite(video, "video")
         counts = tuple(map(_check_points, _three(points, "points", "XY, XT, YT")))
         radii = (check_positive(r, "radius") for r in _three(radius, "radius", "T, H, W"))
         return cls(counts, tuple(radii)), _flat(video)

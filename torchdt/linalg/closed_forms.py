@@ -93,6 +93,17 @@ def small_polar(m: Tensor) -> Tensor:
     return (factor / (lower * (large + first * lower + product)))[:d, :d].permute(2, 0, 1)
 
 
+def small_norm(m: Tensor) -> Tensor:
+    """Return the largest singular values of double-precision ``(N, 3, 3)``."""
+    planes = m.permute(1, 2, 0).contiguous()
+    x = _unit(planes)
+    cofactors = _cofactors(x)
+    determinant = power((x[0] * cofactors[0]).sum(0))
+    return (
+        _largest_eigenvalue(_norm_squared(cofactors), determinant) * _norm_squared(planes)
+    ).sqrt()
+
+
 def _norm_squared(planes: Tensor) -> Tensor:
     return power(planes).sum((0, 1))
 

@@ -3,6 +3,43 @@
 import torch
 from torch import Tensor
 
+from torchdt.checks import check_positive, check_tensor
+from torchdt.tensors import as_float
+
+# Stands in for the logarithm of zero, whose gradient is NaN.
+IMPOSSIBLE = -1e30
+
+
+def shortest_path(costs: Tensor, temperature: float = 0) -> tuple[Tensor, Tensor]:
+    r"""Return the cost ``(...)`` and the path ``(..., L + 1, K)`` through layered graphs.
+
+    A path starts at any node of the first layer and ends at any of the last. At temperature 0 it is
+    the cheapest, one-hot. Above 0 the cost is the soft minimum :math:`-T \log \sum e^{-c/T}` over
+    all paths, and the path holds each node's probability. The gradient of the cost is each edge's
+    probability.
+
+    Args:
+        costs: Shape ``(..., L, K, K)``: from a node of one layer to a node of the next. Infinity
+            stands for no edge.
+        temperature: In the units of the costs.
+    """
+    check_tensor(costs, "costs", "L, K, K")
+    if costs.shape[-1] != costs.shape[-2] or 0 in costs.shape[-3:]:
+        raise ValueError(f"costs must have shape (..., L, K, K), got {tuple(costs.shape)}")
+    costs, count = as_float(costs), costs.shape[-1]
+    if check_positive(temperature, "temperature", or_zero=True) == 0:
+        nodes = best_nodes(costs).unsqueeze(-1)
+        edges = costs.flatten(-2).gather(-1, nodes[..., :-1, :] * count + nodes[..., 1:, :])
+        return edges.sum((-2, -1)), (nodes == torch.arange(count, device=costs.device)).to(costs)
+
+    layers = (-costs / temperature).clamp_min(IMPOSSIBLE).unbind(-3)
+    before, after = [torch.zeros_like(layers[0][..., 0])], [torch.zeros_like(layers[0][..., 0])]
+    for early, late in zip(layers, reversed(layers), strict=True):
+        before.append((before[-1].unsqueeze(-1) + early).logsumexp(-2))
+        after.append((after[-1].unsqueeze(-2) + late).logsumexp(-1))
+    through = torch.stack(before, -2) + torch.stack(after[::-1], -2)
+    return -temperature * before[-1].logsumexp(-1), through.softmax(-1)
+
 
 def best_nodes(costs: Tensor) -> Tensor:
     """Return the cheapest path's node in each layer, ``(..., L + 1)``.

@@ -12,11 +12,12 @@ from torch import Tensor
 
 from torchdt.checks import check_tensor
 from torchdt.mocap.rotations import about, from_columns, from_euler, to_euler, unwrap
-from torchdt.mocap.skeleton import Motion
+from torchdt.mocap.skeleton import Motion, check_motion
 
 
 def to_features(motion: Motion) -> Tensor:
     """Return a take of two frames or more as a sequence ``(T, D)`` for ``fit_sequence``."""
+    check_motion(motion)
     if len(motion.values) < 2:
         raise ValueError(f"motion must have at least 2 frames, got {len(motion.values)}")
     up, unit, parts = motion.up_axis(), _unit(motion), []

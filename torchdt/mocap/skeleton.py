@@ -80,3 +80,12 @@ class Motion:
         places = self.positions()
         _, y, z = (places.amax(1) - places.amin(1)).mean(0)
         return 2 if z > 1.2 * y else 1
+
+
+def check_motion(motion: object) -> None:
+    """Require a take."""
+    if not isinstance(motion, Motion):
+        raise TypeError(
+            f"motion must be a Motion, got {type(motion).__name__}; "
+            "make one with read_bvh or from_features"
+        )

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
 from torchdt.checks import check_finite, check_positive, check_size, check_video
-from torchdt.patches.diffusion import spread
+from torchdt.patches.diffusion import carry, spread
 from torchdt.patches.matching import at_places, block_size, block_spectrum, choose
 from torchdt.tensors import as_float, divide, full_precision
 
@@ -111,7 +111,8 @@ def _paste(
     which hides the edge and, unlike averaging two blocks, costs no sharpness.
     """
     todo = todo & ~void
-    fitted = source + spread(target - source, ~empty & ~void, BEND * margin)
+    difference, known = target - source, ~empty & ~void
+    fitted = source + carry(spread(difference, known, BEND * margin), known)
     target.copy_(fitted.where(todo, target))
     empty &= ~todo
 

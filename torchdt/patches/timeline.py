@@ -18,6 +18,9 @@ from torchdt.tensors import divide, has_values
 
 # Jumps that score this many times worse than the best are never taken.
 WORST = 1.5
+# A held frame or a black leader matches itself perfectly, and would freeze play. So a jump costs
+# IDLE_COST more if the frames that it repeats move at under IDLE times the clip's pace.
+IDLE, IDLE_COST = 0.5, 100
 # The chance of a jump falls as this power of its score.
 CHOOSINESS = 6
 # A loop is planned in laps of at most so many lengths of the clip, to bound memory.
@@ -69,7 +72,11 @@ def run_costs(distances: Tensor, blend: int) -> Tensor:
     total = torch.zeros_like(distances[..., :count, :count])
     for k in range(blend):
         total += distances[..., k : k + count, k : k + count].square()
-    costs = (total / blend).sqrt().where(gaps(total) >= blend, torch.inf)
+    steps, back = distances.diagonal(1, -2, -1), gaps(total)
+    travelled = torch.nn.functional.pad(steps, (1, 0)).cumsum(-1)[..., :count]
+    pace = (travelled.unsqueeze(-1) - travelled.unsqueeze(-2)) / back.clamp_min(1)
+    idle = pace < IDLE * steps.mean(-1)[..., None, None]
+    costs = ((total / blend).sqrt() + IDLE_COST * idle).where(back >= blend, torch.inf)
     return torch.nn.functional.pad(costs, (0, blend - 1, 0, blend - 1), value=torch.inf)
 
 

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from torch.testing import assert_close
+
+from torchdt.between.candidates import select_candidates
+from torchdt.between.grid import Grid
+from torchdt.between.tangents import EPSILON
+from torchdt.functional import curvature_costs
+
+
+def algorithm_one(samples, first, last, target, known, count, pull):
+    """Equations (1) to (4), a sample at a time. The samples leave the first two out."""
+    frames, everything = len(target) + 2, set(range(2, len(samples)))
+    found, left = {1: [first], frames: [last]}, [set(everything), set(everything)]
+    chosen = {}
+
+    def cost(s, t, terms):
+        spatial = len(s) / known.sum() * (known * (s - target[t - 2]) ** 2).sum()
+        course = pull * ((s - first.lerp(last, (t - 1) / (frames - 1))) ** 2).sum()
+        return (
+            spatial
+            + course
+            + sum(w * ((s - torch.stack(found[u])) ** 2).sum(1).mean() for w, u in terms)
+        )
+
+    for t in range(2, (frames + 1) // 2 + 1):
+        mirror = frames - t + 1
+        far = 0.5 if t == mirror else 0 if t == 2 else (t - 1) / (frames - 1)
+        for side, (now, own, other) in enumerate(
+            [(t, t - 1, mirror + 1), (mirror, mirror + 1, t - 1)]
+        ):
+            if now not in chosen:
+                left[side] = left[side] if len(left[side]) >= count else set(everything)
+                costs = {
+                    i: cost(samples[i], now, [(1 - far, own), (far, other)]) for i in left[side]
+                }
+                chosen[now] = sorted(costs, key=costs.get)[:count]
+                left[side] -= set(chosen[now])
+                found[now] = list(samples[chosen[now]])
+    return [chosen[t] for t in range(2, frames)]
+
+
+@pytest.mark.parametrize("frames", [3, 4, 15, 16])
+@pytest.mark.parametrize("pull", [0, 2])
+def test_candidates_equal_a_plain_algorithm_one(frames, pull):
+    samples, target = torch.rand(3, 13, 8).double(), torch.rand(3, frames - 2, 8).double()
+    known = (torch.rand(3, 8) < 0.6).double()
+    found = select_candidates(samples, slice(0, 2), target, known, 3, pull)
+    for ours, s, q, m in zip(found, samples, target, known, strict=True):
+        assert ours.tolist() == algorithm_one(s, s[0], s[1], q, m, 3, pull)
+
+
+@pytest.mark.parametrize("dimensions", [1, 3, 4])
+def test_costs_use_scipys_smallest_principal_angle(dimensions):
+    nodes = torch.randn(4, 5, 30, dtype=torch.float64)
+
+    def tangent(layer, k):
+        offsets = (
+            torch.cat([nodes[u] for u in (layer - 1, layer + 1) if 0 <= u < 4]) - nodes[layer, k]
+        )
+        squared = offsets.square().sum(1, keepdim=True)
+        return np.linalg.svd((offsets * (-squared / squared.median()).exp()).numpy())[2][
+            :dimensions
+        ].T
+
+    costs = curvature_costs(nodes, beta=1.5, dimensions=dimensions)
+    for layer, i, j in np.ndindex(3, 5, 5):
+        angle = scipy.linalg.subspace_angles(tangent(layer, i), tangent(layer + 1, j)).min()
+        length = (nodes[layer, i] - nodes[layer + 1, j]).norm().item()
+        assert costs[layer, i, j].item() == pytest.approx(length / (angle**1.5 + EPSILON), rel=1e-5)
+
+
+@pytest.mark.parametrize("size", [(3, 5), (13, 13), (30, 47)])
+def test_patches_of_one_video_stitch_back_to_it(size):
+    video, grid = torch.rand(2, 4, 3, *size), Grid(size, 13, 8)
+    patches = grid.windows(video.flatten(1, 2)).unflatten(3, (4, 3))
+    assert_close(grid.stitch(patches), video)
+
+
+def test_growth_visits_each_patch_once_in_groups_that_do_not_overlap():
+    grid = Grid((60, 70), 13, 8)
+    done = torch.zeros(2, *grid.shape, dtype=torch.long)
+    done[0, 1, 2] = done[1, 5, 5] = 1
+    for cells in grid.growth(done.bool()):
+        assert grid.pixels(cells).flatten().bincount().max() == 1
+        done[cells.unbind(1)] += 1
+    assert (done == 1).all()

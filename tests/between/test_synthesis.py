@@ -1,0 +1,82 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchdt as dt
+from tests.support import real_clip, sliding, water
+from torchdt import metrics
+
+
+def psnr(video, truth):
+    return (-10 * (video.clamp(0, 1) - truth)[1:-1].square().mean((1, 2, 3)).log10()).mean()
+
+
+@pytest.mark.parametrize("shape", [(3, 20, 28), (2, 1, 1, 5, 7), (5, 1, 2)])
+@pytest.mark.parametrize("frames", [2, 3, 8])
+def test_any_shape_and_count_returns_the_ends_exactly(shape, frames):
+    first, last = torch.rand(2, *shape)
+    with torch.device("meta"):
+        video = dt.inbetween(first, last, frames)
+    assert video.shape == (*shape[:-3], frames, *shape[-3:])
+    assert video.isfinite().all()
+    assert torch.equal(video.select(-4, 0), first)
+    assert torch.equal(video.select(-4, -1), last)
+
+
+def test_a_batch_gives_what_its_items_give():
+    ends = torch.stack([water(30, (30, 30), seed)[::29] for seed in (0, 1)]).double()
+    assert_close(dt.inbetween(ends[:, 0], ends[:, 1], 7)[1], dt.inbetween(*ends[1], 7))
+
+
+def test_identical_images_stay_still_and_flat_ones_stay_flat():
+    (image,) = water(1, (40, 40))
+    assert_close(dt.inbetween(image, image, 6), image.expand(6, -1, -1, -1))
+    video = dt.inbetween(torch.zeros(1, 30, 30), torch.ones(1, 30, 30), 5)
+    assert_close(video, torch.linspace(0, 1, 5).view(5, 1, 1, 1).expand_as(video))
+
+
+def test_flow_follows_a_still_that_slides_half_a_pixel_a_frame():
+    truth = sliding(30, (64, 160))[..., ::2]
+    plain, guided = (
+        psnr(dt.inbetween(truth[0], truth[-1], 30, flow=on), truth) for on in (False, True)
+    )
+    assert guided > plain + 5
+
+
+def test_flow_leaves_unrelated_images_alone():
+    first, last = (water(1, (48, 48), seed)[0] for seed in (0, 1))
+    assert torch.equal(dt.inbetween(first, last, 6), dt.inbetween(first, last, 6, flow=False))
+
+
+def test_soft_paths_pass_gradients_to_both_images_and_beta():
+    first, last = (water(1, seed=seed)[0].double().requires_grad_() for seed in (0, 1))
+    layer = dt.Inbetweener(temperature=0.1).double()
+
+    def loss():
+        return layer(first, last, 6)[1:-1].square().mean()
+
+    *images, slope = torch.autograd.grad(start := loss(), (first, last, layer.beta))
+    assert all(0 < gradient.abs().max() < torch.inf for gradient in images)
+    layer.beta.data += 1e-7
+    assert slope.item() == pytest.approx((loss() - start).item() / 1e-7, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["fire_smoke.avi", "flames.gif", "seawave.avi"])
+def test_real_runs_move_and_stay_sharp_near_a_cross_fades_psnr(name):
+    truth = real_clip(name)[:30]
+    count = len(truth)
+    video, middle = dt.inbetween(truth[0], truth[-1], count), slice(count // 3, 2 * count // 3)
+    fade = truth[0].lerp(truth[-1], torch.linspace(0, 1, count).view(-1, 1, 1, 1))
+    assert metrics.sharpness(video[middle], truth[middle]) > 0.8
+    assert 0.6 < metrics.motion(video, truth) < 1.4
+    assert metrics.jump(video, truth) < 1.5
+    assert psnr(video, truth) > psnr(fade, truth) - 1
+
+
+def test_bad_input_is_refused():
+    with pytest.raises(ValueError, match="must have one shape"):
+        dt.inbetween(torch.rand(3, 8, 8), torch.rand(3, 8, 9), 5)
+    with pytest.raises(ValueError, match="frames must be at least 2"):
+        dt.inbetween(*water(2), 1)
+    with pytest.raises(ValueError, match="step must be from half"):
+        dt.Inbetweener(step=13)

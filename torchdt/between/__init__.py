@@ -1,0 +1,1 @@
+"""The frames between two stills of a dynamic texture (Xu et al., 2014)."""

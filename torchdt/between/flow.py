@@ -1,0 +1,92 @@
+"""Optical flow between the two images at each patch, by block matching, and patches along it."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, grid_sample, max_pool2d, pad
+
+from torchdt.between.grid import Grid
+from torchdt.patches.diffusion import spread
+from torchdt.patches.matching import Search
+from torchdt.tensors import divide
+
+# Pixels that a block may travel, and that it has around its patch.
+REACH, MARGIN = 24, 4
+# A match is trusted if its error is under this share of the block's variance, and of the error of
+# every place more than two pixels away. Between frames that share no content, none is.
+GOOD, UNIQUE = 0.25, 0.6
+
+
+@torch.no_grad()
+def estimate_flow(first: Tensor, last: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """Return each patch's travel ``(B, rows, columns, 2)``, down and right, and if it is trusted.
+
+    Content that enters or leaves the frame matches in one direction only, so both are tried, and
+    gaps next to trusted patches are filled from them.
+    """
+    (forward, good), (backward, also) = _match(first, last, grid), _match(last, first, grid)
+    flow, trusted = forward.where(good.unsqueeze(-1), -backward), good | also
+    # One chance match in a field of failures is no motion.
+    support = avg_pool2d(trusted.float(), 5, 1, 2, count_include_pad=False)
+    trusted = trusted & (support > 0.4)
+    flow = spread(flow.movedim(-1, 1), trusted.unsqueeze(1)).movedim(1, -1)
+    return flow, max_pool2d(trusted.float(), 5, 1, 2) > 0
+
+
+def along_flow(first: Tensor, last: Tensor, flow: Tensor, frames: int, grid: Grid) -> Tensor:
+    """Return the inner frames ``(B, T - 2, C, H, W)``, read from both ends of each flow line."""
+    height, width = grid.size
+    size = flow.new_tensor(grid.size)
+    places = torch.cartesian_prod(*(torch.arange(n).to(flow) for n in grid.size)).view(
+        height, width, 2
+    )
+
+    def read(images: Tensor, at: Tensor, lengths: Tensor, mode: str) -> Tensor:
+        where = ((2 * at + 1) / lengths - 1).flip(-1).expand(len(images), -1, -1, -1)
+        return grid_sample(images, where, mode, "border", align_corners=False)
+
+    cells = (places - (grid.patch - 1) / 2) / grid.step
+    dense = read(flow.movedim(-1, 1), cells, flow.new_tensor(grid.shape), "bilinear").movedim(1, -1)
+    result = []
+    for share in (t / (frames - 1) for t in range(1, frames - 1)):
+        sources = places - share * dense, places + (1 - share) * dense
+        inside = [((at >= 0) & (at <= size - 1)).all(-1).unsqueeze(1) + 1e-3 for at in sources]
+        weight = share * inside[1] / (share * inside[1] + (1 - share) * inside[0])
+        early, late = (
+            read(x, at, size, "bicubic") for x, at in zip((first, last), sources, strict=True)
+        )
+        result.append(early.lerp(late, weight.to(early)))
+    return torch.stack(result, 1)
+
+
+def _match(source: Tensor, target: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    # Smoothed, so that a fine texture still matches half a pixel off.
+    source, target = (
+        avg_pool2d(pad(x.mean(1, keepdim=True), [1] * 4, "replicate"), 3, 1)
+        for x in (source, target)
+    )
+    blocks, regions = grid.windows(source, MARGIN), grid.windows(target, MARGIN + REACH)
+    rows = [_match_row(*pair) for pair in zip(blocks.unbind(1), regions.unbind(1), strict=True)]
+    return torch.stack([row[0] for row in rows], 1), torch.stack([row[1] for row in rows], 1)
+
+
+def _match_row(blocks: Tensor, regions: Tensor) -> tuple[Tensor, Tensor]:
+    mean = blocks.mean((-2, -1), keepdim=True)
+    blocks, side = blocks - mean, 2 * REACH + 1
+    errors = Search(regions - mean)(blocks, blocks.new_ones(blocks.shape[-2:]))
+    least, best = errors.flatten(-2).min(-1, keepdim=True)
+    ys, xs = best // side, best % side
+    index = torch.arange(side, device=blocks.device)
+    beside = ((index - ys).abs() <= 2).unsqueeze(-1) & ((index - xs).abs() <= 2).unsqueeze(-2)
+    rival = errors.masked_fill(beside, torch.inf).amin((-2, -1))
+    energy = blocks.square().sum((-3, -2, -1))
+
+    # A parabola through the errors on either side gives the fraction of a pixel and its error.
+    padded, floor, travel = pad(errors, (1, 1, 1, 1), "replicate").flatten(-2), least, []
+    for place, stride in ((ys, side + 2), (xs, 1)):
+        before, after = (
+            padded.gather(-1, (ys + 1) * (side + 2) + xs + 1 + k * stride) for k in (-1, 1)
+        )
+        fraction = divide(before - after, 2 * (before + after - 2 * least)).clamp(-0.5, 0.5)
+        floor = floor - (before - after) * fraction / 4
+        travel.append(place - REACH + fraction)
+    return torch.cat(travel, -1), (floor[..., 0] < GOOD * energy) & (least[..., 0] < UNIQUE * rival)

@@ -1,0 +1,83 @@
+"""The grid of overlapping patches: its geometry, its order of growth, and its stitching."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdt.patches.seams import cut, feather
+
+# The width of the blur that tells shading from detail, as a share of the patch.
+SHADING = 0.3
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Square patches, ``step`` apart, that cover frames of ``size`` and may reach past them."""
+
+    size: tuple[int, int]
+    patch: int
+    step: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(max(0, math.ceil((n - self.patch) / self.step)) + 1 for n in self.size)
+
+    @property
+    def extent(self) -> tuple[int, ...]:
+        return tuple(self.patch + self.step * (count - 1) for count in self.shape)
+
+    def windows(self, images: Tensor, margin: int = 0) -> Tensor:
+        """View ``(B, C, H, W)`` as each patch in a margin, ``(B, rows, columns, C, side, side)``.
+
+        The images are mirrored where the windows leave them.
+        """
+        for dim, length, extent in zip((2, 3), self.size, self.extent, strict=True):
+            index = torch.arange(-margin, extent + margin, device=images.device) % (2 * length)
+            images = images.index_select(dim, index.minimum(2 * length - 1 - index))
+        side = self.patch + 2 * margin
+        return images.unfold(2, side, self.step).unfold(3, side, self.step).movedim(1, 3)
+
+    def pixels(self, cells: Tensor) -> Tensor:
+        """Return the flat indices ``(P, patch²)``, in ``(B, *extent)``, of cells ``(P, 3)``."""
+        item, row, column = cells.view(-1, 3, 1, 1).unbind(1)
+        within, (height, width) = torch.arange(self.patch, device=cells.device), self.extent
+        ys, xs = row * self.step + within.unsqueeze(1), column * self.step + within
+        return ((item * height + ys) * width + xs).flatten(1)
+
+    def growth(self, seeds: Tensor) -> Iterator[Tensor]:
+        """Yield groups of cells ``(P, 3)`` that do not overlap, ring by ring around the seeds."""
+        apart = math.ceil(self.patch / self.step)
+        rows, columns = (torch.arange(count, device=seeds.device) % apart for count in self.shape)
+        colours, done = rows.unsqueeze(1) * apart + columns, seeds
+        while not done.all():
+            grown = torch.nn.functional.max_pool2d(done.float(), 3, 1, 1) > 0
+            ring = (grown & ~done).nonzero()
+            order = colours[ring[:, 1], ring[:, 2]]
+            yield from (ring[order == colour] for colour in order.unique())
+            done = grown
+
+    def stitch(self, patches: Tensor) -> Tensor:
+        """Join ``(B, rows, columns, T, C, patch, patch)`` into ``(B, T, C, H, W)``."""
+        return self._join(self._join(patches).mT).mT[..., : self.size[0], : self.size[1]]
+
+    def _join(self, parts: Tensor) -> Tensor:
+        """Join ``(..., N, T, C, length, patch)`` side by side, along cuts that hold for all frames.
+
+        Detail is cut, since averaging it would blur. Differences in shading are feathered, since a
+        cut would show them as the outline of each patch.
+        """
+        overlap = self.patch - self.step
+        old = parts[..., :-1, :, :, :, self.step :]
+        change = parts[..., 1:, :, :, :, :overlap] - old
+        place = torch.arange(parts.shape[-2], dtype=parts.dtype, device=parts.device)
+        blur = (-((place.unsqueeze(1) - place) / (SHADING * self.patch)).square() / 2).softmax(1)
+        shading = (change.mean(-1) @ blur.T).unsqueeze(-1)
+        detail = change - shading
+        share = cut(detail.detach().square().sum((-4, -3)))[..., None, None, :, :]
+        joined = old + shading * feather(overlap, parts) + detail * share
+        heads = torch.cat([parts[..., :1, :, :, :, :overlap], joined], -5)
+        bodies = torch.cat([heads, parts[..., overlap : self.step]], -1).movedim(-5, -2).flatten(-2)
+        return torch.cat([bodies, parts[..., -1, :, :, :, self.step :]], -1)

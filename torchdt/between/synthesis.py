@@ -1,0 +1,194 @@
+"""In-betweening: grow patch sequences outward, each along its best trajectory, and stitch them."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdt.between.candidates import select_candidates
+from torchdt.between.flow import along_flow, estimate_flow
+from torchdt.between.grid import Grid
+from torchdt.between.tangents import curvature_costs
+from torchdt.checks import (
+    check_channels_first,
+    check_count,
+    check_finite,
+    check_positive,
+    check_tensor,
+)
+from torchdt.linalg.paths import shortest_path
+from torchdt.tensors import as_float, chunk_length, divide, full_precision
+
+# A patch's samples are read many times over, so many chunks' worth of patches go together.
+CHUNKS = 16
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of :func:`inbetween`."""
+
+    patch: int = 13
+    step: int = 8
+    search: int = 27
+    candidates: int = 5
+    beta: float | Tensor = 1
+    dimensions: int = 3
+    pull: float = 4
+    flow: bool = True
+    temperature: float = 0
+
+    def __post_init__(self) -> None:
+        if (
+            not check_count(self.patch, "patch", least=2) / 2
+            <= check_count(self.step, "step")
+            < self.patch
+        ):
+            raise ValueError(
+                f"step must be from half the patch to under it, {self.patch}; got {self.step}"
+            )
+        if (check_count(self.search, "search", least=self.patch + 2) - self.patch) % 2:
+            raise ValueError(f"search must exceed patch by an even number, got {self.search}")
+        if check_count(self.candidates, "candidates") > (
+            most := 2 * (self.search - self.patch + 1) ** 2 - 2
+        ):
+            raise ValueError(
+                f"candidates must be at most {most}, the samples; got {self.candidates}"
+            )
+        check_count(self.dimensions, "dimensions")
+        for name in ("pull", "temperature", *(() if isinstance(self.beta, Tensor) else ("beta",))):
+            check_positive(getattr(self, name), name, or_zero=True)
+
+
+@full_precision()
+def inbetween(first: Tensor, last: Tensor, frames: int, **options: Any) -> Tensor:
+    """Invent the frames between two images of a texture, as moving and sharp as they are.
+
+    Gradients reach both images through the copied pixels. Above temperature 0 they also reach
+    ``beta``, and the images through the lengths of the paths.
+
+    Args:
+        first: Shape ``(..., C, H, W)``.
+        last: The same shape.
+        frames: How many to return, both ends included.
+
+    Options:
+        patch, step, search: The side of a patch (13), the distance between patches (8), and the
+            side of the region that samples come from (27), in pixels.
+        candidates: For each frame of a patch (5).
+        beta: How much a turning path is favoured over a short one (1).
+        dimensions: Of the tangent spaces (3).
+        pull: How strongly candidates are drawn toward a cross-fade (4); 0 is the paper's method.
+        flow: Follow optical flow where it can be trusted (true).
+        temperature: Above 0, blend paths by a soft minimum, in units of the mean edge cost.
+
+    Returns:
+        Shape ``(..., frames, C, H, W)``.
+    """
+    settings = Options(**options)
+    first, last = _check_images(first, last)
+    video = torch.stack([first, last], -4).reshape(-1, 2, *first.shape[-3:])
+    if check_count(frames, "frames", least=2) > 2:
+        inner = _inner_frames(video[:, 0], video[:, 1], frames, settings)
+        video = torch.cat([video[:, :1], inner, video[:, 1:]], 1)
+    return video.view(*first.shape[:-3], *video.shape[1:])
+
+
+class Inbetweener(nn.Module):
+    """:func:`inbetween` as a layer, with its options. Above temperature 0 it learns ``beta``."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        settings = Options(**options)
+        self.options = {name: value for name, value in options.items() if name != "beta"}
+        self.beta = nn.Parameter(torch.tensor(float(settings.beta)), settings.temperature > 0)
+
+    def forward(self, first: Tensor, last: Tensor, frames: int) -> Tensor:
+        return inbetween(first, last, frames, beta=self.beta, **self.options)
+
+
+def _inner_frames(first: Tensor, last: Tensor, frames: int, options: Options) -> Tensor:
+    grid = Grid((first.shape[-2], first.shape[-1]), options.patch, options.step)
+    seeds, seeded = _seeds(first, last, frames, grid, options.flow)
+    cells, patches = [seeds.nonzero()], [seeded]
+    # What finished patches show at each pixel, for their neighbours to match.
+    canvas = first.new_zeros(len(first) * math.prod(grid.extent), frames - 2, first.shape[1])
+    known = canvas.new_zeros(len(canvas), 1)
+
+    def record(cells: Tensor, patches: Tensor) -> None:
+        pixels = grid.pixels(cells)
+        canvas[pixels], known[pixels] = patches.detach().flatten(-2).movedim(-1, 1), 1
+
+    record(cells[0], seeded)
+    regions = [grid.windows(image, (options.search - grid.patch) // 2) for image in (first, last)]
+    numbers = 2 * (options.search - grid.patch + 1) ** 2 * first.shape[1] * grid.patch**2
+    for group in grid.growth(seeds):
+        for part in group.split(chunk_length(numbers // CHUNKS, first.device)):
+            pixels = grid.pixels(part)
+            around = torch.stack([region[part.unbind(1)] for region in regions], 1)
+            overlap = known[pixels].mT.expand(-1, first.shape[1], -1).flatten(1)
+            cells.append(part)
+            patches.append(
+                _follow(around, canvas[pixels].movedim(1, -1).flatten(-2), overlap, options)
+            )
+            record(part, patches[-1])
+
+    table = first.new_empty(*seeds.shape, *seeded.shape[1:])
+    return grid.stitch(table.index_put_(torch.cat(cells).unbind(1), torch.cat(patches)))
+
+
+def _seeds(
+    first: Tensor, last: Tensor, frames: int, grid: Grid, flow: bool
+) -> tuple[Tensor, Tensor]:
+    """Return the patches that need no search, and their frames.
+
+    They are those that change least, which fade, and those that follow a trusted flow.
+    """
+    early, late = grid.windows(first), grid.windows(last)
+    change = (early - late).detach().square().sum((-3, -2, -1))
+    seeds = change == change.amin((1, 2), keepdim=True)
+    travel, trusted = (
+        estimate_flow(first, last, grid) if flow else (change, torch.zeros_like(seeds))
+    )
+    trusted = trusted & (change > 0)
+    seeds = seeds | trusted
+    shares = torch.linspace(0, 1, frames, dtype=first.dtype, device=first.device)[1:-1].view(
+        -1, 1, 1, 1
+    )
+    patches = early[seeds].unsqueeze(1).lerp(late[seeds].unsqueeze(1), shares)
+    if trusted.any():
+        moved = grid.windows(along_flow(first, last, travel, frames, grid).flatten(1, 2))[seeds]
+        patches = moved.view_as(patches).where(trusted[seeds].view(-1, 1, 1, 1, 1), patches)
+    return seeds, patches
+
+
+def _follow(regions: Tensor, target: Tensor, known: Tensor, options: Options) -> Tensor:
+    """Return patches' inner frames, from their regions in the images, ``(P, 2, C, side, side)``."""
+    windows = regions.unfold(3, options.patch, 1).unfold(4, options.patch, 1).movedim(2, 4)
+    samples = windows.flatten(4).flatten(1, 3)
+    half = samples.shape[1] // 2
+    centres = slice(half // 2, None, half)
+    ends = samples[:, centres]
+    chosen = select_candidates(samples, centres, target, known, options.candidates, options.pull)
+    nodes = samples[torch.arange(len(samples), device=samples.device).view(-1, 1, 1), chosen]
+    ends = ends.unsqueeze(2).expand(-1, -1, options.candidates, -1)
+    layers = torch.cat([ends[:, :1], nodes, ends[:, 1:]], 1)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and options.temperature > 0):
+        costs = curvature_costs(layers, beta=options.beta, dimensions=options.dimensions)
+        _, path = shortest_path(divide(costs, costs.mean((1, 2, 3), True)), options.temperature)
+    return (path[:, 1:-1, None] @ nodes).view(*nodes.shape[:2], *windows.shape[4:])
+
+
+def _check_images(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+    for name, image in (("first", first), ("last", last)):
+        check_tensor(image, name, "C, H, W")
+        check_channels_first(image, name)
+        check_finite(image, name)
+    if first.shape != last.shape or first.numel() == 0:
+        raise ValueError(
+            f"first and last must have one shape, and not be empty; got {tuple(first.shape)} and "
+            f"{tuple(last.shape)}. Crop or rescale one of them"
+        )
+    dtype = torch.promote_types(as_float(first).dtype, as_float(last).dtype)
+    return as_float(first).to(dtype), as_float(last).to(dtype)

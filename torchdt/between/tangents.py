@@ -1,0 +1,87 @@
+"""Edge costs that favour short steps and turning paths (Xu et al., 2014, algorithm 2)."""
+
+import torch
+from torch import Tensor
+
+from torchdt.checks import check_count, check_finite, check_tensor
+from torchdt.linalg.closed_forms import small_norm
+from torchdt.linalg.neighbours import gram_of, squared_distances
+from torchdt.linalg.roots import map_eigh
+from torchdt.tensors import as_float, divide, full_precision, map_matrices, safe_sqrt
+
+# The paper's ε, which keeps the cost of a straight step finite.
+EPSILON = 0.01
+# Squared lengths under this share of the largest are rounding error.
+NEGLIGIBLE = 1e-5
+
+
+@full_precision()
+def curvature_costs(nodes: Tensor, *, beta: float | Tensor = 1, dimensions: int = 3) -> Tensor:
+    r"""Return the edge costs :math:`D / (A^\beta + \epsilon)` of a layered graph (8).
+
+    :math:`D` is an edge's length, and :math:`A` the smallest principal angle between the tangent
+    spaces at its ends. A node's tangent space is fitted to the nodes of the two layers beside it.
+    Gradients reach ``beta``, and the nodes through the lengths; the angles count as constants.
+
+    Args:
+        nodes: Shape ``(..., L + 1, K, D)``. Fill a layer that has fewer nodes with copies.
+        beta: How much turning counts; 0 leaves the lengths alone.
+        dimensions: Of a tangent space.
+
+    Returns:
+        Shape ``(..., L, K, K)``, as ``shortest_path`` takes it.
+    """
+    check_tensor(nodes, "nodes", "L + 1, K, D")
+    check_finite(nodes, "nodes")
+    layers, count = check_count(nodes.shape[-3], "the layers in nodes", least=2), nodes.shape[-2]
+    dimensions = min(check_count(dimensions, "dimensions"), 2 * count)
+    nodes = as_float(nodes)
+    # Each edge's layers with the one before and the one after; past the ends, the ends repeat.
+    order = torch.arange(-1, layers + 1, device=nodes.device).clamp(0, layers - 1)
+    rows = (nodes - nodes[..., :1, :1, :]).index_select(-3, order).flatten(-3, -2)
+    gram = gram_of(rows.unfold(-2, 4 * count, count).mT)
+    lengths = safe_sqrt(squared_distances(gram)[..., count : 2 * count, 2 * count : 3 * count])
+    angles = _angles(gram.detach(), count, dimensions)
+    return (lengths / (angles.clamp_min(1e-8) ** beta + EPSILON)).to(nodes.dtype)
+
+
+def _angles(gram: Tensor, count: int, dimensions: int) -> Tensor:
+    """Return the angles from the Gram matrices of four layers, ``(..., L, 4K, 4K)``."""
+    triples = torch.cat([gram[..., :-count, :-count], gram[..., -1:, count:, count:]], -3)
+    bases = _tangents(triples, count, dimensions)
+    cosines = bases[..., :-1, :, :] @ gram[..., :-count, count:] @ bases[..., 1:, :, :].mT
+    cosines = cosines.unflatten(-1, (count, -1)).unflatten(-3, (count, -1)).transpose(-3, -2)
+    if dimensions > 3:
+        return map_eigh(torch.linalg.svdvals, cosines)[..., 0].clamp_max(1).acos()
+    padded = torch.nn.functional.pad(cosines, (0, 3 - dimensions) * 2)
+    return map_matrices(small_norm, padded).clamp_max(1).acos()
+
+
+def _tangents(gram: Tensor, count: int, dimensions: int) -> Tensor:
+    """Return orthonormal tangents (7) of the middle of three layers, ``(..., K × d, 3K)``.
+
+    Each is a combination of the three layers' nodes, so no matrix of the nodes' size is formed.
+    """
+    squared = squared_distances(gram)
+    squared = squared * (squared > NEGLIGIBLE * squared.amax((-2, -1), keepdim=True))
+    outer = torch.arange(2 * count, device=gram.device)
+    outer = outer + count * (outer >= count)
+    near, between = squared[..., count:-count, outer], squared[..., outer, :][..., outer]
+    real = torch.ones_like(near[..., :1, :])
+    real[..., 0, :, :count] = real[..., -1, :, count:] = 0  # the ends have one side only
+    copies = ((between == 0) * real).sum(-1).unsqueeze(-2)
+    # The paper's σ = 0.1 underflows on patches; here it is the neighbours' median distance.
+    width = near.where((near > 0) & (real > 0), torch.nan).nanmedian(-1, keepdim=True).values
+    weights = (-near / width).exp().nan_to_num(0) * divide(real, copies.sqrt())
+    local = (near.unsqueeze(-1) + near.unsqueeze(-2) - between.unsqueeze(-3)) / 2
+
+    def leading(chunk: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(chunk)
+        lengths = safe_sqrt(values * (values > NEGLIGIBLE * values[:, -1:]))[:, None, -dimensions:]
+        return divide(vectors[..., -dimensions:], lengths).mT
+
+    mix = map_eigh(
+        leading, local * weights.unsqueeze(-1) * weights.unsqueeze(-2)
+    ) * weights.unsqueeze(-2)
+    own = -mix.sum(-1).mT.diag_embed().transpose(-3, -2)
+    return torch.cat([mix[..., :count], own, mix[..., count:]], -1).flatten(-3, -2)
