@@ -6,6 +6,9 @@ from torch import Tensor
 from torchdt.linalg.matrices import add_ridge
 from torchdt.tensors import divide, safe_sqrt
 
+# Points nearer than this share of the farthest are the same point, but for rounding.
+COINCIDENT = 1e-6
+
 
 def centred(points: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean ``(..., D)`` of points ``(..., T, D)``, and the points less it.
@@ -54,6 +57,7 @@ def fading_weights(distances: Tensor, neighbours: int) -> Tensor:
     So they change continuously as neighbours come and go.
     """
     near, index = distances.topk(min(neighbours + 1, distances.shape[-1]), largest=False)
+    near = near.maximum(COINCIDENT * distances.detach().amax(-1, keepdim=True))
     closeness = divide(near[..., :1], near).where(near > 0, 1)
     weights = (closeness - closeness[..., -1:] + 1e-6 * closeness).square()
     return torch.zeros_like(distances).scatter(-1, index, weights / weights.sum(-1, keepdim=True))
@@ -68,7 +72,9 @@ def convex_weights(points: Tensor, known: Tensor, neighbours: int) -> Tensor:
     near = fading_weights(distances_to(points, known), neighbours)
     anchor = (near @ known).unsqueeze(-2)
     chords, left = known.unsqueeze(-3) - anchor, points.unsqueeze(-2) - anchor
-    shares = divide((chords * left).sum(-1), chords.square().sum(-1)).clamp(0, 1)
+    lengths = chords.square().sum(-1)
+    lengths = lengths.maximum(COINCIDENT**2 * lengths.detach().amax(-1, keepdim=True))
+    shares = divide((chords * left).sum(-1), lengths).clamp(0, 1)
     misses = safe_sqrt((left - shares.unsqueeze(-1) * chords).square().sum(-1))
     far = fading_weights(misses, neighbours) * shares
     return near * (1 - far.sum(-1, keepdim=True)) + far
