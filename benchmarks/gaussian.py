@@ -52,6 +52,7 @@ def speed() -> Iterator[Row]:
         lambda: dt.ARTexture.fit(sea),
         "`rfft2` of each frame",
         lambda: drain(map(torch.fft.rfft2, sea)),
+        rounds=10,
     )
 
     def by_eigh(a: Tensor) -> Tensor:
@@ -61,7 +62,7 @@ def speed() -> Iterator[Row]:
     factor = torch.randn(200_000, 3, 4, dtype=torch.complex64)
     a = factor @ factor.mH
     torch.testing.assert_close(sqrtm(a), by_eigh(a), atol=1e-4, rtol=0)
-    yield race("`sqrtm`, 200,000 complex 3×3", lambda: sqrtm(a), "`eigh`", lambda: by_eigh(a))
+    yield race("`sqrtm`, 200,000 complex 3×3", lambda: sqrtm(a), "`eigh`", lambda: by_eigh(a), 10)
 
 
 def mixing_speed() -> Iterator[Row]:

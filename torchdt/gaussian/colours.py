@@ -52,10 +52,10 @@ def fit_palette(video: Tensor, wanted: bool | None) -> Tensor | None:
         return None
     frames = video[..., :: math.ceil(video.shape[-4] / FRAMES), :, :, :]
     stride = math.ceil(math.sqrt(frames.shape[-4] * math.prod(frames.shape[-2:]) / PIXELS))
+    if wanted is None and not _clips_often(as_float(frames[..., ::stride, ::stride].detach())):
+        return None
     picks = [periodic_component(f)[..., ::stride, ::stride].clone() for f in frames.unbind(-4)]
     colours = torch.cat(picks, -1).flatten(-2)
-    if wanted is None and not _clips_often(frames, colours):
-        return None
     return _palette_of(colours.double()).to(colours.dtype)
 
 
@@ -117,10 +117,10 @@ def _brightness_line(covariance: Tensor) -> tuple[Tensor, Tensor]:
     return deviation, divide(covariance.mean(-1, keepdim=True), deviation)
 
 
-def _clips_often(frames: Tensor, colours: Tensor) -> bool:
-    if as_float(frames.amin()) < 0 or as_float(frames.amax()) > 1:
+def _clips_often(frames: Tensor) -> bool:
+    if frames.amin() < 0 or frames.amax() > 1:
         return False  # features rather than colours: nothing will clamp them
-    deviation, mean = torch.std_mean(colours.detach(), -1, correction=0)
+    deviation, mean = torch.std_mean(frames, (-4, -2, -1), correction=0)
     outside = torch.special.ndtr(-mean / deviation) + torch.special.ndtr((mean - 1) / deviation)
     visible = deviation > 1 / 255
     return bool((outside.where(visible, 0).mean(-1) > TOLERABLE_CLIPPING).any())

@@ -30,16 +30,17 @@ def pair_covariance(video: Tensor, mean: Tensor) -> Tensor:
         for block in video.split(length, -4)
         for spectrum in periodic(as_float(block) - mean[..., None, :, None, None]).unbind(-4)
     )
-    column = next(spectra).unsqueeze(-3)
-    row = column.transpose(-3, -4).conj_physical()
-    first = column * row
-    after, cross = torch.zeros_like(first), torch.zeros_like(first)
+    first = next(spectra).unsqueeze(-3)
+    column, row = first, first.transpose(-3, -4).conj_physical()
+    after, cross = (
+        first.new_zeros(*batch, channels, channels, *first.shape[-2:]) for _ in range(2)
+    )
     for spectrum in spectra:
         column = spectrum.unsqueeze(-3)
         cross.addcmul_(column, row)
         row = spectrum.unsqueeze(-4).conj_physical()
         after.addcmul_(column, row)
-    before = after + first - column * row
+    before = after.addcmul(first, first.transpose(-3, -4).conj()).addcmul_(column, row, value=-1)
     before, cross, after = (as_matrices(total / (frames - 1)) for total in (before, cross, after))
     return torch.cat([torch.cat([before, cross.mH], -1), torch.cat([cross, after], -1)], -2)
 
