@@ -6,7 +6,6 @@ each matrix scaled to unit size.
 """
 
 from collections.abc import Callable
-from functools import cache
 
 import torch
 from torch import Tensor, addcmul
@@ -32,50 +31,35 @@ def small_root(a: Tensor, general: Callable[[Tensor], Tensor]) -> Tensor:
     if d == 2:
         return small_root(torch.nn.functional.pad(a, (0, 1, 0, 1)), general)[:, :2, :2].contiguous()
 
-    # One matrix product gathers the Hermitian part's nine real numbers into planes.
-    numbers = (torch.view_as_real(a.resolve_conj()) if a.is_complex() else a).flatten(1)
-    layout = numbers.new_tensor(_layout(a.is_complex()), dtype=torch.float64)
-    planes = layout / layout.abs().sum(1, keepdim=True).clamp_min(1) @ numbers.double().T
-    trace = planes[:3].clamp_min_(0).sum(0)
-    diagonal, real, imag = planes.mul_(trace.reciprocal().masked_fill_(trace < TINY, 0)).split(3)
-
-    # The matrix is [[x, w, v*], [w*, y, u], [v, u*, z]]; `real` and `imag` hold u, v and w.
-    (x, y, z), squares = diagonal, addcmul(real.square(), imag, imag)
-    (_, vv, ww), outside = squares, squares.sum(0)
-    # Each of u, v and w gets the conjugate product of the other two in the square of the matrix.
-    result = torch.empty_like(planes)
-    for k, (i, j) in enumerate(_CYCLE):
-        torch.mul(real[i], real[j], out=result[3 + k]).addcmul_(imag[i], imag[j], value=-1)
-        torch.mul(real[i], imag[j], out=result[6 + k]).addcmul_(imag[i], real[j]).neg_()
-    torch.sub(outside, squares, out=result[:3]).addcmul_(diagonal, diagonal)
+    wide = torch.promote_types(a.dtype, torch.float64)
+    x, y, z = (a[:, i, i].real.to(torch.float64, copy=True).clamp_min_(0) for i in range(3))
+    trace = x + y + z
+    scale = trace.reciprocal().masked_fill_(trace < TINY, 0)
+    x, y, z = x.mul_(scale), y.mul_(scale), z.mul_(scale)
+    half = (scale / 2).to(wide)
+    # The matrix is [[x, w, v*], [w*, y, u], [v, u*, z]].
+    u, v, w = ((a[:, i, j] + a[:, j, i].conj()).to(wide).mul_(half) for i, j in _CYCLE)
+    uu, vv, ww = power(u), power(v), power(w)
+    vw, wu, uv = ((p * q).conj_physical_() for p, q in ((v, w), (w, u), (u, v)))
 
     # Eliminating with the first row keeps the determinant accurate as the rank falls.
     pivot = x.clamp_min(NEGLIGIBLE**2)
-    minors = (pivot * y).sub_(ww).mul_((pivot * z).sub_(vv))
-    for part in (3, 6):
-        cross = addcmul(result[part], pivot, planes[part], value=-1)
-        minors.addcmul_(cross, cross, value=-1)
-    pairs = addcmul(x * y, x + y, z).sub_(outside)
-    constant, linear, quadratic = _polynomial(pairs, minors.div_(pivot)).mul_(trace.sqrt())
+    minors = (pivot * y).sub_(ww).mul_((pivot * z).sub_(vv)).sub_(power((pivot * u).sub_(vw)))
+    pairs = addcmul(x * y, x + y, z) - (uu + vv + ww)
+    constant, linear, quadratic = _polynomial(pairs, minors.div_(pivot)).mul_(trace.sqrt_())
 
-    result[3:].unflatten(0, (2, 3)).addcmul_(planes[3:].unflatten(0, (2, 3)), 1 - diagonal)
-    result.mul_(quadratic).addcmul_(planes, linear)[:3].add_(constant)
-    root = (result.T @ layout).to(numbers.dtype).view(len(a), 3, 3, 1 + a.is_complex())
-    root = torch.view_as_complex(root) if a.is_complex() else root.squeeze(-1)
+    root = torch.empty_like(a, memory_format=torch.contiguous_format)
+    for i, (entry, others) in enumerate([(x, vv + ww), (y, ww + uu), (z, uu + vv)]):
+        square = addcmul(others, entry, entry)
+        root[:, i, i] = addcmul(constant, linear, entry).addcmul_(quadratic, square)
+    for (i, j), entry, third, product in zip(
+        _CYCLE, (u, v, w), (x, y, z), (vw, wu, uv), strict=True
+    ):
+        upper = (entry * addcmul(linear, quadratic, 1 - third)).addcmul_(product, quadratic)
+        root[:, i, j], root[:, j, i] = upper, upper.conj()
     if has_values(a) and (indefinite := (pairs < -1e-4) | (vv + ww > 2 * x + 1e-8)).any():
         root[indefinite] = general(a[indefinite])
     return root
-
-
-@cache
-def _layout(complex_: bool) -> list[list[float]]:
-    """Return how the diagonal, real and imaginary planes make up a Hermitian matrix's numbers."""
-    rows = [[0.0] * 18 for _ in range(9)]
-    for k, (i, j) in enumerate(_CYCLE):
-        upper, lower = 6 * i + 2 * j, 6 * j + 2 * i
-        rows[k][8 * k] = rows[3 + k][upper] = rows[3 + k][lower] = rows[6 + k][upper + 1] = 1
-        rows[6 + k][lower + 1] = -1
-    return rows if complex_ else [row[::2] for row in rows]
 
 
 def small_polar(m: Tensor) -> Tensor:

@@ -34,7 +34,8 @@ def sqrtm(a: Tensor) -> Tensor:
         a: Shape ``(..., d, d)``, real or complex.
     """
     check_square(a, "a")
-    check_finite(a, "a")
+    if a.shape[-1] > 3:  # the closed form just passes NaN on, but the eigensolver would fail
+        check_finite(a, "a")
     return _Root.apply(as_float(a))
 
 
