@@ -112,7 +112,7 @@ def matching_error() -> Iterator[Row]:
 
 
 def parameters() -> Iterator[Row]:
-    """Tables 2 and 3 of Xu et al., with `pull=0`, on 45×45 crops: the mean over the textures."""
+    """Tables 2 and 3 of Xu et al., without pull or pace: means over 45×45 crops of the textures."""
     truths = runs(45).values()
 
     def mean(make: Callable[[Tensor], Tensor]) -> list[Tensor]:
@@ -122,7 +122,7 @@ def parameters() -> Iterator[Row]:
     for beta in (0, 0.5, 1, 2, 15):
         row: Row = {"PSNR / SSIM / sharpness / motion": f"β = {beta}"}
         for count in (2, 5, 10):
-            options = {"beta": beta, "candidates": count, "pull": 0, "flow": False}
+            options = {"beta": beta, "candidates": count, "pull": 0, "pace": 0, "flow": False}
             row[f"K = {count}"] = mean(lambda t, o=options: dt.inbetween(t[0], t[-1], len(t), **o))
         yield row
     yield dict(zip(row, ["cross-fade", mean(cross_fade), "", ""], strict=True))

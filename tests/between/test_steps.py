@@ -10,9 +10,10 @@ from torchdt.between.tangents import EPSILON
 from torchdt.functional import curvature_costs
 
 
-def algorithm_one(samples, first, last, target, known, count, pull):
-    """Equations (1) to (4), a sample at a time. The samples leave the first two out."""
-    frames, everything = len(target) + 2, set(range(2, len(samples)))
+def algorithm_one(samples, ends, target, known, count, pull):
+    """Equations (1) to (4), a sample at a time. The ends are indices, and never chosen."""
+    frames, everything = len(target) + 2, set(range(len(samples))) - set(ends)
+    first, last = samples[list(ends)]
     found, left = {1: [first], frames: [last]}, [set(everything), set(everything)]
     chosen = {}
 
@@ -45,11 +46,26 @@ def algorithm_one(samples, first, last, target, known, count, pull):
 @pytest.mark.parametrize("frames", [3, 4, 15, 16])
 @pytest.mark.parametrize("pull", [0, 2])
 def test_candidates_equal_a_plain_algorithm_one(frames, pull):
-    samples, target = torch.rand(3, 13, 8).double(), torch.rand(3, frames - 2, 8).double()
-    known = (torch.rand(3, 8) < 0.6).double()
-    found = select_candidates(samples, slice(0, 2), target, known, 3, pull)
-    for ours, s, q, m in zip(found, samples, target, known, strict=True):
-        assert ours.tolist() == algorithm_one(s, s[0], s[1], q, m, 3, pull)
+    regions, target = (
+        torch.rand(3, 2, 2, 5, 5).double(),
+        torch.rand(3, frames - 2, 2, 3, 3).double(),
+    )
+    known = (torch.rand(3, 3, 3) < 0.6).double()
+    found = select_candidates(regions, target, known, 3, pull)
+    for ours, pair, q, m in zip(found, regions, target, known, strict=True):
+        samples = [pair[i, :, y : y + 3, x : x + 3].flatten() for i, y, x in np.ndindex(2, 3, 3)]
+        plain = algorithm_one(
+            torch.stack(samples), (4, 13), q.flatten(1), m.repeat(2, 1).flatten(), 3, pull
+        )
+        assert ours.tolist() == plain
+
+
+def test_edges_shorter_than_the_stride_cost_more_and_longer_ones_the_same():
+    nodes = torch.randn(2, 4, 5, 30, dtype=torch.float64)
+    short = torch.cdist(nodes[:, :-1], nodes[:, 1:]) < 7.5
+    ratio = curvature_costs(nodes, stride=7.5) / curvature_costs(nodes)
+    assert 0 < short.sum() < short.numel()
+    assert torch.equal(ratio > 1, short)
 
 
 @pytest.mark.parametrize("dimensions", [1, 3, 4])

@@ -1,10 +1,12 @@
 import pytest
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import torchdt as dt
 from tests.support import real_clip, sliding, water
 from torchdt import metrics
+from torchdt.between.synthesis import Options, _follow
 
 
 def psnr(video, truth):
@@ -71,6 +73,20 @@ def test_real_runs_move_and_stay_sharp_near_a_cross_fades_psnr(name):
     assert 0.6 < metrics.motion(video, truth) < 1.4
     assert metrics.jump(video, truth) < 1.5
     assert psnr(video, truth) > psnr(fade, truth) - 1
+
+
+def test_pace_sets_the_speed():
+    first, last = water(30, (40, 40))[::29]
+    slow, fast = (dt.inbetween(first, last, 12, pace=pace) for pace in (0, 1))
+    assert metrics.motion(fast, slow) > 1.15
+
+
+def test_a_patchs_search_runs_on_fake_cuda_tensors():
+    with FakeTensorMode(), torch.device("cuda"):
+        regions, target = torch.rand(4, 2, 3, 27, 27), torch.rand(4, 5, 3, 13, 13)
+        frames = _follow(regions, target, torch.ones(4, 13, 13), Options())
+    assert frames.is_cuda
+    assert frames.shape == target.shape
 
 
 def test_bad_input_is_refused():

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchdt.patches.matching import at_places, block_spectrum
+
 
 @torch.no_grad()
 def select_candidates(
-    samples: Tensor, centres: slice, target: Tensor, known: Tensor, count: int, pull: float
+    regions: Tensor, target: Tensor, known: Tensor, count: int, pull: float
 ) -> Tensor:
     """Return the indices ``(P, T - 2, K)`` of the samples that suit each inner frame of a patch.
 
@@ -14,43 +16,70 @@ def select_candidates(
     patch moving, and renews them when too few are left.
 
     Args:
-        samples: Patches from around this one in both images, ``(P, S, D)``.
-        centres: Where among them the patch itself is, in the first and the last frame. Those two
-            are never chosen, or the second frame would repeat the first.
-        target: The inner frames of finished neighbours, ``(P, T - 2, D)``.
-        known: 1 where they overlap this patch and 0 elsewhere, ``(P, D)``.
+        regions: Around each patch in both images, ``(P, 2, C, side, side)``. Every window of them
+            is a sample, but for the two centres: with those the second frame repeats the first.
+        target: The inner frames of finished neighbours, ``(P, T - 2, C, patch, patch)``.
+        known: 1 where they overlap this patch and 0 elsewhere, ``(P, patch, patch)``.
         count: The candidates for a frame, ``K``.
         pull: The weight of a term, not in the paper, that draws them toward the ends' cross-fade.
     """
-    origin = samples[:, centres].mean(1, keepdim=True)
-    samples, target = samples - origin, target - origin
-    ends = samples[:, centres]
-    patches, inner, size = target.shape
-    times = torch.arange(1, inner + 1, dtype=ends.dtype, device=ends.device).unsqueeze(1)
-    course = ends[:, :1].lerp(ends[:, 1:], times / (inner + 1))
-    # All terms are squared distances to a sample, so constants drop and the rest is linear in it.
-    weight = (known * size / known.sum(-1, keepdim=True).clamp_min(1)).unsqueeze(1)
-    fixed = (weight + pull + 1) @ samples.square().mT - 2 * (
-        weight * target + pull * course
-    ) @ samples.mT
+    patches, inner, _, patch, _ = target.shape
+    origin = regions.mean((1, 3, 4), keepdim=True)
+    regions, target = regions - origin, target - origin
+    centres = centres_of(regions, patch)
+    ends = previous = samples_at(regions, patch, centres)
+    weight = (known / known.mean((1, 2), keepdim=True).clamp_min(patch**-2))[:, None, None]
+    # Each term is a squared distance to a sample: its energy, less a correlation, plus a constant.
+    energies = _correlate(torch.fft.rfft2(regions.square().sum(2, keepdim=True)), weight + pull + 1)
+    energies = energies.scatter(2, centres.unsqueeze(1), torch.inf).expand(-1, 2, -1)
 
-    fixed[..., centres] = torch.inf
-
-    chosen = samples.new_empty(patches, inner, count, dtype=torch.long)
-    rows = torch.arange(patches, device=samples.device).view(-1, 1, 1)
-    used, previous = torch.zeros_like(fixed[:, :1]).repeat(1, 2, 1), ends
+    chosen = centres.new_empty(patches, inner, count)
+    spectra = torch.fft.rfft2(regions)
     for step in range((inner + 1) // 2):
-        if step % ((samples.shape[1] - 2) // count) == 0:
-            used.zero_()
+        if step % ((energies.shape[2] - 2) // count) == 0:
+            unused = energies
         # The mean distance to K candidates is the distance to their mean, plus a constant. The
         # paper prints the same weights for both passes; the backward one needs them mirrored.
-        guide = previous.lerp(previous.flip(1), (step + 1) / (inner + 1) if step else 0)
-        frames = [step, inner - 1 - step]
-        if frames[0] == frames[1]:
-            guide = previous.mean(1, keepdim=True).expand_as(previous)
-        costs = fixed[:, frames] + used - 2 * (samples @ guide.mT).mT
+        frames, share = [step, inner - 1 - step], (step + 1) / (inner + 1)
+        other = 0.5 if frames[0] == frames[1] else share if step else 0
+        aim = previous.lerp(previous.flip(1), other).add_(
+            ends.lerp(ends.flip(1), share), alpha=pull
+        )
+        costs = unused - 2 * _correlate(spectra, aim.addcmul_(weight, target[:, frames]))
         best = costs.topk(count, largest=False).indices
-        used.scatter_(2, best, torch.inf)
+        unused = unused.scatter(2, best, torch.inf)
         chosen[:, frames[1]], chosen[:, frames[0]] = best[:, 1], best[:, 0]
-        previous = samples[rows, best].mean(2)
+        previous = samples_at(regions, patch, best).mean(2)
     return chosen
+
+
+def samples_at(regions: Tensor, patch: int, index: Tensor) -> Tensor:
+    """Cut the samples ``(P, ..., C, patch, patch)`` whose indices are ``(P, ...)``."""
+    patches, _, channels, side, _ = regions.shape
+    places, within = side - patch + 1, torch.arange(patch, device=index.device)
+    image = (
+        2 * torch.arange(patches, device=index.device).view(-1, 1) + index.flatten(1) // places**2
+    )
+    y, x = index.flatten(1) // places % places, index.flatten(1) % places
+    corners = (image * channels * side + y) * side + x
+    lines = (torch.arange(channels, device=index.device).unsqueeze(1) * side + within) * side
+    # Whole lines at a time, which is several times faster than pixel by pixel.
+    table = regions.flatten().unfold(0, patch, 1)
+    rows = table.index_select(0, (corners[..., None, None] + lines).flatten())
+    return rows.view(*index.shape, channels, patch, patch)
+
+
+def centres_of(regions: Tensor, patch: int) -> Tensor:
+    """Return the indices ``(P, 2)`` of the patch itself, in the first and the last image."""
+    half = (regions.shape[-1] - patch + 1) ** 2
+    return (half // 2 + half * torch.arange(2, device=regions.device)).expand(len(regions), 2)
+
+
+def _correlate(spectra: Tensor, kernels: Tensor) -> Tensor:
+    """Return the products ``(P, N, S)`` of all samples with ``(P, N, C, patch, patch)``."""
+    size = (spectra.shape[-2],) * 2
+    blocks = block_spectrum(kernels, size).conj_physical_().unsqueeze(2)
+    total = spectra[:, None, :, 0] * blocks[..., 0, :, :]
+    for channel in range(1, kernels.shape[2]):
+        total.addcmul_(spectra[:, None, :, channel], blocks[..., channel, :, :])
+    return at_places(total, size, kernels.shape).flatten(2)

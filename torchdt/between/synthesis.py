@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdt.between.candidates import select_candidates
+from torchdt.between.candidates import centres_of, samples_at, select_candidates
 from torchdt.between.flow import along_flow, estimate_flow
 from torchdt.between.grid import Grid
 from torchdt.between.tangents import curvature_costs
@@ -19,9 +19,9 @@ from torchdt.checks import (
     check_tensor,
 )
 from torchdt.linalg.paths import shortest_path
-from torchdt.tensors import as_float, chunk_length, divide, full_precision
+from torchdt.tensors import as_float, chunk_length, divide, full_precision, safe_sqrt
 
-# A patch's samples are read many times over, so many chunks' worth of patches go together.
+# A patch takes hundreds of small steps, so many chunks' worth of patches go together.
 CHUNKS = 16
 
 
@@ -36,6 +36,7 @@ class Options:
     beta: float | Tensor = 1
     dimensions: int = 3
     pull: float = 4
+    pace: float = 0.3
     flow: bool = True
     temperature: float = 0
 
@@ -57,7 +58,12 @@ class Options:
                 f"candidates must be at most {most}, the samples; got {self.candidates}"
             )
         check_count(self.dimensions, "dimensions")
-        for name in ("pull", "temperature", *(() if isinstance(self.beta, Tensor) else ("beta",))):
+        for name in (
+            "pull",
+            "pace",
+            "temperature",
+            *(() if isinstance(self.beta, Tensor) else ("beta",)),
+        ):
             check_positive(getattr(self, name), name, or_zero=True)
 
 
@@ -80,6 +86,8 @@ def inbetween(first: Tensor, last: Tensor, frames: int, **options: Any) -> Tenso
         beta: How much a turning path is favoured over a short one (1).
         dimensions: Of the tangent spaces (3).
         pull: How strongly candidates are drawn toward a cross-fade (4); 0 is the paper's method.
+        pace: The step from frame to frame to aim for, as a share of the distance between the two
+            images (0.3); 0 takes the shortest steps, as the paper does.
         flow: Follow optical flow where it can be trusted (true).
         temperature: Above 0, blend paths by a soft minimum, in units of the mean edge cost.
 
@@ -121,17 +129,18 @@ def _inner_frames(first: Tensor, last: Tensor, frames: int, options: Options) ->
         canvas[pixels], known[pixels] = patches.detach().flatten(-2).movedim(-1, 1), 1
 
     record(cells[0], seeded)
+    square = (grid.patch, grid.patch)
     regions = [grid.windows(image, (options.search - grid.patch) // 2) for image in (first, last)]
-    numbers = 2 * (options.search - grid.patch + 1) ** 2 * first.shape[1] * grid.patch**2
+    numbers = frames * options.candidates * first.shape[1] * grid.patch**2
     for group in grid.growth(seeds):
         for part in group.split(chunk_length(numbers // CHUNKS, first.device)):
             pixels = grid.pixels(part)
             around = torch.stack([region[part.unbind(1)] for region in regions], 1)
-            overlap = known[pixels].mT.expand(-1, first.shape[1], -1).flatten(1)
-            cells.append(part)
-            patches.append(
-                _follow(around, canvas[pixels].movedim(1, -1).flatten(-2), overlap, options)
+            target, overlap = (
+                x[pixels].movedim(1, -1).unflatten(-1, square) for x in (canvas, known)
             )
+            cells.append(part)
+            patches.append(_follow(around, target, overlap[:, 0], options))
             record(part, patches[-1])
 
     table = first.new_empty(*seeds.shape, *seeded.shape[1:])
@@ -165,19 +174,17 @@ def _seeds(
 
 def _follow(regions: Tensor, target: Tensor, known: Tensor, options: Options) -> Tensor:
     """Return patches' inner frames, from their regions in the images, ``(P, 2, C, side, side)``."""
-    windows = regions.unfold(3, options.patch, 1).unfold(4, options.patch, 1).movedim(2, 4)
-    samples = windows.flatten(4).flatten(1, 3)
-    half = samples.shape[1] // 2
-    centres = slice(half // 2, None, half)
-    ends = samples[:, centres]
-    chosen = select_candidates(samples, centres, target, known, options.candidates, options.pull)
-    nodes = samples[torch.arange(len(samples), device=samples.device).view(-1, 1, 1), chosen]
-    ends = ends.unsqueeze(2).expand(-1, -1, options.candidates, -1)
-    layers = torch.cat([ends[:, :1], nodes, ends[:, 1:]], 1)
+    chosen = select_candidates(regions, target, known, options.candidates, options.pull)
+    ends = centres_of(regions, options.patch).unsqueeze(2).expand(-1, -1, options.candidates)
+    index = torch.cat([ends[:, :1], chosen, ends[:, 1:]], 1)
+    layers = samples_at(regions, options.patch, index).flatten(3)
     with torch.set_grad_enabled(torch.is_grad_enabled() and options.temperature > 0):
-        costs = curvature_costs(layers, beta=options.beta, dimensions=options.dimensions)
+        stride = options.pace * safe_sqrt((layers[:, 0, 0] - layers[:, -1, 0]).square().sum(-1))
+        costs = curvature_costs(
+            layers, beta=options.beta, dimensions=options.dimensions, stride=stride
+        )
         _, path = shortest_path(divide(costs, costs.mean((1, 2, 3), True)), options.temperature)
-    return (path[:, 1:-1, None] @ nodes).view(*nodes.shape[:2], *windows.shape[4:])
+    return (path[:, 1:-1, None] @ layers[:, 1:-1]).view(target.shape)
 
 
 def _check_images(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,21 +2,26 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdt.checks import check_count, check_finite, check_tensor
 from torchdt.linalg.closed_forms import small_norm
-from torchdt.linalg.neighbours import gram_of, squared_distances
+from torchdt.linalg.neighbours import squared_distances
 from torchdt.linalg.roots import map_eigh
 from torchdt.tensors import as_float, divide, full_precision, map_matrices, safe_sqrt
 
 # The paper's ε, which keeps the cost of a straight step finite.
 EPSILON = 0.01
+# What an edge lacks of the stride counts this many times toward its length.
+DAWDLING = 4
 # Squared lengths under this share of the largest are rounding error.
 NEGLIGIBLE = 1e-5
 
 
 @full_precision()
-def curvature_costs(nodes: Tensor, *, beta: float | Tensor = 1, dimensions: int = 3) -> Tensor:
+def curvature_costs(
+    nodes: Tensor, *, beta: float | Tensor = 1, dimensions: int = 3, stride: float | Tensor = 0
+) -> Tensor:
     r"""Return the edge costs :math:`D / (A^\beta + \epsilon)` of a layered graph (8).
 
     :math:`D` is an edge's length, and :math:`A` the smallest principal angle between the tangent
@@ -27,22 +32,45 @@ def curvature_costs(nodes: Tensor, *, beta: float | Tensor = 1, dimensions: int 
         nodes: Shape ``(..., L + 1, K, D)``. Fill a layer that has fewer nodes with copies.
         beta: How much turning counts; 0 leaves the lengths alone.
         dimensions: Of a tangent space.
+        stride: One length, or one for each graph. Edges shorter than this count as longer.
 
     Returns:
         Shape ``(..., L, K, K)``, as ``shortest_path`` takes it.
     """
     check_tensor(nodes, "nodes", "L + 1, K, D")
     check_finite(nodes, "nodes")
-    layers, count = check_count(nodes.shape[-3], "the layers in nodes", least=2), nodes.shape[-2]
+    check_count(nodes.shape[-3], "the layers in nodes", least=2)
+    count = nodes.shape[-2]
     dimensions = min(check_count(dimensions, "dimensions"), 2 * count)
     nodes = as_float(nodes)
-    # Each edge's layers with the one before and the one after; past the ends, the ends repeat.
-    order = torch.arange(-1, layers + 1, device=nodes.device).clamp(0, layers - 1)
-    rows = (nodes - nodes[..., :1, :1, :]).index_select(-3, order).flatten(-3, -2)
-    gram = gram_of(rows.unfold(-2, 4 * count, count).mT)
+    gram = _gram_around_edges(nodes)
     lengths = safe_sqrt(squared_distances(gram)[..., count : 2 * count, 2 * count : 3 * count])
+    stride = torch.as_tensor(stride, dtype=gram.dtype, device=gram.device)[..., None, None, None]
+    lengths = lengths + DAWDLING * (stride - lengths).relu()
     angles = _angles(gram.detach(), count, dimensions)
     return (lengths / (angles.clamp_min(1e-8) ** beta + EPSILON)).to(nodes.dtype)
+
+
+def _gram_around_edges(nodes: Tensor) -> Tensor:
+    """Return the Gram matrices ``(..., L, 4K, 4K)`` of each edge's layers and those beside them."""
+    edges = nodes.shape[-3] - 1
+    order = torch.arange(-1, edges + 2, device=nodes.device).clamp(0, edges)  # the ends repeat
+    padded = nodes.index_select(-3, order).sub_(nodes[..., :1, :1, :])
+    # With all graphs' layers in one row, layers a given gap apart multiply without a copy.
+    row = padded.flatten(0, -3)
+    bands = [
+        pad(row[: len(row) - gap] @ row[gap:].mT, (0, 0, 0, 0, 0, gap)).unflatten(
+            0, padded.shape[:-2]
+        )
+        for gap in range(4)
+    ]
+
+    def block(i: int, j: int) -> Tensor:
+        return bands[j - i].narrow(-3, i, edges) if i <= j else block(j, i).mT
+
+    return torch.cat(
+        [torch.cat([block(i, j) for j in range(4)], -1) for i in range(4)], -2
+    ).double()
 
 
 def _angles(gram: Tensor, count: int, dimensions: int) -> Tensor:
@@ -53,7 +81,7 @@ def _angles(gram: Tensor, count: int, dimensions: int) -> Tensor:
     cosines = cosines.unflatten(-1, (count, -1)).unflatten(-3, (count, -1)).transpose(-3, -2)
     if dimensions > 3:
         return map_eigh(torch.linalg.svdvals, cosines)[..., 0].clamp_max(1).acos()
-    padded = torch.nn.functional.pad(cosines, (0, 3 - dimensions) * 2)
+    padded = pad(cosines, (0, 3 - dimensions) * 2)
     return map_matrices(small_norm, padded).clamp_max(1).acos()
 
 

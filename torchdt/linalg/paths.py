@@ -47,12 +47,13 @@ def best_nodes(costs: Tensor) -> Tensor:
     Args:
         costs: Shape ``(..., L, K, K)``: from a node of one layer to a node of the next.
     """
-    total = costs.new_zeros(*costs.shape[:-3], costs.shape[-1])
-    origins = []
-    for layer in costs.detach().unbind(-3):
-        total, origin = (total.unsqueeze(-1) + layer).min(-2)
-        origins.append(origin)
-    nodes = [total.argmin(-1, keepdim=True)]
-    for origin in reversed(origins):
-        nodes.append(origin.gather(-1, nodes[-1]))
-    return torch.cat(nodes[::-1], -1)
+    # With the graphs on the last axis, every step is a few long vector operations.
+    layers = costs.detach().reshape(-1, *costs.shape[-3:]).permute(1, 2, 3, 0).contiguous()
+    totals = [layers.new_zeros(layers.shape[2:])]
+    for layer in layers:
+        totals.append((totals[-1].unsqueeze(1) + layer).amin(0))
+    nodes = [totals.pop().min(0).indices]
+    for layer in reversed(layers.unbind()):
+        arriving = layer.gather(1, nodes[-1].expand(len(layer), 1, -1)).squeeze(1)
+        nodes.append((totals.pop() + arriving).min(0).indices)
+    return torch.stack(nodes[::-1], -1).view(*costs.shape[:-3], len(nodes))
