@@ -7,7 +7,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ import torch
 from torch import Tensor
 
 import torchdt as dt
+from models.features import resnet_features
 from torchdt import metrics
 
 DATA = Path(os.environ.get("TORCHDT_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -91,23 +91,6 @@ def _footprint(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> Ro
     work()
     seconds, peak = time.perf_counter() - start, megabytes("VmHWM")
     return {"seconds": seconds, "peak MB": peak, "added MB": peak - before}
-
-
-@cache
-def resnet_features() -> Callable[[Tensor], Tensor]:
-    """Return ResNet-18 up to ``layer2``, on images in [0, 1]."""
-    from huggingface_hub import hf_hub_download
-    from safetensors.torch import load_file
-    from torchvision.models import resnet18
-    from torchvision.transforms.v2.functional import normalize
-
-    network = resnet18()
-    network.load_state_dict(
-        load_file(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors"))
-    )
-    trunk = torch.nn.Sequential(*list(network.children())[:6]).eval().requires_grad_(False)
-    imagenet = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
-    return lambda images: trunk(normalize(images.expand(-1, 3, -1, -1), *imagenet))
 
 
 def figures(video: Tensor, exemplar: Tensor) -> Row:

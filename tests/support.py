@@ -1,6 +1,8 @@
 """Clips and helpers that the tests share."""
 
 import os
+import subprocess
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -24,6 +26,7 @@ TEXTURES = [
     "waterfall.avi",
 ]
 SCENES = ["boats.mp4", "boiling.avi", "candle", "escalator.avi", "flag.avi", "flame.mpg"]
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
 
@@ -41,6 +44,21 @@ def real_clip(name, longest=128):
     size = dt.read_video(path, frames=1).shape[-2:]
     factor = min(1, longest / max(size))
     return dt.read_video(path, size=[round(length * factor) for length in size])
+
+
+def torchrun(module, *arguments):
+    """Start two workers that meet on loopback, in a process group of their own."""
+    launch = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d"
+    loopback = "--rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
+    return subprocess.Popen(
+        [sys.executable, *f"{launch} {loopback} -m {module}".split(), *map(str, arguments)],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"CUDA_VISIBLE_DEVICES": "", "OMP_NUM_THREADS": "1"} | LOOPBACK,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
 
 
 def seeded(seed=0):

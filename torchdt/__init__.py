@@ -4,12 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchdt import datasets as datasets
     from torchdt import examples as examples
     from torchdt import functional as functional
     from torchdt import latent as latent
+    from torchdt import losses as losses
     from torchdt import metrics as metrics
     from torchdt import mocap as mocap
     from torchdt import plot as plot
+    from torchdt import transforms as transforms
     from torchdt.between.synthesis import Inbetweener as Inbetweener
     from torchdt.between.synthesis import inbetween as inbetween
     from torchdt.gaussian.ar import ARTexture as ARTexture
@@ -36,7 +39,17 @@ if TYPE_CHECKING:
     from torchdt.texture import Texture as Texture
 
 # Names load on first use, so that `torchdt --help` answers without importing PyTorch.
-_MODULES = ("examples", "functional", "latent", "metrics", "mocap", "plot")
+_MODULES = (
+    "datasets",
+    "examples",
+    "functional",
+    "latent",
+    "losses",
+    "metrics",
+    "mocap",
+    "plot",
+    "transforms",
+)
 _HOMES = {
     "ARTexture": "gaussian.ar",
     "Inbetweener": "between.synthesis",

@@ -41,6 +41,13 @@ def check_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     return float(value)
 
 
+def check_share(value: Any, name: str) -> float:
+    """Return ``value`` if it is a number from 0 to 1."""
+    if check_positive(value, name, or_zero=True) > 1:
+        raise ValueError(f"{name} must lie between 0 and 1, got {value}")
+    return float(value)
+
+
 def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
     """Require ``value`` to be one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
@@ -116,6 +123,21 @@ def check_video(
         )
     if finite:
         check_finite(video, name)
+
+
+def check_pair(least_frames: int = 1, **videos: Tensor) -> None:
+    """Require two videos, by name, that can be compared: in channels, batch size and device."""
+    for name, video in videos.items():
+        check_video(video, name, least_frames=least_frames)
+    a, b = videos.values()
+    unequal_batches = a.ndim == b.ndim == 5 and len(a) != len(b) and min(len(a), len(b)) > 1
+    if a.shape[-3] != b.shape[-3] or unequal_batches:
+        raise ValueError(
+            f"{' and '.join(videos)} must have the same channels, and the same batch size if both "
+            f"are batches; got shapes {tuple(a.shape)} and {tuple(b.shape)}"
+        )
+    if a.device != b.device:
+        raise ValueError(f"{' and '.join(videos)} are on {a.device} and {b.device}; move one")
 
 
 def check_weights(weights: Any, count: int, like: Tensor, *, dim: int = -1) -> Tensor:

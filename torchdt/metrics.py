@@ -11,12 +11,12 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, normalize
 
-from torchdt.checks import check_choice, check_video
+from torchdt.checks import check_choice, check_pair, check_video
 from torchdt.linalg.matrices import trace
 from torchdt.linalg.roots import sqrtm
-from torchdt.randomness import normal, uniform
+from torchdt.patches.sliced import halved, patches_at, quantiles, random_directions
+from torchdt.randomness import uniform
 from torchdt.tensors import as_float, chunk_length, divide, full_precision, safe_sqrt
 
 __all__ = [
@@ -114,28 +114,20 @@ def patch_distance(output: Tensor, exemplar: Tensor) -> Tensor:
     generator = torch.Generator().manual_seed(0)
     like = videos[0].new_empty(0, dtype=torch.float32)
     places = uniform((3, _PATCHES), like, generator)
-    directions = normal((_DIRECTIONS, output.shape[-3], *patch), like, generator)
-    directions = normalize(directions.flatten(1)).view_as(directions)
+    directions = random_directions(_DIRECTIONS, (output.shape[-3], *patch), like, generator)
     # Taking the means out of the directions equals taking them out of every patch.
     directions = directions - directions.mean((-3, -2, -1), keepdim=True)
 
     def projections(video: Tensor) -> Tensor:
-        windows = video.unfold(-4, patch[0], 1).unfold(-3, patch[1], 1).unfold(-3, patch[2], 1)
-        windows = windows.movedim(-6, -4)  # (..., T, H, W, C, t, h, w)
-        t, y, x = (
-            (place * n).long() for place, n in zip(places, windows.shape[-7:-4], strict=True)
-        )
-        patches = windows[..., t, y, x, :, :, :, :]
-        patches = (patches - patches[..., :1, :1, :1]).flatten(-4)  # flat patches give exactly 0
-        return (directions.flatten(1).to(video) @ patches.mT).sort().values
+        patches = patches_at(video, places, patch)
+        return quantiles(patches - patches[..., :1, :1, :1], directions)  # flat gives exactly 0
 
     def distance(output: Tensor, exemplar: Tensor) -> Tensor:
         ours, theirs = projections(output), projections(exemplar)
         error, scale = (safe_sqrt(x.square().mean((-2, -1))) for x in (ours - theirs, theirs))
         return _ratio(error, scale, ideal=0)
 
-    halves = (avg_pool2d(v.flatten(0, -4), 2).unflatten(0, v.shape[:-3]) for v in videos)
-    return (distance(*videos) + distance(*halves)) / 2
+    return (distance(*videos) + distance(*map(halved, videos))) / 2
 
 
 @full_precision()
@@ -207,15 +199,8 @@ def _clamped(video: Tensor, name: str, least_frames: int = 1) -> Tensor:
 
 
 def _pair(output: Tensor, exemplar: Tensor, least_frames: int = 1) -> tuple[Tensor, Tensor]:
-    output = _clamped(output, "output", least_frames)
-    exemplar = _clamped(exemplar, "exemplar", least_frames)
-    batches = {video.shape[0] for video in (output, exemplar) if video.ndim == 5} - {1}
-    if output.shape[-3] != exemplar.shape[-3] or len(batches) > 1:
-        raise ValueError(
-            "output and exemplar must have the same channels, and the same batch size if both are "
-            f"batches; got shapes {tuple(output.shape)} and {tuple(exemplar.shape)}"
-        )
-    return output, exemplar
+    check_pair(least_frames, output=output, exemplar=exemplar)
+    return as_float(output).clamp(0, 1), as_float(exemplar).clamp(0, 1)
 
 
 def _energies(video: Tensor, dim: int) -> Tensor:

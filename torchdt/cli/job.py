@@ -18,7 +18,7 @@ from torchdt.checks import check_size
 from torchdt.cli.flags import DEFAULT_FRAMES, Box
 from torchdt.gaussian.spot import SpotNoise
 from torchdt.io.files import Playback, check_output
-from torchdt.io.images import STILL_SUFFIXES
+from torchdt.io.folders import STILL_SUFFIXES
 from torchdt.io.models import is_model, read_model, write_model
 from torchdt.io.read import read_clip, rescale
 from torchdt.io.write import exact_rate, write_clip, writer_for

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from torchdt.checks import check_positive, check_weights
 from torchdt.gaussian.base import GaussianTexture
+from torchdt.gaussian.spectra import column_copies
 from torchdt.linalg.barycenter import barycenter_factor
 from torchdt.linalg.bures import squared_factor_distance
 from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
@@ -57,9 +58,7 @@ def ot_distance(a: Model, b: Model) -> Tensor:
     """
     blend = Blend([a, b])
     squared = squared_factor_distance(*blend.factors)
-    # Every column but the self-conjugate ones stands for its mirror image too.
-    columns = torch.arange(squared.shape[-1], device=squared.device)
-    copies = 2 - (2 * columns % blend.extent[-1] == 0).long()
+    copies = column_copies(blend.extent[-1], squared.device)
     frames = blend.factors[0].shape[-2] // blend.channels
     spread = (squared * copies).flatten(-len(blend.extent)).sum(-1) / math.prod(blend.extent)
     shift = (blend.means[0] - blend.means[1]).square().sum(-1)
@@ -70,7 +69,7 @@ class Blend(Generic[Model]):
     """Models brought to one extent, channel count, rank and dtype, ready to mix."""
 
     def __init__(self, models: Sequence[Model]) -> None:
-        _check_mixable(models)
+        check_mixable(models)
         self.models = list(models)
         self.channels = max(model.frame_shape[0] for model in models)
         self.extent = tuple(map(max, zip(*(model._extent for model in models), strict=True)))
@@ -113,7 +112,8 @@ class Blend(Generic[Model]):
         return divide(reduce(torch.add, parts), reduce(torch.add, shares))
 
 
-def _check_mixable(models: Sequence[GaussianTexture]) -> None:
+def check_mixable(models: Sequence[GaussianTexture]) -> None:
+    """Require two or more Gaussian models that can be mixed."""
     if not isinstance(models, Sized) or len(models) < 2:
         raise ValueError("models must be a list of two or more fitted models")
     kinds = sorted({type(model).__name__ for model in models})

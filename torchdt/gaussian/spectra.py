@@ -43,6 +43,11 @@ def to_texton(matrices: Tensor, size: Sequence[int]) -> Tensor:
     return torch.fft.fftshift(taps, tuple(range(-len(size), 0)))
 
 
+def column_copies(width: int, device: torch.device) -> Tensor:
+    """Return how often each column of a half spectrum counts: twice, unless it mirrors itself."""
+    return 2 - (2 * torch.arange(width // 2 + 1, device=device) % width == 0).long()
+
+
 def apply_filter(planes: Tensor, x: Tensor, onto: Tensor | None = None) -> Tensor:
     """Multiply spectra ``(..., columns, H, F)`` by a matrix at each frequency.
 

@@ -14,10 +14,10 @@ import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
+from torchdt.io.folders import STILL_SUFFIXES, visible
 from torchdt.io.movies import movie_frames
 from torchdt.io.sources import Frame, to_frame
 
-STILL_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm")
 # Pillow also recognises files that it cannot decode, such as MPEG video.
 FORMATS = ("PNG", "JPEG", "GIF", "WEBP", "BMP", "TIFF", "PPM")
 # Browsers show a frame whose delay is at most SHORT_DELAY for DEFAULT_DELAY milliseconds.
@@ -70,11 +70,7 @@ def image_frames(path: Path) -> Generator[Frame]:
 
 def folder_frames(folder: Path) -> Generator[Frame]:
     """Yield a folder's images in natural order, so that 2.png precedes 10.png."""
-    paths = [
-        path
-        for path in folder.iterdir()
-        if path.suffix.lower() in STILL_SUFFIXES and path.is_file() and path.name[0] != "."
-    ]
+    paths = [p for p in visible(folder) if p.suffix.lower() in STILL_SUFFIXES and p.is_file()]
     if not paths:
         raise ValueError(f"{folder} holds no images ({', '.join(STILL_SUFFIXES)})")
     sizes: dict[tuple[int, ...], Path] = {}
@@ -88,13 +84,8 @@ def folder_frames(folder: Path) -> Generator[Frame]:
             raise ValueError(f"frames in {folder} differ in size: {found}")
         return frame
 
-    for path in sorted(paths, key=_natural):
+    for path in paths:
         yield Frame(partial(pixels, path))
-
-
-def _natural(path: Path) -> tuple[list[int | str], str]:
-    parts = re.split(r"(\d+)", path.stem.lower())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path.name
 
 
 def _is_deep_colour(image: Image.Image) -> bool:

@@ -71,6 +71,11 @@ def read_clip(
     return video, Playback(_rate(path, times, frame), frame.aspect)
 
 
+def count_frames(path: Path) -> int:
+    """Return how many frames really decode."""
+    return sum(1 for _ in _frames(check_input(path)))
+
+
 def rescale(frame: Tensor, size: tuple[int, int] | None) -> Tensor:
     """Resample ``(C, H, W)`` to ``size``, without aliasing."""
     if size is None or size == frame.shape[1:]:

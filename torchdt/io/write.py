@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchdt.checks import check_channels_first, check_finite, check_tensor
 from torchdt.io.files import PathLike, Playback, replacing
-from torchdt.io.images import STILL_SUFFIXES
+from torchdt.io.folders import STILL_SUFFIXES
 from torchdt.io.movies import ACCURATE
 from torchdt.tensors import as_float
 

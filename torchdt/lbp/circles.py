@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import torch
@@ -87,7 +86,8 @@ class Circles:
                 :, t + dt : frames - t + dt, :, y + dy : height - y + dy, x + dx : width - x + dx
             ]
 
-        centre, known = shifted(0, 0, 0), dict[Offset, Tensor]()
+        centre = shifted(0, 0, 0)
+        known: dict[Offset, Tensor] = {}
         for taps in _taps(self.points[plane], self.radii, plane):
             for offset, _ in taps:
                 if offset not in known:
@@ -99,7 +99,6 @@ class Circles:
             yield total, factor
 
 
-@cache
 def _taps(points: int, radii: tuple[float, ...], plane: int) -> list[list[tuple[Offset, float]]]:
     """Return the pixels and weights that interpolate each point; the centre adds nothing."""
     row_axis, column_axis = PLANES[plane]

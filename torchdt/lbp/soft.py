@@ -124,7 +124,8 @@ def _plane_bits(
 
 def _bits(videos: Tensor, circles: Circles, temperature: float | Tensor) -> Tensor:
     _check_temperature(temperature)
-    most, rows = max(circles.points), dict[int, list[Tensor]]()
+    most = max(circles.points)
+    rows: dict[int, list[Tensor]] = {}
     for items, _, padded in circles.chunks(videos):
         planes = [
             pad(_plane_bits(padded, circles, plane, temperature), [0] * 9 + [most - points])

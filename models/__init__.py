@@ -1,0 +1,1 @@
+"""Reference networks that compose torchdt with learned layers. Run them from a clone."""

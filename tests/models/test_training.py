@@ -1,0 +1,38 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchdt as dt
+from models import refiner
+from tests.support import torchrun, water
+from torchdt.methods import METHODS
+
+SCRIPTS = ["models.refiner", "models.texton_predictor", "models.recogniser"]
+
+
+def test_two_workers_end_with_equal_weights_also_after_a_stop(tmp_path):
+    dt.write_video(tmp_path / "clip.mkv", water(9, (48, 48)))
+    process = torchrun("tests.models.worker", tmp_path)
+    output, errors = process.communicate(timeout=400)
+    assert process.returncode == 0, errors
+    (first, our_clip), (second, their_clip) = (torch.load(tmp_path / f"{r}.pt") for r in range(2))
+    assert not torch.equal(our_clip, their_clip)
+    for name in (*SCRIPTS, *METHODS):
+        assert_close(first[name], second[name], atol=0, rtol=0)
+        assert any(not torch.equal(x, first[name][k]) for k, x in first["stopped", name].items())
+    for name in SCRIPTS:
+        assert_close(first["resumed", name], first[name], atol=1e-6, rtol=0)
+    for row in ("| refined |", "| predictor |", "nearest neighbour |"):
+        assert output.count(row) == 2  # once for each finished run, from one rank
+
+
+def test_a_script_runs_alone_and_keeps_a_checkpoint_of_other_settings(tmp_path, capsys):
+    dt.write_video(tmp_path / "clip.mkv", water(9, (48, 50)))
+    flags = [str(tmp_path / "clip.mkv"), "--pixels-only", "--out", str(tmp_path), "--steps"]
+    network = refiner.main([*flags, "2"])
+    assert network(torch.rand(2, 5, 3, 13, 37)).shape == (2, 5, 3, 13, 37)
+    saved = (tmp_path / "refiner.pt").read_bytes()
+    with pytest.raises(SystemExit, match="2"):
+        refiner.main([*flags, "3"])
+    assert "choose another --out" in capsys.readouterr().err
+    assert (tmp_path / "refiner.pt").read_bytes() == saved

@@ -1,0 +1,108 @@
+from copy import deepcopy
+from itertools import islice
+
+import pytest
+import torch
+from torch.testing import assert_close
+from torch.utils.data import DataLoader
+from torchvision.tv_tensors import Video
+
+import torchdt as dt
+from tests.support import water
+from torchdt.datasets import ClipFolder, SyntheticClips, SyntheticMixes
+
+pytestmark = pytest.mark.filterwarnings("ignore:This DataLoader will create", "ignore:.*fork")
+
+
+@pytest.fixture
+def root(tmp_path):
+    for name in ("sea/deep", "fire", ".cache"):
+        (tmp_path / name).mkdir(parents=True)
+    ramp = torch.arange(12).view(-1, 1, 1, 1).expand(-1, 1, 8, 8) / 255
+    dt.write_video(tmp_path / "fire/a.MKV", ramp)
+    dt.write_video(tmp_path / "sea/deep/b.mp4", water(9))
+    dt.write_video(tmp_path / "sea/frames", water(7))
+    (tmp_path / "sea/notes.txt").write_text("calm")
+    (tmp_path / "sea/deep/up").symlink_to(tmp_path / "sea")
+    return tmp_path
+
+
+def test_a_folder_gives_batches_of_all_its_kinds_of_clip(root):
+    clips = ClipFolder(root, 6, (10, 12))
+    videos, labels = next(iter(DataLoader(clips, 9)))
+    assert (clips.classes, labels.tolist()) == (["fire", "sea"], [0, 1, 1])
+    assert videos.shape == (3, 6, 3, 10, 12)
+    assert ClipFolder(root, transform=type)[0] == (Video, 0)
+
+
+def test_random_starts_reach_every_run_of_frames(root):
+    clips = ClipFolder(root, 10, random_start=True)
+    assert {round(255 * clips[0][0][0].mean().item()) for _ in range(20)} == {0, 1, 2}
+
+
+def test_errors_name_the_folder_or_the_file(root):
+    with pytest.raises(ValueError, match="fire has no subfolders"):
+        ClipFolder(root / "fire")
+    with pytest.raises(ValueError, match="frames has 7 frames"):
+        ClipFolder(root, 8)[2]
+    (root / "fire/a.MKV").write_text("not a video")
+    with pytest.raises(ValueError, match=r"a\.MKV is not a readable"):
+        ClipFolder(root)[0]
+    (root / "rain").mkdir()
+    with pytest.raises(ValueError, match="rain holds no clip"):
+        ClipFolder(root)
+
+
+def models():
+    return [dt.ARTexture.fit(level + water(8, (8, 8)) / 8) for level in (0.1, 0.4, 0.7)]
+
+
+def two_epochs(dataset, **options):
+    loader = DataLoader(dataset, batch_size=None, **options)
+    return torch.stack([video for _ in range(2) for video, _ in loader]).flatten(1)
+
+
+@pytest.mark.parametrize(
+    ("context", "persistent"), [("fork", False), ("fork", True), ("spawn", False)]
+)
+def test_workers_and_epochs_give_new_clips_that_the_seed_repeats(context, persistent):
+    dataset = SyntheticClips(models(), 4, length=5, seed=1)
+    workers = {"multiprocessing_context": context, "persistent_workers": persistent}
+    clips = two_epochs(deepcopy(dataset), num_workers=2, **workers)
+    assert len(clips) == 10
+    assert torch.pdist(clips).min() > 0.01
+    assert_close(clips, two_epochs(dataset))
+
+
+def test_ranks_and_seeds_differ_and_an_epoch_can_be_resumed(monkeypatch):
+    def make(rank, seed):
+        monkeypatch.setenv("RANK", str(rank))
+        return SyntheticMixes(models(), 4, length=2, seed=seed)
+
+    before = torch.get_rng_state()
+    clips = torch.cat([two_epochs(make(*key)) for key in ((0, 0), (1, 0), (0, 1))])
+    assert torch.pdist(clips).min() > 0.01
+    (resumed := make(0, 0)).set_epoch(1)
+    state = torch.get_rng_state()
+    assert torch.equal(next(iter(resumed))[0].flatten(), clips[2])
+    assert torch.equal(torch.get_rng_state(), state)
+    assert not torch.equal(before, state)  # only the loaders drew from it
+
+
+@pytest.mark.parametrize("kind", [SyntheticClips, SyntheticMixes])
+def test_endless_clips_have_the_mean_that_their_label_promises(kind):
+    fitted = models()
+    means = torch.stack([model.mean.mean() for model in fitted]).flip(0)
+    for video, label in islice(kind(fitted, 6, (16, 20), labels=[2, 1, 0]), 12):
+        assert (type(video), video.shape) == (Video, (6, 3, 16, 20))
+        expected = means[label] if kind is SyntheticClips else label @ means
+        assert abs(video.mean() - expected) < 0.03
+
+
+def test_impossible_datasets_are_refused_at_once():
+    with pytest.raises(ValueError, match="quilt make any size"):
+        SyntheticClips([dt.LDSTexture.fit(water())], 4, (9, 9))
+    with pytest.raises(TypeError, match="list of one or more"):
+        SyntheticClips([], 4)
+    with pytest.raises(ValueError, match="components must be at most 3"):
+        SyntheticMixes(models(), 4, components=4)

@@ -1,0 +1,142 @@
+import numpy as np
+import ot
+import pytest
+import torch
+from sklearn.metrics.pairwise import additive_chi2_kernel
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.testing import assert_close
+
+import torchdt as dt
+from tests.support import real_clip, seeded, sliding, water
+from torchdt import metrics
+from torchdt.losses import BuresLoss, LBPTopLoss, SlicedWassersteinLoss
+
+every = pytest.mark.parametrize("kind", [BuresLoss, LBPTopLoss, SlicedWassersteinLoss])
+
+
+def repeatably(loss):
+    def call(*videos):
+        torch.manual_seed(0)
+        return loss(*videos)
+
+    return call
+
+
+@every
+def test_a_video_is_at_zero_from_itself_with_a_finite_gradient(kind):
+    for video in (water(), torch.full((4, 3, 8, 8), 0.3), torch.rand(1, 1, 1, 1)):
+        loss = kind()(video.requires_grad_(), video.detach())
+        assert loss.abs() < 1e-9
+        assert torch.autograd.grad(loss, video)[0].isfinite().all()
+
+
+@every
+def test_a_drift_is_told_from_its_reverse_at_another_size_and_length(kind):
+    exemplar, other = sliding(32, (48, 48)), sliding(21, (61, 55), seed=1)
+    assert kind()(other.flip(0), exemplar) > 4 * kind()(other, exemplar)
+
+
+@every
+def test_reductions_act_on_what_the_items_give_alone(kind):
+    videos, target = torch.stack([water(6), water(6, seed=1) / 2]), water(5, (17, 19), seed=2)
+    alone = torch.stack([repeatably(kind())(video, target) for video in videos])
+    for reduction, expected in (("none", alone), ("mean", alone.mean()), ("sum", alone.sum())):
+        assert_close(repeatably(kind(reduction=reduction))(videos, target), expected)
+
+
+@every
+@pytest.mark.parametrize("channels", [1, 3, 4])
+def test_gradcheck_in_both_videos(kind, channels):
+    shapes = (4, channels, 6, 7), (5, channels, 7, 6)
+    videos = [(0.1 * torch.rand(shape).double()).requires_grad_() for shape in shapes]
+    loss = BuresLoss((2, 3, 4)) if kind is BuresLoss else kind()
+    assert torch.autograd.gradcheck(repeatably(loss), videos, eps=1e-8, fast_mode=True)
+
+
+@every
+def test_a_convolutions_output_under_autocast_is_compared_in_float32(kind):
+    layer, frames, target = torch.nn.Conv2d(3, 3, 3), torch.rand(7, 3, 32, 52), water()
+    with torch.autocast("cpu", torch.bfloat16):
+        output = layer(frames)
+        loss = repeatably(kind())(output, target)
+    assert (output.dtype, output.shape) == (torch.bfloat16, (7, 3, 30, 50))
+    assert torch.equal(loss, repeatably(kind())(output.float(), target))
+    assert 0 < torch.autograd.grad(loss, layer.weight)[0].abs().max() < torch.inf
+
+
+@every
+@pytest.mark.parametrize("name", ["water", "fire.avi"])
+def test_descent_from_noise_halves_the_patch_distance(kind, name):
+    exemplar = water(12, (32, 32)) if name == "water" else real_clip(name)[:12, :, :32, :32]
+    video = torch.rand(8, 3, 20, 20, requires_grad=True)
+    before = metrics.patch_distance(video.detach(), exemplar)
+    loss, optimiser = kind(), torch.optim.Adam([video], 0.1)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, 40)
+    for _ in range(40):
+        optimiser.zero_grad()
+        loss(video, exemplar).backward()
+        optimiser.step()
+        schedule.step()
+    # A flat video would score 1, so merely fading the noise does not pass.
+    assert metrics.patch_distance(video.detach(), exemplar) < min(before / 2, 0.75)
+
+
+@every
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:The .grad attribute")
+def test_compiles_with_the_same_gradient(kind):
+    video, target = water(5, (12, 12)).requires_grad_(), water(6, (12, 14), seed=1)
+    compiled = torch.compile(kind(), backend="aot_eager", fullgraph=kind is not BuresLoss)
+    ours, eager = (repeatably(loss)(video, target) for loss in (compiled, kind()))
+    assert_close(ours, eager)
+    assert_close(*(torch.autograd.grad(loss, video) for loss in (ours, eager)))
+
+
+@every
+def test_runs_on_fake_cuda_tensors(kind):
+    with FakeTensorMode(), torch.device("cuda"):
+        videos = torch.rand(2, 5, 7, 12, 12), torch.rand(4, 7, 11, 13)
+    with videos[0].fake_mode:
+        assert kind()(*videos).is_cuda
+
+
+@every
+def test_bad_input_is_refused_by_name(kind):
+    with pytest.raises(ValueError, match="input and target must have the same channels"):
+        kind()(water(), water()[:, :1])
+    with pytest.raises(ValueError, match="target holds NaN"):
+        kind()(water(), water() * torch.nan)
+    with pytest.raises(ValueError, match="reduction must be one of"):
+        kind(reduction="max")
+
+
+def test_bures_with_a_window_of_one_is_the_frechet_distance():
+    videos = [torch.rand(3, 5, n, n).double().cumsum(1) ** n for n in (2, 7)]
+    pixels = [video.movedim(1, 0).flatten(1).numpy() for video in videos]
+    moments = *(p.mean(1) for p in pixels), *(np.cov(p, bias=True) for p in pixels)
+    expected = ot.gaussian.bures_wasserstein_distance(*moments) ** 2 / 5
+    assert BuresLoss((1, 1, 1), group=5)(*videos).item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("window", [(8, 16, 16), (3, 5, 7), (1, 2, 2)])
+def test_bures_of_scaled_white_noise_is_the_squared_change_of_scale(window):
+    noise = torch.randn(24, 4, 48, 48)
+    dims = [dim for dim, side in zip((0, 2, 3), window, strict=True) if side > 1]
+    expected = 2**2 * dt.functional.periodic_component(noise, dims).var() + 1
+    assert_close(BuresLoss(window)(3 * noise + 1, noise), expected, rtol=0.01, atol=0)
+
+
+def test_lbp_loss_is_half_of_scikit_learns_chi_squared():
+    videos = torch.stack([water(), water().flip(0)]).double()
+    videos = videos[:, :, :1]
+    ours, theirs = dt.functional.soft_lbp_top_histogram(videos, temperature=0.1)[:, :, 0].numpy()
+    expected = -additive_chi2_kernel(ours, theirs).diagonal().mean() / 2
+    assert LBPTopLoss()(*videos).item() == pytest.approx(expected, rel=1e-2)
+
+
+def test_sliced_loss_on_single_pixels_is_the_wasserstein_distance():
+    a, b = torch.rand(4, 1, 20, 20), torch.rand(3, 1, 25, 15) ** 3
+    loss = SlicedWassersteinLoss((1, 1, 1), samples=50_000, directions=2, scales=1)
+    before = torch.get_rng_state()
+    expected = ot.wasserstein_1d(a.flatten().numpy(), b.flatten().numpy(), p=2)
+    assert loss(a, b, generator=seeded()).item() == pytest.approx(expected, rel=0.03)
+    assert torch.equal(torch.get_rng_state(), before)

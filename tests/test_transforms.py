@@ -1,0 +1,84 @@
+import pytest
+import torch
+from torch.testing import assert_close
+from torchvision.transforms import v2
+from torchvision.tv_tensors import Mask, Video
+
+import torchdt as dt
+from tests.support import sliding, water
+from torchdt import metrics, transforms
+
+
+def overlay(**options):
+    return transforms.TextureOverlay(dt.ARTexture.fit(water(seed=3)), **options)
+
+
+@pytest.mark.parametrize("make", [transforms.Resynthesis, overlay])
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float32, torch.float64])
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_composed_video_keeps_its_type_and_the_rest_passes(make, dtype, batch):
+    video = Video(v2.functional.to_dtype(water().expand(*batch, -1, -1, -1, -1), dtype, True))
+    sample = {"video": video, "label": torch.tensor(3), "mask": Mask(torch.ones(20, 28))}
+    crop = v2.CenterCrop(16)
+    result = v2.Compose([crop, make(), v2.RandomHorizontalFlip(0)])(sample)
+    assert type(result["video"]) is Video
+    assert (result["video"].dtype, result["video"].shape) == (dtype, (*batch, 24, 3, 16, 16))
+    assert not torch.equal(result["video"], crop(video))
+    assert result["video"].float().mean() == pytest.approx(video.float().mean().item(), rel=0.15)
+    assert result["label"] == 3
+    assert result["mask"].all()
+
+
+def test_resynthesis_keeps_the_motion_at_another_size_and_length():
+    video = transforms.Resynthesis(frames=50, size=(40, 44))(sliding())
+    assert (type(video), video.shape) == (torch.Tensor, (50, 1, 40, 44))
+    assert metrics.drift(video)[0] > 0.5
+
+
+@pytest.mark.parametrize("make", [transforms.Resynthesis, overlay])
+def test_p_is_the_share_of_videos_that_change(make):
+    transform, video = make(p=0.25), water(3, (8, 8))
+    assert 5 < sum(not torch.equal(transform(video), video) for _ in range(60)) < 26
+
+
+@pytest.mark.parametrize("method", ["ar", "spot"])
+def test_mixup_mixes_means_and_contrasts_as_it_mixes_labels(method):
+    texture, levels, gains = (
+        sliding(48) - 0.5,
+        torch.tensor([0.2, 0.5, 0.7]),
+        torch.tensor([1, 0.2, 0.6]),
+    )
+    videos = Video(torch.stack([m + g * texture for m, g in zip(levels, gains, strict=True)]))
+    mixup = v2.Compose([transforms.OTMixUp(alpha=5, num_classes=3, method=method)])
+    mixed, labels = mixup(videos, torch.arange(3))
+    assert type(mixed) is Video
+    assert 0 < labels[1, 0] < 1
+    assert_close(mixed.mean((1, 2, 3, 4)), labels @ levels, atol=0.02, rtol=0)
+    assert_close(metrics.sharpness(mixed, texture + 0.5), labels @ gains, atol=0, rtol=0.1)
+
+
+def test_overlay_follows_its_formulas_with_a_model_that_cannot_resize():
+    light, video = dt.LDSTexture.fit(torch.full((6, 1, 4, 4), 0.8)), water()
+    assert_close(transforms.TextureOverlay(light, 0.25)(video), 0.75 * video + 0.25 * 0.8)
+    assert_close(transforms.TextureOverlay(light, 1, mode="screen")(video), 1 - (1 - video) * 0.2)
+
+
+def test_lbp_top_gives_a_video_of_codes_or_a_vector():
+    video = water()
+    codes = v2.Compose([transforms.LBPTopCodes()])(Video(video))
+    assert type(codes) is Video
+    assert torch.equal(codes[:, :3], dt.functional.lbp(video))
+    features = transforms.LBPTopHistogram(mapping="uniform")(Video(video))
+    assert (type(features), features.shape) == (torch.Tensor, (3 * 3 * 59,))
+    assert_close(features.view(9, 59).sum(1), torch.ones(9))
+
+
+def test_mistakes_are_named():
+    with pytest.raises(ValueError, match="after the DataLoader"):
+        transforms.OTMixUp(num_classes=2)(Video(water()), torch.tensor([0, 1]))
+    with pytest.raises(ValueError, match="two shapes"):
+        transforms.Resynthesis(frames=9, p=0.5)
+    with pytest.raises(ValueError, match="5 channels, but the model 3"):
+        overlay()(torch.rand(4, 5, 8, 8))
+    with pytest.raises(ValueError, match="opacity must lie between"):
+        overlay(opacity=30)

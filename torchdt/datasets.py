@@ -1,0 +1,203 @@
+"""Datasets of clips: from folders, and endlessly from models. Items are ``(video, label)``."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, distributed
+from torch.utils.data import Dataset, IterableDataset, get_worker_info
+from torchvision.tv_tensors import Video
+
+from torchdt.checks import check_count, check_positive, check_size, choose_count
+from torchdt.gaussian.ar import ARTexture
+from torchdt.gaussian.mixing import check_mixable, mix
+from torchdt.io.files import PathLike
+from torchdt.io.folders import find_clips, visible
+from torchdt.io.read import count_frames, read_video
+from torchdt.texture import Texture
+
+__all__ = ["ClipFolder", "SyntheticClips", "SyntheticMixes"]
+
+# Of one DataLoader.
+MAX_WORKERS = 1024
+
+
+class ClipFolder(Dataset[tuple[Any, int]]):
+    """Clips in one subfolder for each class: videos, stills and folders of frames, at any depth.
+
+    Grey clips are given three channels, so that they batch with the others.
+
+    Args:
+        root: The folder of the classes.
+        frames: Give exactly so many; by default all. A shorter clip is an error.
+        size: Rescale the frames to ``(H, W)``.
+        random_start: Take the frames from anywhere in the clip, and not from its start.
+        transform: Applied to each ``tv_tensors.Video``.
+
+    Attributes:
+        classes: The names of the subfolders, sorted. A label is an index into them.
+        samples: Each clip's path and label.
+    """
+
+    def __init__(
+        self,
+        root: PathLike,
+        frames: int | None = None,
+        size: tuple[int, int] | None = None,
+        *,
+        random_start: bool = False,
+        transform: Callable[[Any], Any] | None = None,
+    ) -> None:
+        self.frames = None if frames is None else check_count(frames, "frames")
+        self.size = None if size is None else check_size(size)
+        self.random_start, self.transform = random_start, transform
+        if random_start and frames is None:
+            raise ValueError("random_start needs frames=, the length of the part to take")
+        self.classes = sorted(path.name for path in visible(Path(root)) if path.is_dir())
+        if not self.classes:
+            raise ValueError(f"{root} has no subfolders; put the clips of each class in one")
+        self.samples: list[tuple[Path, int]] = []
+        for label, name in enumerate(self.classes):
+            if not (clips := find_clips(Path(root, name))):
+                raise ValueError(f"{Path(root, name)} holds no clip; fill or remove that class")
+            self.samples += [(clip, label) for clip in clips]
+        self._lengths: dict[Path, int] = {}
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __getitem__(self, index: int) -> tuple[Any, int]:
+        (path, label), start = self.samples[index], 0
+        if self.random_start and self.frames:
+            self._lengths[path] = self._lengths.get(path) or count_frames(path)
+            start = int(torch.randint(max(1, self._lengths[path] - self.frames + 1), ()))
+        frames = read_video(path, size=self.size, start=start, frames=self.frames)
+        if len(frames) < (self.frames or 0):
+            raise ValueError(f"{path} has {len(frames)} frames, fewer than frames={self.frames}")
+        video = Video(frames.expand(-1, 3, -1, -1).contiguous())
+        return self.transform(video) if self.transform else video, label
+
+
+class SyntheticClips(IterableDataset[tuple[Any, Any]]):
+    """New samples, clamped to [0, 1], of models drawn at random.
+
+    A clip depends on the seed, the epoch, the rank and its place in the epoch alone. So workers,
+    epochs and ranks never share clips, and a seed repeats them under any number of workers. Each
+    pass over the dataset is a new epoch.
+
+    Args:
+        models: Single models, on the CPU if there are workers.
+        frames: Of a clip.
+        size: ``(H, W)``; by default each model's own.
+        labels: The class of each model; by default its index.
+        length: The clips in an epoch, on each rank; by default it never ends.
+        seed: By default one is drawn from the global state.
+        transform: Applied to each ``tv_tensors.Video``.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[Texture],
+        frames: int,
+        size: tuple[int, int] | None = None,
+        *,
+        labels: Sequence[int] | None = None,
+        length: int | None = None,
+        seed: int | None = None,
+        transform: Callable[[Any], Any] | None = None,
+    ) -> None:
+        single = isinstance(models, Sequence) and all(
+            isinstance(model, Texture) and not model.batch_shape for model in models
+        )
+        if not single or not models:
+            raise TypeError("models must be a list of one or more single fitted models")
+        self.frames, self.size, self.transform = check_count(frames, "frames"), size, transform
+        for model in models:
+            model.stream(size)  # refuses now what a worker would refuse later
+        with torch.no_grad():
+            self.models = [m.resized(size) if size and type(m) is ARTexture else m for m in models]
+        labels = range(len(models)) if labels is None else labels
+        if len(labels) != len(models):
+            raise ValueError(f"labels must hold {len(models)}, one a model; got {len(labels)}")
+        self.labels = [check_count(label, "a label", least=0) for label in labels]
+        self.length = None if length is None else check_count(length, "length")
+        self.seed = int(torch.randint(2**62, ())) if seed is None else seed
+        check_count(self.seed, "seed", least=0)
+        # Read here, since spawned workers are not in the process group.
+        grouped = distributed.is_available() and distributed.is_initialized()
+        self._rank = distributed.get_rank() if grouped else int(os.environ.get("RANK", 0))
+        # Workers are copies, so they count epochs in shared memory, each in slots of its own.
+        self._epochs = torch.zeros(MAX_WORKERS, dtype=torch.long, device="cpu").share_memory_()
+
+    def set_epoch(self, epoch: int) -> None:
+        """Make the next pass that epoch, as when a run resumes. The first is 0."""
+        self._epochs.fill_(check_count(epoch, "epoch", least=0))
+
+    def __len__(self) -> int:
+        if self.length is None:
+            raise TypeError("the dataset is endless; pass length= to give it epochs")
+        return self.length
+
+    def __iter__(self) -> Iterator[tuple[Any, Any]]:
+        info = get_worker_info()
+        worker, workers = (info.id, info.num_workers) if info else (0, 1)
+        epoch = int(self._epochs[worker])
+        self._epochs[worker::workers] = epoch + 1
+        places = range(worker, self.length, workers) if self.length else count(worker, workers)
+        return (self._item(epoch, place) for place in places)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._epochs.share_memory_()
+
+    def _item(self, epoch: int, place: int) -> tuple[Any, Any]:
+        random = np.random.default_rng([self._rank, epoch, place, self.seed])
+        generator = torch.Generator().manual_seed(int(random.integers(2**63)))
+        with torch.no_grad():
+            model, label = self._draw(random)
+            video = Video(model.sample(self.frames, self.size, generator=generator).clamp_(0, 1))
+        return self.transform(video) if self.transform else video, label
+
+    def _draw(self, random: np.random.Generator) -> tuple[Texture, Any]:
+        index = random.integers(len(self.models))
+        return self.models[index], self.labels[index]
+
+
+class SyntheticMixes(SyntheticClips):
+    """New samples of random optimal-transport mixes. A label holds each class's share of the mix.
+
+    Args:
+        models: All ``ARTexture`` or all ``SpotNoise``.
+        frames: Of a clip.
+        size: ``(H, W)``; by default the largest in each mix.
+        components: The models in a mix; by default 2.
+        alpha: Of the Dirichlet distribution of their weights; the smaller, the purer the mixes.
+        options: The others of :class:`SyntheticClips`.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[Any],
+        frames: int,
+        size: tuple[int, int] | None = None,
+        *,
+        components: int = 2,
+        alpha: float = 1,
+        **options: Any,
+    ) -> None:
+        check_mixable(models)
+        check_count(components, "components", least=2)
+        self.components = choose_count(components, "components", 2, len(models), "the models")
+        self.alpha = check_positive(alpha, "alpha")
+        super().__init__(models, frames, size, **options)
+
+    def _draw(self, random: np.random.Generator) -> tuple[Texture, Tensor]:
+        chosen = random.choice(len(self.models), self.components, replace=False)
+        weights = random.dirichlet([self.alpha] * self.components)
+        shares = np.bincount(np.take(self.labels, chosen), weights, max(self.labels) + 1)
+        models: list[Any] = [self.models[index] for index in chosen]
+        return mix(models, weights.tolist()), torch.from_numpy(shares).float()

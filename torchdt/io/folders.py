@@ -1,0 +1,43 @@
+"""Finding the clips in a tree of folders."""
+
+import re
+from pathlib import Path
+
+STILL_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm")
+MOVIE_SUFFIXES = (
+    *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".gif", ".apng", ".mpg", ".mpeg"),
+    *(".ts", ".mts", ".m2ts", ".3gp", ".wmv", ".flv", ".ogv", ".mxf", ".y4m", ".dv", ".vob"),
+)
+
+
+def visible(folder: Path) -> list[Path]:
+    """Return a folder's entries but the hidden ones, in natural order: 2.png before 10.png."""
+
+    def natural(path: Path) -> tuple[list[int | str], str]:
+        parts = re.split(r"(\d+)", path.stem.lower())
+        return [int(part) if index % 2 else part for index, part in enumerate(parts)], path.name
+
+    return sorted((path for path in folder.iterdir() if path.name[0] != "."), key=natural)
+
+
+def find_clips(folder: Path, avoid: frozenset[Path] = frozenset()) -> list[Path]:
+    """Return the videos, stills and folders of frames under a folder, known by their suffixes.
+
+    Args:
+        folder: Never itself a clip. Below it, a folder is one if it holds two or more images that
+            differ in name by a number alone, and no other clip.
+        avoid: Resolved folders to leave out.
+    """
+    avoid, clips = avoid | {folder.resolve()}, []  # a link back up must not be followed
+    for path in visible(folder):
+        if not path.is_dir():
+            clips += [path] * (path.suffix.lower() in STILL_SUFFIXES + MOVIE_SUFFIXES)
+        elif path.resolve() not in avoid:
+            inside = find_clips(path, avoid)
+            clips += [path] if _are_frames(inside, path) else inside
+    return clips
+
+
+def _are_frames(clips: list[Path], folder: Path) -> bool:
+    stills = all(clip.parent == folder and clip.suffix.lower() in STILL_SUFFIXES for clip in clips)
+    return stills and len(clips) > 1 and len({re.sub(r"\d+", "0", c.stem) for c in clips}) == 1

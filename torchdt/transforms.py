@@ -1,0 +1,200 @@
+"""Transforms for torchvision's ``v2.Compose``.
+
+They act on a ``tv_tensors.Video``, or on the first plain tensor if there is none, and pass labels
+and all else through. A video ``([B,] T, C, H, W)`` keeps its type and dtype; ``uint8`` is clamped.
+As torchvision's do, they draw from the global random state, which a ``DataLoader`` seeds for each
+worker.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from torchdt.checks import (
+    check_choice,
+    check_count,
+    check_positive,
+    check_share,
+    check_size,
+    check_video,
+)
+from torchdt.gaussian.mixing import mix
+from torchdt.lbp.circles import Points, Radius
+from torchdt.lbp.hard import lbp_top, lbp_top_histogram
+from torchdt.methods import METHODS, fit
+from torchdt.tensors import as_float
+from torchdt.texture import Texture
+
+__all__ = ["LBPTopCodes", "LBPTopHistogram", "OTMixUp", "Resynthesis", "TextureOverlay"]
+
+
+class _VideoTransform(v2.Transform):
+    _transformed_types = (tv_tensors.Video, lambda item: type(item) is Tensor)
+
+
+class Resynthesis(_VideoTransform):
+    """Replace a video by a new sample of a model fitted to it.
+
+    Args:
+        method: As for ``torchdt.fit``.
+        frames: Of the result; by default the input's.
+        size: ``(H, W)`` of the result; by default the input's.
+        p: The chance of doing so. Below 1 the result must keep the input's shape.
+        options: Of the method's ``fit``.
+    """
+
+    def __init__(
+        self,
+        method: str = "ar",
+        *,
+        frames: int | None = None,
+        size: tuple[int, int] | None = None,
+        p: float = 1,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        check_choice(method, "method", ["auto", *METHODS])
+        if check_share(p, "p") < 1 and (frames, size) != (None, None):
+            raise ValueError("with p below 1, frames or size would give videos of two shapes")
+        self.method, self.p, self.options = method, p, options
+        self.frames = None if frames is None else check_count(frames, "frames")
+        self.size = None if size is None else check_size(size)
+
+    def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
+        return {"apply": bool(torch.rand(()) < self.p)}
+
+    def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
+        if not params["apply"]:
+            return inpt
+        model = fit(_plain(inpt), self.method, size=self.size, **self.options)
+        return _like(model.sample(self.frames or inpt.shape[-4], self.size), inpt)
+
+
+class OTMixUp(v2.MixUp):
+    """MixUp by optimal transport: one new texture between two, where MixUp shows both at once.
+
+    As ``v2.MixUp`` does, it takes a batch ``(B, T, C, H, W)`` with its labels, pairs each video
+    with the one before it, and mixes all pairs and their labels by one draw from Beta(α, α).
+
+    Args:
+        alpha: Of that distribution.
+        num_classes: Needed for labels ``(B,)``, but not for ``(B, num_classes)``.
+        method: ``"ar"`` or ``"spot"``.
+        labels_getter: As for ``v2.MixUp``.
+    """
+
+    def __init__(
+        self,
+        *,
+        alpha: float = 1,
+        num_classes: int | None = None,
+        method: str = "ar",
+        labels_getter: str | Callable[[Any], Any] = "default",
+    ) -> None:
+        alpha = check_positive(alpha, "alpha")
+        super().__init__(alpha=alpha, num_classes=num_classes, labels_getter=labels_getter)
+        check_choice(method, "method", ("ar", "spot"))
+        self.method = method
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        if inpt is params["labels"]:
+            return super().transform(inpt, params)
+        if not (isinstance(inpt, tv_tensors.Video) or type(inpt) is Tensor):
+            return inpt
+        if inpt.ndim != 5 or len(inpt) != params["batch_size"]:
+            raise ValueError(
+                f"OTMixUp takes a batch (B, T, C, H, W) with B = {params['batch_size']}, as many "
+                f"as the labels, got {tuple(inpt.shape)}; apply it after the DataLoader"
+            )
+        models: Any = fit(_plain(inpt), self.method)
+        partners = type(models)(**{name: x.roll(1, 0) for name, x in models.named_buffers()})
+        mixed = mix([models, partners], [params["lam"], 1 - params["lam"]])
+        return _like(mixed.sample(inpt.shape[-4]), inpt)
+
+
+class TextureOverlay(_VideoTransform):
+    """Lay a new sample of a texture, such as smoke or rain, over each video.
+
+    Args:
+        model: A single model. One that cannot change its frame size is rescaled.
+        opacity: A number, or the range to draw one from for each video.
+        mode: ``"blend"`` fades toward the texture; ``"screen"`` adds its light, for fire on black.
+        p: The chance of doing so, for each video.
+    """
+
+    def __init__(
+        self,
+        model: Texture,
+        opacity: float | tuple[float, float] = (0.1, 0.5),
+        *,
+        mode: str = "blend",
+        p: float = 1,
+    ) -> None:
+        super().__init__()
+        if not isinstance(model, Texture) or model.batch_shape or len(model.frame_shape) != 3:
+            raise TypeError("model must be one fitted model of video, such as torchdt.fit(clip)")
+        check_choice(mode, "mode", ("blend", "screen"))
+        low, high = opacity if isinstance(opacity, tuple | list) else (opacity, opacity)
+        self.opacity = check_share(low, "opacity"), check_share(high, "opacity")
+        self.model, self.mode, self.p = model, mode, check_share(p, "p")
+
+    def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
+        video, (low, high) = _plain(inpt), self.opacity
+        frames, channels, height, width = video.shape[-4:]
+        layer = self.model.sample(
+            frames,
+            (height, width) if self.model.resizable else None,
+            n=len(video) if video.ndim == 5 else None,
+        )
+        layer = v2.functional.resize(layer.to(video), [height, width]).clamp(0, 1)
+        if channels == 1:
+            layer = layer.mean(-3, keepdim=True)
+        elif layer.shape[-3] not in (1, channels):
+            raise ValueError(f"the video has {channels} channels, but the model {layer.shape[-3]}")
+        whether, share = torch.rand(2, *video.shape[:-4], 1, 1, 1, 1, device=video.device)
+        opacity = (low + (high - low) * share) * (whether < self.p)
+        change = layer - video if self.mode == "blend" else layer * (1 - video)
+        return _like(video + opacity * change, inpt)
+
+
+class LBPTopCodes(_VideoTransform):
+    """Replace a video by its LBP-TOP codes, as a video ``([B,] T, 3 × C, H, W)`` of integers.
+
+    The channels of the plane XY come first, then XT and YT. The arguments are those of
+    ``functional.lbp_top``.
+    """
+
+    def __init__(self, points: Points = 8, radius: Radius = 1, *, mapping: str = "plain") -> None:
+        super().__init__()
+        self.points, self.radius, self.mapping = points, radius, mapping
+
+    def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
+        codes = lbp_top(_plain(inpt), self.points, self.radius, mapping=self.mapping)
+        return _wrapped(codes.transpose(-5, -4).flatten(-4, -3), inpt)
+
+
+class LBPTopHistogram(LBPTopCodes):
+    """Replace a video by its LBP-TOP histograms, as a plain vector ``([B,] 3 × C × bins)``."""
+
+    def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
+        shares = lbp_top_histogram(_plain(inpt), self.points, self.radius, mapping=self.mapping)
+        return shares.flatten(-3)
+
+
+def _plain(video: Tensor) -> Tensor:
+    check_video(video)
+    return as_float(video.as_subclass(Tensor))
+
+
+def _like(result: Tensor, video: Tensor) -> Tensor:
+    if video.dtype == torch.uint8:
+        result = (result.clamp(0, 1) * 255).round()
+    return _wrapped(result.to(video.dtype), video)
+
+
+def _wrapped(result: Tensor, video: Tensor) -> Tensor:
+    return tv_tensors.wrap(result, like=video) if isinstance(video, tv_tensors.Video) else result
