@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 import torchdt as dt
-from models.features import resnet_features
 from torchdt import metrics
+from torchdt.io.networks import resnet_features
 
 DATA = Path(os.environ.get("TORCHDT_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate, pad
 
 import torchdt as dt
-from models.features import resnet_features
 from models.training import parser_for, random_crop, report, session, train
 from torchdt import metrics
+from torchdt.io.networks import resnet_features
 from torchdt.losses import BuresLoss, SlicedWassersteinLoss
 
 # A step takes so many runs of so many frames, from one long AR sample.

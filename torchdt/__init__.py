@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from torchdt.patches.completion import complete as complete
     from torchdt.patches.quilt import Quilt as Quilt
     from torchdt.patches.video_texture import VideoTexture as VideoTexture
+    from torchdt.scaling import Rescaled as Rescaled
     from torchdt.texture import Texture as Texture
 
 # Names load on first use, so that `torchdt --help` answers without importing PyTorch.
@@ -58,6 +59,7 @@ _HOMES = {
     "LatentTexture": "latent.model",
     "MPPCATexture": "latent.textures",
     "Quilt": "patches.quilt",
+    "Rescaled": "scaling",
     "SoftLBP": "lbp.soft",
     "SoftLBPTop": "lbp.soft",
     "SpotNoise": "gaussian.spot",

@@ -8,10 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdt.limits import check_pixels
 from torchdt.tensors import has_values
-
-# A little over an 8K frame. Past it a size is far more often a slip than a wish.
-MAX_PIXELS = 8192 * 4352
 
 
 def check_count(value: Any, name: str, *, least: int = 1) -> int:
@@ -60,11 +58,7 @@ def check_size(size: Any, name: str = "size") -> tuple[int, int]:
         raise TypeError(f"{name} must be a pair (height, width), such as (720, 1280); got {size!r}")
     height = check_count(size[0], f"the height in {name}")
     width = check_count(size[1], f"the width in {name}")
-    if height * width > MAX_PIXELS:
-        raise ValueError(
-            f"{name} asks for {width}x{height} pixels, over the limit of {MAX_PIXELS:,} a frame; "
-            "choose a smaller size"
-        )
+    check_pixels(height, width, f"{name} asks for", "choose a smaller size")
     return height, width
 
 
@@ -175,16 +169,20 @@ def _stacked(values: Any, device: torch.device) -> Tensor:
 def check_axes(tensors: Mapping[str, Tensor], axes: Mapping[str, str]) -> torch.Size:
     """Hold tensors to named axes such as ``"C C H W"``, and return their common batch shape.
 
-    A name stands for one length throughout; ``"C+1"`` is one more than ``"C"``.
+    A name stands for one length throughout; ``"C+1"`` is one more than ``"C"``; a number is fixed.
     """
     lengths: dict[str, Any] = {}
 
     def fits(label: str, length: int) -> bool:
+        if label.isdigit():
+            return length == int(label)
         name, _, extra = label.partition("+")
         length -= int(extra or 0)
         return length > 0 and lengths.setdefault(name, length) == length
 
     for name, tensor in tensors.items():
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"{name} must be a tensor, got {type(tensor).__name__}")
         labels = axes[name].split()
         split = tensor.ndim - len(labels)
         if (

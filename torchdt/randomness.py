@@ -30,6 +30,13 @@ def uniform(shape: Sequence[int], like: Tensor, generator: Generator | None) -> 
     return _blank(shape, like, generator).uniform_(generator=generator).to(like.device)
 
 
+def draw_index(weights: Tensor, generator: Generator | None) -> Tensor:
+    """Draw an index along the last axis, in proportion to the weights there."""
+    totals = weights.cumsum(-1)
+    shares = uniform((*weights.shape[:-1], 1), weights.new_empty(0, dtype=torch.float32), generator)
+    return (totals <= shares * totals[..., -1:]).sum(-1).clamp_max(weights.shape[-1] - 1)
+
+
 def replay(generator: Generator | None, device: torch.device) -> Generator:
     """Return a generator that will repeat the next draws made for ``device``."""
     if generator is None:

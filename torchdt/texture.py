@@ -1,8 +1,10 @@
 """The interface that every model shares."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from inspect import Parameter, signature
 from itertools import chain
 from typing import Any, ClassVar, Self
 
@@ -11,7 +13,8 @@ from torch import Generator, Tensor
 
 from torchdt.checks import check_count, check_finite, check_size, check_tensor
 from torchdt.fitted import Fitted
-from torchdt.tensors import as_float, without_autocast
+from torchdt.limits import check_frames, check_values
+from torchdt.tensors import MAX_BLOCK, as_float, without_autocast
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,12 @@ class Request:
         return self.shape[-2], self.shape[-1]
 
 
+def keywords_of(*functions: Any) -> list[str]:
+    """Return the names of the functions' keyword-only parameters."""
+    parameters = (p for function in functions for p in signature(function).parameters.values())
+    return [p.name for p in parameters if p.kind is Parameter.KEYWORD_ONLY]
+
+
 class Texture(Fitted, ABC):
     """A fitted dynamic texture. Make one with ``fit``; there is no unfitted state.
 
@@ -46,6 +55,14 @@ class Texture(Fitted, ABC):
     @abstractmethod
     def fit(cls, video: Tensor) -> Self:
         """Fit a model to ``(T, C, H, W)``, or a batch of models to ``(B, T, C, H, W)``."""
+
+    @classmethod
+    def _option_names(cls) -> list[str]:
+        return keywords_of(cls.fit)
+
+    def _working_values(self, request: Request) -> int:
+        """Return about how many numbers streaming holds at once."""
+        return MAX_BLOCK * math.prod(request.lead + request.shape)
 
     @property
     @abstractmethod
@@ -87,6 +104,8 @@ class Texture(Fitted, ABC):
             Shape ``([n,] [B,] frames, C, H, W)``, not clamped.
         """
         request = self._request(check_count(frames, "frames"), size, n, loop, generator, noise)
+        count = frames * math.prod(request.lead + request.shape)
+        check_values(count, "the sample", "use stream(), which holds a few frames at a time")
         time = len(request.lead)
         blocks = self._cut_blocks(request)
         first = next(blocks)
@@ -145,7 +164,7 @@ class Texture(Fitted, ABC):
         noise: Tensor | None,
     ) -> Request:
         if frames is not None:
-            frames = check_count(frames, "frames")
+            frames = check_frames(check_count(frames, "frames"))
         elif loop:
             raise ValueError("loop=True needs frames=, the length of the loop")
         if not isinstance(generator, Generator | None):
@@ -155,6 +174,8 @@ class Texture(Fitted, ABC):
             )
         lead = (*(() if n is None else (check_count(n, "n"),)), *self.batch_shape)
         request = Request(lead, frames, self._shape_at(size), loop, generator)
+        remedy = "ask for a smaller size or n, or a shorter loop"
+        check_values(self._working_values(request), f"this {type(self).__name__}", remedy)
         return request if noise is None else self._with_noise(request, noise)
 
     def _shape_at(self, size: tuple[int, int] | None) -> tuple[int, ...]:

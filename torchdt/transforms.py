@@ -26,6 +26,7 @@ from torchdt.gaussian.mixing import mix
 from torchdt.lbp.circles import Points, Radius
 from torchdt.lbp.hard import lbp_top, lbp_top_histogram
 from torchdt.methods import METHODS, fit
+from torchdt.scaling import at_size
 from torchdt.tensors import as_float
 from torchdt.texture import Texture
 
@@ -145,12 +146,8 @@ class TextureOverlay(_VideoTransform):
     def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
         video, (low, high) = _plain(inpt), self.opacity
         frames, channels, height, width = video.shape[-4:]
-        layer = self.model.sample(
-            frames,
-            (height, width) if self.model.resizable else None,
-            n=len(video) if video.ndim == 5 else None,
-        )
-        layer = v2.functional.resize(layer.to(video), [height, width]).clamp(0, 1)
+        size, count = (height, width), len(video) if video.ndim == 5 else None
+        layer = at_size(self.model, size).sample(frames, size, n=count).to(video).clamp(0, 1)
         if channels == 1:
             layer = layer.mean(-3, keepdim=True)
         elif layer.shape[-3] not in (1, channels):

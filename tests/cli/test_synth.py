@@ -11,7 +11,7 @@ import torch
 import torchdt as dt
 from tests.support import water
 from torchdt import metrics
-from torchdt.cli.flags import METHOD_NAMES
+from torchdt.cli.parsers import METHOD_NAMES
 from torchdt.io.read import read_clip
 from torchdt.methods import METHODS
 

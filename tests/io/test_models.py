@@ -5,6 +5,7 @@ from safetensors.torch import load_file, save_file
 
 import torchdt as dt
 from tests.support import water
+from torchdt.methods import METHODS
 
 
 @pytest.fixture
@@ -21,6 +22,9 @@ def path(tmp_path):
         ({}, {"class": "Popen"}, "unknown.*Popen"),
         ({"mean": torch.zeros(4)}, {}, "colouring must have shape"),
         ({"mean": torch.full((3,), torch.nan)}, {}, "mean holds NaN"),
+        ({"mean": torch.zeros(3, dtype=torch.long)}, {}, "mean has the type"),
+        ({}, {"format_version": "one"}, "damaged.*version"),
+        ({}, {"fps": "0"}, "damaged.*fps"),
         ({"extra": torch.zeros(3)}, {}, "damaged.*extra"),
     ],
 )
@@ -30,6 +34,23 @@ def test_a_wrong_file_is_refused_with_its_cause(path, tensors, metadata, message
     save_file(load_file(path) | tensors, path.with_name("wrong"), metadata)
     with pytest.raises(ValueError, match=message):
         dt.load(path.with_name("wrong"))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_any_tensor_of_the_wrong_shape_is_refused(path, method):
+    dt.save(dt.fit(water(60), method), path, overwrite=True)
+    with safe_open(path, "pt") as file:
+        metadata, tensors = file.metadata(), load_file(path)
+    for name, tensor in tensors.items():
+        save_file(tensors | {name: tensor[None, None]}, path.with_name("wrong"), metadata)
+        with pytest.raises(ValueError, match="wrong is damaged"):
+            dt.load(path.with_name("wrong"))
+
+
+def test_someone_elses_file_is_refused(path):
+    save_file({"weight": torch.zeros(3)}, path)
+    with pytest.raises(ValueError, match="torchdt did not save it"):
+        dt.load(path)
 
 
 def test_a_truncated_file_is_refused(path):

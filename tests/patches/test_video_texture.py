@@ -9,6 +9,7 @@ import torchdt as dt
 from tests.support import SCENES, real_clip, water
 from torchdt import metrics
 from torchdt.patches.timeline import play
+from torchdt.texture import Request
 
 
 def pendulum(frames=70, period=20):
@@ -27,7 +28,7 @@ def test_periodic_motion_goes_on_exactly_and_keeps_its_direction(loop):
 @pytest.mark.parametrize("period", [None, *range(1, 20), 44, 45, 46, 200])
 def test_frames_follow_on_stay_in_the_clip_and_close_the_loop(blend, period):
     distances = torch.rand(6, 15, 15) + 0.5
-    moments = list(islice(play(distances, blend, period, None), 500))
+    moments = list(islice(play(distances, blend, Request((6,), period, (), bool(period))), 500))
     assert len(moments) == (period or 500)
     leaving, entering, share = (torch.stack(part) for part in zip(*moments, strict=True))
     assert 0 <= min(leaving.min(), entering.min()) <= max(leaving.max(), entering.max()) < 15

@@ -18,11 +18,14 @@ from torchdt.checks import (
     check_positive,
     check_tensor,
 )
+from torchdt.limits import check_values
 from torchdt.linalg.paths import shortest_path
 from torchdt.tensors import as_float, chunk_length, divide, full_precision, safe_sqrt
 
 # A patch takes hundreds of small steps, so many chunks' worth of patches go together.
 CHUNKS = 16
+# Copies of the result that the overlapping patches and their stitching hold.
+WORKING_COPIES = 14
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,9 @@ def inbetween(first: Tensor, last: Tensor, frames: int, **options: Any) -> Tenso
     settings = Options(**options)
     first, last = _check_images(first, last)
     video = torch.stack([first, last], -4).reshape(-1, 2, *first.shape[-3:])
-    if check_count(frames, "frames", least=2) > 2:
+    count = WORKING_COPIES * check_count(frames, "frames", least=2) * first.numel()
+    check_values(count, "in-betweening", "ask for fewer or smaller frames")
+    if frames > 2:
         inner = _inner_frames(video[:, 0], video[:, 1], frames, settings)
         video = torch.cat([video[:, :1], inner, video[:, 1:]], 1)
     return video.view(*first.shape[:-3], *video.shape[1:])

@@ -7,10 +7,13 @@ from collections.abc import Sequence
 
 import typer
 
+from torchdt.cli.batch import batch
 from torchdt.cli.between import between
+from torchdt.cli.compare import compare
 from torchdt.cli.demo import demo
 from torchdt.cli.fill import fill
 from torchdt.cli.fit import fit
+from torchdt.cli.flags import ungrouped
 from torchdt.cli.mix import mix
 from torchdt.cli.synth import synth
 
@@ -24,8 +27,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, synth, fit, mix, between, fill):
-    app.command()(command)
+for command in (demo, synth, fit, mix, between, fill, compare, batch):
+    app.command()(ungrouped(command))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

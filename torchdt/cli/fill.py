@@ -7,41 +7,37 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from torchdt.cli import flags
+from torchdt.cli.flags import Excerpt, Output, Run
+from torchdt.cli.options import FillOptions, given
+from torchdt.cli.parsers import parse_size
 
 
 def fill(
     source: Annotated[Path, Argument(help="A clip, a still or a folder of frames.")],
-    output: flags.Output,
+    output: Output,
+    *,
     mask: Annotated[Path | None, Option(help="An image or a video, white where to fill.")] = None,
     size: Annotated[
-        Any, Option(parser=flags.parse_size, metavar="WxH", help="Extend the borders to this size.")
+        Any, Option(parser=parse_size, metavar="WxH", help="Extend the borders to this size.")
     ] = None,
     grow: Annotated[int, Option(min=0, help="Widen the mask by so many pixels.")] = 0,
-    block: flags.Block = None,
-    fps: flags.Fps = None,
-    seed: flags.Seed = None,
-    device: flags.Device = None,
-    force: flags.Force = False,
-    quiet: flags.Quiet = False,
-    start: flags.Start = 0,
-    length: flags.Length = None,
-    crop: flags.Crop = None,
-    scale: flags.Scale = None,
+    run: Run,
+    excerpt: Excerpt,
+    options: FillOptions,
 ) -> None:
     """Fill holes in a video, or extend its borders, from the rest of it."""
     from torch.nn.functional import max_pool2d
 
-    from torchdt.cli.job import Excerpt, Job
+    from torchdt.cli.inputs import edit, read_excerpt
+    from torchdt.cli.job import Job, length_of
     from torchdt.io.read import read_clip
     from torchdt.patches.completion import complete
 
     if mask is None and size is None:
         raise ValueError("fill needs --mask to fill holes, or --size to extend the borders")
-    job = Job(output, force=force, quiet=quiet, device=device, seed=seed, fps=fps)
-    excerpt = Excerpt(start, length, crop, scale)
-    video, playback = job.read(source, excerpt)
-    job.length(len(video))
+    job = Job(output, run)
+    video, playback = read_excerpt(source, excerpt)
+    length_of(output, len(video))
 
     hole = None
     if mask is not None:
@@ -56,7 +52,7 @@ def fill(
         def covered(frame: Any) -> Any:
             # Rescaling blends pixels, so mask every one that a masked pixel touches.
             white = (frame.mean(0, keepdim=True) > 0.5).float()
-            return (part.edit(0.5 + white / 4) - 0.5).abs()[0] > 1e-4
+            return (edit(part, 0.5 + white / 4) - 0.5).abs()[0] > 1e-4
 
         levels = read_clip(mask, part.start, part.length, covered)[0].float()
         if moving and len(levels) != len(video):
@@ -67,5 +63,7 @@ def fill(
             warnings.warn(f"{mask} has no white pixel here, so no hole is filled", stacklevel=1)
 
     with job.console.status("Filling"):
-        filled = complete(video, hole, size=size, block=block, generator=job.generator())
+        filled = complete(
+            video.to(job.device), hole, size=size, generator=job.generator(), **given(options)
+        )
     job.write(filled, len(filled), playback)

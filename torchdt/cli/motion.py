@@ -4,10 +4,11 @@ import math
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 from torchdt.checks import check_size
-from torchdt.cli.flags import DEFAULT_FRAMES
-from torchdt.cli.job import Excerpt, Job
+from torchdt.cli.flags import DEFAULT_FRAMES, Excerpt, Shot
+from torchdt.cli.job import Job, check_options, length_of
 from torchdt.io.bvh import read_bvh, write_bvh
 from torchdt.io.files import Playback
 from torchdt.io.write import MAX_GIF_FPS, exact_rate
@@ -24,23 +25,28 @@ def synth_motion(
     source: Path,
     excerpt: Excerpt,
     method: str,
-    size: tuple[int, int] | None,
-    frames: int | None,
-    loop: bool,
+    options: dict[str, Any],
+    shot: Shot,
 ) -> None:
     """Write a longer take, as BVH or as video of a stick figure."""
-    kind, suffix = METHODS["mppca" if method == "auto" else method], job.output.suffix.lower()
+    method = "mppca" if method == "auto" else method
+    kind, suffix = METHODS[method], job.output.suffix.lower()
     if not issubclass(kind, LatentTexture):
         raise ValueError(f"motion capture takes --method mppca, lle or lds, not {method}")
-    if suffix == ".bvh" and size:
+    check_options(method, options)
+    if excerpt.crop or excerpt.scale:
+        raise ValueError("--crop and --scale do not apply to motion capture")
+    if suffix == ".bvh" and shot.size:
         raise ValueError("--size is for a video of the stick figure, not for a .bvh file")
-    count = (frames or DEFAULT_FRAMES) if suffix == ".bvh" else job.length(frames)
+    count = (
+        (shot.frames or DEFAULT_FRAMES) if suffix == ".bvh" else length_of(job.output, shot.frames)
+    )
 
     take = read_bvh(source)
     job.say(f"{source}: {len(take.values)} frames of {take.values.shape[1]} channels")
     take = replace(take, values=take.values[excerpt.start :][: excerpt.length])
-    model = kind.fit_sequence(to_features(take).to(job.device))
-    motion = from_features(model.sample(count, loop=loop, generator=job.generator()), take)
+    model = kind.fit_sequence(to_features(take).to(job.device), **options)
+    motion = from_features(model.sample(count, loop=shot.loop, generator=job.generator()), take)
     if job.fps:
         motion = replace(motion, frame_time=float(1 / job.fps))
 
@@ -54,5 +60,5 @@ def synth_motion(
     if stride > 1:
         job.say(f"keeping one frame in {stride}, since a GIF cannot play {float(rate):g} a second")
     motion = replace(motion, values=motion.values[::stride])
-    pictures = stick_figure(motion, check_size(size or FIGURE_SIZE))
+    pictures = stick_figure(motion, check_size(shot.size or FIGURE_SIZE))
     job.write(pictures, len(motion.values), Playback(Fraction(rate, stride)))

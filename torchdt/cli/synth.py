@@ -5,43 +5,31 @@ from typing import Annotated
 
 from typer import Argument
 
-from torchdt.cli import flags
+from torchdt.cli.flags import Excerpt, Method, Output, Run, Shot
+from torchdt.cli.options import FitOptions, given
 
 
 def synth(
     source: Annotated[Path, Argument(help="A clip, a folder of frames, a model or a .bvh take.")],
-    output: flags.Output,
-    method: flags.Method = "auto",
-    size: flags.Size = None,
-    frames: flags.Frames = None,
-    loop: flags.Loop = False,
-    match_colours: flags.MatchColours = None,
-    block: flags.Block = None,
-    tileable: flags.Tileable = False,
-    fps: flags.Fps = None,
-    seed: flags.Seed = None,
-    device: flags.Device = None,
-    force: flags.Force = False,
-    quiet: flags.Quiet = False,
-    start: flags.Start = 0,
-    length: flags.Length = None,
-    crop: flags.Crop = None,
-    scale: flags.Scale = None,
+    output: Output,
+    *,
+    method: Method = "auto",
+    shot: Shot,
+    run: Run,
+    excerpt: Excerpt,
+    options: FitOptions,
 ) -> None:
     """Make video of any length and size from a short clip."""
-    from torchdt.cli.job import Excerpt, Job
+    from torchdt.cli.job import Job, length_of
 
-    job = Job(output, force=force, quiet=quiet, device=device, seed=seed, fps=fps)
+    job = Job(output, run)
     if source.suffix.lower() == ".bvh":
         from torchdt.cli.motion import synth_motion
 
-        if crop or scale or block or tileable or match_colours is not None:
-            raise ValueError("motion capture takes no flag that is about pixels, but for --size")
-        synth_motion(job, source, Excerpt(start, length), method, size, frames, loop)
+        synth_motion(job, source, excerpt, method, given(options), shot)
         return
-    count = job.length(frames)
-    opened = job.open(source, Excerpt(start, length, crop, scale))
-    model = job.fit(
-        opened, method, match_colours=match_colours, block=block, tileable=tileable or None
-    )
-    job.play(model, count, size, loop, opened.playback)
+    length_of(output, shot.frames)
+    opened = job.open(source, excerpt, method)
+    model, playback = job.fit(opened, method, given(options), shot.size).model, opened.playback
+    del opened  # the clip may be the larger part of the memory
+    job.play(model, shot, playback)

@@ -1,7 +1,7 @@
 """Auto-regressive textons (Xia et al., 2014, algorithm 2)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import ClassVar, Self
 
@@ -21,6 +21,7 @@ from torchdt.gaussian.spectra import (
     to_texton,
     white_frames,
 )
+from torchdt.limits import check_values
 from torchdt.linalg.matrices import add_ridge, inverse
 from torchdt.linalg.recurrence import (
     RIDGE,
@@ -84,6 +85,8 @@ class ARTexture(GaussianTexture):
                 only for clips, such as fire on black, whose Gaussian would often leave [0, 1].
         """
         check_video(video, least_frames=2)
+        needed = _working_values(video.shape[:-4], video.shape[-3:])
+        check_values(needed, "the fit", "fit smaller frames, or fewer channels")
         mean, palette = mean_colour(video), fit_palette(video, match_colours)
         state = map_matrices(_state, pair_covariance(video, mean))
         return cls._from_state(mean, palette, state, video.shape[-2:])
@@ -103,6 +106,8 @@ class ARTexture(GaussianTexture):
         size = check_size(size)
         if size == self._extent:
             return self
+        needed = _working_values(self.batch_shape, (self.frame_shape[0], *size))
+        check_values(needed, "the resized model", "ask for a smaller size, which tiles")
         mean, factor = as_float(self.mean), self._factor(self._extent)
         root = to_kernel(sqrtm(factor @ factor.mH), self._extent).to(mean.dtype)
         return self._from_factor(mean, self.palette, to_matrices(resize_kernel(root, size)), size)
@@ -156,6 +161,9 @@ class ARTexture(GaussianTexture):
         )
         return colouring, lambda z, w: apply_filter(innovation, w, onto=apply_filter(transition, z))
 
+    def _working_values(self, request: Request) -> int:
+        return _working_values(self.batch_shape, request.shape) + super()._working_values(request)
+
     def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
         return (2 * frames if request.loop else frames, *request.shape)
 
@@ -175,6 +183,11 @@ class ARTexture(GaussianTexture):
             block = torch.stack(group, -4) if len(group) > 1 else group[0].unsqueeze(-4)
             spectra = apply_filter(colouring.unsqueeze(-5), block)
             yield tone.finish(torch.fft.irfft2(spectra, request.size, norm="ortho"))
+
+
+def _working_values(batch: Sequence[int], shape: Sequence[int]) -> int:
+    """Return about how many numbers a model's matrices take while they are made."""
+    return 20 * shape[0] * math.prod((*batch, *shape))
 
 
 def _state(pair: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from torchdt.checks import check_positive, check_weights
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.gaussian.spectra import column_copies
+from torchdt.limits import check_values
 from torchdt.linalg.barycenter import barycenter_factor
 from torchdt.linalg.bures import squared_factor_distance
 from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
@@ -77,6 +78,8 @@ class Blend(Generic[Model]):
         dtype = reduce(torch.promote_types, [as_float(model.mean).dtype for model in models])
         self.means = [m.mean.to(dtype).expand(*self.batch_shape, self.channels) for m in models]
 
+        count = 8 * len(models) * self.channels**2 * math.prod((*self.batch_shape, *self.extent))
+        check_values(count, "the mix", "fit fewer or smaller frames")
         factors = [model._factor(self.extent) for model in models]
         rows = max(factor.shape[-2] for factor in factors)
         columns = rows if any(factor.shape[-1] > 1 for factor in factors) else 1

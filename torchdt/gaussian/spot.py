@@ -23,12 +23,15 @@ from torchdt.gaussian.spectra import (
     white_frames,
     white_spectrum,
 )
+from torchdt.limits import check_values
 from torchdt.linalg.polar import align
 from torchdt.linalg.roots import sqrtm
 from torchdt.tensors import as_double, as_float, block_length, full_precision, map_matrices
 from torchdt.texture import Request
 
 TIME_AND_SPACE = (-3, -2, -1)
+# Copies of its kernel, at the output's size, that the model holds at work.
+WORKING_COPIES = 6
 
 
 class SpotNoise(GaussianTexture):
@@ -67,6 +70,7 @@ class SpotNoise(GaussianTexture):
                 only for clips, such as fire on black, whose Gaussian would often leave [0, 1].
         """
         check_video(video)
+        check_values(WORKING_COPIES * video.numel(), "the fit", "fit fewer or smaller frames")
         mean, palette = mean_colour(video), fit_palette(video, match_colours)
         spot = (as_float(video) - mean[..., None, :, None, None]).transpose(-4, -3).unsqueeze(-4)
         extent = spot.shape[-3:]
@@ -94,6 +98,8 @@ class SpotNoise(GaussianTexture):
 
     def _resized(self, extent: tuple[int, ...]) -> Tensor:
         kernel = as_float(self.kernel)
+        count = math.prod((*kernel.shape[:-3], *extent))
+        check_values(2 * count, "the resized model", "ask for a smaller size, which tiles")
         return kernel if extent == self._extent else resize_kernel(kernel, extent)
 
     def _factor(self, extent: tuple[int, ...]) -> Tensor:
@@ -107,6 +113,10 @@ class SpotNoise(GaussianTexture):
         # For one column, that is the phase which makes the brightness real and positive.
         factor = align(factor, _reference(factor)) if factor.shape[-1] == 1 else _canonical(factor)
         return cls(mean, to_kernel(factor, extent).to(mean.dtype), palette)
+
+    def _working_values(self, request: Request) -> int:
+        frames = (request.loop and request.frames) or self._extent[0]
+        return WORKING_COPIES * frames * math.prod(request.lead + request.shape)
 
     def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
         rank, taps = self.kernel.shape[-4:-2]

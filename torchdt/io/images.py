@@ -7,16 +7,18 @@ from collections.abc import Generator
 from contextlib import closing
 from fractions import Fraction
 from functools import partial
+from io import BytesIO
 from itertools import count
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
 from torchdt.io.folders import STILL_SUFFIXES, visible
 from torchdt.io.movies import movie_frames
 from torchdt.io.sources import Frame, to_frame
+from torchdt.limits import check_pixels
 
 # Pillow also recognises files that it cannot decode, such as MPEG video.
 FORMATS = ("PNG", "JPEG", "GIF", "WEBP", "BMP", "TIFF", "PPM")
@@ -54,7 +56,16 @@ def image_frames(path: Path) -> Generator[Frame]:
                     image.seek(index)
                 except EOFError:
                     return
+                check_pixels(image.height, image.width, f"{path} has", "rescale it first")
                 image.load()
+                if index == 0:
+                    size = image.size
+                elif image.size != size:  # a viewer shows one page, and these are no animation
+                    warnings.warn(
+                        f"{path} has pages of different sizes; the first {index} are read",
+                        stacklevel=2,
+                    )
+                    return
                 if "duration" not in image.info and image.format != "GIF":
                     yield Frame(partial(_pixels, image))
                     continue
@@ -107,4 +118,17 @@ def _pixels(image: Image.Image) -> Tensor:
             )
         return to_frame(values / peak)
     mode = ("L" if grey else "RGB") + ("A" if image.has_transparency_data else "")
-    return to_frame(np.asarray(image.convert(mode)))
+    return to_frame(np.asarray(_in_srgb(image).convert(mode)))
+
+
+def _in_srgb(image: Image.Image) -> Image.Image:
+    """Follow a colour profile, such as the Display P3 of phones. A broken one is ignored."""
+    if image.mode not in ("RGB", "RGBA", "CMYK") or not (profile := image.info.get("icc_profile")):
+        return image
+    target = ImageCms.createProfile("sRGB")
+    try:
+        mode = "RGBA" if image.mode == "RGBA" else "RGB"
+        source = ImageCms.getOpenProfile(BytesIO(profile))
+        return ImageCms.profileToProfile(image, source, target, outputMode=mode) or image
+    except ImageCms.PyCMSError:
+        return image

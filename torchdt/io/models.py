@@ -5,6 +5,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save as serialise
 from torch import Tensor
@@ -14,12 +15,15 @@ from torchdt.fitted import Fitted
 from torchdt.io.files import PathLike, Playback, check_input, replacing
 from torchdt.latent import HOSVD, LLE, MPPCA, PCA, ClosedLoop, LinearDynamics, Traversal
 from torchdt.latent.model import LatentTexture
+from torchdt.limits import check_values
 from torchdt.methods import METHODS
+from torchdt.scaling import Rescaled
 from torchdt.texture import Texture
 
 FORMAT_VERSION = 1
 PARTS: tuple[type[Fitted], ...] = (
     LatentTexture,
+    Rescaled,
     PCA,
     HOSVD,
     LLE,
@@ -77,11 +81,32 @@ def read_model(path: PathLike) -> tuple[Texture, Playback]:
         model = _build({"class": metadata["class"], **nested}, tensors)
         if not isinstance(model, Texture):
             raise ValueError(f"it holds a {metadata['class']}, which is only part of a model")
-        return model, Playback(Fraction(metadata["fps"]), Fraction(metadata["aspect"]))
+        _check_whole(model)
+        playback = Playback(Fraction(metadata["fps"]), Fraction(metadata["aspect"]))
+        if min(playback) <= 0:
+            raise ValueError("its fps and aspect must be positive")
+        return model, playback
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks, or names an unknown, {error}") from error
-    except (AttributeError, TypeError, ValueError, ZeroDivisionError) as error:
+    except (AttributeError, IndexError, TypeError, ValueError, ZeroDivisionError) as error:
         raise ValueError(f"{path} is damaged: {error}") from error
+
+
+def _check_whole(model: Texture) -> None:
+    """Require tensors of the right types, and parts that fit each other."""
+    for name, tensor in model.state_dict().items():
+        if (
+            tensor.dtype != torch.bool
+            if name.endswith("usable")
+            else not tensor.is_floating_point()
+        ):
+            raise ValueError(f"{name} has the type {tensor.dtype}")
+    for part in model.modules():
+        if isinstance(part, LatentTexture):
+            try:
+                part.sample(1, generator=torch.Generator())
+            except RuntimeError as error:
+                raise ValueError(f"the shapes of its parts do not agree: {error}") from error
 
 
 def _describe(module: Any) -> dict[str, Any]:
@@ -114,12 +139,15 @@ def is_model(path: PathLike) -> bool:
 def _read_safetensors(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder, not a saved model")
+    check_values(path.stat().st_size // 4, str(path), "fit a smaller model")
     try:
         with safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
             if metadata.get("format") != "torchdt":
                 raise ValueError(f"{path} is a safetensors file, but torchdt did not save it")
-            if (version := metadata.get("format_version")) != str(FORMAT_VERSION):
+            if not (version := metadata.get("format_version", "")).isdigit():
+                raise ValueError(f"{path} is damaged: its format version is {version!r}")
+            if version != str(FORMAT_VERSION):
                 raise ValueError(
                     f"{path} has format version {version}, and this torchdt reads up to "
                     f"{FORMAT_VERSION}; upgrade torchdt"

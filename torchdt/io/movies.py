@@ -11,9 +11,11 @@ import av
 import numpy as np
 from av.container import InputContainer
 from av.video.reformatter import Colorspace, Interpolation, VideoReformatter
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchdt.io.sources import Frame, to_frame
+from torchdt.limits import check_pixels
 
 # FFmpeg's defaults trade a few levels of accuracy for speed.
 ACCURATE = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
@@ -23,6 +25,8 @@ UNSPECIFIED, HDR_CURVES = 2, (16, 18)
 ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 # Headers overstate a sound file's length by up to this many frames.
 SLACK = 3
+# Brands of files whose video streams are the tiles of one picture.
+TILED = ("heic", "heix", "mif1", "avif")
 
 
 def movie_frames(path: Path) -> Generator[Frame]:
@@ -54,10 +58,14 @@ class _Nameless:
 def _decode(container: InputContainer, path: Path) -> Iterator[Frame]:
     if not container.streams.video:
         raise ValueError(f"{path} has no video stream")
-    stream = container.streams.video[0]
+    stream = container.streams.best("video") or container.streams.video[0]  # not the cover art
+    assert isinstance(stream, av.VideoStream)
+    if len(container.streams.video) > 1 and container.metadata.get("major_brand") in TILED:
+        raise ValueError(f"{path} is a HEIF or AVIF picture in tiles; export it as JPEG or PNG")
     decoder: Any = stream.codec_context
     if decoder is None:
         raise ValueError(f"{path} uses a video codec that PyAV cannot decode")
+    check_pixels(decoder.height, decoder.width, f"{path} has frames of", "rescale it first")
     if decoder.color_trc in HDR_CURVES:
         warnings.warn(f"{path} is HDR and is read without tone mapping", stacklevel=2)
     tags = {key.lower(): value for key, value in stream.metadata.items()}
@@ -81,12 +89,11 @@ def _decode(container: InputContainer, path: Path) -> Iterator[Frame]:
             yield Frame(
                 partial(_pixels, frame, reformatter), time, frame.duration * tick, rate, upright
             )
-    if cut or (end and rate and _stated_length(container) - end > SLACK / rate):
+    if cut or (end and rate and _stated_length(container, stream) - end > SLACK / rate):
         raise EOFError("it ends before its header says")
 
 
-def _stated_length(container: InputContainer) -> Fraction:
-    stream = container.streams.video[0]
+def _stated_length(container: InputContainer, stream: av.VideoStream) -> Fraction:
     tick = stream.time_base or Fraction(0)
     if container.format.name == "avi":  # its duration is scaled to the bytes that remain
         return stream.frames * tick
@@ -111,5 +118,16 @@ def _pixels(frame: av.VideoFrame, reformatter: VideoReformatter) -> Tensor:
     converted = reformatter.reformat(
         frame, format=layout, src_colorspace=matrix, dst_color_range="JPEG", interpolation=ACCURATE
     )
-    pixels = to_frame(np.rot90(converted.to_ndarray(), round(frame.rotation / 90)))
+    pixels = to_frame(_upright(converted.to_ndarray(), frame))
     return pixels[:1] if grey else pixels
+
+
+def _upright(array: NDArray[Any], frame: av.VideoFrame) -> NDArray[Any]:
+    """Apply the display matrix: quarter turns, and the mirror that front cameras add."""
+    if (matrix := frame.side_data.get("DISPLAYMATRIX")) is None:
+        return array
+    # A stored pixel (x, y) is shown at (ax + cy, bx + dy).
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+    if abs(b) > abs(a):
+        array, a, d = array.swapaxes(0, 1), c, b
+    return array[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1]

@@ -1,6 +1,8 @@
 """Reading a clip from a video, an animation, a still or a folder of frames."""
 
+import math
 import warnings
+from collections import deque
 from collections.abc import Callable, Generator
 from contextlib import closing
 from fractions import Fraction
@@ -8,18 +10,20 @@ from itertools import islice, pairwise
 from pathlib import Path
 from statistics import median
 
-import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from torchdt.checks import check_count, check_size
 from torchdt.io.files import PathLike, Playback, check_input
 from torchdt.io.images import folder_frames, image_frames, is_image
 from torchdt.io.movies import movie_frames
 from torchdt.io.sources import Frame
+from torchdt.limits import check_values, most_values
+from torchdt.scaling import rescale
 
 # Timestamps are rounded, GIF's to a hundredth of a second: smaller deviations mean nothing.
 JITTER = Fraction(1, 100)
+# Once so many numbers are read, the rest of the file is counted before more is.
+UNCOUNTED = 2**24
 
 
 def read_video(
@@ -44,7 +48,7 @@ def read_video(
         Shape ``(T, C, H, W)``, float32 in [0, 1]. Grey files give one channel, all others three.
     """
     wanted = None if size is None else check_size(size)
-    return read_clip(path, start, frames, lambda frame: rescale(frame, wanted))[0]
+    return read_clip(path, start, frames, lambda frame: resampled(frame, wanted))[0]
 
 
 def read_clip(
@@ -54,33 +58,48 @@ def read_clip(
     start = check_count(start, "start", least=0)
     stop = None if frames is None else start + check_count(frames, "frames")
     path = check_input(path)
-    pixels, times, seen = [], [], 0
+    pixels: deque[Tensor] = deque()
+    times, seen, size = [], 0, None
     with closing(_frames(path)) as source:
         for seen, frame in enumerate(islice(source, stop), 1):
             if seen <= start:
                 continue
-            pixels.append(edit(frame.pixels()))
+            image = frame.pixels()
+            size = size or (image.shape[1], image.shape[2])
+            if image.shape[1:] != size:
+                warnings.warn(f"{path} changes size, and is scaled to its first", stacklevel=2)
+            pixels.append(edit(resampled(image, size)))
             times.append(frame.time)
-            if pixels[-1].shape[1:] != pixels[0].shape[1:]:
-                raise ValueError(f"{path} changes size at frame {seen - 1}; read the parts apart")
+            if len(pixels) == math.ceil(UNCOUNTED / pixels[0].numel()):
+                _check_length(path, start, stop, pixels[0].numel())
     if not seen:
         raise ValueError(f"{path} holds no frame that decodes")
     if not pixels:
         raise ValueError(f"start is {start}, but {path} has only {seen} frames")
-    video = torch.stack(torch.broadcast_tensors(*pixels))  # grey frames among colour ones
+    # Each frame is freed as it is copied. Grey frames among colour ones broadcast.
+    video = pixels[0].new_empty(len(pixels), *max(image.shape for image in pixels))
+    for target in video:
+        target.copy_(pixels.popleft())
     return video, Playback(_rate(path, times, frame), frame.aspect)
 
 
-def count_frames(path: Path) -> int:
-    """Return how many frames really decode."""
-    return sum(1 for _ in _frames(check_input(path)))
+def count_frames(path: Path, most: int | None = None) -> int:
+    """Return how many frames really decode, counting up to ``most``. It gives no warning."""
+    with warnings.catch_warnings(action="ignore"), closing(_frames(check_input(path))) as source:
+        return sum(1 for _ in islice(source, most))
 
 
-def rescale(frame: Tensor, size: tuple[int, int] | None) -> Tensor:
-    """Resample ``(C, H, W)`` to ``size``, without aliasing."""
-    if size is None or size == frame.shape[1:]:
-        return frame
-    return interpolate(frame[None], size, mode="bicubic", antialias=True)[0].clamp(0, 1)
+def resampled(frame: Tensor, size: tuple[int, int] | None) -> Tensor:
+    """Rescale a frame, and keep it within [0, 1]."""
+    return frame if size in (None, frame.shape[1:]) else rescale(frame, size).clamp_(0, 1)
+
+
+def _check_length(path: Path, start: int, stop: int | None, values: int) -> None:
+    """Refuse a clip that would not fit, by counting its frames: headers cannot be trusted."""
+    too_many = start + most_values() // values + 1
+    if stop is None or stop >= too_many:
+        count = (count_frames(path, too_many) - start) * values
+        check_values(count, f"reading {path}", "read fewer frames, or at a smaller size")
 
 
 def _frames(path: Path) -> Generator[Frame]:

@@ -40,6 +40,8 @@ MOVIES = {
 BT709 = LIMITED = 1
 # Viewers slow a GIF down when its frames last under 0.02 s; Matroska counts in milliseconds.
 MAX_GIF_FPS, MAX_FPS = 50, 1000
+# What an encoder writes depends on its threads, so they are the same on every machine.
+THREADS = 4
 
 
 def write_video(
@@ -74,6 +76,12 @@ def write_clip(
         )
     if not isinstance(frames, Iterable):
         raise TypeError(f"frames must be a tensor or an iterable of frames, got {frames!r}")
+    if playback.aspect != 1 and Path(path).suffix.lower() not in (".mp4", ".mov"):
+        warnings.warn(
+            f"the input's pixels are {playback.aspect} times as wide as high, which only .mp4 and "
+            ".mov record; this file will look squeezed",
+            stacklevel=2,
+        )
     with replacing(path, overwrite) as scratch:
         writer(scratch, _pixels(frames), playback)
 
@@ -154,7 +162,7 @@ def _write_movie(
             encoder = stream.codec_context
             encoder.width, encoder.height, encoder.pix_fmt = width, height, layout
             encoder.sample_aspect_ratio = playback.aspect
-            encoder.thread_type = "AUTO"
+            encoder.thread_type, encoder.thread_count = "AUTO", THREADS
             if layout.startswith("yuv"):
                 encoder.colorspace = encoder.color_primaries = encoder.color_trc = BT709
                 encoder.color_range = LIMITED

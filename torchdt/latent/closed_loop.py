@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
-from itertools import cycle, islice
+from itertools import chain, cycle, islice
 from typing import ClassVar, Self
 
 import torch
@@ -11,11 +11,11 @@ from torch.nn.functional import pad
 
 from torchdt.checks import check_count, check_positive
 from torchdt.latent.linear import fit_recurrence, times
-from torchdt.latent.parts import Dynamics, check_sequence, moments, pick, playable
+from torchdt.latent.parts import Dynamics, check_sequence, playable, played
 from torchdt.linalg.matrices import add_ridge, identity_like, inverse
 from torchdt.linalg.neighbours import centred
 from torchdt.linalg.recurrence import RIDGE, contraction, free_form
-from torchdt.patches.timeline import choose_blend
+from torchdt.patches.timeline import check_blend, choose_blend
 from torchdt.randomness import normal
 from torchdt.tensors import as_float, full_precision
 from torchdt.texture import Request
@@ -24,6 +24,8 @@ from torchdt.texture import Request
 STIFFNESS = 1.0
 # At that stiffness a deviation falls below a millionth in so many steps.
 SETTLING = 16
+# Frames further ahead than this have long ceased to matter.
+MAX_LOOK_AHEAD = 256
 
 
 def feedback_gains(transition: Tensor, horizon: int) -> Tensor:
@@ -77,7 +79,10 @@ class ClosedLoop(Dynamics):
     look_ahead: int
 
     def __init__(self, *, blend: int, look_ahead: int, **tensors: Tensor) -> None:
-        blend, look_ahead = check_count(blend, "blend"), check_count(look_ahead, "look_ahead")
+        frames = tensors["states"].shape[-2]
+        if check_count(look_ahead, "look_ahead") > MAX_LOOK_AHEAD:
+            raise ValueError(f"look_ahead must be at most {MAX_LOOK_AHEAD}, got {look_ahead}")
+        blend = check_blend(blend, frames)
         super().__init__(blend=blend, look_ahead=look_ahead, **tensors)
 
     @classmethod
@@ -121,20 +126,16 @@ class ClosedLoop(Dynamics):
 
         def references() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
             """Yield each reference, the disturbance that fading causes there, and noise."""
-            for leaving, entering, share in moments(self.distances, self.blend, request):
-                ends = pick(states, leaving), pick(states, entering.clamp_max(states.shape[-2] - 1))
-                step = (ends[1] - ends[0]) * (share > 0).unsqueeze(-1) / (self.blend + 1)
+            for reference, step in played(states, self.distances, self.blend, request):
                 noise = times(self.excitation, normal(step.shape, states, request.generator))
-                yield (
-                    ends[0].lerp(ends[1], share.to(states).unsqueeze(-1)),
-                    -times(disturbing, step),
-                    noise,
-                )
+                yield reference, -times(disturbing, step), noise
 
         plan, skip = references(), 0
-        if request.loop:  # start early, so that the deviation has settled into its cycle
-            lap, skip = list(plan), SETTLING
-            plan = islice(cycle(lap), -SETTLING % len(lap), None)
+        if request.loop and request.frames:
+            # Start early, so that the deviation has settled into its cycle. The first items come
+            # again at the end, and only they are kept.
+            first, skip = list(islice(plan, SETTLING + self.look_ahead)), SETTLING
+            plan = chain(first, plan, cycle(first))
         ahead = deque(islice(plan, self.look_ahead - 1), self.look_ahead)
         deviation = states.new_zeros(*request.lead, states.shape[-1])
         for time, item in enumerate(plan):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Generator, Tensor, nn
@@ -12,8 +12,12 @@ from torchdt.checks import check_count, check_video
 from torchdt.latent.linear import LinearDynamics
 from torchdt.latent.parts import Dynamics, Embedding, check_sequence
 from torchdt.latent.pca import PCA
+from torchdt.limits import check_compared, check_values
 from torchdt.tensors import MAX_BLOCK, as_float, full_precision, grouped
-from torchdt.texture import Request, Texture
+from torchdt.texture import Request, Texture, keywords_of
+
+# Copies of the clip that a fit may hold.
+WORKING_COPIES = 5
 
 
 class LatentTexture(Texture):
@@ -26,6 +30,9 @@ class LatentTexture(Texture):
             ``encode`` takes frames ``(N, C, H, W)`` to ``(N, d)``, and whose ``decode`` undoes it.
         dynamics: A function that fits one, such as ``Traversal.fit``.
     """
+
+    _configured: ClassVar[tuple[Any, ...]] = ()
+    """The fits that take those options which ``_parts`` does not name."""
 
     embedding: Embedding
     dynamics: Dynamics
@@ -44,13 +51,17 @@ class LatentTexture(Texture):
         """
         check_video(video, least_frames=2)
         shape = video.shape[-3:]
-        return cls._compose(as_float(video).flatten(-3), shape, *cls._parts(shape, **options))
+        return cls._compose(video, shape, *cls._parts(shape, **options))
 
     @classmethod
     def fit_sequence(cls, values: Tensor, **options: Any) -> Self:
         """Fit ``([B,] T, D)``, with the options of :meth:`fit`. Samples have that form too."""
         values = check_sequence(values)
         return cls._compose(values, values.shape[-1:], *cls._parts(values.shape[-1:], **options))
+
+    @classmethod
+    def _option_names(cls) -> list[str]:
+        return keywords_of(cls._parts, *cls._configured)
 
     @staticmethod
     def _parts(shape: Sequence[int], **options: Any) -> tuple[Any, Any]:
@@ -65,6 +76,9 @@ class LatentTexture(Texture):
     @classmethod
     @full_precision()
     def _compose(cls, values: Tensor, shape: Sequence[int], embedding: Any, dynamics: Any) -> Self:
+        check_compared(values.shape[-1 - len(shape)])
+        check_values(WORKING_COPIES * values.numel(), "the fit", "fit fewer or smaller frames")
+        values = as_float(values).flatten(-len(shape))
         if not isinstance(embedding, nn.Module):
             embedding = embedding(values)
             states = embedding._fitted_states(values)

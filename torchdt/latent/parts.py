@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchdt.checks import check_finite, check_tensor
 from torchdt.fitted import Fitted
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
-from torchdt.patches.timeline import Moment, in_steps, play, to_and_fro
+from torchdt.patches.timeline import in_steps, play, to_and_fro
 from torchdt.tensors import as_float
 from torchdt.texture import Request
 
@@ -75,11 +75,14 @@ def playable(states: Tensor, frames: Tensor | None) -> tuple[Tensor, Tensor]:
     return states[..., order, :], distances.to(states.dtype)
 
 
-def moments(distances: Tensor, blend: int, request: Request) -> Iterator[Moment]:
-    """Play the fitted clip by jumps, as a video texture does; each field has shape ``lead``."""
-    flat = distances.expand(*request.lead, -1, -1).reshape(-1, *distances.shape[-2:])
-    for moment in play(flat, blend, request.frames if request.loop else None, request.generator):
-        yield Moment(*(field.view(request.lead) for field in moment))
+def played(
+    states: Tensor, distances: Tensor, blend: int, request: Request
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Play states by jumps, as a video texture does; yield each, and the step that fading adds."""
+    for leaving, entering, share in play(distances, blend, request):
+        start, share = pick(states, leaving), share.to(states).unsqueeze(-1)
+        gap = pick(states, entering.clamp_max(states.shape[-2] - 1)) - start
+        yield start + share * gap, gap * (share > 0) / (blend + 1)
 
 
 def pick(table: Tensor, index: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torchdt.latent.model import LatentTexture
 from torchdt.latent.mppca import MPPCA
 from torchdt.latent.pca import HOSVD, PCA
 from torchdt.latent.traversal import Traversal
+from torchdt.texture import keywords_of
 
 
 class LDSTexture(LatentTexture):
@@ -63,6 +64,8 @@ class LLETexture(LatentTexture):
             are far from any frame, and decode to ghosts.
     """
 
+    _configured = (LLE.fit,)
+
     @staticmethod
     def _parts(shape: Sequence[int], *, pull: bool = True, **options: Any) -> tuple[Any, Any]:
         dynamics = ClosedLoop.fit if pull else partial(LinearDynamics.fit, order=1)
@@ -83,8 +86,11 @@ class MPPCATexture(LatentTexture):
         neighbour_width, noise_width, window_width, smoothness, bridges: As for ``Traversal.fit``.
     """
 
+    _configured = (MPPCA.fit, Traversal.fit)
+
     @staticmethod
     def _parts(shape: Sequence[int], **options: Any) -> tuple[Any, Any]:
-        names = ("neighbour_width", "noise_width", "window_width", "smoothness", "bridges")
-        walking = {name: options.pop(name) for name in names if name in options}
+        walking = {
+            name: options.pop(name) for name in keywords_of(Traversal.fit) if name in options
+        }
         return partial(MPPCA.fit, **options), partial(Traversal.fit, **walking)

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import cosine_similarity
 
 from torchdt.checks import check_count, check_positive
-from torchdt.latent.parts import Dynamics, check_sequence, moments, pick, playable
+from torchdt.latent.parts import Dynamics, check_sequence, pick, playable, played
 from torchdt.linalg.neighbours import distances_to
-from torchdt.patches.timeline import WORST, choose_blend, run_costs, scores
-from torchdt.randomness import normal, uniform
+from torchdt.patches.timeline import WORST, check_blend, choose_blend, run_costs, scores
+from torchdt.randomness import draw_index, normal
 from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
 from torchdt.texture import Request
 
@@ -74,7 +74,7 @@ class Traversal(Dynamics):
     ``moves`` and whether they are ``usable``, and the options of :meth:`fit`.
     """
 
-    axes: ClassVar = {"states": "T d", "distances": "T T", "moves": "M P d", "usable": "M"}
+    axes: ClassVar = {"states": "T d", "distances": "T T", "moves": "M 3 d", "usable": "M"}
 
     states: Tensor
     distances: Tensor
@@ -89,7 +89,7 @@ class Traversal(Dynamics):
     def __init__(self, *, blend: int, **fields: Any) -> None:
         for name in ("neighbour_width", "noise_width", "window_width", "smoothness"):
             fields[name] = check_positive(fields[name], name, or_zero=name != "window_width")
-        super().__init__(blend=check_count(blend, "blend"), **fields)
+        super().__init__(blend=check_blend(blend, fields["states"].shape[-2]), **fields)
 
     @classmethod
     @full_precision()
@@ -146,11 +146,8 @@ class Traversal(Dynamics):
         scale = divide(1, unit.detach())
         spread = (self.noise_width * unit / math.sqrt(moves.shape[-1])).unsqueeze(-1)
 
-        def draw(logits: Tensor) -> Tensor:
-            """Normalise, and draw an index (steps 5 and 6)."""
-            chances = logits.softmax(-1).cumsum(-1)
-            below = chances < uniform((*lead, 1), chances, generator)
-            return below.sum(-1).clamp_max(logits.shape[-1] - 1)
+        def draw(logits: Tensor) -> Tensor:  # steps 5 and 6
+            return draw_index(logits.softmax(-1), generator)
 
         start = draw(-closed.expand(*lead, -1)) * bool(self.neighbour_width or self.noise_width)
         state, velocity = pick(places, start), pick(arrivals, start)
@@ -185,10 +182,6 @@ class Traversal(Dynamics):
         )
         waves = normal((*request.lead, 6, d), states, request.generator)
         waves = waves * (1.5 * self.noise_width * unit / math.sqrt(3 * d)).unsqueeze(-1)
-        for time, (leaving, entering, share) in enumerate(
-            moments(self.distances, self.blend, request)
-        ):
+        for time, (path, _) in enumerate(played(states, self.distances, self.blend, request)):
             angles = turns.to(states) * (2 * math.pi * time / request.frames)
-            entered = pick(states, entering.clamp_max(states.shape[-2] - 1))
-            path = pick(states, leaving).lerp(entered, share.to(states).unsqueeze(-1))
             yield path + torch.cat([angles.cos(), angles.sin()]) @ waves

@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
 from torchdt.checks import check_finite, check_positive, check_size, check_video
+from torchdt.limits import check_values
 from torchdt.patches.diffusion import carry, spread
 from torchdt.patches.matching import at_places, block_size, block_spectrum, choose
 from torchdt.tensors import as_float, divide, full_precision
@@ -70,6 +71,8 @@ def complete(
     block = block_size(video, block)
     if size is not None:
         borders = _borders(check_size(size), video.shape[-2:])
+        count = 3 * video[..., 0, 0].numel() * size[0] * size[1]
+        check_values(count, "the extended video", "ask for fewer or smaller frames")
         video, hole = pad(video, borders), pad(hole, borders, value=True)
     clips = [
         _fill(clip, hole, block, tolerance, generator) for clip in video.view(-1, *video.shape[-4:])

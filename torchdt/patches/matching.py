@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from torchdt.checks import check_count
 from torchdt.lbp.hard import lbp_top
-from torchdt.randomness import normal, uniform
+from torchdt.randomness import draw_index, normal
 from torchdt.tensors import as_float, divide, has_values, safe_sqrt
 
 CRITERIA = ("both", "pixels", "lbp", "codes")
@@ -145,6 +145,4 @@ def choose(distances: Tensor, tolerance: float, generator: Generator | None) -> 
     The paper's absolute tolerance grows with the overlap while its distance does not, so every
     block passes it.
     """
-    passing = (distances <= distances.amin(-1, keepdim=True) * (1 + tolerance)).cumsum(-1)
-    draw = uniform((*distances.shape[:-1], 1), distances.new_empty(0).float(), generator)
-    return (passing <= draw * passing[..., -1:]).sum(-1).clamp_max(distances.shape[-1] - 1)
+    return draw_index(distances <= distances.amin(-1, keepdim=True) * (1 + tolerance), generator)

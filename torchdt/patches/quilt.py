@@ -1,5 +1,6 @@
 """Quilting with LBP-TOP (Lizarraga-Morales et al., 2014)."""
 
+import math
 from collections.abc import Iterator
 from typing import ClassVar, Self
 
@@ -7,10 +8,12 @@ import torch
 from torch import Generator, Tensor
 
 from torchdt.checks import check_choice, check_count, check_positive, check_video
-from torchdt.patches.matching import CRITERIA, activity_of, block_size, cues_of
-from torchdt.patches.placing import join_blocks, place_blocks
+from torchdt.limits import check_values
+from torchdt.patches.matching import CRITERIA, PLANES, activity_of, block_size, cues_of
+from torchdt.patches.placing import RIVALS, join_blocks, place_blocks
 from torchdt.patches.plan import Axis, Plan
-from torchdt.patches.video_texture import analyse, check_blend, replay
+from torchdt.patches.timeline import check_blend, play
+from torchdt.patches.video_texture import analyse, replay, staggered
 from torchdt.tensors import as_float, full_precision, grouped
 from torchdt.texture import Request, Texture
 
@@ -34,7 +37,7 @@ class Quilt(Texture):
     The other arguments are the options of :meth:`fit`.
     """
 
-    axes: ClassVar = {"clip": "T C H W", "cues": "F H W", "activity": "A H W", "distances": "T T"}
+    axes: ClassVar = {"clip": "T C H W", "cues": "F H W", "activity": "2 H W", "distances": "T T"}
     learnable = ("clip",)
     resizable = True
 
@@ -47,6 +50,7 @@ class Quilt(Texture):
     tolerance: float
     seam: str
     tileable: bool
+    stagger: bool
     temperature: float
     blend: int
 
@@ -62,10 +66,13 @@ class Quilt(Texture):
         tolerance: float,
         seam: str,
         tileable: bool,
+        stagger: bool,
         temperature: float,
         blend: int,
     ) -> None:
         check_choice(seam, "seam", SEAMS)
+        if stagger and (tileable or clip.shape[-4] == 1):
+            raise ValueError("stagger needs a clip that moves, and cannot make it tileable")
         if check_count(overlap, "overlap", least=0) > block_size(clip, block) // 2:
             raise ValueError(f"overlap must be at most {block // 2}, half the block; got {overlap}")
         super().__init__(
@@ -78,6 +85,7 @@ class Quilt(Texture):
             tolerance=check_positive(tolerance, "tolerance", or_zero=True),
             seam=seam,
             tileable=bool(tileable),
+            stagger=bool(stagger),
             temperature=check_positive(temperature, "temperature", or_zero=True),
             blend=check_blend(blend, clip.shape[-4]),
         )
@@ -94,6 +102,7 @@ class Quilt(Texture):
         tolerance: float = 0.02,
         seam: str = "feather",
         tileable: bool = False,
+        stagger: bool = False,
         temperature: float = 0,
         blend: int | None = None,
     ) -> Self:
@@ -108,12 +117,16 @@ class Quilt(Texture):
             tolerance: Blocks within this share of the best distance are chosen among at random.
             seam: ``"feather"`` blends an overlap; ``"cut"`` splits it where the blocks agree most.
             tileable: Make opposite borders of the output meet.
+            stagger: At the clip's own size, move no block, but play the frame's two halves at
+                different times. It suits a clip too small to offer a choice of blocks.
             temperature: Above 0, each block is blended with its best rivals by a softmax of their
                 relative distances, and gradients reach the video through those too.
             blend: The frames that a jump in time takes, as for ``VideoTexture``.
         """
         check_video(video)
         check_choice(match, "match", CRITERIA)
+        cues = 4 * PLANES * video[..., 0, 0, :, :].numel()
+        check_values(2 * video.numel() + cues, "the fit", "fit fewer or smaller frames")
         block = block_size(video, block)
         clip, distances, blend = analyse(video, blend)
         return cls(
@@ -126,6 +139,7 @@ class Quilt(Texture):
             tolerance=tolerance,
             seam=seam,
             tileable=tileable,
+            stagger=stagger,
             temperature=temperature,
             blend=blend,
         )
@@ -146,7 +160,12 @@ class Quilt(Texture):
 
         ``plan(clip)`` then quilts the exemplar, or any companion of the same frame size.
         """
-        return self._plan(self._request(None, size, n, False, generator, None))
+        request = self._request(None, size, n, False, generator, None)
+        if self.stagger and request.shape == self.frame_shape:
+            raise ValueError(
+                "a staggered quilt moves no block at this size; fit with stagger=False"
+            )
+        return self._plan(request)
 
     def _plan(self, request: Request) -> Plan:
         down, across = (
@@ -164,9 +183,18 @@ class Quilt(Texture):
         )
         return Plan(*join_blocks(cues, *blocks, grid, self.seam), self.frame_shape[1:])
 
+    def _working_values(self, request: Request) -> int:
+        # The spectra of the cues, for each sample, and a few numbers for each source of a pixel.
+        sources = 16 * (1 + RIVALS * bool(self.temperature)) * math.prod(request.size)
+        plan = 2 * math.prod(self.cues.shape[-3:]) + sources
+        return math.prod(request.lead) * plan + super()._working_values(request)
+
     def _blocks(self, request: Request) -> Iterator[Tensor]:
+        if self.stagger and request.shape == self.frame_shape:
+            moments = play(self.distances, self.blend, request)
+            yield from (frame.unsqueeze(-4) for frame in staggered(self.clip, moments, request))
+            return
         plan = self._plan(request)
-        for frames in grouped(
-            replay(self.clip, self.distances, self.blend, request), FRAMES_AT_ONCE
-        ):
-            yield plan(torch.stack(frames, -4))
+        frames = replay(self.clip, play(self.distances, self.blend, request), request.lead)
+        for group in grouped(frames, FRAMES_AT_ONCE):
+            yield plan(torch.stack(group, -4))

@@ -7,14 +7,17 @@ A jump from ``i`` back to ``j`` shows ``blend`` frames that fade from ``i, i + 1
 import math
 import warnings
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import pairwise, repeat
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from torchdt.randomness import uniform
+from torchdt.checks import check_count
+from torchdt.limits import check_compared
+from torchdt.randomness import draw_index, uniform
 from torchdt.tensors import divide, has_values
+from torchdt.texture import Request
 
 # Jumps that score this many times worse than the best are never taken.
 WORST = 1.5
@@ -47,6 +50,7 @@ class Moment(NamedTuple):
 
 def to_and_fro(frames: int, device: torch.device) -> Tensor:
     """Return the order in which to take a clip's frames, so that it has room for a jump."""
+    check_compared(frames)
     order = torch.arange(frames if frames == 1 else max(frames, LEAST_FRAMES), device=device)
     return frames - 1 - (order % max(1, 2 * frames - 2) - (frames - 1)).abs()
 
@@ -119,29 +123,39 @@ def _fade(distances: Tensor, blend: int) -> float:
     return float(costs.flatten(-2).gather(-1, best).max()) / (blend + 1)
 
 
-def play(
-    distances: Tensor, blend: int, period: int | None, generator: Generator | None
-) -> Iterator[Moment]:
-    """Yield moments for ever, or one loop of ``period``.
+def check_blend(blend: int, frames: int) -> int:
+    """Return ``blend`` if a clip of so many frames has room for it."""
+    if check_count(blend, "blend") > max(1, frames // 3):
+        raise ValueError(f"blend must be at most {frames // 3}, a third of the clip; got {blend}")
+    return int(blend)
+
+
+def play(distances: Tensor, blend: int, request: Request) -> Iterator[Moment]:
+    """Yield moments, each field of shape ``lead``: for ever, or one loop. A still stays as it is.
 
     Args:
-        distances: Between the frames of each sample's clip, ``(N, T, T)``, in typical steps.
+        distances: Between the clip's frames, ``([B,] T, T)``, in typical steps.
         blend: Frames that a jump takes, at most a third of ``T``.
-        period: The length of the loop, if any.
-        generator: The source of randomness.
+        request: What is asked of the model.
     """
-    distances = distances.detach().float()
-    if period is None:
-        return _wander(run_costs(distances, blend), blend, generator)
-    return _circle(distances, min(blend, period), period, generator)
+    frames = distances.shape[-1]
+    flat = distances.detach().float().expand(*request.lead, -1, -1).reshape(-1, frames, frames)
+    if frames == 1:
+        zero = flat.new_zeros(len(flat))
+        moments: Iterator[Moment] = repeat(Moment(zero.long(), zero.long(), zero))
+    elif request.loop and request.frames:
+        moments = _circle(flat, min(blend, request.frames), request.frames, request.generator)
+    else:
+        moments = _wander(run_costs(flat, blend), blend, request.generator)
+    return (Moment(*(field.view(request.lead) for field in moment)) for moment in moments)
 
 
 def _wander(costs: Tensor, blend: int, generator: Generator | None) -> Iterator[Moment]:
     """From wherever play lands, take one of the jumps still ahead, by its weight."""
     score = scores(costs, blend)
     score = score / score.amin((1, 2), keepdim=True)
-    targets = score.pow(-CHOOSINESS).where(score < WORST, 0).cumsum(2)
-    weight = targets[..., -1]
+    targets = score.pow(-CHOOSINESS).where(score < WORST, 0)
+    weight = targets.sum(2)
     ahead = weight.flip(1).cumsum(1).flip(1)
     hazard = weight / ahead  # 1 at the last jump, which play never passes
 
@@ -149,10 +163,8 @@ def _wander(costs: Tensor, blend: int, generator: Generator | None) -> Iterator[
     leaving = (uniform(rows.shape, costs, generator) * (ahead > 0).sum(1)).long()
     entering, phase = leaving, torch.zeros_like(leaving)
     while True:
-        whether, where = uniform((2, len(rows)), costs, generator)
-        starting = (phase == 0) & (whether < hazard[rows, leaving])
-        target = (targets[rows, leaving] <= (where * weight[rows, leaving]).unsqueeze(1)).sum(1)
-        entering = target.where(starting, entering)
+        starting = (phase == 0) & (uniform(rows.shape, costs, generator) < hazard[rows, leaving])
+        entering = draw_index(targets[rows, leaving], generator).where(starting, entering)
         phase = phase + (starting | (phase > 0))
         yield Moment(leaving, entering, phase / (blend + 1))
         leaving, entering = entering.where(phase == blend, leaving) + 1, entering + 1

@@ -1,23 +1,26 @@
 """Video textures (Schödl et al., 2000), matched on LBP-TOP and pixels."""
 
 import math
-from collections.abc import Iterator
-from itertools import repeat
+from collections.abc import Iterable, Iterator
+from itertools import cycle, islice, tee
 from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from torchdt.checks import check_count, check_video
+from torchdt.checks import check_video
 from torchdt.lbp.hard import lbp_top
+from torchdt.limits import check_values
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
 from torchdt.patches.matching import to_bits
-from torchdt.patches.timeline import Moment, choose_blend, in_steps, play, to_and_fro
+from torchdt.patches.timeline import Moment, check_blend, choose_blend, in_steps, play, to_and_fro
 from torchdt.tensors import as_float, block_length, divide, full_precision, grouped
 from torchdt.texture import Request, Texture
 
 # Frames are compared on a grid of about so many pixels.
 PIXELS = 4096
+# The share of the frame over which one staggered half gives way to the other.
+HANDOVER = 0.2
 
 
 class VideoTexture(Texture):
@@ -60,12 +63,13 @@ class VideoTexture(Texture):
         return tuple(self.clip.shape[-3:])
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
-        for frame in replay(self.clip, self.distances, self.blend, request):
+        for frame in replay(self.clip, play(self.distances, self.blend, request), request.lead):
             yield frame.unsqueeze(-4)
 
 
 def analyse(video: Tensor, blend: int | None) -> tuple[Tensor, Tensor, int]:
     """Return a copy of the clip, the distances between its frames, and the length of a blend."""
+    check_values(2 * video.numel(), "the fit", "fit fewer or smaller frames")
     clip = as_float(video.index_select(-4, to_and_fro(video.shape[-4], video.device)))
     distances = frame_distances(clip.detach())
     return clip, distances, choose_blend(distances) if blend is None else blend
@@ -86,29 +90,29 @@ def frame_distances(video: Tensor) -> Tensor:
     return in_steps(pixels * (2 + divide(patterns - usual, usual))).to(video.dtype)
 
 
-def replay(clip: Tensor, distances: Tensor, blend: int, request: Request) -> Iterator[Tensor]:
-    """Yield frames ``(*lead, C, H, W)`` of a clip as it jumps; a still stays as it is."""
-    frames, lead = clip.shape[-4], request.lead
+def replay(clip: Tensor, moments: Iterable[Moment], lead: tuple[int, ...]) -> Iterator[Tensor]:
+    """Yield the frames ``(*lead, C, H, W)`` that a clip shows at those moments."""
     table = as_float(clip).flatten(0, -4)
-    first = torch.arange(0, len(table), frames, device=clip.device).view(clip.shape[:-4])
-    first = first.expand(lead).flatten()
-    moments: Iterator[Moment] = repeat(Moment(0 * first, 0 * first, table.new_zeros(len(first))))
-    if frames > 1:
-        distances = distances.expand(*lead, -1, -1).reshape(-1, frames, frames)
-        moments = play(
-            distances, blend, request.frames if request.loop else None, request.generator
-        )
+    first = torch.arange(0, len(table), clip.shape[-4], device=clip.device).view(clip.shape[:-4])
     # Gathered in groups, since each gather's backward pass is as large as the clip.
-    length = block_length(len(first) * table[0].numel(), clip.device)
-    for group in grouped(moments, length):
+    for group in grouped(moments, block_length(math.prod(lead) * table[0].numel(), clip.device)):
         leaving, entering, share = (torch.stack(part) for part in zip(*group, strict=True))
         ends = (table.index_select(0, (first + index).flatten()) for index in (leaving, entering))
         mixed = next(ends).lerp(next(ends), share.to(table).view(-1, 1, 1, 1))
         yield from mixed.view(len(group), *lead, *table.shape[1:]).unbind()
 
 
-def check_blend(blend: int, frames: int) -> int:
-    """Return ``blend`` if a clip of so many frames has room for it."""
-    if check_count(blend, "blend") > max(1, frames // 3):
-        raise ValueError(f"blend must be at most {frames // 3}, a third of the clip; got {blend}")
-    return int(blend)
+def staggered(clip: Tensor, moments: Iterable[Moment], request: Request) -> Iterator[Tensor]:
+    """Yield frames whose two halves show the clip at different times, and so are new."""
+    ahead, behind = tee(moments)
+    lag = clip.shape[-4] // 3
+    if request.loop and request.frames:
+        ahead, lag = cycle(ahead), min(lag, request.frames // 2)
+    dim = -1 if clip.shape[-1] >= clip.shape[-2] else -2
+    mean = as_float(clip).mean(-4)
+    places = torch.linspace(-0.5, 0.5, clip.shape[dim], dtype=mean.dtype, device=mean.device)
+    angle = (places / HANDOVER + 0.5).clamp(0, 1).view(-1, *[1] * (-1 - dim)) * math.pi / 2
+    plays = (replay(clip, part, request.lead) for part in (islice(ahead, lag, None), behind))
+    # The halves are unrelated, so sine and cosine weights keep the contrast between them.
+    for one, other in zip(*plays, strict=False):
+        yield mean + angle.cos() * (one - mean) + angle.sin() * (other - mean)

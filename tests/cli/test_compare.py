@@ -1,0 +1,64 @@
+import re
+from base64 import b64decode
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pytest
+
+import torchdt as dt
+from tests.support import seeded, water
+from torchdt import metrics
+from torchdt.methods import METHODS
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.addresses, self.text = set(), [], ""
+        self.feed(Path(path).read_text("utf-8"))
+        rows = re.findall("<tr>(.*)</tr>", Path(path).read_text("utf-8"))
+        head, *body = (re.findall("<t[hd]>(.*?)</t[hd]>", row) for row in rows)
+        self.table = {row[0]: dict(zip(head, row, strict=True)) for row in body}
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.addresses += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_page_holds_its_video_and_true_figures_and_a_name_stays_text(run):
+    name = "<script>alert(1)<b>&amp;{x}.mkv"
+    Path("clip.mkv").rename(name)
+    run(f"compare {name} -o report --frames 30 --no-features --seed 1")
+    page = Page("report/index.html")
+    assert name in page.text
+    assert "script" not in page.tags
+    assert all(address.startswith("data:") for address in page.addresses)
+    assert b64decode(page.addresses[0].split(",")[1]) == Path("report/compare.mp4").read_bytes()
+    assert len(dt.read_video("report/compare.mp4", size=(8, 8))) == 30
+    assert set(page.table) == {"exemplar", *METHODS}
+
+    clip = dt.read_video(name)
+    loop = dt.ARTexture.fit(clip).sample(30, loop=True, generator=seeded(1))
+    for figure in ("sharpness", "motion", "jump", "novelty"):
+        expected = getattr(metrics, figure)(loop, clip).item()
+        assert float(page.table["ar"][figure]) == pytest.approx(expected, abs=0.006)
+    assert "--force" in run(f"compare {name} -o report", status=2)
+
+
+@pytest.mark.parametrize(
+    ("clip", "methods"),
+    [
+        (water(1), {"quilt", "spot"}),
+        (
+            dt.examples.flag(40, (32, 32), generator=seeded()),
+            {"videotexture", "mppca", "lle", "lds"},
+        ),
+    ],
+)
+def test_only_the_methods_that_suit_are_run(run, clip, methods):
+    dt.write_video("input.mkv", clip)
+    run("compare input.mkv -o report --frames 20 --no-features")
+    assert set(Page("report/index.html").table) == {"exemplar", *methods}

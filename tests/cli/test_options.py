@@ -1,0 +1,82 @@
+import re
+from dataclasses import fields
+
+import pytest
+import torch
+
+import torchdt as dt
+from tests.support import seeded, water
+from torchdt.between.synthesis import Options
+from torchdt.cli import job
+from torchdt.cli.options import BETWEEN, FIT
+from torchdt.methods import METHODS
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_help_lists_exactly_each_methods_options(run, method):
+    listed = {
+        name for name, (_, text) in FIT.items() if method in re.split(r"\W+", text.split("]")[0])
+    }
+    assert listed == set(METHODS[method]._option_names())
+    text = run("synth --help")
+    assert all(f"--{name.replace('_', '-')} " in text for name in listed)
+
+
+def test_between_has_a_flag_for_each_option():
+    assert list(BETWEEN) == [field.name for field in fields(Options)]
+
+
+@pytest.mark.parametrize(
+    ("method", "flags", "options"),
+    [
+        ("ar", "--match-colours", {"match_colours": True}),
+        ("quilt", "--block 12 --seam cut", {"block": 12, "seam": "cut"}),
+        ("mppca", "--compact --noise-width 0.5", {"compact": True, "noise_width": 0.5}),
+        ("lle", "--no-pull", {"pull": False}),
+        ("lds", "--basis hosvd --ranks 2,8,9", {"basis": "hosvd", "ranks": (2, 8, 9)}),
+    ],
+)
+def test_flags_reach_the_fit(run, method, flags, options):
+    run(f"fit clip.mkv -o m.safetensors --method {method} {flags}")
+    models = dt.load("m.safetensors"), dt.fit(dt.read_video("clip.mkv"), method, **options)
+    assert torch.equal(*(model.sample(5, generator=seeded()) for model in models))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--method ar --block 8", "--block does not apply to --method ar"),
+        ("--method quilt --block 500", "block must be at most"),
+        ("--method lds --basis hosvd --ranks 1.5,2,3", "whole number"),
+        ("--block 8 --order 2", "no method takes"),
+    ],
+)
+def test_a_wrong_option_is_named(run, flags, message):
+    assert message in run(f"synth clip.mkv -o out.mp4 {flags}", status=2)
+
+
+def test_auto_says_its_choice_in_one_line_and_a_saved_scene_takes_any_size(run):
+    dt.write_video("flag.mkv", dt.examples.flag(40, (32, 48), generator=seeded()))
+    said = run("synth flag.mkv -o a.mkv --size 96x64 --frames 9 --seed 1")
+    assert re.search(r"^method videotexture: a scene \(.*stay in place\)$", said, re.MULTILINE)
+    run("fit flag.mkv -o m.safetensors")
+    run("synth m.safetensors -o b.mkv --size 96x64 --frames 9 --seed 1")
+    assert torch.equal(dt.read_video("a.mkv"), dt.read_video("b.mkv"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "notice", "shape"),
+    [
+        ("", "at 16x16 (see --scale) and for 100 frames", (100, 3, 16, 16)),
+        ("--length 25", None, (25, 3, 32, 32)),
+        ("--start 125", None, (25, 3, 32, 32)),
+        ("--scale 1", "read for 25 frames", (25, 3, 32, 32)),
+        ("--scale 1 --length 150", None, (150, 3, 32, 32)),
+    ],
+)
+def test_a_large_clip_is_read_in_part_with_a_notice(run, monkeypatch, flags, notice, shape):
+    monkeypatch.setattr(job, "USUAL_VALUES", 100 * 3 * 16 * 16)
+    dt.write_video("long.mkv", water(150, (32, 32)))
+    said = run(f"fit long.mkv -o m.safetensors {flags}")
+    assert notice in said if notice else "is large" not in said
+    assert dt.load("m.safetensors").clip.shape == shape

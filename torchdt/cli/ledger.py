@@ -1,0 +1,53 @@
+"""What ``torchdt batch`` keeps on disk: a record for each result, from which a rerun goes on."""
+
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+from torchdt.io.files import replacing
+
+Record = dict[str, Any]
+
+
+class Ledger:
+    """The records of an output folder. Each is a file of its own, so workers never share one."""
+
+    def __init__(self, output: Path) -> None:
+        self.output, self.home = output, output / ".batch"
+        self.scratch = self.home / "partial"
+        """Where results are written until they are whole."""
+
+    def prepare(self) -> None:
+        """Create the folders, and drop what a killed run left half-written."""
+        shutil.rmtree(self.scratch, ignore_errors=True)
+        self.scratch.mkdir(parents=True, exist_ok=True)
+
+    def read(self, name: str) -> Record:
+        """Return a record, which is empty if there is none."""
+        path = self.home / f"{name}.json"
+        try:
+            return json.loads(path.read_text())
+        except FileNotFoundError:
+            return {}
+        except ValueError as error:
+            raise ValueError(f"{path} is damaged; delete it and run again") from error
+
+    def write(self, name: str, record: Record) -> None:
+        _write_json(self.home / f"{name}.json", record)
+
+    def write_manifest(self) -> None:
+        """Gather the records of all finished and failed results, also those of earlier runs."""
+        paths = sorted(path for path in self.home.glob("results/**/*.json") if path.is_file())
+        records = [json.loads(path.read_text()) for path in paths]
+        whole = [
+            r for r in records if r["state"] == "done" and (self.output / r["result"]).exists()
+        ]
+        failed = [r for r in records if r["state"] == "failed"]
+        _write_json(self.output / "manifest.json", {"results": whole, "failed": failed})
+
+
+def _write_json(path: Path, content: Any) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path, overwrite=True) as scratch:
+        scratch.write_text(json.dumps(content, indent=1) + "\n")

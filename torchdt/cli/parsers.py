@@ -1,0 +1,70 @@
+"""Parsers of the flags' values."""
+
+import math
+import re
+from fractions import Fraction
+from typing import NamedTuple
+
+from typer import BadParameter
+
+METHOD_NAMES = ("auto", "ar", "spot", "quilt", "videotexture", "mppca", "lle", "lds")
+
+_SIZE = r"0*([1-9]\d*)[xX×]0*([1-9]\d*)"
+
+
+class Box(NamedTuple):
+    """A rectangle of pixels; without a corner it is centred."""
+
+    height: int
+    width: int
+    top: int | None = None
+    left: int | None = None
+
+
+def parse_size(text: str) -> tuple[int, int]:
+    """Read ``WIDTHxHEIGHT`` as ``(H, W)``."""
+    if not (match := re.fullmatch(_SIZE, text.strip())):
+        raise BadParameter(f"expected a positive WIDTHxHEIGHT, such as 1280x720, got {text!r}")
+    return int(match[2]), int(match[1])
+
+
+def parse_crop(text: str) -> Box:
+    """Read ``WIDTHxHEIGHT`` or ``WIDTHxHEIGHT+LEFT+TOP``."""
+    if not (match := re.fullmatch(_SIZE + r"(?:\+(\d+)\+(\d+))?", text.strip())):
+        raise BadParameter(f"expected WIDTHxHEIGHT[+LEFT+TOP], such as 256x128+10+40, got {text!r}")
+    corner = () if match[3] is None else (int(match[4]), int(match[3]))
+    return Box(int(match[2]), int(match[1]), *corner)
+
+
+def parse_scale(text: str) -> float | tuple[int, int]:
+    """Read a factor or ``WIDTHxHEIGHT``."""
+    try:
+        factor = float(text)
+    except ValueError:
+        return parse_size(text)
+    if not 0 < factor < math.inf:
+        raise BadParameter(f"expected a positive factor, such as 0.5, got {text!r}")
+    return factor
+
+
+def parse_rate(text: str) -> Fraction:
+    """Read ``29.97`` or ``30000/1001``."""
+    try:
+        return Fraction(text)
+    except (ValueError, ZeroDivisionError):
+        raise BadParameter(f"expected a rate such as 25 or 30000/1001, got {text!r}") from None
+
+
+def parse_method(text: str) -> str:
+    """Require a known method."""
+    if text not in METHOD_NAMES:
+        raise BadParameter(f"expected one of {', '.join(METHOD_NAMES)}, got {text!r}")
+    return text
+
+
+def parse_numbers(text: str) -> list[float]:
+    """Read ``0.7,0.3``; whole numbers stay whole."""
+    try:
+        return [int(part) if part.isdecimal() else float(part) for part in text.split(",")]
+    except ValueError:
+        raise BadParameter(f"expected numbers such as 0.7,0.3, got {text!r}") from None

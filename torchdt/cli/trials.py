@@ -1,0 +1,117 @@
+"""Running and measuring the methods for ``torchdt compare``, and laying their videos out."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw, ImageFont
+from torch import Tensor
+from torchvision.utils import make_grid
+
+from torchdt import metrics
+from torchdt.cli.inputs import Source
+from torchdt.cli.job import Job
+from torchdt.methods import SUITED, choose
+from torchdt.scaling import rescale
+from torchdt.survey import survey
+
+# A picture's longer side lies between these; the height of its label; the gap between pictures.
+SMALLEST, LARGEST, LABEL, GAP = 192, 400, 22, 4
+
+Network = Callable[[Tensor], Tensor]
+
+
+class Trial(NamedTuple):
+    """One method's result, or the exemplar."""
+
+    name: str
+    picture: Tensor
+    """The video as it is shown: ``uint8``, and in colour."""
+    figures: dict[str, str]
+
+
+def run_trials(
+    job: Job, source: Source, frames: int, network: Network | None
+) -> tuple[str, list[Trial]]:
+    """Return what ``auto`` makes of a clip, and the exemplar with a loop by each suited method."""
+    clip = source.content
+    assert isinstance(clip, Tensor)
+    choice, frames = choose(clip, None, {}), 1 if len(clip) == 1 else frames
+    trials = [Trial("exemplar", _picture(clip[:frames]), _measure(clip, None, None))]
+    for method in SUITED[survey(clip).kind]:
+        options, generator = choice.options if method == choice.method else {}, job.generator()
+        start = _clock(job.device)
+        try:
+            model = job.fit(source, method, options).model
+            fitted = _clock(job.device)
+            video = model.sample(frames, loop=True, generator=generator)
+        except ValueError as error:
+            warnings.warn(f"{method} is left out: {error}", stacklevel=1)
+            continue
+        times = {"fit, s": fitted - start, "sample, s": _clock(job.device) - fitted}
+        figures = _measure(video, clip, network) | {k: f"{t:.2f}" for k, t in times.items()}
+        trials.append(Trial(method, _picture(video), figures))
+        job.say(f"{method}: {sum(times.values()):.1f} s")
+    if len(trials) == 1:
+        raise ValueError(f"no method can model {source.path}")
+    return f"The default is {choice.method}: {choice.reason}.", trials
+
+
+def _clock(device: torch.device) -> float:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
+def _measure(video: Tensor, exemplar: Tensor | None, network: Network | None) -> dict[str, str]:
+    """Return those figures that the video is long and large enough for."""
+    measures: dict[str, Callable[[], Tensor]] = {"drift": lambda: metrics.drift(video)}
+    if exemplar is not None:
+        measures = {
+            "sharpness": lambda: metrics.sharpness(video, exemplar),
+            "motion": lambda: metrics.motion(video, exemplar),
+            "jump": lambda: metrics.jump(video, exemplar),
+            "seam": lambda: metrics.seam(video),
+            **measures,
+            "patch distance": lambda: metrics.patch_distance(video, exemplar),
+            "novelty": lambda: metrics.novelty(video, exemplar),
+        }
+        if network and video.shape[1] in (1, 3):
+            measures["feature distance"] = lambda: metrics.feature_distance(
+                video, exemplar, network
+            )
+    figures = {}
+    for name, measure in measures.items():
+        with suppress(ValueError):
+            digits = 3 if name.endswith("distance") else 2
+            figures[name] = ", ".join(f"{x:z.{digits}f}" for x in measure().flatten().tolist())
+    return figures
+
+
+def _picture(video: Tensor) -> Tensor:
+    longer = max(video.shape[-2:])
+    factor = min(max(longer, SMALLEST), LARGEST) / longer
+    height, width = (2 * math.ceil(factor * n / 2) for n in video.shape[-2:])
+    frames = (rescale(frame, (height, width)).clamp(0, 1).mul(255).round() for frame in video)
+    return torch.stack([frame.byte().cpu() for frame in frames]).expand(-1, 3, -1, -1)
+
+
+def side_by_side(trials: list[Trial]) -> Iterator[Tensor]:
+    """Yield frames that show each trial under its name. A short exemplar starts over."""
+    labels = [_label(trial.name, trial.picture.shape[-1]) for trial in trials]
+    columns = math.ceil(len(trials) / math.ceil(len(trials) / 4))
+    for time_ in range(len(trials[-1].picture)):
+        shown = [trial.picture[time_ % len(trial.picture)] for trial in trials]
+        tiles = [torch.cat(pair, 1) for pair in zip(labels, shown, strict=True)]
+        yield make_grid(tiles, columns, GAP)
+
+
+def _label(text: str, width: int) -> Tensor:
+    image = Image.new("L", (width, LABEL))
+    ImageDraw.Draw(image).text((2, 1), text, 255, ImageFont.load_default(LABEL - 6))
+    return torch.from_numpy(np.array(image)).expand(3, -1, -1)

@@ -1,0 +1,80 @@
+"""How large a job usually is, and may be. A refusal comes before anything is allocated."""
+
+import math
+import os
+
+# A little over an 8K frame. Past it a size is far more often a slip than a wish.
+MAX_PIXELS = 8192 * 4352
+# Numbers held at once by a clip, a sample, or a model at work: 16 GiB of float32.
+MAX_VALUES = 2**32
+# Of a clip whose frames are all compared with each other.
+MAX_COMPARED_FRAMES = 5000
+# Of one output: over four days at 25 frames a second.
+MAX_FRAMES = 10**7
+
+# Unless told otherwise, a fit takes at most so many numbers (1 GiB), frames and pixels a frame.
+USUAL_VALUES, USUAL_FRAMES, USUAL_PIXELS = 2**28, 400, 2_500_000
+# Frames shrink until so many fit: fewer would leave little choice of jumps.
+ENOUGH_FRAMES = 100
+
+
+def usual_size(shape: tuple[int, ...], frames: int, values: int = USUAL_VALUES) -> tuple[int, int]:
+    """Return the ``(H, W)`` at which so many frames ``(C, H, W)`` fit within the usual bounds."""
+    channels, height, width = shape
+    factor = math.sqrt(min(USUAL_PIXELS, values / channels / frames) / (height * width))
+    if factor >= 1:
+        return height, width
+    # Even, as players want.
+    return max(2, int(height * factor) // 2 * 2), max(2, int(width * factor) // 2 * 2)
+
+
+def usual_length(shape: tuple[int, ...], values: int = USUAL_VALUES) -> int:
+    """Return how many frames ``(C, H, W)`` fit within the usual bounds."""
+    return max(2, min(USUAL_FRAMES, values // math.prod(shape)))
+
+
+def most_values() -> int:
+    """Return the limit on numbers held at once, which ``TORCHDT_MAX_VALUES`` may set."""
+    text = os.environ.get("TORCHDT_MAX_VALUES")
+    try:
+        return int(float(text)) if text else MAX_VALUES
+    except (ValueError, OverflowError):
+        raise ValueError(
+            f"TORCHDT_MAX_VALUES must be a number, such as 2e10; got {text!r}"
+        ) from None
+
+
+def check_values(count: int, what: str, remedy: str) -> None:
+    """Refuse work that would hold more numbers at once than the limit."""
+    if count > (most := most_values()):
+        raise ValueError(
+            f"{what} would hold {count:,} numbers at once, over the limit of {most:,}; {remedy}, "
+            "or raise the limit with the environment variable TORCHDT_MAX_VALUES"
+        )
+
+
+def check_pixels(height: int, width: int, what: str, remedy: str) -> None:
+    """Refuse a frame of more pixels than the limit."""
+    if height * width > MAX_PIXELS:
+        raise ValueError(
+            f"{what} {width}x{height} pixels, over the limit of {MAX_PIXELS:,} a frame; {remedy}"
+        )
+
+
+def check_compared(frames: int) -> None:
+    """Refuse to compare every pair among too many frames."""
+    if frames > MAX_COMPARED_FRAMES:
+        raise ValueError(
+            f"this method compares all pairs of frames, and {frames:,} are over its limit of "
+            f"{MAX_COMPARED_FRAMES:,}; fit a part of the clip"
+        )
+
+
+def check_frames(frames: int) -> int:
+    """Return the length of an output, if it is within the limit."""
+    if frames > MAX_FRAMES:
+        raise ValueError(
+            f"{frames:,} frames are over the limit of {MAX_FRAMES:,}; make a loop and repeat it, "
+            "or stream without frames="
+        )
+    return frames

@@ -1,0 +1,66 @@
+"""Changing the size of frames by resampling."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self
+
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from torchdt.checks import check_size
+from torchdt.tensors import as_float
+from torchdt.texture import Request, Texture
+
+
+def rescale(frames: Tensor, size: tuple[int, int] | None) -> Tensor:
+    """Resample ``(..., C, H, W)`` to ``size``, without aliasing."""
+    if size is None or size == frames.shape[-2:]:
+        return frames
+    flat = as_float(frames).reshape(-1, *frames.shape[-3:])
+    return interpolate(flat, size, mode="bicubic", antialias=True).view(*frames.shape[:-2], *size)
+
+
+class Rescaled(Texture):
+    """Another model's frames at any size: scaled to cover it, and cropped about the centre.
+
+    So a scene keeps its layout and proportions. ``torchdt.fit`` returns one for a scene and a size.
+
+    Args:
+        model: Of video.
+        size: The ``(H, W)`` that samples have by default.
+    """
+
+    resizable = True
+
+    model: Texture
+    size: list[int]
+
+    def __init__(self, model: Texture, size: tuple[int, int]) -> None:
+        if not isinstance(model, Texture) or len(model.frame_shape) != 3:
+            raise TypeError(f"model must be a fitted model of video, got {type(model).__name__}")
+        super().__init__(model=model, size=list(check_size(size)))
+        self.batch_shape = model.batch_shape
+
+    @classmethod
+    def fit(cls, video: Tensor, **options: Any) -> Self:
+        raise TypeError("Rescaled wraps a model that is already fitted: Rescaled(model, size)")
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        return self.model.frame_shape[0], *self.size
+
+    def _blocks(self, request: Request) -> Iterator[Tensor]:
+        (height, width), own = request.size, self.model.frame_shape
+        factor = max(height / own[1], width / own[2])
+        rows, columns = (max(1, round(n / factor)) for n in request.size)
+        top, left = (own[1] - rows) // 2, (own[2] - columns) // 2
+        for block in self.model._blocks(replace(request, shape=own)):
+            for frame in block[..., top : top + rows, left : left + columns].split(1, -4):
+                yield rescale(frame, request.size)
+
+
+def at_size(model: Texture, size: tuple[int, int] | None) -> Texture:
+    """Return the model if it can make frames of that size, and else its frames rescaled."""
+    if size is None or model.resizable or size == model.frame_shape[1:]:
+        return model
+    return Rescaled(model, size)
