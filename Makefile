@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint notebooks docs bench
 
 demo: .venv/installed
 	$(BIN)/torchdt demo --force
@@ -13,6 +13,12 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+notebooks: .venv/installed-dev
+	$(BIN)/jupyter-execute --timeout 600 notebooks/*.ipynb
+
+docs: .venv/installed-dev
+	$(BIN)/python docs/build.py
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks

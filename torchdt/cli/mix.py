@@ -32,11 +32,12 @@ def mix(
     """Mix textures by optimal transport, or morph from one to the next."""
     import torch
 
-    import torchdt as dt
     from torchdt.checks import check_weights
     from torchdt.cli.job import Job, length_of
+    from torchdt.gaussian import mixing, morphing
     from torchdt.io.models import is_model
     from torchdt.methods import method_of
+    from torchdt.texture import Texture
 
     saving = output.suffix.lower() == ".safetensors"
     if len(sources) < 2:
@@ -59,7 +60,7 @@ def mix(
         for path, takes in zip(sources, takes_flags, strict=True)
     ]
     if method == "auto":
-        saved = [method_of(s.content) for s in inputs if isinstance(s.content, dt.Texture)]
+        saved = [method_of(s.content) for s in inputs if isinstance(s.content, Texture)]
         still = any(isinstance(s.content, torch.Tensor) and len(s.content) == 1 for s in inputs)
         method = saved[0] if saved else "spot" if still else "ar"
     if method not in ("ar", "spot"):
@@ -73,8 +74,10 @@ def mix(
     if morph:
         position = torch.linspace(0, len(models) - 1, count).unsqueeze(1)
         path = (1 - (position - torch.arange(len(models))).abs()).clamp_min(0)
-        job.write(dt.morph(models, path, shot.size, generator=job.generator()), count, playback)
+        job.write(
+            morphing.morph(models, path, shot.size, generator=job.generator()), count, playback
+        )
     elif saving:
-        job.save(dt.mix(models, weights), playback)
+        job.save(mixing.mix(models, weights), playback)
     else:
-        job.play(dt.mix(models, weights), shot, playback)
+        job.play(mixing.mix(models, weights), shot, playback)

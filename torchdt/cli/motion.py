@@ -9,13 +9,13 @@ from typing import Any
 from torchdt.checks import check_size
 from torchdt.cli.flags import DEFAULT_FRAMES, Excerpt, Shot
 from torchdt.cli.job import Job, check_options, length_of
+from torchdt.cli.stick_figure import stick_figure
 from torchdt.io.bvh import read_bvh, write_bvh
 from torchdt.io.files import Playback
 from torchdt.io.write import MAX_GIF_FPS, exact_rate
 from torchdt.latent.model import LatentTexture
 from torchdt.methods import METHODS
 from torchdt.mocap import from_features, to_features
-from torchdt.mocap.figure import stick_figure
 
 FIGURE_SIZE = (256, 256)
 
