@@ -92,7 +92,7 @@ def published() -> Iterator[Row]:
         ("mppca", {}),
         ("mppca", {"compact": True}),
         ("lle", {}),
-        ("lle", {"pull": False}),
+        ("lle", {"closed_loop": False}),
         ("lds", {}),
         ("lds", {"basis": "hosvd"}),
         ("lds", {"closed_loop": True}),

@@ -10,11 +10,14 @@ import torch
 from torch.nn.functional import pad
 
 import torchdt as dt
+from torchdt.latent.parts import Dynamics, Embedding
 
 HERE = Path(__file__).parent
 MODULES = "functional metrics losses transforms datasets latent mocap examples plot".split()  # noqa: SIM905
 # PyTorch's and torchvision's hooks, which users do not call by these names.
 HOOKS = {"extra_repr", "make_params", "transform"}
+# These come from `fit` alone, so that their state may change between releases.
+FITTED_ONLY = (dt.Quilt, dt.VideoTexture, Embedding, Dynamics)
 
 
 def public_objects() -> Iterator[tuple[str, Any]]:
@@ -34,11 +37,14 @@ def methods(cls: type) -> list[str]:
     shared = dt.Texture.__mro__ if issubclass(cls, dt.Texture) and cls is not dt.Texture else ()
     owners = [c for c in cls.__mro__ if c.__module__.startswith("torchdt") and c not in shared]
     names = dict.fromkeys(name for owner in owners for name in vars(owner) if name[0] != "_")
-    return [n for n in names if n not in HOOKS and inspect.isroutine(getattr(cls, n))]
+    hidden = HOOKS | ({"fit"} if cls is dt.Rescaled else set())
+    return [n for n in names if n not in hidden and inspect.isroutine(getattr(cls, n))]
 
 
 def parameters(item: Any) -> str:
     """Return a signature without its types."""
+    if inspect.isclass(item) and issubclass(item, FITTED_ONLY):
+        return ""
     own = [p for p in inspect.signature(item).parameters.values() if p.name != "self"]
     return str(inspect.Signature([p.replace(annotation=p.empty) for p in own]))
 
@@ -60,7 +66,8 @@ def reference() -> str:
             parts.append(f"## `{name}`")
         else:
             level = "####" if inspect.isroutine(item) and "." in item.__qualname__ else "###"
-            parts += [f"{level} `{name}`", f"`{name.rpartition('.')[2]}{parameters(item)}`"]
+            parts.append(f"{level} `{name}`")
+            parts += [f"`{name.rpartition('.')[2]}{parameters(item)}`"] * bool(parameters(item))
         parts += [markdown(inspect.cleandoc(item.__doc__))] if item.__doc__ else []
     return "\n\n".join(parts) + "\n"
 

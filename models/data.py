@@ -16,8 +16,9 @@ def load_clips(paths: Sequence[Path], least: tuple[int, int]) -> list[Tensor]:
     """Read clips in colour, of at least so many frames and pixels a side; with none, make nine."""
     if not paths:
         makers = dt.examples.water, dt.examples.fire, dt.examples.flag
-        made = [make(48, (96, 96), generator=torch.Generator().manual_seed(0)) for make in makers]
-        return [turn for clip in made for turn in (clip, clip.mT, clip.flip(0))]
+        generator = torch.Generator().manual_seed(0)
+        made = [[make(48, (96, 96), generator=generator) for _ in range(3)] for make in makers]
+        return [clip for a, b, c in made for clip in (a, b.mT, c.flip(0))]
     clips = []
     for path in paths:
         height, width = dt.read_video(path, frames=1).shape[-2:]

@@ -71,7 +71,7 @@ def train(
     path, optimiser = arguments.out / f"{name}.pt", torch.optim.Adam(network.parameters(), rate)
     settings = {k: str(v) for k, v in vars(arguments).items() if k not in ("out", "stop_at")}
     steps, done = arguments.steps, _resume(path, settings, network, optimiser)
-    stop = min(steps, arguments.stop_at or steps)
+    stop = steps if arguments.stop_at is None else min(steps, arguments.stop_at)
     shared = DistributedDataParallel(network) if distributed.is_initialized() else network
 
     for step in range(done, stop):

@@ -106,3 +106,9 @@ def test_impossible_datasets_are_refused_at_once():
         SyntheticClips([], 4)
     with pytest.raises(ValueError, match="components must be at most 3"):
         SyntheticMixes(models(), 4, components=4)
+
+
+def test_grey_models_give_clips_that_batch_with_colour_ones():
+    models = [dt.ARTexture.fit(clip) for clip in (water(), water()[:, :1])]
+    clips = list(dt.datasets.SyntheticClips(models, 2, length=8, seed=0))
+    assert {(video.shape[1], label) for video, label in clips} == {(3, 0), (3, 1)}

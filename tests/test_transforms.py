@@ -82,3 +82,16 @@ def test_mistakes_are_named():
         overlay()(torch.rand(4, 5, 8, 8))
     with pytest.raises(ValueError, match="opacity must lie between"):
         overlay(opacity=30)
+
+
+def test_a_trainable_overlay_works_in_a_loaders_worker():
+    overlay = dt.transforms.TextureOverlay(dt.ARTexture.fit(water()).trainable())
+    clips = dt.datasets.SyntheticClips([dt.ARTexture.fit(water())], 4, length=1, transform=overlay)
+    ((video, _),) = torch.utils.data.DataLoader(clips, num_workers=1, timeout=60)
+    assert not video.requires_grad
+    assert overlay(video).requires_grad
+
+
+def test_a_wrong_option_is_refused_when_the_transform_is_made():
+    with pytest.raises(TypeError, match="ar has no option block"):
+        dt.transforms.Resynthesis(block=8)

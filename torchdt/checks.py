@@ -39,6 +39,14 @@ def check_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     return float(value)
 
 
+def check_amount(value: Any, name: str) -> None:
+    """Require a number, or a tensor of them, that is finite and not negative."""
+    if not isinstance(value, Tensor):
+        check_positive(value, name, or_zero=True)
+    elif has_values(value) and not ((value >= 0) & value.isfinite()).all():
+        raise ValueError(f"{name} must be zero or positive and finite, got {value.detach()}")
+
+
 def check_share(value: Any, name: str) -> float:
     """Return ``value`` if it is a number from 0 to 1."""
     if check_positive(value, name, or_zero=True) > 1:
@@ -87,8 +95,8 @@ def check_finite(x: Tensor, name: str) -> None:
 
 def check_channels_first(x: Tensor, name: str) -> None:
     """Refuse frames that look like ``(H, W, C)``: many channels, and as wide as a pixel."""
-    channels, _, width = x.shape[-3:]
-    if width in (1, 3, 4) and channels > 4:
+    channels, height, width = x.shape[-3:]
+    if width in (1, 3, 4) and min(channels, height) > 4:
         raise ValueError(
             f"{name} has shape {tuple(x.shape)}, which looks channels-last; "
             f"pass frames as (C, H, W), e.g. {name}.movedim(-1, -3)"

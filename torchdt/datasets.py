@@ -90,13 +90,13 @@ class SyntheticClips(IterableDataset[tuple[Any, Any]]):
     pass over the dataset is a new epoch.
 
     Args:
-        models: Single models, on the CPU if there are workers.
+        models: Single models, on the CPU if there are workers. Grey ones take the others' channels.
         frames: Of a clip.
         size: ``(H, W)``; by default each model's own.
         labels: The class of each model; by default its index.
         length: The clips in an epoch, on each rank; by default it never ends.
         seed: By default one is drawn from the global state.
-        transform: Applied to each ``tv_tensors.Video``.
+        transform: Applied to each ``tv_tensors.Video``. The seed does not govern its draws.
     """
 
     def __init__(
@@ -111,10 +111,14 @@ class SyntheticClips(IterableDataset[tuple[Any, Any]]):
         transform: Callable[[Any], Any] | None = None,
     ) -> None:
         single = isinstance(models, Sequence) and all(
-            isinstance(model, Texture) and not model.batch_shape for model in models
+            isinstance(model, Texture) and not model.batch_shape and len(model.frame_shape) == 3
+            for model in models
         )
         if not single or not models:
-            raise TypeError("models must be a list of one or more single fitted models")
+            raise TypeError("models must be a list of one or more single fitted models of video")
+        self.channels = max(model.frame_shape[0] for model in models)
+        if not {model.frame_shape[0] for model in models} <= {1, self.channels}:
+            raise ValueError("models must have the same number of channels, or be grey")
         self.frames, self.size, self.transform = check_count(frames, "frames"), size, transform
         for model in models:
             model.stream(size)  # refuses now what a worker would refuse later
@@ -159,7 +163,8 @@ class SyntheticClips(IterableDataset[tuple[Any, Any]]):
         generator = torch.Generator().manual_seed(int(random.integers(2**63)))
         with torch.no_grad():
             model, label = self._draw(random)
-            video = Video(model.sample(self.frames, self.size, generator=generator).clamp_(0, 1))
+            frames = model.sample(self.frames, self.size, generator=generator)
+        video = Video(frames.expand(-1, self.channels, -1, -1).clamp(0, 1))
         return self.transform(video) if self.transform else video, label
 
     def _draw(self, random: np.random.Generator) -> tuple[Texture, Any]:

@@ -15,6 +15,7 @@ from torch.nn.functional import normalize
 from torchdt.checks import check_choice, check_count, check_pair, check_positive
 from torchdt.gaussian.welch import welch_spectrum
 from torchdt.lbp.circles import Points, Radius
+from torchdt.lbp.mappings import MAPPINGS
 from torchdt.lbp.soft import soft_lbp_top_histogram
 from torchdt.linalg.bures import bures_distance
 from torchdt.patches.sliced import halved, patches_at, quantiles, random_directions
@@ -96,6 +97,7 @@ class LBPTopLoss(_TextureLoss):
         reduction: str = "mean",
     ) -> None:
         super().__init__(reduction)
+        check_choice(mapping, "mapping", MAPPINGS)
         self.options: dict[str, Any] = {"points": points, "radius": radius, "mapping": mapping}
         self.temperature = check_positive(temperature, "temperature")
 

@@ -65,16 +65,23 @@ def fit(
         size: The frame size ``(H, W)`` that will be asked of the model.
         options: Of the model's own ``fit``. ``"auto"`` chooses among the methods that take them.
     """
-    check_choice(method, "method", ["auto", *METHODS])
+    check_method(method, options)
     size = None if size is None else check_size(size)
     if method == "auto":
         check_video(video)
         video = _usual_part(video)
         method, options, _ = choose(video, size, options)
         return at_size(METHODS[method].fit(video, **options), size)
-    if unknown := options.keys() - (known := METHODS[method]._option_names()):
-        raise TypeError(f"{method} has no option {min(unknown)}; it takes {', '.join(known)}")
     return METHODS[method].fit(video, **options)
+
+
+def check_method(method: str, options: Collection[str]) -> None:
+    """Require a method's name, and the names of options that it takes."""
+    check_choice(method, "method", ["auto", *METHODS])
+    if method == "auto":
+        _taking(options, list(METHODS))
+    elif unknown := set(options) - set(known := METHODS[method]._option_names()):
+        raise TypeError(f"{method} has no option {min(unknown)}; it takes {', '.join(known)}")
 
 
 def choose(video: Tensor, size: tuple[int, int] | None, options: dict[str, Any]) -> Choice:

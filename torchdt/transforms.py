@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data import get_worker_info
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
@@ -25,7 +26,7 @@ from torchdt.checks import (
 from torchdt.gaussian.mixing import mix
 from torchdt.lbp.circles import Points, Radius
 from torchdt.lbp.hard import lbp_top, lbp_top_histogram
-from torchdt.methods import METHODS, fit
+from torchdt.methods import check_method, fit
 from torchdt.scaling import at_size
 from torchdt.tensors import as_float
 from torchdt.texture import Texture
@@ -58,7 +59,7 @@ class Resynthesis(_VideoTransform):
         **options: Any,
     ) -> None:
         super().__init__()
-        check_choice(method, "method", ["auto", *METHODS])
+        check_method(method, options)
         if check_share(p, "p") < 1 and (frames, size) != (None, None):
             raise ValueError("with p below 1, frames or size would give videos of two shapes")
         self.method, self.p, self.options = method, p, options
@@ -147,7 +148,9 @@ class TextureOverlay(_VideoTransform):
         video, (low, high) = _plain(inpt), self.opacity
         frames, channels, height, width = video.shape[-4:]
         size, count = (height, width), len(video) if video.ndim == 5 else None
-        layer = at_size(self.model, size).sample(frames, size, n=count).to(video).clamp(0, 1)
+        # A graph cannot leave a DataLoader's worker.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and get_worker_info() is None):
+            layer = at_size(self.model, size).sample(frames, size, n=count).to(video).clamp(0, 1)
         if channels == 1:
             layer = layer.mean(-3, keepdim=True)
         elif layer.shape[-3] not in (1, channels):

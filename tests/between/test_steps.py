@@ -60,10 +60,10 @@ def test_candidates_equal_a_plain_algorithm_one(frames, pull):
         assert ours.tolist() == plain
 
 
-def test_edges_shorter_than_the_stride_cost_more_and_longer_ones_the_same():
+def test_edges_shorter_than_min_length_cost_more_and_longer_ones_the_same():
     nodes = torch.randn(2, 4, 5, 30, dtype=torch.float64)
     short = torch.cdist(nodes[:, :-1], nodes[:, 1:]) < 7.5
-    ratio = curvature_costs(nodes, stride=7.5) / curvature_costs(nodes)
+    ratio = curvature_costs(nodes, min_length=7.5) / curvature_costs(nodes)
     assert 0 < short.sum() < short.numel()
     assert torch.equal(ratio > 1, short)
 

@@ -37,6 +37,29 @@ def test_identical_images_stay_still_and_flat_ones_stay_flat():
     assert_close(video, torch.linspace(0, 1, 5).view(5, 1, 1, 1).expand_as(video))
 
 
+def test_nearly_identical_images_do_not_shake():
+    (image,) = water(1, (40, 40))
+    video = dt.inbetween(image, image + 0.002 * torch.randn_like(image), 10, flow=False)
+    assert (video - image).abs().max() < 0.02
+
+
+def test_colour_passes_evenly_between_unrelated_images():
+    first, last = 0.5 * water(1, (40, 40))[0], 0.5 + 0.5 * water(1, (40, 40), seed=1)[0]
+    steps = dt.inbetween(first, last, 21).mean((1, 2, 3)).diff()
+    assert steps.abs().max() < 2 * steps.mean()
+
+
+@pytest.mark.parametrize("patch", [2, 7, 8, 21])
+def test_the_patch_alone_can_be_set(patch):
+    assert dt.inbetween(*water(2), 4, patch=patch).isfinite().all()
+
+
+def test_beta_gets_a_gradient_even_when_no_patch_is_searched():
+    layer, (image,) = dt.Inbetweener(temperature=0.1), water(1)
+    layer(image, image, 4).sum().backward()
+    assert layer.beta.grad == 0
+
+
 def test_flow_follows_a_still_that_slides_half_a_pixel_a_frame():
     truth = sliding(30, (64, 160))[..., ::2]
     plain, guided = (
@@ -84,7 +107,7 @@ def test_pace_sets_the_speed():
 def test_a_patchs_search_runs_on_fake_cuda_tensors():
     with FakeTensorMode(), torch.device("cuda"):
         regions, target = torch.rand(4, 2, 3, 27, 27), torch.rand(4, 5, 3, 13, 13)
-        frames = _follow(regions, target, torch.ones(4, 13, 13), Options())
+        frames = _follow(regions, target, torch.ones(4, 13, 13), Options.of())
     assert frames.is_cuda
     assert frames.shape == target.shape
 
@@ -96,3 +119,7 @@ def test_bad_input_is_refused():
         dt.inbetween(*water(2), 1)
     with pytest.raises(ValueError, match="step must be from half"):
         dt.Inbetweener(step=13)
+    with pytest.raises(ValueError, match="beta must be zero or positive"):
+        dt.inbetween(*water(2), 3, beta=torch.tensor(torch.nan))
+    with pytest.raises(TypeError, match="no option paces; choose from patch"):
+        dt.Inbetweener(paces=1)

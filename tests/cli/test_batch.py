@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from PIL import Image
 
 import torchdt as dt
 from tests.support import seeded, torchrun, water
+from torchdt.cli.workers import Maker
 
 FLAGS = "--frames 12 --size 64x48"
 
@@ -75,6 +77,49 @@ def test_other_flags_or_other_files_are_never_overwritten_unasked(run):
         assert "--force" in run(f"batch clip.mkv -o {name}-in", status=2)
 
 
+def test_another_clip_of_the_same_name_is_not_taken_for_finished(run):
+    run(f"batch clip.mkv -o out {FLAGS}")
+    dt.write_video("clip.mkv", water(9), overwrite=True)
+    assert "not made from clip.mkv as it is" in run(f"batch clip.mkv -o out {FLAGS}", status=2)
+
+
+def die_on(monkeypatch, name):
+    def synth(self, task, original=Maker._synth):
+        if task.record["source"] == name:
+            raise KeyboardInterrupt
+        return original(self, task)
+
+    monkeypatch.setattr(Maker, "_synth", synth)
+
+
+def test_an_interrupted_force_resumes(run, names, monkeypatch):
+    run(f"batch clips -o out {FLAGS} --seed 1")
+    with monkeypatch.context() as patch:
+        die_on(patch, "b/sea.mkv")
+        run(f"batch clips -o out {FLAGS} --seed 2 --force", status=130)
+    assert "3 to make, 2 already done" in run(f"batch clips -o out {FLAGS}")
+    assert [record["settings"]["seed"] for record in manifest("out")["results"]] == [2] * 5
+
+
+def test_a_clip_that_kills_each_run_holds_up_no_other_and_is_named(run, names, monkeypatch):
+    die_on(monkeypatch, names[0])
+    for _ in range(2):
+        run(f"batch clips -o out {FLAGS}", status=130)
+    assert [record["source"] for record in manifest("out")["results"]] == names[1:]
+    assert f"2 runs died with clips/{names[0]}" in run(f"batch clips -o out {FLAGS}", status=130)
+
+
+def test_numbered_animations_are_clips_and_earlier_results_are_not(run):
+    Path("clips/web").mkdir(parents=True)
+    for seed in (1, 2):
+        first, *rest = map(Image.fromarray, (255 * water(8, seed=seed)[:, 0]).byte().numpy())
+        first.save(f"clips/web/{seed}.webp", save_all=True, append_images=rest)
+    for output in ("clips/one", "clips/two"):
+        assert "2 to make" in run(f"batch clips -o {output} {FLAGS}")
+    with pytest.warns(UserWarning, match="each gives its first frame"):
+        dt.read_video("clips/web")
+
+
 def test_a_bad_clip_is_named_the_rest_finish_and_a_rerun_tries_it_again(run, names):
     Path("clips/a/broken.mp4").write_text("not a video")
     assert "but for a/broken.mp4" in run(f"batch clips -o out {FLAGS} --quiet", status=2)
@@ -92,6 +137,8 @@ def test_a_bad_clip_is_named_the_rest_finish_and_a_rerun_tries_it_again(run, nam
         ("nowhere -o out", "does not exist"),
         ("empty -o empty", "a folder of their own"),
         ("clip.mkv -o out --format doc", "suffix must be one of"),
+        ("clip.mkv -o out --format .", "must be a suffix"),
+        ("clip.mkv -o out --block 8 --order 2", "no method takes"),
         ("clip.mkv -o out --method ar --block 8", "--block does not apply"),
     ],
 )

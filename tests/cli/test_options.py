@@ -32,7 +32,7 @@ def test_between_has_a_flag_for_each_option():
         ("ar", "--match-colours", {"match_colours": True}),
         ("quilt", "--block 12 --seam cut", {"block": 12, "seam": "cut"}),
         ("mppca", "--compact --noise-width 0.5", {"compact": True, "noise_width": 0.5}),
-        ("lle", "--no-pull", {"pull": False}),
+        ("lle", "--no-closed-loop", {"closed_loop": False}),
         ("lds", "--basis hosvd --ranks 2,8,9", {"basis": "hosvd", "ranks": (2, 8, 9)}),
     ],
 )

@@ -162,3 +162,9 @@ print(peak() - before)"""
 def test_both_exif_orientations_of_a_real_photo_show_the_same():
     one, six = (dt.read_video(data(f"formats/exif_orientation_{n}.jpg")) for n in (1, 6))
     assert (one - six).abs().median() < 0.02
+
+
+def test_the_poster_of_an_animated_png_is_no_frame(tmp_path):
+    poster, *frames = (Image.new("L", (8, 8), level) for level in (255, 51, 102))
+    poster.save(tmp_path / "a.png", save_all=True, append_images=frames, default_image=True)
+    assert dt.read_video(tmp_path / "a.png")[:, 0, 0, 0].tolist() == pytest.approx([0.2, 0.4])

@@ -24,7 +24,7 @@ def test_a_sequence_is_fitted_as_flat_frames_are(cls):
         ("lds", {"basis": "hosvd"}),
         ("lds", {"closed_loop": True}),
         ("lds", {"order": 3}),
-        ("lle", {"pull": False, "affine": True}),
+        ("lle", {"closed_loop": False, "affine": True}),
         ("mppca", {"compact": True, "components": 5}),
     ],
 )

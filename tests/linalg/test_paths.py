@@ -33,3 +33,10 @@ def test_probabilities_and_gradient_are_those_of_all_paths(temperature):
 def test_gradcheck():
     costs = torch.rand(2, 3, 3, 3, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: shortest_path(x, 0.5), (costs,))
+
+
+@pytest.mark.parametrize("temperature", [0, 0.5])
+def test_a_graph_with_no_path_costs_infinity(temperature):
+    costs = torch.ones(2, 3, 2, 2)
+    costs[0, 1] = torch.inf
+    assert shortest_path(costs, temperature)[0].isinf().tolist() == [True, False]

@@ -18,14 +18,13 @@ def select_candidates(
     Args:
         regions: Around each patch in both images, ``(P, 2, C, side, side)``. Every window of them
             is a sample, but for the two centres: with those the second frame repeats the first.
+            Centre the values, or rounding in the FFT blurs the ranking.
         target: The inner frames of finished neighbours, ``(P, T - 2, C, patch, patch)``.
         known: 1 where they overlap this patch and 0 elsewhere, ``(P, patch, patch)``.
         count: The candidates for a frame, ``K``.
         pull: The weight of a term, not in the paper, that draws them toward the ends' cross-fade.
     """
     patches, inner, _, patch, _ = target.shape
-    origin = regions.mean((1, 3, 4), keepdim=True)
-    regions, target = regions - origin, target - origin
     centres = centres_of(regions, patch)
     ends = previous = samples_at(regions, patch, centres)
     weight = (known / known.mean((1, 2), keepdim=True).clamp_min(patch**-2))[:, None, None]

@@ -1,8 +1,8 @@
 """In-betweening: grow patch sequences outward, each along its best trajectory, and stitch them."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -12,11 +12,13 @@ from torchdt.between.flow import along_flow, estimate_flow
 from torchdt.between.grid import Grid
 from torchdt.between.tangents import curvature_costs
 from torchdt.checks import (
+    check_amount,
     check_channels_first,
     check_count,
     check_finite,
     check_positive,
     check_tensor,
+    choose_count,
 )
 from torchdt.limits import check_values
 from torchdt.linalg.paths import shortest_path
@@ -26,47 +28,49 @@ from torchdt.tensors import as_float, chunk_length, divide, full_precision, safe
 CHUNKS = 16
 # Copies of the result that the overlapping patches and their stitching hold.
 WORKING_COPIES = 14
+# A patch that changes by less than this share of its own variance is at rest, and would only shake.
+AT_REST = 0.02
+# How fast the share of colour that fades rises from none to all, once samples cannot bridge it.
+ONSET = 3
 
 
 @dataclass(frozen=True)
 class Options:
     """The options of :func:`inbetween`."""
 
-    patch: int = 13
-    step: int = 8
-    search: int = 27
+    patch: int
+    step: int
+    search: int
     candidates: int = 5
     beta: float | Tensor = 1
     dimensions: int = 3
     pull: float = 4
-    pace: float = 0.3
+    pace: float = 0.4
     flow: bool = True
     temperature: float = 0
 
+    @classmethod
+    def of(cls, patch: int = 13, **options: Any) -> Self:
+        """Fill in a step and a search region in the paper's proportions to the patch."""
+        if unknown := options.keys() - (known := [field.name for field in fields(cls)]):
+            raise TypeError(f"there is no option {min(unknown)}; choose from {', '.join(known)}")
+        check_count(patch, "patch", least=2)
+        options.setdefault("step", round(patch * 8 / 13))
+        options.setdefault("search", 2 * patch + patch % 2)
+        return cls(patch, **options)
+
     def __post_init__(self) -> None:
-        if (
-            not check_count(self.patch, "patch", least=2) / 2
-            <= check_count(self.step, "step")
-            < self.patch
-        ):
+        if not self.patch / 2 <= check_count(self.step, "step") < self.patch:
             raise ValueError(
                 f"step must be from half the patch to under it, {self.patch}; got {self.step}"
             )
         if (check_count(self.search, "search", least=self.patch + 2) - self.patch) % 2:
             raise ValueError(f"search must exceed patch by an even number, got {self.search}")
-        if check_count(self.candidates, "candidates") > (
-            most := 2 * (self.search - self.patch + 1) ** 2 - 2
-        ):
-            raise ValueError(
-                f"candidates must be at most {most}, the samples; got {self.candidates}"
-            )
+        samples = 2 * (self.search - self.patch + 1) ** 2 - 2
+        choose_count(self.candidates, "candidates", 5, samples, "the samples")
         check_count(self.dimensions, "dimensions")
-        for name in (
-            "pull",
-            "pace",
-            "temperature",
-            *(() if isinstance(self.beta, Tensor) else ("beta",)),
-        ):
+        check_amount(self.beta, "beta")
+        for name in ("pull", "pace", "temperature"):
             check_positive(getattr(self, name), name, or_zero=True)
 
 
@@ -84,20 +88,21 @@ def inbetween(first: Tensor, last: Tensor, frames: int, **options: Any) -> Tenso
 
     Options:
         patch, step, search: The side of a patch (13), the distance between patches (8), and the
-            side of the region that samples come from (27), in pixels.
+            side of the region that samples come from (27), in pixels. The last two follow the
+            first.
         candidates: For each frame of a patch (5).
         beta: How much a turning path is favoured over a short one (1).
         dimensions: Of the tangent spaces (3).
         pull: How strongly candidates are drawn toward a cross-fade (4); 0 is the paper's method.
         pace: The step from frame to frame to aim for, as a share of the distance between the two
-            images (0.3); 0 takes the shortest steps, as the paper does.
+            images (0.4); 0 takes the shortest steps, as the paper does.
         flow: Follow optical flow where it can be trusted (true).
         temperature: Above 0, blend paths by a soft minimum, in units of the mean edge cost.
 
     Returns:
         Shape ``(..., frames, C, H, W)``.
     """
-    settings = Options(**options)
+    settings = Options.of(**options)
     first, last = _check_images(first, last)
     video = torch.stack([first, last], -4).reshape(-1, 2, *first.shape[-3:])
     count = WORKING_COPIES * check_count(frames, "frames", least=2) * first.numel()
@@ -113,12 +118,15 @@ class Inbetweener(nn.Module):
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
-        settings = Options(**options)
+        settings = Options.of(**options)
         self.options = {name: value for name, value in options.items() if name != "beta"}
         self.beta = nn.Parameter(torch.tensor(float(settings.beta)), settings.temperature > 0)
 
     def forward(self, first: Tensor, last: Tensor, frames: int) -> Tensor:
-        return inbetween(first, last, frames, beta=self.beta, **self.options)
+        beta = self.beta.where(self.beta >= 0, -self.beta)  # as `abs`, but with a slope at 0
+        video = inbetween(first, last, frames, beta=beta, **self.options)
+        # DistributedDataParallel needs a gradient for beta even when no patch was searched.
+        return video + 0 * self.beta if self.beta.requires_grad else video
 
 
 def _inner_frames(first: Tensor, last: Tensor, frames: int, options: Options) -> Tensor:
@@ -157,39 +165,59 @@ def _seeds(
 ) -> tuple[Tensor, Tensor]:
     """Return the patches that need no search, and their frames.
 
-    They are those that change least, which fade, and those that follow a trusted flow.
+    They are those at rest or that change least, which fade, and those that follow a trusted flow.
     """
     early, late = grid.windows(first), grid.windows(last)
     change = (early - late).detach().square().sum((-3, -2, -1))
-    seeds = change == change.amin((1, 2), keepdim=True)
+    contrast = (early - early.mean((-2, -1), keepdim=True)).detach().square().sum((-3, -2, -1))
+    seeds = change <= change.amin((1, 2), keepdim=True).maximum(AT_REST * contrast)
     travel, trusted = (
         estimate_flow(first, last, grid) if flow else (change, torch.zeros_like(seeds))
     )
     trusted = trusted & (change > 0)
     seeds = seeds | trusted
-    shares = torch.linspace(0, 1, frames, dtype=first.dtype, device=first.device)[1:-1].view(
-        -1, 1, 1, 1
-    )
-    patches = early[seeds].unsqueeze(1).lerp(late[seeds].unsqueeze(1), shares)
+    patches = _fade(torch.stack([early[seeds], late[seeds]], 1), frames - 2)
     if trusted.any():
         moved = grid.windows(along_flow(first, last, travel, frames, grid).flatten(1, 2))[seeds]
         patches = moved.view_as(patches).where(trusted[seeds].view(-1, 1, 1, 1, 1), patches)
     return seeds, patches
 
 
+def _fade(ends: Tensor, count: int) -> Tensor:
+    """Return so many inner frames of a cross-fade between ``(P, 2, C, H, W)``."""
+    shares = torch.linspace(0, 1, count + 2, dtype=ends.dtype, device=ends.device)[1:-1]
+    return ends[:, :1].lerp(ends[:, 1:], shares.view(-1, 1, 1, 1))
+
+
 def _follow(regions: Tensor, target: Tensor, known: Tensor, options: Options) -> Tensor:
     """Return patches' inner frames, from their regions in the images, ``(P, 2, C, side, side)``."""
-    chosen = select_candidates(regions, target, known, options.candidates, options.pull)
+    offsets = _colour_offsets(regions)
+    regions, colour = regions - offsets, _fade(offsets, target.shape[1])
+    chosen = select_candidates(regions, target - colour, known, options.candidates, options.pull)
     ends = centres_of(regions, options.patch).unsqueeze(2).expand(-1, -1, options.candidates)
     index = torch.cat([ends[:, :1], chosen, ends[:, 1:]], 1)
     layers = samples_at(regions, options.patch, index).flatten(3)
     with torch.set_grad_enabled(torch.is_grad_enabled() and options.temperature > 0):
-        stride = options.pace * safe_sqrt((layers[:, 0, 0] - layers[:, -1, 0]).square().sum(-1))
+        aim = options.pace * safe_sqrt((layers[:, 0, 0] - layers[:, -1, 0]).square().sum(-1))
         costs = curvature_costs(
-            layers, beta=options.beta, dimensions=options.dimensions, stride=stride
+            layers, beta=options.beta, dimensions=options.dimensions, min_length=aim
         )
         _, path = shortest_path(divide(costs, costs.mean((1, 2, 3), True)), options.temperature)
-    return (path[:, 1:-1, None] @ layers[:, 1:-1]).view(target.shape)
+    return (path[:, 1:-1, None] @ layers[:, 1:-1]).view(target.shape) + colour
+
+
+def _colour_offsets(regions: Tensor) -> Tensor:
+    """Return the colours ``(P, 2, C, 1, 1)`` that fade, and are not copied with the samples.
+
+    Samples cannot bridge two regions whose means lie over a standard deviation either side of their
+    centre, so that gap would be one cut. Fading smaller gaps too would dim flames.
+    """
+    means = regions.mean((-2, -1), keepdim=True)
+    centre = means.mean(1, keepdim=True)
+    spread, gap = (
+        safe_sqrt(x.square().mean((1, 2, 3, 4), True)) for x in (regions - means, means - centre)
+    )
+    return centre.lerp(means, divide(ONSET * (gap - spread), gap).clamp(0, 1))
 
 
 def _check_images(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:

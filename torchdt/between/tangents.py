@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdt.checks import check_count, check_finite, check_tensor
+from torchdt.checks import check_amount, check_count, check_finite, check_tensor
 from torchdt.linalg.closed_forms import small_norm
 from torchdt.linalg.neighbours import squared_distances
 from torchdt.linalg.roots import map_eigh
@@ -12,7 +12,7 @@ from torchdt.tensors import as_float, divide, full_precision, map_matrices, safe
 
 # The paper's ε, which keeps the cost of a straight step finite.
 EPSILON = 0.01
-# What an edge lacks of the stride counts this many times toward its length.
+# What an edge lacks of the least length counts this many times toward its length.
 DAWDLING = 4
 # Squared lengths under this share of the largest are rounding error.
 NEGLIGIBLE = 1e-5
@@ -20,7 +20,7 @@ NEGLIGIBLE = 1e-5
 
 @full_precision()
 def curvature_costs(
-    nodes: Tensor, *, beta: float | Tensor = 1, dimensions: int = 3, stride: float | Tensor = 0
+    nodes: Tensor, *, beta: float | Tensor = 1, dimensions: int = 3, min_length: float | Tensor = 0
 ) -> Tensor:
     r"""Return the edge costs :math:`D / (A^\beta + \epsilon)` of a layered graph (8).
 
@@ -32,7 +32,7 @@ def curvature_costs(
         nodes: Shape ``(..., L + 1, K, D)``. Fill a layer that has fewer nodes with copies.
         beta: How much turning counts; 0 leaves the lengths alone.
         dimensions: Of a tangent space.
-        stride: One length, or one for each graph. Edges shorter than this count as longer.
+        min_length: One length, or one for each graph. Edges shorter than this count as longer.
 
     Returns:
         Shape ``(..., L, K, K)``, as ``shortest_path`` takes it.
@@ -40,13 +40,15 @@ def curvature_costs(
     check_tensor(nodes, "nodes", "L + 1, K, D")
     check_finite(nodes, "nodes")
     check_count(nodes.shape[-3], "the layers in nodes", least=2)
+    check_amount(beta, "beta")
+    check_amount(min_length, "min_length")
     count = nodes.shape[-2]
     dimensions = min(check_count(dimensions, "dimensions"), 2 * count)
     nodes = as_float(nodes)
     gram = _gram_around_edges(nodes)
     lengths = safe_sqrt(squared_distances(gram)[..., count : 2 * count, 2 * count : 3 * count])
-    stride = torch.as_tensor(stride, dtype=gram.dtype, device=gram.device)[..., None, None, None]
-    lengths = lengths + DAWDLING * (stride - lengths).relu()
+    least = torch.as_tensor(min_length, dtype=gram.dtype, device=gram.device)[..., None, None, None]
+    lengths = lengths + DAWDLING * (least - lengths).relu()
     angles = _angles(gram.detach(), count, dimensions)
     return (lengths / (angles.clamp_min(1e-8) ** beta + EPSILON)).to(nodes.dtype)
 

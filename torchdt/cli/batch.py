@@ -24,7 +24,8 @@ def batch(
     options: FitOptions,
 ) -> None:
     """Run synth on many clips or seeds, alone or under torchrun. A rerun skips finished work."""
-    from torchdt.cli.workers import Order, run_batch
+    from torchdt.cli.orders import Order
+    from torchdt.cli.workers import run_batch
 
     suffix = "." + format.removeprefix(".")
     run_batch(Order(source, output, count, suffix, method, given(options), shot, excerpt), run)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchdt.io.files import replacing
+from torchdt.io.folders import RECORDS
 
 Record = dict[str, Any]
 
@@ -14,7 +15,7 @@ class Ledger:
     """The records of an output folder. Each is a file of its own, so workers never share one."""
 
     def __init__(self, output: Path) -> None:
-        self.output, self.home = output, output / ".batch"
+        self.output, self.home = output, output / RECORDS
         self.scratch = self.home / "partial"
         """Where results are written until they are whole."""
 

@@ -33,21 +33,23 @@ FIT = {
     "bridges": (int, "[mppca] The most paths back to earlier frames (4)."),
     "decoding_neighbours": (int, "[lle] The frames blended into one (8)."),
     "affine": (bool, "[lle] Decode with affine weights, not convex ones."),
-    "pull": (bool, "[lle] Pull the state toward the clip's frames (default)."),
     "order": (int, "[lds] Of the AR model; by default from the clip."),
     "basis": (str, "[lds] pca (default) or hosvd."),
     "ranks": (list, "[lds] Of the hosvd basis, along channels, height and width."),
-    "closed_loop": (bool, "[lds] Steer the state along the clip."),
+    "closed_loop": (bool, "[lle, lds] Steer the state along the clip; the default for lle."),
 }
 BETWEEN = {
     "patch": (int, "The side of a patch (13)."),
-    "step": (int, "The distance between patches (8)."),
-    "search": (int, "The side of the region that a patch's samples come from (27)."),
+    "step": (int, "The distance between patches (8 for a patch of 13)."),
+    "search": (
+        int,
+        "The side of the region that a patch's samples come from (27 for a patch of 13).",
+    ),
     "candidates": (int, "For each frame of a patch (5)."),
     "beta": (float, "How much a turning path is favoured over a short one (1)."),
     "dimensions": (int, "Of the tangent spaces (3)."),
     "pull": (float, "How strongly candidates are drawn toward a cross-fade (4)."),
-    "pace": (float, "Raise it for a fast texture, and lower it for a calm one (0.3)."),
+    "pace": (float, "Raise it for a fast texture, and lower it for a calm one (0.4)."),
     "flow": (bool, "Follow optical flow where it can be trusted (default)."),
     "temperature": (float, "Above 0, blend paths by a soft minimum."),
 }

@@ -1,87 +1,49 @@
 """Sharing a batch among workers, so that no result depends on who makes it."""
 
-import hashlib
-import json
 import os
 import secrets
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import distributed
 
-from torchdt.checks import check_size
-from torchdt.cli.flags import Excerpt, Run, Shot
-from torchdt.cli.job import Fit, Job, check_options, choose_device, length_of, new_seed
-from torchdt.cli.ledger import Ledger, Record
-from torchdt.io.files import Playback, check_input, check_output
-from torchdt.io.folders import find_clips
-from torchdt.io.write import exact_rate
+from torchdt.cli.flags import Run
+from torchdt.cli.job import Fit, Job
+from torchdt.cli.ledger import Ledger
+from torchdt.cli.orders import Order, Task, check_order, plan
+from torchdt.io.files import Playback
 
 # How long a worker that has finished waits for the others.
 PATIENCE = timedelta(days=30)
 
 
-@dataclass(frozen=True)
-class Order:
-    """What a batch is to make."""
-
-    source: Path
-    output: Path
-    count: int | None
-    suffix: str
-    method: str
-    options: dict[str, Any]
-    shot: Shot
-    excerpt: Excerpt
-
-
-class Task(NamedTuple):
-    """One result to make."""
-
-    clip: Path
-    record: Record
-
-    @property
-    def key(self) -> str:
-        return f"results/{self.record['result']}"
-
-
 def run_batch(order: Order, run: Run) -> None:
     """Make this worker's share. An error is raised only once every worker has finished."""
-    _check(order, run)
-    ledger = Ledger(order.output)
+    check_order(order, run)
+    ledger, rounds, failed = Ledger(order.output), [], set[str]()
     with _team() as (rank, workers):
-        tasks = _exchange(_plan(order, run, ledger) if rank == 0 else None)[0]
+        try:
+            if rank == 0:
+                rounds = plan(order, run, ledger)
+        finally:  # if that fails, the others get nothing to do
+            rounds = _exchange(rounds)[0]
         maker = Maker(order, replace(run, device=_device(run.device)), ledger)
-        failed = [task.record["source"] for task in tasks[rank::workers] if not maker.make(task)]
-        failed = sorted({name for names in _exchange(failed) for name in names})
-        if rank == 0:
-            ledger.write_manifest()
-            if failed:
-                more = f" and {len(failed) - 10} more" if len(failed) > 10 else ""
-                raise ValueError(f"all is done but for {', '.join(failed[:10])}{more}")
-
-
-def _check(order: Order, run: Run) -> None:
-    """Refuse once what would fail for every clip."""
-    check_input(order.source)
-    if order.source.resolve() == order.output.resolve():
-        raise ValueError("the results need a folder of their own, or a rerun would take them in")
-    length_of(Path(f"result{order.suffix}"), order.shot.frames)
-    choose_device(run.device)
-    if order.method != "auto":
-        check_options(order.method, order.options)
-    if order.shot.size:
-        check_size(order.shot.size, "--size")
-    if run.fps is not None:
-        exact_rate(run.fps)
+        for tasks in rounds:
+            own = [task.record["source"] for task in tasks[rank::workers] if not maker.make(task)]
+            failed.update(*_exchange(own))
+            if rank == 0:
+                ledger.write_manifest()
+            _exchange(None)  # the next round may be the end of a worker
+    if failed and rank == 0:
+        more = f" and {len(failed) - 10} more" if len(failed) > 10 else ""
+        raise ValueError(f"all is done but for {', '.join(sorted(failed)[:10])}{more}")
 
 
 @contextmanager
@@ -115,49 +77,6 @@ def _device(name: str | None) -> str | None:
     return name
 
 
-def _plan(order: Order, run: Run, ledger: Ledger) -> list[Task]:
-    """Return the tasks that are left."""
-    root, clips = order.source.parent, [order.source]
-    if order.source.is_dir():
-        root, clips = order.source, find_clips(order.source, frozenset({order.output.resolve()}))
-    if not clips:
-        raise ValueError(f"{order.source} holds no videos or images")
-    if not (earlier := ledger.read("run")) and order.output.exists():
-        check_output(order.output / "manifest.json", run.force, "--force")
-    seed = run.seed if run.seed is not None else earlier["seed"] if earlier else new_seed()
-    settings = {"method": order.method, **order.options, **asdict(order.shot)}
-    settings |= {**asdict(order.excerpt), "fps": run.fps and str(run.fps), "seed": seed}
-    settings = json.loads(json.dumps(settings))
-
-    tasks: list[Task] = []
-    last: list[Task] = []
-    done = 0
-    for clip in clips:
-        name = clip.relative_to(root).as_posix()
-        for index in [""] if order.count is None else [f".{i + 1}" for i in range(order.count)]:
-            # By name, so that neither the workers nor the other clips matter.
-            digest = hashlib.sha256(os.fsencode(f"{seed} {name}{index}")).digest()
-            record = {"source": name, "result": f"{name}{index}{order.suffix}"}
-            task = Task(clip, record | {"seed": int.from_bytes(digest[:4]), "settings": settings})
-            known, result = ledger.read(task.key), order.output / record["result"]
-            if result.exists() and not run.force and known.get("state") != "started":
-                if known.get("settings") != settings:
-                    raise FileExistsError(
-                        f"{result} exists, and was not made with these flags; "
-                        "pass --force to replace it, or choose another folder"
-                    )
-                if known["state"] == "done":
-                    done += 1
-                    continue
-            # A clip that was in hand when a worker died may have been the cause.
-            (last if known.get("state") == "started" else tasks).append(task)
-    ledger.prepare()
-    ledger.write("run", {"seed": seed})
-    if not run.quiet:
-        print(f"{len(tasks) + len(last)} to make, {done} already done", file=sys.stderr)
-    return tasks + last
-
-
 class Maker:
     """Makes results one by one. It keeps the last model, for a clip's further seeds."""
 
@@ -169,7 +88,7 @@ class Maker:
         """Make and record one result, and tell whether that worked."""
         record = task.record
         try:
-            self.ledger.write(task.key, record | {"state": "started"})
+            self.ledger.write(task.key, record | {"state": "open", "deaths": task.deaths + 1})
             with warnings.catch_warnings(record=True, action="always", category=UserWarning) as got:
                 fit = self._synth(task)
             notes = sorted({str(warning.message) for warning in got or ()})

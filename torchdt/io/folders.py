@@ -1,13 +1,18 @@
 """Finding the clips in a tree of folders."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
+
+from PIL import Image
 
 STILL_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm")
 MOVIE_SUFFIXES = (
     *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".gif", ".apng", ".mpg", ".mpeg"),
     *(".ts", ".mts", ".m2ts", ".3gp", ".wmv", ".flv", ".ogv", ".mxf", ".y4m", ".dv", ".vob"),
 )
+# The hidden folder in which ``torchdt batch`` keeps its records, beside its results.
+RECORDS = ".batch"
 
 
 def visible(folder: Path) -> list[Path]:
@@ -24,20 +29,33 @@ def find_clips(folder: Path, avoid: frozenset[Path] = frozenset()) -> list[Path]
     """Return the videos, stills and folders of frames under a folder, known by their suffixes.
 
     Args:
-        folder: Never itself a clip. Below it, a folder is one if it holds two or more images that
+        folder: Never itself a clip. Below it, a folder is one if it holds two or more stills that
             differ in name by a number alone, and no other clip.
-        avoid: Resolved folders to leave out.
+        avoid: Resolved folders to leave out. Those that hold the results of a batch always are.
     """
     avoid, clips = avoid | {folder.resolve()}, []  # a link back up must not be followed
     for path in visible(folder):
         if not path.is_dir():
             clips += [path] * (path.suffix.lower() in STILL_SUFFIXES + MOVIE_SUFFIXES)
-        elif path.resolve() not in avoid:
+        elif path.resolve() not in avoid and not (path / RECORDS).exists():
             inside = find_clips(path, avoid)
-            clips += [path] if _are_frames(inside, path) else inside
+            clips += [path] if are_frames(inside, path) else inside
     return clips
 
 
-def _are_frames(clips: list[Path], folder: Path) -> bool:
-    stills = all(clip.parent == folder and clip.suffix.lower() in STILL_SUFFIXES for clip in clips)
-    return stills and len(clips) > 1 and len({re.sub(r"\d+", "0", c.stem) for c in clips}) == 1
+def are_frames(clips: list[Path], folder: Path) -> bool:
+    """Tell whether the clips found in a folder are the frames of one."""
+    return (
+        len(clips) > 1
+        and all(clip.parent == folder and clip.suffix.lower() in STILL_SUFFIXES for clip in clips)
+        and len({re.sub(r"\d+", "0", clip.stem) for clip in clips}) == 1
+        and not any(map(is_animation, clips))
+    )
+
+
+def is_animation(path: Path) -> bool:
+    """Tell whether an image file holds several frames."""
+    # Reading the file reports whatever is wrong with it.
+    with suppress(Exception), Image.open(path, formats=("PNG", "WEBP", "TIFF")) as image:
+        return getattr(image, "is_animated", False)
+    return False

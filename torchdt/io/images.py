@@ -15,7 +15,7 @@ import numpy as np
 from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
-from torchdt.io.folders import STILL_SUFFIXES, visible
+from torchdt.io.folders import STILL_SUFFIXES, is_animation, visible
 from torchdt.io.movies import movie_frames
 from torchdt.io.sources import Frame, to_frame
 from torchdt.limits import check_pixels
@@ -50,10 +50,11 @@ def image_frames(path: Path) -> Generator[Frame]:
                     yield from movie_frames(path)
                     return
                 warnings.warn(f"{path} has several 16-bit pages, read at 8 bits", stacklevel=2)
+            poster = bool(getattr(image, "default_image", False))  # no part of a PNG's animation
             # Further pictures in a camera's JPEG are previews and depth maps.
             for index in range(1) if image.format == "MPO" else count():
                 try:
-                    image.seek(index)
+                    image.seek(index + poster)
                 except EOFError:
                     return
                 check_pixels(image.height, image.width, f"{path} has", "rescale it first")
@@ -89,6 +90,8 @@ def folder_frames(folder: Path) -> Generator[Frame]:
     def pixels(path: Path) -> Tensor:
         with closing(image_frames(path)) as frames:
             frame = next(frames).pixels()
+        if is_animation(path):
+            warnings.warn(f"{folder} holds animations; each gives its first frame", stacklevel=2)
         sizes.setdefault(tuple(frame.shape[1:]), path)
         if len(sizes) > 1:
             found = " but ".join(f"{p.name} is {w}x{h}" for (h, w), p in sizes.items())

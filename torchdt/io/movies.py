@@ -61,7 +61,9 @@ def _decode(container: InputContainer, path: Path) -> Iterator[Frame]:
     stream = container.streams.best("video") or container.streams.video[0]  # not the cover art
     assert isinstance(stream, av.VideoStream)
     if len(container.streams.video) > 1 and container.metadata.get("major_brand") in TILED:
-        raise ValueError(f"{path} is a HEIF or AVIF picture in tiles; export it as JPEG or PNG")
+        raise ValueError(
+            f"{path} is a HEIF or AVIF picture in tiles or layers; export it as JPEG or PNG"
+        )
     decoder: Any = stream.codec_context
     if decoder is None:
         raise ValueError(f"{path} uses a video codec that PyAV cannot decode")

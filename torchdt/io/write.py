@@ -187,7 +187,7 @@ def _write_gif(path: Path, frames: Iterator[Pixels], playback: Playback) -> None
     if playback.fps > MAX_GIF_FPS:
         raise ValueError(
             f"fps is {float(playback.fps):g}, but a GIF plays at most {MAX_GIF_FPS} frames a "
-            "second; lower fps, or write .mp4"
+            "second; lower it (--fps 50 on the command line), or write .mp4"
         )
     with path.open("wb") as file:
         for index, pixels in enumerate(frames):

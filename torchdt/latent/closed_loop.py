@@ -92,7 +92,7 @@ class ClosedLoop(Dynamics):
         states: Tensor,
         frames: Tensor | None = None,
         *,
-        noise: float = 1,
+        noise_scale: float = 1,
         look_ahead: int = 4,
     ) -> Self:
         """Fit states ``([B,] T, d)``.
@@ -100,13 +100,13 @@ class ClosedLoop(Dynamics):
         Args:
             states: Two or more.
             frames: Those behind the states, ``([B,] T, D)``, to match jumps on.
-            noise: The share of the AR model's own noise to keep.
+            noise_scale: The share of the AR model's own noise to keep.
             look_ahead: The frames of reference that feedback sees.
         """
         states, distances = playable(check_sequence(states, "states"), frames)
         colouring, transition = fit_recurrence(centred(states.double())[1], 1)
         free = free_form(transition)
-        excitation = check_positive(noise, "noise", or_zero=True) * contraction(free)[1]
+        excitation = check_positive(noise_scale, "noise_scale", or_zero=True) * contraction(free)[1]
         return cls(
             states=states,
             distances=distances,

@@ -53,22 +53,24 @@ class LDSTexture(LatentTexture):
 class LLETexture(LatentTexture):
     """Locally linear embedding under an AR model, decoded from neighbours (Guo et al., 2015).
 
-    The parameters are the frames and the AR model's noise, or all of it without the pull.
+    The parameters are the frames and the AR model's noise, or all of it in an open loop.
 
     Options of ``fit``:
         dimensions: Of the embedding; by default up to 20.
         neighbours: Of a frame in the embedding; by default 15.
         decoding_neighbours: Of a state in decoding; by default 8.
         affine: Decode with the paper's affine weights, which ring, and not with convex ones.
-        pull: Pull the state toward the embedded frames. Without it, as in the paper, most states
-            are far from any frame, and decode to ghosts.
+        closed_loop: Steer the state along the clip; on by default. Without it, as in the paper,
+            most states are far from any frame, and decode to ghosts.
     """
 
     _configured = (LLE.fit,)
 
     @staticmethod
-    def _parts(shape: Sequence[int], *, pull: bool = True, **options: Any) -> tuple[Any, Any]:
-        dynamics = ClosedLoop.fit if pull else partial(LinearDynamics.fit, order=1)
+    def _parts(
+        shape: Sequence[int], *, closed_loop: bool = True, **options: Any
+    ) -> tuple[Any, Any]:
+        dynamics = ClosedLoop.fit if closed_loop else partial(LinearDynamics.fit, order=1)
         return partial(LLE.fit, **options), dynamics
 
 

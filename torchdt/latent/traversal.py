@@ -50,7 +50,7 @@ def with_bridges(
     moves = states[..., torch.stack([(index - 1).relu(), index, (index + 1) % frames], -1), :]
     usable = torch.ones_like(states[..., 0], dtype=torch.bool)
     if count:
-        starts, ends = choose_bridges(distances, blend, count)
+        starts, ends = choose_bridges(distances, blend, min(count, frames))
         along = torch.arange(-2, blend + 1, device=states.device)
         leaving, entering = (
             states.unsqueeze(-3).take_along_dim(

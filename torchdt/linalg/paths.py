@@ -20,12 +20,14 @@ def shortest_path(costs: Tensor, temperature: float = 0) -> tuple[Tensor, Tensor
 
     Args:
         costs: Shape ``(..., L, K, K)``: from a node of one layer to a node of the next. Infinity
-            stands for no edge.
+            stands for no edge, and a graph with no path costs infinity.
         temperature: In the units of the costs.
     """
     check_tensor(costs, "costs", "L, K, K")
     if costs.shape[-1] != costs.shape[-2] or 0 in costs.shape[-3:]:
         raise ValueError(f"costs must have shape (..., L, K, K), got {tuple(costs.shape)}")
+    if not costs.is_floating_point():
+        raise TypeError(f"costs must be floating point, got {costs.dtype}; convert them first")
     costs, count = as_float(costs), costs.shape[-1]
     if check_positive(temperature, "temperature", or_zero=True) == 0:
         nodes = best_nodes(costs).unsqueeze(-1)
@@ -38,7 +40,8 @@ def shortest_path(costs: Tensor, temperature: float = 0) -> tuple[Tensor, Tensor
         before.append((before[-1].unsqueeze(-1) + early).logsumexp(-2))
         after.append((after[-1].unsqueeze(-2) + late).logsumexp(-1))
     through = torch.stack(before, -2) + torch.stack(after[::-1], -2)
-    return -temperature * before[-1].logsumexp(-1), through.softmax(-1)
+    total = before[-1].logsumexp(-1)
+    return (-temperature * total).where(total > IMPOSSIBLE / 2, torch.inf), through.softmax(-1)
 
 
 def best_nodes(costs: Tensor) -> Tensor:

@@ -1,0 +1,132 @@
+"""What a batch is asked to make, and which of it is left to do."""
+
+import hashlib
+import json
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torchdt.checks import check_size
+from torchdt.cli.flags import Excerpt, Run, Shot
+from torchdt.cli.job import check_options, choose_device, length_of, new_seed
+from torchdt.cli.ledger import Ledger, Record
+from torchdt.io.files import check_input, check_output
+from torchdt.io.folders import are_frames, find_clips, visible
+from torchdt.io.write import exact_rate
+from torchdt.methods import check_method
+
+
+@dataclass(frozen=True)
+class Order:
+    """What a batch is to make."""
+
+    source: Path
+    output: Path
+    count: int | None
+    suffix: str
+    method: str
+    options: dict[str, Any]
+    shot: Shot
+    excerpt: Excerpt
+
+
+class Task(NamedTuple):
+    """One result to make."""
+
+    clip: Path
+    record: Record
+    deaths: int = 0
+    """How often a run has died with it in hand."""
+
+    @property
+    def key(self) -> str:
+        return f"results/{self.record['result']}"
+
+
+def check_order(order: Order, run: Run) -> None:
+    """Refuse once what would fail for every clip."""
+    check_input(order.source)
+    if order.source.resolve() == order.output.resolve():
+        raise ValueError("the results need a folder of their own, or a rerun would take them in")
+    if order.suffix == ".":
+        raise ValueError("--format must be a suffix, such as mp4")
+    length_of(Path(f"result{order.suffix}"), order.shot.frames)
+    choose_device(run.device)
+    if order.method == "auto":
+        check_method(order.method, order.options)
+    else:
+        check_options(order.method, order.options)
+    if order.shot.size:
+        check_size(order.shot.size, "--size")
+    if run.fps is not None:
+        exact_rate(run.fps)
+
+
+def plan(order: Order, run: Run, ledger: Ledger) -> list[list[Task]]:
+    """Return the tasks that are left, in rounds to work through one after another.
+
+    A clip that was in hand when a run died may have been the cause. It waits for the others, and
+    after a second death it gets a round to itself.
+    """
+    if not (earlier := ledger.read("run")) and order.output.exists():
+        check_output(order.output / "manifest.json", run.force, "--force")
+    seed = run.seed if run.seed is not None else earlier["seed"] if earlier else new_seed()
+    tasks, left = list(_tasks(order, run, seed)), []
+    for task in tasks:
+        known, result = ledger.read(task.key), order.output / task.record["result"]
+        if run.force or not _is_done(task, known, result):
+            left.append(task._replace(deaths=known.get("deaths", 0)))
+
+    ledger.prepare()
+    ledger.write("run", {"seed": seed})
+    for task in left:
+        if (order.output / task.record["result"]).exists():  # so that --force, too, can resume
+            ledger.write(task.key, task.record | {"state": "open", "deaths": task.deaths})
+    if not run.quiet:
+        print(f"{len(left)} to make, {len(tasks) - len(left)} already done", file=sys.stderr)
+    suspects = sorted((task for task in left if task.deaths > 1), key=lambda task: task.deaths)
+    for clip, _, deaths in suspects:
+        warnings.warn(f"{deaths} runs died with {clip} in hand; it comes last", stacklevel=1)
+    shared = [[task for task in left if task.deaths == deaths] for deaths in (0, 1)]
+    return shared + [[task] for task in suspects]
+
+
+def _tasks(order: Order, run: Run, seed: int) -> Iterator[Task]:
+    root, clips = order.source.parent, [order.source]
+    if order.source.is_dir():
+        root, clips = order.source, find_clips(order.source, frozenset({order.output.resolve()}))
+        if are_frames(clips, root):
+            warnings.warn(
+                f"each image in {root} counts as a still; as a subfolder they would be one clip",
+                stacklevel=1,
+            )
+    if not clips:
+        raise ValueError(f"{order.source} holds no videos or images")
+    settings = {"method": order.method, **order.options, **asdict(order.shot)}
+    settings |= {**asdict(order.excerpt), "fps": run.fps and str(run.fps), "seed": seed}
+    settings = json.loads(json.dumps(settings))
+    for clip in clips:
+        name, files = clip.relative_to(root).as_posix(), visible(clip) if clip.is_dir() else [clip]
+        source = {"source": name, "bytes": sum(f.stat().st_size for f in files if f.is_file())}
+        for index in [""] if order.count is None else [f".{i + 1}" for i in range(order.count)]:
+            # By name, so that neither the workers nor the other clips matter.
+            digest = hashlib.sha256(os.fsencode(f"{seed} {name}{index}")).digest()
+            result = {"result": f"{name}{index}{order.suffix}", "seed": int.from_bytes(digest[:4])}
+            yield Task(clip, source | result | {"settings": settings})
+
+
+def _is_done(task: Task, known: Record, result: Path) -> bool:
+    """Tell whether a result is there, and refuse another file in its place."""
+    if not result.exists() or known.get("state") == "open":
+        return False
+    for field, how in (("settings", "with these flags"), ("bytes", f"from {task.clip} as it is")):
+        if known.get(field) != task.record[field]:
+            raise FileExistsError(
+                f"{result} exists, and was not made {how}; "
+                "delete it, pass --force to replace all results, or choose another folder"
+            )
+    return known["state"] == "done"
