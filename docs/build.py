@@ -75,9 +75,9 @@ def reference() -> str:
 def picture(frames: int = 24) -> torch.Tensor:
     """Return two generated clips, each beside a larger loop of it."""
     generator, panels = torch.Generator().manual_seed(0), []
-    for make, method in ((dt.examples.water, "ar"), (dt.examples.fire, "quilt")):
+    for make in (dt.examples.water, dt.examples.fire):
         clip = make(64, (60, 60), generator=generator)
-        loop = dt.fit(clip, method).sample(frames, (108, 180), loop=True, generator=generator)
+        loop = dt.fit(clip, "ar").sample(frames, (108, 180), loop=True, generator=generator)
         panels += [pad(clip[:frames], (8, 4, 24, 24), value=1), loop]
     return torch.cat(panels, -1)
 

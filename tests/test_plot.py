@@ -45,7 +45,7 @@ def test_trajectory_draws_the_clip_and_the_sample():
 
 
 def test_strip_and_triangle_run_between_their_models():
-    models = [dt.fit(water(1) / 10 + level) for level in (0.1, 0.5, 0.8)]
+    models = [dt.SpotNoise.fit(water(1) / 10 + level) for level in (0.1, 0.5, 0.8)]
     strip = [image.mean() for image in images(dt.plot.geodesic(*models[:2], steps=3))]
     assert np.diff(strip) == pytest.approx([0.2, 0.2], abs=1e-3)
     corners = np.array([image.mean() for image in images(dt.plot.triangle(models, steps=3))])

@@ -87,7 +87,8 @@ def check_finite(x: Tensor, name: str) -> None:
     """Refuse NaN and infinity, without a temporary the size of ``x``."""
     if (x.is_floating_point() or x.is_complex()) and x.numel() and has_values(x):
         x = torch.view_as_real(x.detach().resolve_conj()) if x.is_complex() else x.detach()
-        if not (x.amin().isfinite() & x.amax().isfinite()):
+        # A sum is several times faster than the extremes, but may overflow.
+        if not (x.sum().isfinite() or x.amin().isfinite() & x.amax().isfinite()):
             raise ValueError(
                 f"{name} holds NaN or infinite values; replace them, e.g. with torch.nan_to_num"
             )

@@ -49,7 +49,10 @@ def test_constant_weights_give_the_stream_of_that_mix(method):
 
 
 def test_stills_keep_their_noise_while_the_model_changes():
-    models = [dt.fit(water(1)), dt.fit(dt.examples.fire(1, (20, 28), generator=seeded()))]
+    models = [
+        dt.SpotNoise.fit(water(1)),
+        dt.SpotNoise.fit(dt.examples.fire(1, (20, 28), generator=seeded())),
+    ]
     video = torch.stack(list(dt.morph(models, ramp(31), generator=seeded())))
     assert_close(video[0], models[0].sample(1, generator=seeded())[0])
     # The geodesic of spot noise is a straight line (6.15), and so is its image under one noise.
@@ -63,7 +66,9 @@ def test_stills_keep_their_noise_while_the_model_changes():
 def test_opposite_colours_do_not_cancel_on_the_way():
     grain = water(1)[:, :1] - 0.1
     tints = torch.tensor([[1, -0.3, -0.3], [0.3, -0.3, -1]]).view(2, 3, 1, 1)
-    video = torch.stack(list(dt.morph([dt.fit(0.5 + grain * tint) for tint in tints], ramp(65))))
+    video = torch.stack(
+        list(dt.morph([dt.SpotNoise.fit(0.5 + grain * tint) for tint in tints], ramp(65)))
+    )
     assert contrast(video).min() > 0.85 * contrast(video).max()
 
 

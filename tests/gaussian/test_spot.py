@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 import torchdt as dt
-from tests.support import data, water
+from tests.support import data, seeded, water
 from torchdt import metrics
 from torchdt.functional import periodic_component
 
@@ -57,6 +57,13 @@ def test_resized_model_keeps_rank_one_and_its_variance(frames, size, loop):
 @pytest.mark.parametrize("name", ["bluefur", "bluejeans", "drygrass", "sand", "sea", "wood"])
 def test_a_real_still_is_enlarged_to_a_sharp_tile(name):
     still = dt.read_video(data(f"stills/{name}.png"))
-    tile = dt.fit(still).sample(1, (300, 400))
+    tile = dt.SpotNoise.fit(still).sample(1, (300, 400))
     assert 0.85 < metrics.sharpness(tile, still) < 1.15
     assert all(0.7 < metrics.seam(tile, axis) < 1.4 for axis in ("height", "width"))
+
+
+def test_a_loop_made_a_channel_at_a_time_is_the_same(monkeypatch):
+    model = dt.SpotNoise.fit(water(), match_colours=True)
+    whole = model.sample(6, loop=True, n=2, generator=seeded())
+    monkeypatch.setattr("torchdt.tensors.CPU_CHUNK", 1)
+    assert_close(model.sample(6, loop=True, n=2, generator=seeded()), whole)

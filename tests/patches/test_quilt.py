@@ -125,3 +125,9 @@ def test_real_textures_keep_their_figures(name):
     assert 0.85 < metrics.motion(video, clip) < 1.15
     assert metrics.jump(video, clip) < 1.3
     assert metrics.seam(video) < 1.5
+
+
+def test_a_still_is_matched_on_its_own_pixels():
+    (image,) = water(1)
+    pixels, cues = (torch.pdist(x.flatten(1).T) for x in (image, dt.Quilt.fit(image[None]).cues))
+    assert_close(cues / cues.mean(), pixels / pixels.mean(), atol=1e-4, rtol=1e-4)

@@ -26,7 +26,14 @@ from torchdt.gaussian.spectra import (
 from torchdt.limits import check_values
 from torchdt.linalg.polar import align
 from torchdt.linalg.roots import sqrtm
-from torchdt.tensors import as_double, as_float, block_length, full_precision, map_matrices
+from torchdt.tensors import (
+    as_double,
+    as_float,
+    block_length,
+    chunk_length,
+    full_precision,
+    map_matrices,
+)
 from torchdt.texture import Request
 
 TIME_AND_SPACE = (-3, -2, -1)
@@ -136,10 +143,18 @@ class SpotNoise(GaussianTexture):
         else:
             noise = request.noise.to(tone.mean).transpose(-4, -3)
             noise = torch.fft.rfftn(noise, extent, norm="ortho")
-        planes = torch.fft.rfftn(model.kernel, extent, norm="ortho")
-        spectrum = apply_filter(planes.flatten(-3, -2), noise.flatten(-3, -2))
-        video = torch.fft.irfftn(spectrum.unflatten(-2, extent[:2]), extent, norm="ortho")
-        yield tone.finish(video.transpose(-4, -3))
+
+        def filtered(kernel: Tensor) -> Tensor:
+            planes = torch.fft.rfftn(kernel, extent, norm="ortho").flatten(-3, -2)
+            planes = apply_filter(planes, noise.flatten(-3, -2)).unflatten(-2, extent[:2])
+            return torch.fft.irfftn(planes, extent, norm="ortho").transpose(-4, -3)
+
+        # A large loop goes a channel at a time, and is coloured a few frames at a time.
+        device, pixels = noise.device, math.prod(request.lead + request.size)
+        rows = model.kernel.split(chunk_length(pixels * request.frames, device), -5)
+        length = chunk_length(pixels * request.shape[0], device)
+        for channels in zip(*(filtered(row).split(length, -4) for row in rows), strict=True):
+            yield tone.finish(torch.cat(channels, -3))
 
     def _endless(self, request: Request) -> Iterator[Tensor]:
         """Convolve an endless run of noise frames with the kernel (section 3.5)."""

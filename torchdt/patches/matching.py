@@ -54,7 +54,8 @@ def cues_of(video: Tensor, match: str) -> Tensor:
     """
     parts = []
     if match in ("pixels", "both"):
-        parts.append(_projected(list(video.split(CODED_FRAMES, -4))))
+        few = video.shape[-4] * video.shape[-3] <= PLANES
+        parts.append(video.flatten(-4, -3) if few else _projected(video.split(CODED_FRAMES, -4)))
     if match != "pixels":
         times = range(0, video.shape[-4], math.ceil(video.shape[-4] / CODED_FRAMES))
         codes = [frame_codes(video, time) for time in times]
