@@ -14,7 +14,9 @@ from torchdt.patches.seams import cut
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 
 
-def test_search_equals_the_direct_weighted_distance():
+@pytest.mark.parametrize("chunk", [400, 2**19])
+def test_search_equals_the_direct_weighted_distance(chunk, monkeypatch):
+    monkeypatch.setattr("torchdt.tensors.CPU_CHUNK", chunk)
     planes, block, weight = (torch.rand(s).double() for s in ((2, 3, 9, 11), (2, 3, 4, 5), (4, 5)))
     windows = planes.unfold(2, 4, 1).unfold(3, 5, 1)
     expected = ((windows - block[:, :, None, None]).square() * weight).sum((1, 4, 5))

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from torchdt.checks import check_count
 from torchdt.lbp.hard import lbp_top
 from torchdt.randomness import draw_index, normal
-from torchdt.tensors import as_float, divide, has_values, safe_sqrt
+from torchdt.tensors import as_float, chunk_length, divide, has_values, safe_sqrt
 
 CRITERIA = ("both", "pixels", "lbp", "codes")
 # A clip's frames are projected to so many planes, which keeps distances to within a few per cent.
@@ -116,14 +116,17 @@ class Search:
 
     def __init__(self, planes: Tensor) -> None:
         self.size = planes.shape[-2:]
-        self.spectra = torch.fft.rfft2(planes)
+        self.conjugates = torch.fft.rfft2(planes).conj_physical()
         self.energy = torch.fft.rfft2(planes.square().sum(-3))
 
     def __call__(self, block: Tensor, weight: Tensor) -> Tensor:
         """Compare ``(..., F, h, w)`` under ``(h, w)``; return ``(..., H - h + 1, W - w + 1)``."""
         weighted = block * weight
-        cross = torch.linalg.vecdot(block_spectrum(weighted, self.size), self.spectra, dim=-3)
-        spectrum = self.energy * block_spectrum(weight, self.size).conj() - 2 * cross
+        spectrum = self.energy * torch.fft.rfft2(weight, self.size).conj()
+        count = chunk_length(block[..., 0, 0, 0].numel() * self.size.numel(), block.device)
+        chunks = (planes.split(count, -3) for planes in (weighted, self.conjugates))
+        for ours, theirs in zip(*chunks, strict=True):
+            spectrum = spectrum - 2 * (torch.fft.rfft2(ours, self.size) * theirs).sum(-3).conj()
         constant = (weighted * block).sum((-3, -2, -1))[..., None, None]
         return (at_places(spectrum, self.size, weight.shape) + constant).clamp_min(0)
 
