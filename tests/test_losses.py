@@ -130,7 +130,13 @@ def test_lbp_loss_is_half_of_scikit_learns_chi_squared():
     videos = videos[:, :, :1]
     ours, theirs = dt.functional.soft_lbp_top_histogram(videos, temperature=0.1)[:, :, 0].numpy()
     expected = -additive_chi2_kernel(ours, theirs).diagonal().mean() / 2
-    assert LBPTopLoss()(*videos).item() == pytest.approx(expected, rel=1e-2)
+    assert LBPTopLoss(scales=1)(*videos).item() == pytest.approx(expected, rel=1e-2)
+
+
+def test_lbp_loss_is_the_mean_over_the_scales_that_fit():
+    videos, single = torch.rand(2, 4, 3, 8, 12).cumsum(-1) / 4, LBPTopLoss(scales=1)
+    halves = videos.unflatten(-1, (6, 2)).unflatten(-3, (4, 2)).mean((-3, -1))
+    assert_close(LBPTopLoss(scales=5)(*videos), (single(*videos) + single(*halves)) / 2)
 
 
 def test_sliced_loss_on_single_pixels_is_the_wasserstein_distance():

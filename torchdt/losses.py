@@ -5,7 +5,7 @@ target may serve a whole batch. Gradients reach both. Each tells a texture from 
 backwards. ``reduction`` is ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -73,7 +73,7 @@ class BuresLoss(_TextureLoss):
 
 
 class LBPTopLoss(_TextureLoss):
-    """The χ² distance, from 0 to 1, between soft LBP-TOP histograms: the mean over the planes.
+    """The χ² distance, from 0 to 1, between soft LBP-TOP histograms, over planes and scales.
 
     It sees local patterns and their contrast, and no brightness. The channels' mean is coded beside
     them, or they would be free to vary apart.
@@ -84,6 +84,8 @@ class LBPTopLoss(_TextureLoss):
         temperature: The difference between neighbours at which a bit is still in doubt. The default
             suits pixels; scale it with the contrast of feature maps.
         mapping: ``"plain"`` or ``"uniform"``; the rotation-invariant ones cannot see direction.
+        scales: Resolutions, each half the last, for as long as a pattern fits. One alone leaves
+            anything over three pixels wide unseen.
         reduction: Over the batch.
     """
 
@@ -94,20 +96,25 @@ class LBPTopLoss(_TextureLoss):
         *,
         temperature: float = 0.1,
         mapping: str = "plain",
+        scales: int = 2,
         reduction: str = "mean",
     ) -> None:
         super().__init__(reduction)
         check_choice(mapping, "mapping", MAPPINGS)
         self.options: dict[str, Any] = {"points": points, "radius": radius, "mapping": mapping}
         self.temperature = check_positive(temperature, "temperature")
+        self.scales = check_count(scales, "scales")
 
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
-        ours, theirs = (
-            soft_lbp_top_histogram(video, temperature=self.temperature, **self.options)
-            for video in map(_with_mean_channel, _prepared(input, target))
-        )
-        terms = (ours - theirs).square() / (ours + theirs + EMPTY_BIN)
-        return self._reduced(terms.sum(-1).mean((-2, -1)) / 2)
+        videos, losses = [_with_mean_channel(video) for video in _prepared(input, target)], []
+        for pair in _pyramid(videos, self.scales, (3, 3)):
+            ours, theirs = (
+                soft_lbp_top_histogram(video, temperature=self.temperature, **self.options)
+                for video in pair
+            )
+            terms = (ours - theirs).square() / (ours + theirs + EMPTY_BIN)
+            losses.append(terms.sum(-1).mean((-2, -1)) / 2)
+        return self._reduced(torch.stack(losses).mean(0))
 
 
 class SlicedWassersteinLoss(_TextureLoss):
@@ -144,18 +151,12 @@ class SlicedWassersteinLoss(_TextureLoss):
         with full_precision():
             videos = _prepared(input, target)
             patch, like, losses = _fitted(self.patch, videos), videos[0], []
-            for scale in range(self.scales):
-                if scale:
-                    if any(
-                        v.shape[-2] < 2 * patch[1] or v.shape[-1] < 2 * patch[2] for v in videos
-                    ):
-                        break
-                    videos = [halved(video) for video in videos]
+            for pair in _pyramid(videos, self.scales, patch[1:]):
                 places = uniform((3, self.samples), like, generator)
                 axes = random_directions(self.directions, (like.shape[-3], *patch), like, generator)
                 axes = axes - (1 - MEAN_SHARE) * axes.mean((-3, -2, -1), keepdim=True)
                 axes = normalize(axes.flatten(1))
-                ours, theirs = (quantiles(patches_at(v, places, patch), axes) for v in videos)
+                ours, theirs = (quantiles(patches_at(v, places, patch), axes) for v in pair)
                 losses.append((ours - theirs).square().mean((-2, -1)))
             return self._reduced(torch.stack(losses).mean(0))
 
@@ -171,6 +172,16 @@ def _prepared(input: Tensor, target: Tensor) -> list[Tensor]:
     check_pair(input=input, target=target)
     dtype = torch.promote_types(as_float(input).dtype, as_float(target).dtype)
     return [as_float(video).to(dtype) for video in (input, target)]
+
+
+def _pyramid(videos: list[Tensor], scales: int, least: Sequence[int]) -> Iterator[list[Tensor]]:
+    """Yield the videos at up to so many resolutions, while all keep ``least`` rows and columns."""
+    yield videos
+    for _ in range(scales - 1):
+        if any(v.shape[-2] < 2 * least[0] or v.shape[-1] < 2 * least[1] for v in videos):
+            return
+        videos = [halved(video) for video in videos]
+        yield videos
 
 
 def _with_mean_channel(video: Tensor) -> Tensor:
