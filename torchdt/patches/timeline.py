@@ -109,7 +109,7 @@ def choose_blend(distances: Tensor) -> int:
         blend = min(blend + max(1, blend // 2), longest)
     if fade > 1.4 * GENTLE:
         warnings.warn(
-            f"the clip has no usable jump, so it will cross-fade visibly, over {blend} frames; "
+            f"the clip has no usable jump, so it will cross-fade visibly (blend={blend}); "
             "a longer clip, or one that returns to an earlier look, plays better",
             stacklevel=2,
         )
