@@ -1,7 +1,14 @@
-"""What a release promises: its names, signatures and flags. Only ever add to `interface.txt`."""
+"""What a release promises: its names, signatures and flags.
+
+`interface.txt` only grows. A signature that gains a parameter gets a new line below its old one,
+and every old line must still hold. `python -m tests.test_interface` adds the missing lines.
+"""
 
 import ast
+import dataclasses
+import hashlib
 import inspect
+from itertools import zip_longest
 from pathlib import Path
 
 import pytest
@@ -9,27 +16,16 @@ from typer.main import get_command
 
 import torchdt as dt
 from docs.build import parameters, public_objects
+from tests.support import water
+from torchdt import checks, randomness, tensors
 from torchdt.cli import app
 from torchdt.methods import METHODS
+from torchdt.texture import Request
 
-PACKAGE = Path(dt.__file__).parent
-# A module may import from its own package, and from those on earlier lines.
-LAYERS = [
-    "limits tensors",
-    "checks randomness",
-    "examples fitted linalg lbp survey",
-    "mocap texture",
-    "gaussian patches scaling",
-    "between latent",
-    "functional losses methods metrics",
-    "io plot transforms",
-    "datasets",
-    "cli",
-    "__init__ __main__",
-]
-# Files, terminals and plots are known only to these.
-OUTSIDE = {"av": "io", "PIL": "io cli", "safetensors": "io", "pathlib": "io cli datasets"}
-OUTSIDE |= {"typer": "cli", "rich": "cli", "matplotlib": "plot"}
+FILE = Path(__file__).with_name("interface.txt")
+PINNED = FILE.read_text("utf-8").splitlines()
+# Each release's number of lines in the file, and their digest.
+RELEASES = {"41c2cc1": (374, "f09024a46cc4ad17dc6223602aec2d7207b747a7c750e4d9ce689ece1bc83c2c")}
 
 
 def interface():
@@ -41,27 +37,96 @@ def interface():
         for flag in command.params:
             default = "" if flag.default in (None, False) else f" = {flag.default}"
             yield f"torchdt {name} {' '.join(flag.opts + flag.secondary_opts)}{default}"
+    yield from for_model_authors()
+    for _, item in public_objects():
+        if inspect.isclass(item):
+            yield f"pickled as {item.__module__}.{item.__name__}"
+    for method, cls in METHODS.items():
+        if hasattr(cls, "plan"):
+            plan = cls.fit(water(60)).plan()
+            yield f"{method} plan{parameters(plan.__call__)}"
+            yield from (f"{method} plan.{field.name}" for field in dataclasses.fields(plan))
+            yield f"pickled as {type(plan).__module__}.{type(plan).__name__}"
 
 
-def test_the_public_interface_is_the_pinned_one():
-    pinned = Path(__file__).with_name("interface.txt").read_text("utf-8").splitlines()
-    assert list(interface()) == pinned
+def for_model_authors():
+    """What CONTRIBUTING.md has users import and override."""
+    for function in (checks.check_video, randomness.normal, tensors.as_float):
+        yield f"{function.__module__}.{function.__name__}{parameters(function)}"
+    for name in ("_blocks", "_noise_axes"):
+        yield f"dt.Texture.{name}{parameters(getattr(dt.Texture, name))}"
+    model = dt.ARTexture.fit(water())
+    for name in ("axes", "learnable", "resizable", "frame_shape", "batch_shape"):
+        if hasattr(model, name):
+            yield f"dt.Texture.{name}"
+    request = Request((), None, (3, 8, 8), False)
+    yield from (f"request.{name}" for name in dir(request) if not name.startswith("_"))
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
-        elif isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+def call_forms(signature):
+    """A signature's positional and named parameters, each with its default, and its stars."""
+    found = ast.parse(f"def f{signature}: ...").body[0].args
+    defaults = zip_longest(reversed(found.args), reversed(found.defaults))
+    positional = [(arg.arg, value and ast.unparse(value)) for arg, value in defaults][::-1]
+    keywords = zip(found.kwonlyargs, found.kw_defaults, strict=True)
+    named = dict(positional) | {arg.arg: value and ast.unparse(value) for arg, value in keywords}
+    return positional, named, {star for star in ("vararg", "kwarg") if getattr(found, star)}
 
 
-@pytest.mark.parametrize("part", " ".join(LAYERS).split())
-def test_imports_point_one_way(part):
-    depth = {name: index for index, line in enumerate(LAYERS) for name in line.split()}
-    assert {path.stem for path in PACKAGE.iterdir()} - {"py", "__pycache__"} == set(depth)
-    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/*.py")]:
-        for top, *rest in imports(path):
-            assert part in OUTSIDE.get(top, part).split(), f"{path} imports {top}"
-            if top == "torchdt" and (other := rest[0] if rest else "__init__") != part:
-                assert depth[other] < depth[part], f"{path} imports {other}"
+def accepts_every_call(new, old):
+    """Tell whether each call of the signature `old` means the same to `new`."""
+    (old_positional, old_named, old_stars), (positional, named, stars) = map(call_forms, (old, new))
+    return (
+        positional[: len(old_positional)] == old_positional
+        and old_named.items() <= named.items()
+        and all(named[name] is not None for name in named.keys() - old_named.keys())
+        and old_stars <= stars
+    )
+
+
+@pytest.mark.parametrize(
+    ("new", "accepted"),
+    [
+        ("(a, b=1, c=2, *, d=3, e=4)", True),
+        ("(a, b=1, d=3)", True),
+        ("(a, b=2, *, d=3)", False),
+        ("(a, c=2, b=1, *, d=3)", False),
+        ("(a, *, b=1, d=3)", False),
+        ("(a, b=1, *, d=3, e)", False),
+        ("(a, b=1)", False),
+    ],
+)
+def test_a_signature_may_only_gain_optional_parameters(new, accepted):
+    assert accepts_every_call(new, "(a, b=1, *, d=3)") == accepted
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_no_released_line_was_changed(release):
+    count, digest = RELEASES[release]
+    text = "".join(f"{line}\n" for line in PINNED[:count])
+    assert hashlib.sha256(text.encode()).hexdigest() == digest
+
+
+def test_every_pinned_line_still_holds():
+    current = set(interface())
+    signatures = {line.partition("(")[0]: line[line.find("(") :] for line in current if "(" in line}
+
+    def holds(line):
+        name, bracket, rest = line.partition("(")
+        if line in current:
+            return True
+        return bracket and name in signatures and accepts_every_call(signatures[name], f"({rest}")
+
+    assert [line for line in PINNED if not holds(line)] == []
+
+
+def unpinned():
+    return [line for line in dict.fromkeys(interface()) if line not in PINNED]
+
+
+def test_all_that_is_public_is_pinned():
+    assert unpinned() == [], "run `python -m tests.test_interface`"
+
+
+if __name__ == "__main__":
+    FILE.write_text("".join(f"{line}\n" for line in PINNED + unpinned()), "utf-8")

@@ -123,6 +123,9 @@ def _is_done(task: Task, known: Record, result: Path) -> bool:
     """Tell whether a result is there, and refuse another file in its place."""
     if not result.exists() or known.get("state") == "open":
         return False
+    # A flag that is newer than a record was at its default then.
+    defaults = asdict(Shot()) | asdict(Excerpt())
+    known = known | {"settings": defaults | known.get("settings", {})}
     for field, how in (("settings", "with these flags"), ("bytes", f"from {task.clip} as it is")):
         if known.get(field) != task.record[field]:
             raise FileExistsError(
