@@ -12,11 +12,11 @@ from torch import Tensor
 import torchdt as dt
 from benchmarks.measure import DATA, Row, clip, clips, footprint, seeded
 from torchdt import metrics
+from torchdt.auto.survey import survey
 from torchdt.cli import main
 from torchdt.io.networks import resnet_features
 from torchdt.methods import METHODS, method_of
 from torchdt.scaling import rescale
-from torchdt.survey import survey
 
 FOLDERS = {"textures": "texture", "scenes": "scene"}
 BANDS = {

@@ -13,7 +13,7 @@ import torchdt as dt
 from benchmarks.measure import Row, clip, clips, drain, figures, footprint, race, seeded
 from torchdt import metrics
 from torchdt.functional import bures_barycenter, sqrtm
-from torchdt.gaussian.spectra import white_frames
+from torchdt.ops.spectra import white_frames
 
 METHODS = ["ar", "spot"]
 

@@ -11,7 +11,8 @@ import torchdt as dt
 from benchmarks.measure import Row, clip, clips, drain, figures, footprint, race, seeded
 from torchdt import metrics
 from torchdt.functional import lbp_top
-from torchdt.patches.matching import CRITERIA, Search
+from torchdt.ops.search import Search
+from torchdt.patches.matching import CRITERIA
 
 
 def papers_clip() -> torch.Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torchdt.io.files import replacing
+from torchdt.io.files import atomic_write
 
 SAVE_EVERY = 50
 # The share of the steps over which the learning rate rises; it then falls to zero.
@@ -83,7 +83,7 @@ def train(
         optimiser.step()
         if rank() == 0 and ((step + 1) % SAVE_EVERY == 0 or step + 1 == stop):
             state = {"network": network.state_dict(), "optimiser": optimiser.state_dict()}
-            with replacing(path, overwrite=True) as scratch:
+            with atomic_write(path, overwrite=True) as scratch:
                 torch.save(state | {"done": step + 1, "settings": settings}, scratch)
             print(f"{name}: step {step + 1} of {steps}, loss {value.item():.4f}", file=sys.stderr)
     if distributed.is_initialized():

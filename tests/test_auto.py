@@ -6,7 +6,7 @@ from torchvision.transforms.v2.functional import InterpolationMode, resize
 import torchdt as dt
 from tests.support import SCENES, TEXTURES, real_clip, seeded, sliding, water
 from torchdt import methods, metrics
-from torchdt.survey import survey
+from torchdt.auto.survey import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 

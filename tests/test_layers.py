@@ -1,4 +1,4 @@
-"""Imports point one way."""
+"""Imports point one way, so a file's folder says what it may import."""
 
 import ast
 from pathlib import Path
@@ -8,39 +8,79 @@ import pytest
 import torchdt as dt
 
 PACKAGE = Path(dt.__file__).parent
-# A module may import from its own package, and from those on earlier lines.
+# A module may import from its own package and from earlier lines, never from its own line.
 LAYERS = [
-    "limits tensors",
+    "limits registry tensors",
     "checks randomness",
-    "examples fitted linalg lbp survey",
-    "mocap texture",
-    "gaussian patches scaling",
-    "between latent",
+    "examples fitted linalg lbp",
+    "texture",
+    "ops scaling",
+    "between gaussian latent mocap patches",  # the families
     "functional losses methods metrics",
+    "auto",
     "io plot transforms",
-    "datasets",
+    "datasets workflows",
     "cli",
     "__init__ __main__",
 ]
-# Files, terminals and plots are known only to these.
-OUTSIDE = {"av": "io", "PIL": "io cli", "safetensors": "io", "pathlib": "io cli datasets"}
-OUTSIDE |= {"typer": "cli", "rich": "cli", "matplotlib": "plot"}
+DEPTH = {name: index for index, line in enumerate(LAYERS) for name in line.split()}
+# Files, pictures, terminals and plots are known only to these.
+OUTSIDE = {
+    "av": "io",
+    "matplotlib": "plot",
+    "pathlib": "io datasets workflows cli",
+    "PIL": "io mocap workflows",
+    "rich": "cli",
+    "safetensors": "io",
+    "typer": "cli",
+}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+def imports(nodes, package):
+    """Yield the dotted parts of every name imported at run time, inside functions too."""
+    for node in nodes:
+        if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+            yield from imports(node.orelse, package)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else []
+            module = node.module.split(".") if node.module else []
+            yield from ([*base, *module, alias.name] for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
+        else:
+            yield from imports(ast.iter_child_nodes(node), package)
 
 
-@pytest.mark.parametrize("part", " ".join(LAYERS).split())
-def test_imports_point_one_way(part):
-    depth = {name: index for index, line in enumerate(LAYERS) for name in line.split()}
-    assert {path.stem for path in PACKAGE.iterdir()} - {"py", "__pycache__"} == set(depth)
-    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/*.py")]:
-        for top, *rest in imports(path):
-            assert part in OUTSIDE.get(top, part).split(), f"{path} imports {top}"
-            if top == "torchdt" and (other := rest[0] if rest else "__init__") != part:
-                assert depth[other] < depth[part], f"{path} imports {other}"
+def faults(root):
+    for path in sorted(root.rglob("*.py")):
+        place = path.relative_to(root).with_suffix("").parts
+        part, tree = place[0], ast.parse(path.read_text("utf-8"))
+        for top, *rest in imports(tree.body, ["torchdt", *place[:-1]]):
+            if top == "torchdt":
+                other = rest[0] if rest and rest[0] in DEPTH else "__init__"
+                if other != part and DEPTH[other] >= DEPTH[part]:
+                    yield f"{'/'.join(place)} imports {other}"
+            elif part not in OUTSIDE.get(top, part).split():
+                yield f"{'/'.join(place)} imports {top}"
+
+
+def test_imports_point_one_way():
+    assert {path.stem for path in PACKAGE.iterdir()} - {"py", "__pycache__"} == set(DEPTH)
+    assert list(faults(PACKAGE)) == []
+
+
+@pytest.mark.parametrize(
+    ("file", "line", "other"),
+    [
+        ("latent/a.py", "from torchdt.patches.quilt import Quilt", "patches"),
+        ("latent/deep/er/a.py", "def f():\n    import torchdt.gaussian.ar", "gaussian"),
+        ("between/a.py", "from ..patches import plan", "patches"),
+        ("ops/a.py", "from torchdt import metrics", "metrics"),
+        ("ops/a.py", "from torchdt import Quilt", "__init__"),
+        ("workflows/a.py", "import rich.progress", "rich"),
+    ],
+)
+def test_a_wrong_import_is_found_at_any_depth(tmp_path, file, line, other):
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text(line)
+    assert list(faults(tmp_path)) == [f"{file.removesuffix('.py')} imports {other}"]

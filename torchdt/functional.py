@@ -1,12 +1,12 @@
 """Stateless operations, each on any leading batch axes."""
 
 from torchdt.between.tangents import curvature_costs
-from torchdt.gaussian.periodic import periodic_component
 from torchdt.lbp.hard import lbp, lbp_histogram, lbp_top, lbp_top_histogram
 from torchdt.lbp.soft import soft_lbp, soft_lbp_histogram, soft_lbp_top, soft_lbp_top_histogram
 from torchdt.linalg.bures import bures_barycenter, bures_distance, bures_geodesic
 from torchdt.linalg.paths import shortest_path
 from torchdt.linalg.roots import sqrtm
+from torchdt.ops.periodic import periodic_component
 
 __all__ = [
     "bures_barycenter",

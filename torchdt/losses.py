@@ -13,12 +13,12 @@ from torch import Generator, Tensor, nn
 from torch.nn.functional import normalize
 
 from torchdt.checks import check_choice, check_count, check_pair, check_positive
-from torchdt.gaussian.welch import welch_spectrum
 from torchdt.lbp.circles import Points, Radius
 from torchdt.lbp.mappings import MAPPINGS
 from torchdt.lbp.soft import soft_lbp_top_histogram
 from torchdt.linalg.bures import bures_distance
-from torchdt.patches.sliced import halved, patches_at, quantiles, random_directions
+from torchdt.ops.sliced import halved, patches_at, quantiles, random_directions
+from torchdt.ops.welch import welch_spectrum
 from torchdt.randomness import uniform
 from torchdt.tensors import as_float, full_precision
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdt.auto.survey import survey
 from torchdt.checks import check_choice, check_size, check_video
 from torchdt.gaussian.ar import ARTexture
 from torchdt.gaussian.spot import SpotNoise
@@ -16,7 +17,6 @@ from torchdt.limits import ENOUGH_FRAMES, usual_length, usual_size
 from torchdt.patches.quilt import Quilt
 from torchdt.patches.video_texture import VideoTexture
 from torchdt.scaling import Rescaled, at_size, rescale
-from torchdt.survey import survey
 from torchdt.texture import Texture
 
 METHODS: dict[str, type[Texture]] = {

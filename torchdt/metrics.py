@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torchdt.checks import check_choice, check_pair, check_video
+from torchdt.linalg.bures import bures_distance
 from torchdt.linalg.matrices import trace
-from torchdt.linalg.roots import sqrtm
-from torchdt.patches.sliced import halved, patches_at, quantiles, random_directions
+from torchdt.ops.sliced import halved, patches_at, quantiles, random_directions
 from torchdt.randomness import uniform
 from torchdt.tensors import as_float, chunk_length, divide, full_precision, safe_sqrt
 
@@ -187,8 +187,7 @@ def feature_distance(
 
     output, exemplar = _pair(output, exemplar)
     (our_mean, ours), (their_mean, theirs) = moments(output), moments(exemplar)
-    root = sqrtm(theirs)
-    spread = trace(ours + theirs - 2 * sqrtm(root @ ours @ root)).clamp_min(0)
+    spread = bures_distance(ours, theirs, squared=True)
     squared = (our_mean - their_mean).square().sum((-2, -1)) + spread
     return _ratio(squared, trace(theirs), ideal=0).to(output.dtype)
 

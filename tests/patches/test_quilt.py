@@ -8,8 +8,9 @@ from torch.testing import assert_close
 import torchdt as dt
 from tests.support import TEXTURES, real_clip, seeded, water
 from torchdt import metrics
-from torchdt.patches.matching import CRITERIA, Search, choose, cues_of
-from torchdt.patches.seams import cut
+from torchdt.ops.seams import cut
+from torchdt.ops.search import Search
+from torchdt.patches.matching import CRITERIA, choose, cues_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 

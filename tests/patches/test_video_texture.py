@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torchdt as dt
 from tests.support import SCENES, real_clip, water
 from torchdt import metrics
-from torchdt.patches.timeline import play
+from torchdt.ops.timeline import play
 from torchdt.texture import Request
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdt.patches.matching import at_places, block_spectrum
+from torchdt.ops.search import Search
 
 
 @torch.no_grad()
@@ -29,11 +29,11 @@ def select_candidates(
     ends = previous = samples_at(regions, patch, centres)
     weight = (known / known.mean((1, 2), keepdim=True).clamp_min(patch**-2))[:, None, None]
     # Each term is a squared distance to a sample: its energy, less a correlation, plus a constant.
-    energies = _correlate(torch.fft.rfft2(regions.square().sum(2, keepdim=True)), weight + pull + 1)
+    search = Search(regions.unsqueeze(1))  # (P, pass, image, C, side, side)
+    energies = search.energies(weight + pull + 1).flatten(2)
     energies = energies.scatter(2, centres.unsqueeze(1), torch.inf).expand(-1, 2, -1)
 
     chosen = centres.new_empty(patches, inner, count)
-    spectra = torch.fft.rfft2(regions)
     for step in range((inner + 1) // 2):
         if step % ((energies.shape[2] - 2) // count) == 0:
             unused = energies
@@ -44,7 +44,8 @@ def select_candidates(
         aim = previous.lerp(previous.flip(1), other).add_(
             ends.lerp(ends.flip(1), share), alpha=pull
         )
-        costs = unused - 2 * _correlate(spectra, aim.addcmul_(weight, target[:, frames]))
+        aim.addcmul_(weight, target[:, frames])
+        costs = unused - 2 * search.products(aim.unsqueeze(2)).flatten(2)
         best = costs.topk(count, largest=False).indices
         unused = unused.scatter(2, best, torch.inf)
         chosen[:, frames[1]], chosen[:, frames[0]] = best[:, 1], best[:, 0]
@@ -72,13 +73,3 @@ def centres_of(regions: Tensor, patch: int) -> Tensor:
     """Return the indices ``(P, 2)`` of the patch itself, in the first and the last image."""
     half = (regions.shape[-1] - patch + 1) ** 2
     return (half // 2 + half * torch.arange(2, device=regions.device)).expand(len(regions), 2)
-
-
-def _correlate(spectra: Tensor, kernels: Tensor) -> Tensor:
-    """Return the products ``(P, N, S)`` of all samples with ``(P, N, C, patch, patch)``."""
-    size = (spectra.shape[-2],) * 2
-    blocks = block_spectrum(kernels, size).conj_physical_().unsqueeze(2)
-    total = spectra[:, None, :, 0] * blocks[..., 0, :, :]
-    for channel in range(1, kernels.shape[2]):
-        total.addcmul_(spectra[:, None, :, channel], blocks[..., channel, :, :])
-    return at_places(total, size, kernels.shape).flatten(2)

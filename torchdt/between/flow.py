@@ -1,12 +1,15 @@
 """Optical flow between the two images at each patch, by block matching, and patches along it."""
 
 import torch
+from kornia.filters import box_blur
+from kornia.geometry import remap
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, grid_sample, max_pool2d, pad
+from torch.nn.functional import avg_pool2d, pad
 
 from torchdt.between.grid import Grid
-from torchdt.patches.diffusion import spread
-from torchdt.patches.matching import Search
+from torchdt.ops.morphology import dilate
+from torchdt.ops.search import Search
+from torchdt.ops.smooth_fill import spread
 from torchdt.tensors import divide
 
 # Pixels that a block may travel, and that it has around its patch.
@@ -29,7 +32,7 @@ def estimate_flow(first: Tensor, last: Tensor, grid: Grid) -> tuple[Tensor, Tens
     support = avg_pool2d(trusted.float(), 5, 1, 2, count_include_pad=False)
     trusted = trusted & (support > 0.4)
     flow = spread(flow.movedim(-1, 1), trusted.unsqueeze(1)).movedim(1, -1)
-    return flow, max_pool2d(trusted.float(), 5, 1, 2) > 0
+    return flow, dilate(trusted, 2)
 
 
 def along_flow(first: Tensor, last: Tensor, flow: Tensor, frames: int, grid: Grid) -> Tensor:
@@ -40,30 +43,24 @@ def along_flow(first: Tensor, last: Tensor, flow: Tensor, frames: int, grid: Gri
         height, width, 2
     )
 
-    def read(images: Tensor, at: Tensor, lengths: Tensor, mode: str) -> Tensor:
-        where = ((2 * at + 1) / lengths - 1).flip(-1).expand(len(images), -1, -1, -1)
-        return grid_sample(images, where, mode, "border", align_corners=False)
+    def read(images: Tensor, at: Tensor, mode: str) -> Tensor:
+        return remap(images, at[..., 1], at[..., 0], mode, "border", align_corners=True)
 
     cells = (places - (grid.patch - 1) / 2) / grid.step
-    dense = read(flow.movedim(-1, 1), cells, flow.new_tensor(grid.shape), "bilinear").movedim(1, -1)
+    dense = read(flow.movedim(-1, 1), cells[None], "bilinear").movedim(1, -1)
     result = []
     for share in (t / (frames - 1) for t in range(1, frames - 1)):
         sources = places - share * dense, places + (1 - share) * dense
         inside = [((at >= 0) & (at <= size - 1)).all(-1).unsqueeze(1) + 1e-3 for at in sources]
         weight = share * inside[1] / (share * inside[1] + (1 - share) * inside[0])
-        early, late = (
-            read(x, at, size, "bicubic") for x, at in zip((first, last), sources, strict=True)
-        )
+        early, late = (read(x, at, "bicubic") for x, at in zip((first, last), sources, strict=True))
         result.append(early.lerp(late, weight.to(early)))
     return torch.stack(result, 1)
 
 
 def _match(source: Tensor, target: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     # Smoothed, so that a fine texture still matches half a pixel off.
-    source, target = (
-        avg_pool2d(pad(x.mean(1, keepdim=True), [1] * 4, "replicate"), 3, 1)
-        for x in (source, target)
-    )
+    source, target = (box_blur(x.mean(1, keepdim=True), 3, "replicate") for x in (source, target))
     blocks, regions = grid.windows(source, MARGIN), grid.windows(target, MARGIN + REACH)
     rows = [_match_row(*pair) for pair in zip(blocks.unbind(1), regions.unbind(1), strict=True)]
     return torch.stack([row[0] for row in rows], 1), torch.stack([row[1] for row in rows], 1)

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdt.patches.seams import cut, feather
+from torchdt.ops.morphology import dilate
+from torchdt.ops.seams import cut, feather
 
 # The width of the blur that tells shading from detail, as a share of the patch.
 SHADING = 0.3
@@ -53,7 +54,7 @@ class Grid:
         rows, columns = (torch.arange(count, device=seeds.device) % apart for count in self.shape)
         colours, done = rows.unsqueeze(1) * apart + columns, seeds
         while not done.all():
-            grown = torch.nn.functional.max_pool2d(done.float(), 3, 1, 1) > 0
+            grown = dilate(done, 1)
             ring = (grown & ~done).nonzero()
             order = colours[ring[:, 1], ring[:, 2]]
             yield from (ring[order == colour] for colour in order.unique())

@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from torchdt.io.files import replacing
+from torchdt.io.files import atomic_write
 from torchdt.io.folders import RECORDS
 
 Record = dict[str, Any]
@@ -50,5 +50,5 @@ class Ledger:
 
 def _write_json(path: Path, content: Any) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path, overwrite=True) as scratch:
+    with atomic_write(path, overwrite=True) as scratch:
         scratch.write_text(json.dumps(content, indent=1) + "\n")

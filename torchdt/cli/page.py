@@ -8,7 +8,7 @@ from pathlib import Path
 from PIL import Image
 
 from torchdt.cli.trials import Trial
-from torchdt.io.files import replacing
+from torchdt.io.files import atomic_write
 
 # Each figure's ideal, and what it catches.
 MEANINGS = {
@@ -68,7 +68,7 @@ def write_page(
         rows="\n".join(f"<tr>{row}</tr>" for row in rows),
         meanings="\n".join(f"<li><b>{k}</b>: {MEANINGS[k]}</li>" for k in MEANINGS if k in columns),
     )
-    with replacing(path, overwrite) as scratch:
+    with atomic_write(path, overwrite) as scratch:
         scratch.write_text(text, "utf-8", errors="replace")
 
 

@@ -14,11 +14,11 @@ from torch import Tensor
 from torchvision.utils import make_grid
 
 from torchdt import metrics
+from torchdt.auto.survey import survey
 from torchdt.cli.inputs import Source
 from torchdt.cli.job import Job
 from torchdt.methods import SUITED, choose
 from torchdt.scaling import rescale
-from torchdt.survey import survey
 
 # A picture's longer side lies between these; the height of its label; the gap between pictures.
 SMALLEST, LARGEST, LABEL, GAP = 192, 400, 22, 4

@@ -12,15 +12,6 @@ from torchdt.checks import check_size, check_video
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.gaussian.colours import fit_palette, mean_colour
 from torchdt.gaussian.pairs import pair_covariance, pair_factor
-from torchdt.gaussian.spectra import (
-    apply_filter,
-    as_planes,
-    resize_kernel,
-    to_kernel,
-    to_matrices,
-    to_texton,
-    white_frames,
-)
 from torchdt.limits import check_values
 from torchdt.linalg.matrices import add_ridge, inverse
 from torchdt.linalg.recurrence import (
@@ -33,6 +24,15 @@ from torchdt.linalg.recurrence import (
     lift,
 )
 from torchdt.linalg.roots import sqrtm
+from torchdt.ops.spectra import (
+    apply_filter,
+    as_planes,
+    resize_kernel,
+    to_kernel,
+    to_matrices,
+    to_texton,
+    white_frames,
+)
 from torchdt.tensors import as_double, as_float, block_length, full_precision, grouped, map_matrices
 from torchdt.texture import Request
 

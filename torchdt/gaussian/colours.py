@@ -15,7 +15,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdt.gaussian.periodic import periodic_component
+from torchdt.ops.periodic import periodic_component
 from torchdt.tensors import as_float, divide, has_values, safe_sqrt
 
 # The knots span this many standard deviations either side of the mean.

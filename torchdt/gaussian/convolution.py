@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdt.gaussian.spectra import apply_filter, resize_kernel
+from torchdt.ops.spectra import apply_filter, resize_kernel
 from torchdt.tensors import chunk_length
 
 

@@ -11,10 +11,10 @@ from torch.nn.functional import pad
 
 from torchdt.checks import check_positive, check_weights
 from torchdt.gaussian.base import GaussianTexture
-from torchdt.gaussian.spectra import column_copies
 from torchdt.limits import check_values
 from torchdt.linalg.barycenter import barycenter_factor
 from torchdt.linalg.bures import squared_factor_distance
+from torchdt.ops.spectra import column_copies
 from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
 
 Model = TypeVar("Model", bound=GaussianTexture)

@@ -16,9 +16,9 @@ from torchdt.gaussian.ar import ARTexture
 from torchdt.gaussian.base import Tone
 from torchdt.gaussian.convolution import TimeFilter
 from torchdt.gaussian.mixing import Blend, Model
-from torchdt.gaussian.spectra import apply_filter, to_kernel, white_frames
 from torchdt.gaussian.spot import SpotNoise
 from torchdt.linalg.polar import align
+from torchdt.ops.spectra import apply_filter, to_kernel, white_frames
 from torchdt.tensors import as_double, grouped, map_matrices, without_autocast
 from torchdt.texture import Request
 

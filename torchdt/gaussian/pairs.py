@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchdt.gaussian.periodic import PeriodicTransform
-from torchdt.gaussian.spectra import as_matrices
+from torchdt.ops.periodic import PeriodicTransform
+from torchdt.ops.spectra import as_matrices
 from torchdt.tensors import as_double, as_float, block_length
 
 

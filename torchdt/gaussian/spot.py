@@ -12,8 +12,11 @@ from torchdt.checks import check_count, check_size, check_video
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.gaussian.colours import fit_palette, mean_colour
 from torchdt.gaussian.convolution import TimeFilter
-from torchdt.gaussian.periodic import PeriodicTransform
-from torchdt.gaussian.spectra import (
+from torchdt.limits import check_values
+from torchdt.linalg.polar import align
+from torchdt.linalg.roots import sqrtm
+from torchdt.ops.periodic import PeriodicTransform
+from torchdt.ops.spectra import (
     apply_filter,
     as_matrices,
     resize_kernel,
@@ -23,9 +26,6 @@ from torchdt.gaussian.spectra import (
     white_frames,
     white_spectrum,
 )
-from torchdt.limits import check_values
-from torchdt.linalg.polar import align
-from torchdt.linalg.roots import sqrtm
 from torchdt.tensors import (
     as_double,
     as_float,

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import torch
 
-from torchdt.io.files import PathLike, check_input, replacing
+from torchdt.io.files import PathLike, atomic_write, check_input
 from torchdt.mocap.skeleton import Joint, Motion, check_motion
 
 CHANNELS = [axis + kind for kind in ("position", "rotation") for axis in "XYZ"]
@@ -59,7 +59,7 @@ def write_bvh(path: PathLike, motion: Motion, *, overwrite: bool = False) -> Non
     close_to(-1)
     lines += ["MOTION", f"Frames: {len(motion.values)}", f"Frame Time: {motion.frame_time:.9g}"]
     lines += [" ".join(f"{value:.6f}" for value in row) for row in motion.values.tolist()]
-    with replacing(path, overwrite) as scratch:
+    with atomic_write(path, overwrite) as scratch:
         scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 

@@ -49,7 +49,7 @@ def check_output(path: PathLike, overwrite: bool, remedy: str = "overwrite=True"
 
 
 @contextmanager
-def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
+def atomic_write(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """Yield a scratch path for a file or folder, and move it to ``path`` once it is whole."""
     target = check_output(path, overwrite).resolve()
     scratch = Path(mkdtemp(prefix=".torchdt-", dir=target.parent))

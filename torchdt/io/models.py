@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdt.checks import check_finite
 from torchdt.fitted import Fitted
-from torchdt.io.files import PathLike, Playback, check_input, replacing
+from torchdt.io.files import PathLike, Playback, atomic_write, check_input
 from torchdt.latent import HOSVD, LLE, MPPCA, PCA, ClosedLoop, LinearDynamics, Traversal
 from torchdt.latent.model import LatentTexture
 from torchdt.limits import check_values
@@ -67,7 +67,7 @@ def write_model(model: Texture, path: PathLike, playback: Playback, overwrite: b
     tensors = {name: t.to("cpu", copy=True).contiguous() for name, t in model.state_dict().items()}
     for name, tensor in tensors.items():
         check_finite(tensor, f"the model's {name}")
-    with replacing(path, overwrite) as scratch:
+    with atomic_write(path, overwrite) as scratch:
         scratch.write_bytes(serialise(tensors, metadata))
 
 

@@ -19,7 +19,7 @@ from PIL import GifImagePlugin, Image
 from torch import Tensor
 
 from torchdt.checks import check_channels_first, check_finite, check_tensor
-from torchdt.io.files import PathLike, Playback, replacing
+from torchdt.io.files import PathLike, Playback, atomic_write
 from torchdt.io.folders import STILL_SUFFIXES
 from torchdt.io.movies import ACCURATE
 from torchdt.tensors import as_float
@@ -82,7 +82,7 @@ def write_clip(
             ".mov record; this file will look squeezed",
             stacklevel=2,
         )
-    with replacing(path, overwrite) as scratch:
+    with atomic_write(path, overwrite) as scratch:
         writer(scratch, _pixels(frames), playback)
 
 

@@ -15,7 +15,7 @@ from torchdt.latent.parts import Dynamics, check_sequence, playable, played
 from torchdt.linalg.matrices import add_ridge, identity_like, inverse
 from torchdt.linalg.neighbours import centred
 from torchdt.linalg.recurrence import RIDGE, contraction, free_form
-from torchdt.patches.timeline import check_blend, choose_blend
+from torchdt.ops.timeline import check_blend, choose_blend
 from torchdt.randomness import normal
 from torchdt.tensors import as_float, full_precision
 from torchdt.texture import Request

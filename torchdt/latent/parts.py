@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchdt.checks import check_finite, check_tensor
 from torchdt.fitted import Fitted
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
-from torchdt.patches.timeline import in_steps, play, to_and_fro
+from torchdt.ops.timeline import in_steps, play, to_and_fro
 from torchdt.tensors import as_float
 from torchdt.texture import Request
 

@@ -11,7 +11,7 @@ from torch.nn.functional import cosine_similarity
 from torchdt.checks import check_count, check_positive
 from torchdt.latent.parts import Dynamics, check_sequence, pick, playable, played
 from torchdt.linalg.neighbours import distances_to
-from torchdt.patches.timeline import WORST, check_blend, choose_blend, run_costs, scores
+from torchdt.ops.timeline import WORST, check_blend, choose_blend, run_costs, scores
 from torchdt.randomness import draw_index, normal
 from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
 from torchdt.texture import Request

@@ -7,10 +7,12 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
-from torchdt.checks import check_finite, check_positive, check_size, check_video
+from torchdt.checks import check_count, check_finite, check_positive, check_size, check_video
 from torchdt.limits import check_values
-from torchdt.patches.diffusion import carry, spread
-from torchdt.patches.matching import at_places, block_size, block_spectrum, choose
+from torchdt.ops.morphology import dilate
+from torchdt.ops.search import Search
+from torchdt.ops.smooth_fill import carry, spread
+from torchdt.patches.matching import block_size, choose
 from torchdt.tensors import as_float, divide, full_precision
 
 # A block is compared on at most so many frames, at so many shifts in time.
@@ -40,6 +42,7 @@ def complete(
     mask: Tensor | None = None,
     *,
     size: tuple[int, int] | None = None,
+    grow: int = 0,
     block: int | None = None,
     tolerance: float = 0.02,
     generator: Generator | None = None,
@@ -54,12 +57,13 @@ def complete(
         video: Shape ``([B,] T, C, H, W)``.
         mask: Boolean ``(H, W)`` or ``(T, H, W)``, true where to fill.
         size: A larger ``(H, W)`` to extend the frames to, equally on all sides.
+        grow: Widen the mask by so many pixels, to cover an object's blurred edge and shadow.
         block: The side of a block in pixels; by default from the size of the video's features.
         tolerance: Blocks within this share of the best distance are chosen among at random.
         generator: The source of randomness.
     """
     check_video(video, finite=False)
-    hole = _check_mask(mask, video)
+    hole = _check_mask(mask, check_count(grow, "grow", least=0), video)
     video = as_float(video).masked_fill(hole, 0)
     check_finite(video, "video, outside the mask,")
     check_positive(tolerance, "tolerance", or_zero=True)
@@ -160,23 +164,18 @@ def _find_source(
     """Return the box of the video that is least masked, and then most like the window's pixels."""
     region = _neighbourhood(hole, window, block)
     video, hole = region.of(video), region.of(hole)
-    size, (length, _, *shape) = video.shape[-2:], window.of(empty).shape
+    length, _, *shape = window.of(empty).shape
     times = _evenly(length, FRAMES, video.device)
     starts = _evenly(len(video) - length + 1, SHIFTS, video.device)
-    weight = (~window.of(empty)[times]).to(video.dtype)
-    target = window.of(output)[times] * weight
-    weights, targets = block_spectrum(weight, size).conj(), block_spectrum(target, size).conj()
-    footprint = block_spectrum(window.of(empty).any(0)[0].to(video.dtype), size).conj()
+    target, weight = window.of(output)[times], (~window.of(empty)[times, 0]).to(video.dtype)
+    footprint = window.of(empty).any(0).to(video.dtype)
 
     distances, masked = [], []
     for start in starts.tolist():
-        frames = video[start + times]
-        energy = (torch.fft.rfft2(frames.square().sum(1, keepdim=True)) * weights).sum((0, 1))
-        cross = (torch.fft.rfft2(frames) * targets).sum((0, 1))
-        distances.append(at_places(energy - 2 * cross, size, shape) + target.square().sum())
-        missing = hole[start : start + length, 0].sum(0).to(video.dtype)
-        masked.append(at_places(torch.fft.rfft2(missing) * footprint, size, shape).round())
-    distance, overlap = torch.stack(distances).clamp_min(0).sqrt(), torch.stack(masked)
+        distances.append(Search(video[start + times])(target, weight).sum(0))
+        missing = hole[start : start + length].sum(0).to(video.dtype)
+        masked.append(Search(missing).products(footprint).round())
+    distance, overlap = torch.stack(distances).sqrt(), torch.stack(masked)
     distance = distance.where(overlap <= overlap.min() * 1.01 + 0.5, torch.inf)
     index = torch.unravel_index(choose(distance.flatten(), tolerance, generator), distance.shape)
     corner = (
@@ -212,8 +211,8 @@ def _borders(size: tuple[int, int], own: torch.Size) -> list[int]:
     return [side for total in extra for side in (total // 2, total - total // 2)]
 
 
-def _check_mask(mask: Any, video: Tensor) -> Tensor:
-    """Return the mask as ``(T, 1, H, W)`` on the video's device."""
+def _check_mask(mask: Any, grow: int, video: Tensor) -> Tensor:
+    """Return the mask, grown, as ``(T, 1, H, W)`` on the video's device."""
     frames, _, height, width = video.shape[-4:]
     if mask is None:
         mask = video.new_zeros(height, width, dtype=torch.bool)
@@ -225,4 +224,4 @@ def _check_mask(mask: Any, video: Tensor) -> Tensor:
             f"mask must have shape {(height, width)} or {(frames, height, width)} to match the "
             f"video, got {tuple(mask.shape)}"
         )
-    return mask.to(video.device).expand(frames, -1, -1).unsqueeze(1)
+    return dilate(mask.to(video.device), grow).expand(frames, -1, -1).unsqueeze(1)

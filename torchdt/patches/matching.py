@@ -1,7 +1,7 @@
-"""What blocks are compared on, and the search for a block's best places."""
+"""What blocks are compared on, and the choice among the best of them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import torch
 from torch import Generator, Tensor
@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from torchdt.checks import check_count
 from torchdt.lbp.hard import lbp_top
 from torchdt.randomness import draw_index, normal
-from torchdt.tensors import as_float, chunk_length, divide, has_values, safe_sqrt
+from torchdt.tensors import as_float, divide, has_values, safe_sqrt
 
 CRITERIA = ("both", "pixels", "lbp", "codes")
 # A clip's frames are projected to so many planes, which keeps distances to within a few per cent.
@@ -105,42 +105,6 @@ def _projected(groups: Iterable[Tensor]) -> Tensor:
         total = part if total is None else total.add_(part)
     assert total is not None
     return total
-
-
-class Search:
-    """Weighted squared distances from a block to every place in some planes, by FFT.
-
-    Args:
-        planes: Shape ``(..., F, H, W)``.
-    """
-
-    def __init__(self, planes: Tensor) -> None:
-        self.size = planes.shape[-2:]
-        self.conjugates = torch.fft.rfft2(planes).conj_physical()
-        self.energy = torch.fft.rfft2(planes.square().sum(-3))
-
-    def __call__(self, block: Tensor, weight: Tensor) -> Tensor:
-        """Compare ``(..., F, h, w)`` under ``(h, w)``; return ``(..., H - h + 1, W - w + 1)``."""
-        weighted = block * weight
-        spectrum = self.energy * torch.fft.rfft2(weight, self.size).conj()
-        count = chunk_length(block[..., 0, 0, 0].numel() * self.size.numel(), block.device)
-        chunks = (planes.split(count, -3) for planes in (weighted, self.conjugates))
-        for ours, theirs in zip(*chunks, strict=True):
-            spectrum = spectrum - 2 * (torch.fft.rfft2(ours, self.size) * theirs).sum(-3).conj()
-        constant = (weighted * block).sum((-3, -2, -1))[..., None, None]
-        return (at_places(spectrum, self.size, weight.shape) + constant).clamp_min(0)
-
-
-def block_spectrum(block: Tensor, size: Sequence[int]) -> Tensor:
-    """Return ``rfft2`` of a block padded to ``size``, skipping the rows of zeros."""
-    return torch.fft.fft(torch.fft.rfft(block, size[1]), size[0], -2)
-
-
-def at_places(spectrum: Tensor, size: Sequence[int], block: Sequence[int]) -> Tensor:
-    """Transform a correlation back, and keep the places where the block lies inside."""
-    return torch.fft.irfft2(spectrum, size)[
-        ..., : size[0] - block[-2] + 1, : size[1] - block[-1] + 1
-    ]
 
 
 def choose(distances: Tensor, tolerance: float, generator: Generator | None) -> Tensor:

@@ -6,9 +6,10 @@ from itertools import product
 import torch
 from torch import Generator, Tensor
 
-from torchdt.patches.matching import Search, block_means, choose
+from torchdt.ops.seams import cut, feather
+from torchdt.ops.search import Search
+from torchdt.patches.matching import block_means, choose
 from torchdt.patches.plan import Axis
-from torchdt.patches.seams import cut, feather
 from torchdt.tensors import safe_sqrt
 
 # Each earlier use of a block's pixels raises its distance by this share.

@@ -9,10 +9,10 @@ from torch import Generator, Tensor
 
 from torchdt.checks import check_choice, check_count, check_positive, check_video
 from torchdt.limits import check_values
+from torchdt.ops.timeline import check_blend, play
 from torchdt.patches.matching import CRITERIA, PLANES, activity_of, block_size, cues_of
 from torchdt.patches.placing import RIVALS, join_blocks, place_blocks
 from torchdt.patches.plan import Axis, Plan
-from torchdt.patches.timeline import check_blend, play
 from torchdt.patches.video_texture import analyse, replay, staggered
 from torchdt.tensors import as_float, full_precision, grouped
 from torchdt.texture import Request, Texture

@@ -12,8 +12,8 @@ from torchdt.checks import check_video
 from torchdt.lbp.hard import lbp_top
 from torchdt.limits import check_values
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
+from torchdt.ops.timeline import Moment, check_blend, choose_blend, in_steps, play, to_and_fro
 from torchdt.patches.matching import to_bits
-from torchdt.patches.timeline import Moment, check_blend, choose_blend, in_steps, play, to_and_fro
 from torchdt.tensors import as_float, block_length, divide, full_precision, grouped
 from torchdt.texture import Request, Texture
 

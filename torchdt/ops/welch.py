@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdt.gaussian.periodic import periodic_component
-from torchdt.gaussian.spectra import column_copies
+from torchdt.ops.periodic import periodic_component
+from torchdt.ops.spectra import column_copies
 from torchdt.tensors import as_double
 
 

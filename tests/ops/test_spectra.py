@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchdt.gaussian.spectra import resize_kernel, white_spectrum
+from torchdt.ops.spectra import resize_kernel, white_spectrum
 
 
 @pytest.mark.parametrize("size", [(4, 6), (5, 7), (3, 2), (2, 1), (3, 4, 4)])

@@ -1,0 +1,1 @@
+"""Measuring a clip, and choosing a method for it."""

@@ -1,0 +1,66 @@
+"""Comparing a block with every place in an image, by FFT."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torchdt.tensors import chunk_length
+
+# Up to so many planes, adding their products one by one beats forming them all and summing.
+FEW_PLANES = 4
+
+
+class Search:
+    r"""Weighted squared distances from a block to every place in some planes.
+
+    The distance at a place is :math:`\sum w x^2 - 2 \sum w b x + \sum w b^2`, and its first two
+    terms are cross-correlations. Each result has the shape ``(..., H - h + 1, W - w + 1)``: the
+    places where the block lies inside. Leading axes broadcast.
+
+    Args:
+        planes: Shape ``(..., F, H, W)``. Centre their values, or rounding blurs small distances.
+    """
+
+    def __init__(self, planes: Tensor) -> None:
+        self.size = planes.shape[-2:]
+        self.spectra = torch.fft.rfft2(planes)
+        self.energy_spectrum = torch.fft.rfft2(planes.square().sum(-3))
+
+    def __call__(self, block: Tensor, weight: Tensor) -> Tensor:
+        """Return the distances to ``(..., F, h, w)``, whose pixels count by ``(..., h, w)``."""
+        weighted = block * weight.unsqueeze(-3)
+        spectrum = self.energy_spectrum * self._template(weight) - 2 * self._cross(weighted)
+        constant = (weighted * block).sum((-3, -2, -1))[..., None, None]
+        return (self._at_places(spectrum, block.shape) + constant).clamp_min(0)
+
+    def energies(self, weight: Tensor) -> Tensor:
+        """Return the planes' sum of squares under a weight ``(..., h, w)``, at each place."""
+        return self._at_places(self.energy_spectrum * self._template(weight), weight.shape)
+
+    def products(self, block: Tensor) -> Tensor:
+        """Return the inner product of the planes with a block ``(..., F, h, w)``, at each place."""
+        return self._at_places(self._cross(block), block.shape)
+
+    def _template(self, block: Tensor) -> Tensor:
+        """Return the conjugate ``rfft2`` of a padded block, skipping the rows of zeros."""
+        height, width = self.size
+        return torch.fft.fft(torch.fft.rfft(block, width), height, -2).conj_physical()
+
+    def _cross(self, block: Tensor) -> Tensor:
+        """Return the spectrum of the cross-correlation, summed over the planes."""
+        if block.shape[-3] <= FEW_PLANES:
+            pairs = zip(self.spectra.unbind(-3), self._template(block).unbind(-3), strict=True)
+            total = torch.mul(*next(pairs))
+            for spectrum, template in pairs:
+                total.addcmul_(spectrum, template)
+            return total
+        count = chunk_length(block[..., 0, 0, 0].numel() * self.size.numel(), block.device)
+        chunks = zip(self.spectra.split(count, -3), block.split(count, -3), strict=True)
+        sums = ((spectra * self._template(part)).sum(-3) for spectra, part in chunks)
+        return reduce(torch.add, sums)
+
+    def _at_places(self, spectrum: Tensor, block_shape: Sequence[int]) -> Tensor:
+        rows, columns = self.size[0] - block_shape[-2] + 1, self.size[1] - block_shape[-1] + 1
+        return torch.fft.irfft2(spectrum, self.size)[..., :rows, :columns]
