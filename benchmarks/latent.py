@@ -12,7 +12,7 @@ from benchmarks.measure import Row, clip, clips, drain, figures, footprint, race
 from torchdt import metrics
 from torchdt.latent import LLE, PCA
 from torchdt.latent.mixture import em_steps
-from torchdt.latent.pca import rotate
+from torchdt.latent.pca import principal_coordinates
 from torchdt.linalg.neighbours import centred, gram_of
 
 METHODS = ["mppca", "lle", "lds"]
@@ -57,7 +57,7 @@ def reconstruction() -> Iterator[Row]:
     values = clip("scenes/flag.avi").flatten(1)
     pca = PCA.fit(values, dimensions=20)
     errors = {"PCA": (pca.decode(pca.encode(values)) - values).square().mean()}
-    points = rotate(gram_of(centred(values)[1]), values.dtype)[0]
+    points = principal_coordinates(gram_of(centred(values)[1]), values.dtype)[0]
     for count in (2, 3):
         *_, mixture = islice(em_steps(points, count, 20), 15)
         densities, local = mixture.project(points, points.shape[-1])

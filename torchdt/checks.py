@@ -35,7 +35,8 @@ def check_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not (0 < float(value) < math.inf or (or_zero and value == 0)):
-        raise ValueError(f"{name} must be {'zero or ' * or_zero}positive and finite, got {value}")
+        expected = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be {expected} and finite, got {value}")
     return float(value)
 
 
@@ -108,7 +109,8 @@ def check_video(
     video: Any, name: str = "video", *, least_frames: int = 1, finite: bool = True
 ) -> None:
     """Require a finite video ``(T, C, H, W)`` or a batch ``(B, T, C, H, W)``."""
-    check_tensor(video, name, "T, C, H, W" if not isinstance(video, Tensor) else "")
+    # A tensor with too few axes gets the more helpful error below.
+    check_tensor(video, name, "" if isinstance(video, Tensor) else "T, C, H, W")
     shape = tuple(video.shape)
     if video.ndim not in (4, 5):
         remedy = f"; use {name}[:, None] for a grey video, or {name}[None] for one image"
@@ -120,8 +122,9 @@ def check_video(
         raise ValueError(f"{name} is empty: its shape is {shape}")
     check_channels_first(video, name)
     if shape[-4] < least_frames:
+        noun = "frames" if shape[-4] > 1 else "frame"
         raise ValueError(
-            f"{name} has {shape[-4]} frame{'s' * (shape[-4] > 1)}, and at least {least_frames} "
+            f"{name} has {shape[-4]} {noun}, and at least {least_frames} "
             "are needed to see motion; pass a longer clip"
         )
     if finite:

@@ -22,7 +22,7 @@ from torchdt.texture import Texture
 
 __all__ = ["ClipFolder", "SyntheticClips", "SyntheticMixes"]
 
-# Of one DataLoader.
+# The most workers that one DataLoader may have.
 MAX_WORKERS = 1024
 
 
@@ -32,11 +32,11 @@ class ClipFolder(Dataset[tuple[Any, int]]):
     Grey clips are given three channels, so that they batch with the others.
 
     Args:
-        root: The folder of the classes.
-        frames: Give exactly so many; by default all. A shorter clip is an error.
+        root: The folder that holds the classes' subfolders.
+        frames: How many frames to take from each clip; by default all. A shorter clip is an error.
         size: Rescale the frames to ``(H, W)``.
         random_start: Take the frames from anywhere in the clip, and not from its start.
-        transform: Applied to each ``tv_tensors.Video``.
+        transform: A function that is applied to each ``tv_tensors.Video``.
 
     Attributes:
         classes: The names of the subfolders, sorted. A label is an index into them.
@@ -62,7 +62,8 @@ class ClipFolder(Dataset[tuple[Any, int]]):
             raise ValueError(f"{root} has no subfolders; put the clips of each class in one")
         self.samples: list[tuple[Path, int]] = []
         for label, name in enumerate(self.classes):
-            if not (clips := find_clips(Path(root, name))):
+            clips = find_clips(Path(root, name))
+            if not clips:
                 raise ValueError(f"{Path(root, name)} holds no clip; fill or remove that class")
             self.samples += [(clip, label) for clip in clips]
         self._lengths: dict[Path, int] = {}
@@ -71,15 +72,18 @@ class ClipFolder(Dataset[tuple[Any, int]]):
         return len(self.samples)
 
     def __getitem__(self, index: int) -> tuple[Any, int]:
-        (path, label), start = self.samples[index], 0
+        path, label = self.samples[index]
+        start = 0
         if self.random_start and self.frames:
             self._lengths[path] = self._lengths.get(path) or count_frames(path)
             start = int(torch.randint(max(1, self._lengths[path] - self.frames + 1), ()))
         frames = read_video(path, size=self.size, start=start, frames=self.frames)
-        if len(frames) < (self.frames or 0):
+        if self.frames is not None and len(frames) < self.frames:
             raise ValueError(f"{path} has {len(frames)} frames, fewer than frames={self.frames}")
         video = Video(frames.expand(-1, 3, -1, -1).contiguous())
-        return self.transform(video) if self.transform else video, label
+        if self.transform:
+            video = self.transform(video)
+        return video, label
 
 
 class SyntheticClips(IterableDataset[tuple[Any, Any]]):
@@ -91,12 +95,13 @@ class SyntheticClips(IterableDataset[tuple[Any, Any]]):
 
     Args:
         models: Single models, on the CPU if there are workers. Grey ones take the others' channels.
-        frames: Of a clip.
-        size: ``(H, W)``; by default each model's own.
+        frames: The length of each clip.
+        size: The frame size ``(H, W)``; by default each model's own.
         labels: The class of each model; by default its index.
-        length: The clips in an epoch, on each rank; by default it never ends.
-        seed: By default one is drawn from the global state.
-        transform: Applied to each ``tv_tensors.Video``. The seed does not govern its draws.
+        length: How many clips an epoch has, on each rank; by default it never ends.
+        seed: The seed of the clips; by default one is drawn from the global state.
+        transform: A function that is applied to each ``tv_tensors.Video``. The seed does not
+            govern its draws.
     """
 
     def __init__(
@@ -119,7 +124,9 @@ class SyntheticClips(IterableDataset[tuple[Any, Any]]):
         self.channels = max(model.frame_shape[0] for model in models)
         if not {model.frame_shape[0] for model in models} <= {1, self.channels}:
             raise ValueError("models must have the same number of channels, or be grey")
-        self.frames, self.size, self.transform = check_count(frames, "frames"), size, transform
+        self.frames = check_count(frames, "frames")
+        self.size = size
+        self.transform = transform
         for model in models:
             model.stream(size)  # refuses now what a worker would refuse later
         with torch.no_grad():
@@ -165,7 +172,9 @@ class SyntheticClips(IterableDataset[tuple[Any, Any]]):
             model, label = self._draw(random)
             frames = model.sample(self.frames, self.size, generator=generator)
         video = Video(frames.expand(-1, self.channels, -1, -1).clamp(0, 1))
-        return self.transform(video) if self.transform else video, label
+        if self.transform:
+            video = self.transform(video)
+        return video, label
 
     def _draw(self, random: np.random.Generator) -> tuple[Texture, Any]:
         index = random.integers(len(self.models))
@@ -176,12 +185,13 @@ class SyntheticMixes(SyntheticClips):
     """New samples of random optimal-transport mixes. A label holds each class's share of the mix.
 
     Args:
-        models: All ``ARTexture`` or all ``SpotNoise``.
-        frames: Of a clip.
-        size: ``(H, W)``; by default the largest in each mix.
-        components: The models in a mix; by default 2.
-        alpha: Of the Dirichlet distribution of their weights; the smaller, the purer the mixes.
-        options: The others of :class:`SyntheticClips`.
+        models: The models to mix, all ``ARTexture`` or all ``SpotNoise``.
+        frames: The length of each clip.
+        size: The frame size ``(H, W)``; by default the largest in each mix.
+        components: How many models go into a mix; by default 2.
+        alpha: The concentration of the weights' Dirichlet distribution; the smaller, the purer
+            the mixes.
+        options: The other arguments of :class:`SyntheticClips`.
     """
 
     def __init__(

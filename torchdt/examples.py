@@ -53,15 +53,16 @@ def flag(
     along = (x + 0.7) / 1.45  # 0 at the pole, 1 at the free end
     gust, ripple = 2 * math.pi * torch.rand(2, generator=generator)
     # Two waves whose periods never line up, so that no frame repeats.
-    phases = 8 * along - 0.37 * time + y + gust, 13 * along - 0.59 * time - 2 * y + ripple
-    across = (y + 0.1 - along * (0.13 * phases[0].sin() + 0.04 * phases[1].sin())) / 0.5
-    light = 0.82 + along.clamp(0, 1).sqrt() * (0.14 * phases[0].cos() + 0.05 * phases[1].cos())
+    slow = 8 * along - 0.37 * time + y + gust
+    fast = 13 * along - 0.59 * time - 2 * y + ripple
+    across = (y + 0.1 - along * (0.13 * slow.sin() + 0.04 * fast.sin())) / 0.5
+    light = 0.82 + along.clamp(0, 1).sqrt() * (0.14 * slow.cos() + 0.05 * fast.cos())
     cloth = _paint((across + 1) / 2, _STRIPES) * light.unsqueeze(1)
 
     def inside(distance: Tensor) -> Tensor:
         return (distance * height / 2 + 0.5).clamp(0, 1)
 
-    free_end = 1 - along + 0.03 * phases[0].cos()
+    free_end = 1 - along + 0.03 * slow.cos()
     cover = inside((1 - across.abs()) / 2) * inside(along) * inside(free_end)
     pole = inside(0.02 - (x + 0.71).abs()) * inside(y + 0.7)
     sky = _paint((y[None].expand(1, height, width) + 1) / 2, _SKY)

@@ -36,7 +36,7 @@ class _TextureLoss(nn.Module):
         check_choice(reduction, "reduction", ("mean", "sum", "none"))
         self.reduction = reduction
 
-    def _reduced(self, losses: Tensor) -> Tensor:
+    def _reduce(self, losses: Tensor) -> Tensor:
         if self.reduction == "none":
             return losses
         return losses.mean() if self.reduction == "mean" else losses.sum()
@@ -50,26 +50,28 @@ class BuresLoss(_TextureLoss):
     It sees colour, grain and motion, and no shapes.
 
     Args:
-        window: Frames, rows and columns of the estimate; it shrinks to fit the smaller video.
+        window: The frames, rows and columns of Welch's window; it shrinks to fit the smaller video.
             ``(1, 1, 1)`` gives the Fréchet distance between the videos' pixels.
-        group: Channels are compared in groups of so many, at a cost that grows as its cube.
-        reduction: Over the batch.
+        group: How many channels are compared together, at a cost that grows as its cube.
+        reduction: How the batch's losses are combined: ``"mean"``, ``"sum"`` or ``"none"``.
     """
 
     def __init__(
         self, window: Sequence[int] = (8, 16, 16), *, group: int = 3, reduction: str = "mean"
     ) -> None:
         super().__init__(reduction)
-        self.window, self.group = _check_extent(window, "window"), check_count(group, "group")
+        self.window = _check_extent(window, "window")
+        self.group = check_count(group, "group")
 
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
-        videos = _prepared(input, target)
-        window, channels = _fitted(self.window, videos), input.shape[-3]
+        videos = _check_and_promote(input, target)
+        window = _shrink_to_fit(self.window, videos)
+        channels = input.shape[-3]
         means = [video.mean((-4, -2, -1), keepdim=True) for video in videos]
         centred = [video - mean for video, mean in zip(videos, means, strict=True)]
-        spread = _between_spectra(centred, window, min(self.group, channels))
+        spread = _spectral_distance(centred, window, min(self.group, channels))
         shift = (means[0] - means[1]).square().sum((-4, -3, -2, -1))
-        return self._reduced((shift + spread.to(shift.dtype)) / channels)
+        return self._reduce((shift + spread.to(shift.dtype)) / channels)
 
 
 class LBPTopLoss(_TextureLoss):
@@ -79,14 +81,15 @@ class LBPTopLoss(_TextureLoss):
     them, or they would be free to vary apart.
 
     Args:
-        points: As for ``functional.lbp_top``.
-        radius: Likewise.
+        points: How many neighbours lie on a circle: one number, or one for each plane.
+        radius: The radius of the circles: one number, or one for each of the axes ``(T, H, W)``.
         temperature: The difference between neighbours at which a bit is still in doubt. The default
             suits pixels; scale it with the contrast of feature maps.
-        mapping: ``"plain"`` or ``"uniform"``; the rotation-invariant ones cannot see direction.
-        scales: Resolutions, each half the last, for as long as a pattern fits. One alone leaves
-            anything over three pixels wide unseen.
-        reduction: Over the batch.
+        mapping: How codes are merged: ``"plain"`` or ``"uniform"``. The rotation-invariant
+            mappings cannot see direction.
+        scales: How many resolutions are compared, each half the last, for as long as a pattern
+            fits. One alone leaves anything over three pixels wide unseen.
+        reduction: How the batch's losses are combined: ``"mean"``, ``"sum"`` or ``"none"``.
     """
 
     def __init__(
@@ -106,7 +109,8 @@ class LBPTopLoss(_TextureLoss):
         self.scales = check_count(scales, "scales")
 
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
-        videos, losses = [_with_mean_channel(video) for video in _prepared(input, target)], []
+        videos = [_with_mean_channel(video) for video in _check_and_promote(input, target)]
+        losses = []
         for pair in _pyramid(videos, self.scales, (3, 3)):
             ours, theirs = (
                 soft_lbp_top_histogram(video, temperature=self.temperature, **self.options)
@@ -114,7 +118,7 @@ class LBPTopLoss(_TextureLoss):
             )
             terms = (ours - theirs).square() / (ours + theirs + EMPTY_BIN)
             losses.append(terms.sum(-1).mean((-2, -1)) / 2)
-        return self._reduced(torch.stack(losses).mean(0))
+        return self._reduce(torch.stack(losses).mean(0))
 
 
 class SlicedWassersteinLoss(_TextureLoss):
@@ -124,11 +128,11 @@ class SlicedWassersteinLoss(_TextureLoss):
     each call, from ``generator=`` or else the global state.
 
     Args:
-        patch: Its frames, rows and columns; it shrinks to fit the smaller video.
-        directions: That the patches are projected on.
-        samples: Patches taken from each video, at each scale.
-        scales: Resolutions, each half the last, for as long as a patch fits.
-        reduction: Over the batch.
+        patch: The frames, rows and columns of a patch; it shrinks to fit the smaller video.
+        directions: How many random directions the patches are projected on.
+        samples: How many patches are taken from each video, at each scale.
+        scales: How many resolutions are compared, each half the last, for as long as a patch fits.
+        reduction: How the batch's losses are combined: ``"mean"``, ``"sum"`` or ``"none"``.
     """
 
     def __init__(
@@ -141,7 +145,8 @@ class SlicedWassersteinLoss(_TextureLoss):
         reduction: str = "mean",
     ) -> None:
         super().__init__(reduction)
-        self.patch, self.scales = _check_extent(patch, "patch"), check_count(scales, "scales")
+        self.patch = _check_extent(patch, "patch")
+        self.scales = check_count(scales, "scales")
         self.directions = check_count(directions, "directions")
         self.samples = check_count(samples, "samples")
 
@@ -149,8 +154,10 @@ class SlicedWassersteinLoss(_TextureLoss):
         self, input: Tensor, target: Tensor, *, generator: Generator | None = None
     ) -> Tensor:
         with full_precision():
-            videos = _prepared(input, target)
-            patch, like, losses = _fitted(self.patch, videos), videos[0], []
+            videos = _check_and_promote(input, target)
+            patch = _shrink_to_fit(self.patch, videos)
+            like = videos[0]
+            losses = []
             for pair in _pyramid(videos, self.scales, patch[1:]):
                 places = uniform((3, self.samples), like, generator)
                 axes = random_directions(self.directions, (like.shape[-3], *patch), like, generator)
@@ -158,24 +165,24 @@ class SlicedWassersteinLoss(_TextureLoss):
                 axes = normalize(axes.flatten(1))
                 ours, theirs = (quantiles(patches_at(v, places, patch), axes) for v in pair)
                 losses.append((ours - theirs).square().mean((-2, -1)))
-            return self._reduced(torch.stack(losses).mean(0))
+            return self._reduce(torch.stack(losses).mean(0))
 
 
 @torch.compiler.disable  # type: ignore[untyped-decorator]
-def _between_spectra(centred: Sequence[Tensor], window: Sequence[int], group: int) -> Tensor:
+def _spectral_distance(centred: Sequence[Tensor], window: Sequence[int], group: int) -> Tensor:
     """Sum the squared distances. It stays eager: the compiler makes no code for complex numbers."""
     ours, theirs = (welch_spectrum(video, window, group) for video in centred)
     return bures_distance(ours, theirs, squared=True).sum((-2, -1))
 
 
-def _prepared(input: Tensor, target: Tensor) -> list[Tensor]:
+def _check_and_promote(input: Tensor, target: Tensor) -> list[Tensor]:
     check_pair(input=input, target=target)
     dtype = torch.promote_types(as_float(input).dtype, as_float(target).dtype)
     return [as_float(video).to(dtype) for video in (input, target)]
 
 
 def _pyramid(videos: list[Tensor], scales: int, least: Sequence[int]) -> Iterator[list[Tensor]]:
-    """Yield the videos at up to so many resolutions, while all keep ``least`` rows and columns."""
+    """Yield the videos at up to ``scales`` resolutions, while all are at least ``least`` large."""
     yield videos
     for _ in range(scales - 1):
         if any(v.shape[-2] < 2 * least[0] or v.shape[-1] < 2 * least[1] for v in videos):
@@ -188,7 +195,7 @@ def _with_mean_channel(video: Tensor) -> Tensor:
     return video if video.shape[-3] == 1 else torch.cat([video, video.mean(-3, keepdim=True)], -3)
 
 
-def _fitted(extent: Sequence[int], videos: Sequence[Tensor]) -> list[int]:
+def _shrink_to_fit(extent: Sequence[int], videos: Sequence[Tensor]) -> list[int]:
     """Shrink frames, rows and columns to those that all the videos have."""
     return [
         min(length, *(video.shape[dim] for video in videos))

@@ -30,9 +30,9 @@ def frames(*videos: Tensor, labels: Sequence[str] = (), count: int = 4) -> Figur
     """Show a row for each video: evenly spaced frames, then the middle row of pixels over time.
 
     Args:
-        videos: Each ``(T, C, H, W)``. Other than three channels are shown as their mean.
+        videos: The videos, each ``(T, C, H, W)``. One that is not RGB shows its channels' mean.
         labels: A name for each video.
-        count: Frames in a row.
+        count: How many frames a row shows.
     """
     if not videos or (labels and len(labels) != len(videos)):
         raise ValueError(f"pass one or more videos and as many labels, got {len(videos)} videos")
@@ -58,8 +58,9 @@ def textons(model: ARTexture | SpotNoise, *, radius: int = 16) -> Figure:
     Zero is mid-grey, and a square root brings out the small taps.
 
     Args:
-        model: Its ``A`` and ``L`` are shown, or three frames of its spot-noise texton.
-        radius: Pixels to show around the origin.
+        model: An AR model, whose ``A`` and ``L`` are shown, or spot noise, whose texton is shown
+            at three times.
+        radius: How many pixels to show around the origin.
     """
     if not isinstance(model, ARTexture | SpotNoise):
         raise TypeError(f"model must be an ARTexture or a SpotNoise, got {type(model).__name__}")
@@ -105,7 +106,8 @@ def triangle(
     images = _mixes(models, weights, size)
     figure = pyplot.figure(figsize=(0.7 * _INCHES * steps,) * 2)
     for (row, column), image in zip(places, images, strict=True):
-        left, bottom = (column + (last - row) / 2 + 0.02) / steps, (last - row + 0.02) / steps
+        left = (column + (last - row) / 2 + 0.02) / steps
+        bottom = (last - row + 0.02) / steps
         _show(figure.add_axes((left, bottom, 0.96 / steps, 0.96 / steps)), image)
     return figure
 
@@ -120,7 +122,7 @@ def trajectory(
 
     Args:
         model: A latent model.
-        video: The clip or the sequence that it was fitted to.
+        video: The clip or the sequence that the model was fitted to.
         frames: The length of the synthesised path.
         generator: The source of randomness.
     """
@@ -133,17 +135,13 @@ def trajectory(
         )
     figure = pyplot.figure(layout="constrained")
     panel: Any = figure.add_subplot(projection="3d")
-    for states, style in (
-        (
-            model.embedding.encode(video.flatten(1)),
-            {"label": "clip", "marker": ".", "color": "grey"},
-        ),
-        (
-            model.sample_states(frames, generator=generator),
-            {"label": "synthesised", "linewidth": 0.8},
-        ),
-    ):
-        panel.plot(*torch.nn.functional.pad(states, (0, 2))[:, :3].T.cpu().numpy(), **style)
+
+    def draw(states: Tensor, **style: Any) -> None:
+        xyz = torch.nn.functional.pad(states, (0, 2))[:, :3]  # zeros for any missing coordinates
+        panel.plot(*xyz.T.cpu().numpy(), **style)
+
+    draw(model.embedding.encode(video.flatten(1)), label="clip", marker=".", color="grey")
+    draw(model.sample_states(frames, generator=generator), label="synthesised", linewidth=0.8)
     panel.legend()
     return figure
 

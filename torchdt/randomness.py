@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
     """Draw standard normal values with the dtype and device of ``like``."""
-    return _blank(shape, like, generator).normal_(generator=generator).to(like.device)
+    return _empty(shape, like, generator).normal_(generator=generator).to(like.device)
 
 
 def complex_normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
@@ -19,7 +19,8 @@ def complex_normal(shape: Sequence[int], like: Tensor, generator: Generator | No
     one of 65,536 equally likely quantiles; the Fourier sums that use them hide the steps.
     """
     count = 2 * math.prod(shape)
-    words = _blank([-(-count // 4)], like, generator, torch.int64)
+    # Each 64-bit word holds four parts.
+    words = _empty([(count + 3) // 4], like, generator, torch.int64)
     bits = words.random_(-(2**63), None, generator=generator).to(like.device).view(torch.int16)
     parts = bits[:count].to(like.dtype).add_(0.5).mul_(2**-15).erfinv_()
     return torch.view_as_complex(parts.view(*shape, 2))
@@ -27,7 +28,7 @@ def complex_normal(shape: Sequence[int], like: Tensor, generator: Generator | No
 
 def uniform(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
     """Draw values in [0, 1) with the dtype and device of ``like``."""
-    return _blank(shape, like, generator).uniform_(generator=generator).to(like.device)
+    return _empty(shape, like, generator).uniform_(generator=generator).to(like.device)
 
 
 def draw_index(weights: Tensor, generator: Generator | None) -> Tensor:
@@ -37,22 +38,21 @@ def draw_index(weights: Tensor, generator: Generator | None) -> Tensor:
     return (totals <= shares * totals[..., -1:]).sum(-1).clamp_max(weights.shape[-1] - 1)
 
 
-def replay(generator: Generator | None, device: torch.device) -> Generator:
+def clone_generator(generator: Generator | None, device: torch.device) -> Generator:
     """Return a generator that will repeat the next draws made for ``device``."""
-    if generator is None:
-        on_gpu = device.type == "cuda"
-        generator = (
-            torch.cuda.default_generators[device.index] if on_gpu else torch.default_generator
-        )
-    return generator.clone_state()
+    if generator is not None:
+        return generator.clone_state()
+    if device.type == "cuda":
+        return torch.cuda.default_generators[device.index].clone_state()
+    return torch.default_generator.clone_state()
 
 
-def _blank(
+def _empty(
     shape: Sequence[int],
     like: Tensor,
     generator: Generator | None,
     dtype: torch.dtype | None = None,
 ) -> Tensor:
-    return like.new_empty(
-        tuple(shape), dtype=dtype, device=generator.device if generator else like.device
-    )
+    """Return an uninitialised tensor on the device that the generator draws on."""
+    device = generator.device if generator else like.device
+    return like.new_empty(tuple(shape), dtype=dtype, device=device)

@@ -64,12 +64,12 @@ def safe_sqrt(x: Tensor) -> Tensor:
 
 
 def chunk_length(numbers: int, device: torch.device) -> int:
-    """Return how many items, of so many numbers each, make one chunk of work."""
+    """Return how many items of ``numbers`` values each make one chunk of work."""
     return max(1, (CPU_CHUNK if device.type == "cpu" else GPU_CHUNK) // max(1, numbers))
 
 
 def block_length(numbers: int, device: torch.device) -> int:
-    """Return how many frames, of so many numbers each, to make at a time."""
+    """Return how many frames of ``numbers`` values each to make at a time."""
     return min(MAX_BLOCK, chunk_length(numbers, device))
 
 
@@ -77,9 +77,9 @@ def map_matrices(function: Callable[..., Tensor], *matrices: Tensor, most: int =
     """Apply ``function`` to batches of matrices a chunk at a time, to bound its temporaries.
 
     Args:
-        function: Takes tensors ``(N, rows, columns)`` and returns one ``(N, ...)``.
-        matrices: Shapes ``(..., rows, columns)``, with equal batch axes.
-        most: Matrices in a chunk; by default what suits the device.
+        function: A map from tensors ``(N, rows, columns)`` to one tensor ``(N, ...)``.
+        matrices: Its arguments, each ``(..., rows, columns)``, with equal batch axes.
+        most: How many matrices a chunk holds; by default what suits the device.
     """
     first = matrices[0]
     length = most or chunk_length(first.shape[-2] * first.shape[-1], first.device)

@@ -16,17 +16,19 @@ def select_candidates(
     patch moving, and renews them when too few are left.
 
     Args:
-        regions: Around each patch in both images, ``(P, 2, C, side, side)``. Every window of them
-            is a sample, but for the two centres: with those the second frame repeats the first.
-            Centre the values, or rounding in the FFT blurs the ranking.
+        regions: The pixels around each patch in both images, ``(P, 2, C, side, side)``. Every
+            window of them is a sample, but for the two centres: with those the second frame
+            repeats the first. Centre the values, or rounding in the FFT blurs the ranking.
         target: The inner frames of finished neighbours, ``(P, T - 2, C, patch, patch)``.
-        known: 1 where they overlap this patch and 0 elsewhere, ``(P, patch, patch)``.
-        count: The candidates for a frame, ``K``.
-        pull: The weight of a term, not in the paper, that draws them toward the ends' cross-fade.
+        known: A mask that is 1 where those neighbours overlap this patch, ``(P, patch, patch)``.
+        count: How many candidates to select for each frame, ``K``.
+        pull: The weight of a term, not in the paper, that draws candidates toward the cross-fade
+            of the two ends.
     """
     patches, inner, _, patch, _ = target.shape
     centres = centres_of(regions, patch)
-    ends = previous = samples_at(regions, patch, centres)
+    ends = samples_at(regions, patch, centres)
+    previous = ends
     weight = (known / known.mean((1, 2), keepdim=True).clamp_min(patch**-2))[:, None, None]
     # Each term is a squared distance to a sample: its energy, less a correlation, plus a constant.
     search = Search(regions.unsqueeze(1))  # (P, pass, image, C, side, side)
@@ -39,11 +41,16 @@ def select_candidates(
             unused = energies
         # The mean distance to K candidates is the distance to their mean, plus a constant. The
         # paper prints the same weights for both passes; the backward one needs them mirrored.
-        frames, share = [step, inner - 1 - step], (step + 1) / (inner + 1)
-        other = 0.5 if frames[0] == frames[1] else share if step else 0
-        aim = previous.lerp(previous.flip(1), other).add_(
-            ends.lerp(ends.flip(1), share), alpha=pull
-        )
+        frames = [step, inner - 1 - step]
+        share = (step + 1) / (inner + 1)
+        if frames[0] == frames[1]:  # the passes meet
+            other = 0.5
+        elif step == 0:
+            other = 0
+        else:
+            other = share
+        aim = previous.lerp(previous.flip(1), other)
+        aim.add_(ends.lerp(ends.flip(1), share), alpha=pull)
         aim.addcmul_(weight, target[:, frames])
         costs = unused - 2 * search.products(aim.unsqueeze(2)).flatten(2)
         best = costs.topk(count, largest=False).indices
@@ -56,11 +63,11 @@ def select_candidates(
 def samples_at(regions: Tensor, patch: int, index: Tensor) -> Tensor:
     """Cut the samples ``(P, ..., C, patch, patch)`` whose indices are ``(P, ...)``."""
     patches, _, channels, side, _ = regions.shape
-    places, within = side - patch + 1, torch.arange(patch, device=index.device)
-    image = (
-        2 * torch.arange(patches, device=index.device).view(-1, 1) + index.flatten(1) // places**2
-    )
-    y, x = index.flatten(1) // places % places, index.flatten(1) % places
+    places = side - patch + 1
+    within = torch.arange(patch, device=index.device)
+    flat = index.flatten(1)
+    image = 2 * torch.arange(patches, device=index.device).view(-1, 1) + flat // places**2
+    y, x = flat // places % places, flat % places
     corners = (image * channels * side + y) * side + x
     lines = (torch.arange(channels, device=index.device).unsqueeze(1) * side + within) * side
     # Whole lines at a time, which is several times faster than pixel by pixel.

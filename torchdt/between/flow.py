@@ -12,11 +12,14 @@ from torchdt.ops.search import Search
 from torchdt.ops.smooth_fill import spread
 from torchdt.tensors import divide
 
-# Pixels that a block may travel, and that it has around its patch.
-REACH, MARGIN = 24, 4
-# A match is trusted if its error is under this share of the block's variance, and of the error of
-# every place more than two pixels away. Between frames that share no content, none is.
-GOOD, UNIQUE = 0.25, 0.6
+# How many pixels a block may travel.
+MAX_TRAVEL = 24
+# How many pixels a block has around its patch.
+MARGIN = 4
+# A match is trusted if its error is under MAX_ERROR of the block's variance, and under MAX_RATIO of
+# the error at every place more than two pixels away. Between frames that share no content, none is.
+MAX_ERROR = 0.25
+MAX_RATIO = 0.6
 
 
 @torch.no_grad()
@@ -26,8 +29,10 @@ def estimate_flow(first: Tensor, last: Tensor, grid: Grid) -> tuple[Tensor, Tens
     Content that enters or leaves the frame matches in one direction only, so both are tried, and
     gaps next to trusted patches are filled from them.
     """
-    (forward, good), (backward, also) = _match(first, last, grid), _match(last, first, grid)
-    flow, trusted = forward.where(good.unsqueeze(-1), -backward), good | also
+    forward, forward_trusted = _match(first, last, grid)
+    backward, backward_trusted = _match(last, first, grid)
+    flow = forward.where(forward_trusted.unsqueeze(-1), -backward)
+    trusted = forward_trusted | backward_trusted
     # One chance match in a field of failures is no motion.
     support = avg_pool2d(trusted.float(), 5, 1, 2, count_include_pad=False)
     trusted = trusted & (support > 0.4)
@@ -39,9 +44,8 @@ def along_flow(first: Tensor, last: Tensor, flow: Tensor, frames: int, grid: Gri
     """Return the inner frames ``(B, T - 2, C, H, W)``, read from both ends of each flow line."""
     height, width = grid.size
     size = flow.new_tensor(grid.size)
-    places = torch.cartesian_prod(*(torch.arange(n).to(flow) for n in grid.size)).view(
-        height, width, 2
-    )
+    places = torch.cartesian_prod(torch.arange(height).to(flow), torch.arange(width).to(flow))
+    places = places.view(height, width, 2)
 
     def read(images: Tensor, at: Tensor, mode: str) -> Tensor:
         return remap(images, at[..., 1], at[..., 0], mode, "border", align_corners=True)
@@ -61,14 +65,16 @@ def along_flow(first: Tensor, last: Tensor, flow: Tensor, frames: int, grid: Gri
 def _match(source: Tensor, target: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     # Smoothed, so that a fine texture still matches half a pixel off.
     source, target = (box_blur(x.mean(1, keepdim=True), 3, "replicate") for x in (source, target))
-    blocks, regions = grid.windows(source, MARGIN), grid.windows(target, MARGIN + REACH)
+    blocks, regions = grid.windows(source, MARGIN), grid.windows(target, MARGIN + MAX_TRAVEL)
     rows = [_match_row(*pair) for pair in zip(blocks.unbind(1), regions.unbind(1), strict=True)]
-    return torch.stack([row[0] for row in rows], 1), torch.stack([row[1] for row in rows], 1)
+    travel, trusted = zip(*rows, strict=True)
+    return torch.stack(travel, 1), torch.stack(trusted, 1)
 
 
 def _match_row(blocks: Tensor, regions: Tensor) -> tuple[Tensor, Tensor]:
     mean = blocks.mean((-2, -1), keepdim=True)
-    blocks, side = blocks - mean, 2 * REACH + 1
+    blocks = blocks - mean
+    side = 2 * MAX_TRAVEL + 1
     errors = Search(regions - mean)(blocks, blocks.new_ones(blocks.shape[-2:]))
     least, best = errors.flatten(-2).min(-1, keepdim=True)
     ys, xs = best // side, best % side
@@ -78,12 +84,14 @@ def _match_row(blocks: Tensor, regions: Tensor) -> tuple[Tensor, Tensor]:
     energy = blocks.square().sum((-3, -2, -1))
 
     # A parabola through the errors on either side gives the fraction of a pixel and its error.
-    padded, floor, travel = pad(errors, (1, 1, 1, 1), "replicate").flatten(-2), least, []
+    padded = pad(errors, (1, 1, 1, 1), "replicate").flatten(-2)
+    centre = (ys + 1) * (side + 2) + xs + 1
+    floor = least
+    travel = []
     for place, stride in ((ys, side + 2), (xs, 1)):
-        before, after = (
-            padded.gather(-1, (ys + 1) * (side + 2) + xs + 1 + k * stride) for k in (-1, 1)
-        )
+        before, after = padded.gather(-1, centre - stride), padded.gather(-1, centre + stride)
         fraction = divide(before - after, 2 * (before + after - 2 * least)).clamp(-0.5, 0.5)
         floor = floor - (before - after) * fraction / 4
-        travel.append(place - REACH + fraction)
-    return torch.cat(travel, -1), (floor[..., 0] < GOOD * energy) & (least[..., 0] < UNIQUE * rival)
+        travel.append(place - MAX_TRAVEL + fraction)
+    trusted = (floor[..., 0] < MAX_ERROR * energy) & (least[..., 0] < MAX_RATIO * rival)
+    return torch.cat(travel, -1), trusted

@@ -11,7 +11,7 @@ from torchdt.ops.morphology import dilate
 from torchdt.ops.seams import cut, feather
 
 # The width of the blur that tells shading from detail, as a share of the patch.
-SHADING = 0.3
+SHADING_WIDTH = 0.3
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,8 @@ class Grid:
     def pixels(self, cells: Tensor) -> Tensor:
         """Return the flat indices ``(P, patch²)``, in ``(B, *extent)``, of cells ``(P, 3)``."""
         item, row, column = cells.view(-1, 3, 1, 1).unbind(1)
-        within, (height, width) = torch.arange(self.patch, device=cells.device), self.extent
+        height, width = self.extent
+        within = torch.arange(self.patch, device=cells.device)
         ys, xs = row * self.step + within.unsqueeze(1), column * self.step + within
         return ((item * height + ys) * width + xs).flatten(1)
 
@@ -52,7 +53,8 @@ class Grid:
         """Yield groups of cells ``(P, 3)`` that do not overlap, ring by ring around the seeds."""
         apart = math.ceil(self.patch / self.step)
         rows, columns = (torch.arange(count, device=seeds.device) % apart for count in self.shape)
-        colours, done = rows.unsqueeze(1) * apart + columns, seeds
+        colours = rows.unsqueeze(1) * apart + columns  # cells of one colour never overlap
+        done = seeds
         while not done.all():
             grown = dilate(done, 1)
             ring = (grown & ~done).nonzero()
@@ -74,7 +76,9 @@ class Grid:
         old = parts[..., :-1, :, :, :, self.step :]
         change = parts[..., 1:, :, :, :, :overlap] - old
         place = torch.arange(parts.shape[-2], dtype=parts.dtype, device=parts.device)
-        blur = (-((place.unsqueeze(1) - place) / (SHADING * self.patch)).square() / 2).softmax(1)
+        blur = (
+            -((place.unsqueeze(1) - place) / (SHADING_WIDTH * self.patch)).square() / 2
+        ).softmax(1)
         shading = (change.mean(-1) @ blur.T).unsqueeze(-1)
         detail = change - shading
         share = cut(detail.detach().square().sum((-4, -3)))[..., None, None, :, :]

@@ -24,14 +24,14 @@ from torchdt.limits import check_values
 from torchdt.linalg.paths import shortest_path
 from torchdt.tensors import as_float, chunk_length, divide, full_precision, safe_sqrt
 
-# A patch takes hundreds of small steps, so many chunks' worth of patches go together.
-CHUNKS = 16
+# A patch takes hundreds of small steps, so this many chunks' worth of patches go together.
+CHUNKS_AT_ONCE = 16
 # Copies of the result that the overlapping patches and their stitching hold.
 WORKING_COPIES = 14
 # A patch that changes by less than this share of its own variance is at rest, and would only shake.
 AT_REST = 0.02
 # How fast the share of colour that fades rises from none to all, once samples cannot bridge it.
-ONSET = 3
+COLOUR_FADE_SLOPE = 3
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,9 @@ class Options:
     @classmethod
     def of(cls, patch: int = 13, **options: Any) -> Self:
         """Fill in a step and a search region in the paper's proportions to the patch."""
-        if unknown := options.keys() - (known := [field.name for field in fields(cls)]):
+        known = [field.name for field in fields(cls)]
+        unknown = options.keys() - known
+        if unknown:
             raise TypeError(f"there is no option {min(unknown)}; choose from {', '.join(known)}")
         check_count(patch, "patch", least=2)
         options.setdefault("step", round(patch * 8 / 13))
@@ -82,17 +84,17 @@ def inbetween(first: Tensor, last: Tensor, frames: int, **options: Any) -> Tenso
     ``beta``, and the images through the lengths of the paths.
 
     Args:
-        first: Shape ``(..., C, H, W)``.
-        last: The same shape.
-        frames: How many to return, both ends included.
+        first: The first image, ``(..., C, H, W)``.
+        last: The last image, of the same shape.
+        frames: How many frames to return, both ends included.
 
     Options:
         patch, step, search: The side of a patch (13), the distance between patches (8), and the
             side of the region that samples come from (27), in pixels. The last two follow the
             first.
-        candidates: For each frame of a patch (5).
+        candidates: How many samples compete for each frame of a patch (5).
         beta: How much a turning path is favoured over a short one (1).
-        dimensions: Of the tangent spaces (3).
+        dimensions: How many dimensions a tangent space has (3).
         pull: How strongly candidates are drawn toward a cross-fade (4); 0 is the paper's method.
         pace: The step from frame to frame to aim for, as a share of the distance between the two
             images (0.4); 0 takes the shortest steps, as the paper does.
@@ -120,7 +122,9 @@ class Inbetweener(nn.Module):
         super().__init__()
         settings = Options.of(**options)
         self.options = {name: value for name, value in options.items() if name != "beta"}
-        self.beta = nn.Parameter(torch.tensor(float(settings.beta)), settings.temperature > 0)
+        self.beta = nn.Parameter(
+            torch.tensor(float(settings.beta)), requires_grad=settings.temperature > 0
+        )
 
     def forward(self, first: Tensor, last: Tensor, frames: int) -> Tensor:
         beta = self.beta.where(self.beta >= 0, -self.beta)  # as `abs`, but with a slope at 0
@@ -139,21 +143,21 @@ def _inner_frames(first: Tensor, last: Tensor, frames: int, options: Options) ->
 
     def record(cells: Tensor, patches: Tensor) -> None:
         pixels = grid.pixels(cells)
-        canvas[pixels], known[pixels] = patches.detach().flatten(-2).movedim(-1, 1), 1
+        canvas[pixels] = patches.detach().flatten(-2).movedim(-1, 1)
+        known[pixels] = 1
 
     record(cells[0], seeded)
     square = (grid.patch, grid.patch)
     regions = [grid.windows(image, (options.search - grid.patch) // 2) for image in (first, last)]
     numbers = frames * options.candidates * first.shape[1] * grid.patch**2
     for group in grid.growth(seeds):
-        for part in group.split(chunk_length(numbers // CHUNKS, first.device)):
+        for part in group.split(chunk_length(numbers // CHUNKS_AT_ONCE, first.device)):
             pixels = grid.pixels(part)
             around = torch.stack([region[part.unbind(1)] for region in regions], 1)
-            target, overlap = (
-                x[pixels].movedim(1, -1).unflatten(-1, square) for x in (canvas, known)
-            )
+            target = canvas[pixels].movedim(1, -1).unflatten(-1, square)
+            overlap = known[pixels].movedim(1, -1).unflatten(-1, square)
             cells.append(part)
-            patches.append(_follow(around, target, overlap[:, 0], options))
+            patches.append(_synthesise_patches(around, target, overlap[:, 0], options))
             record(part, patches[-1])
 
     table = first.new_empty(*seeds.shape, *seeded.shape[1:])
@@ -171,28 +175,29 @@ def _seeds(
     change = (early - late).detach().square().sum((-3, -2, -1))
     contrast = (early - early.mean((-2, -1), keepdim=True)).detach().square().sum((-3, -2, -1))
     seeds = change <= change.amin((1, 2), keepdim=True).maximum(AT_REST * contrast)
-    travel, trusted = (
-        estimate_flow(first, last, grid) if flow else (change, torch.zeros_like(seeds))
-    )
+    if not flow:
+        return seeds, _cross_fade(torch.stack([early[seeds], late[seeds]], 1), frames - 2)
+    travel, trusted = estimate_flow(first, last, grid)
     trusted = trusted & (change > 0)
     seeds = seeds | trusted
-    patches = _fade(torch.stack([early[seeds], late[seeds]], 1), frames - 2)
+    patches = _cross_fade(torch.stack([early[seeds], late[seeds]], 1), frames - 2)
     if trusted.any():
         moved = grid.windows(along_flow(first, last, travel, frames, grid).flatten(1, 2))[seeds]
         patches = moved.view_as(patches).where(trusted[seeds].view(-1, 1, 1, 1, 1), patches)
     return seeds, patches
 
 
-def _fade(ends: Tensor, count: int) -> Tensor:
-    """Return so many inner frames of a cross-fade between ``(P, 2, C, H, W)``."""
+def _cross_fade(ends: Tensor, count: int) -> Tensor:
+    """Return ``count`` inner frames of a cross-fade between ``(P, 2, C, H, W)``."""
     shares = torch.linspace(0, 1, count + 2, dtype=ends.dtype, device=ends.device)[1:-1]
     return ends[:, :1].lerp(ends[:, 1:], shares.view(-1, 1, 1, 1))
 
 
-def _follow(regions: Tensor, target: Tensor, known: Tensor, options: Options) -> Tensor:
+def _synthesise_patches(regions: Tensor, target: Tensor, known: Tensor, options: Options) -> Tensor:
     """Return patches' inner frames, from their regions in the images, ``(P, 2, C, side, side)``."""
     offsets = _colour_offsets(regions)
-    regions, colour = regions - offsets, _fade(offsets, target.shape[1])
+    regions = regions - offsets
+    colour = _cross_fade(offsets, target.shape[1])
     chosen = select_candidates(regions, target - colour, known, options.candidates, options.pull)
     ends = centres_of(regions, options.patch).unsqueeze(2).expand(-1, -1, options.candidates)
     index = torch.cat([ends[:, :1], chosen, ends[:, 1:]], 1)
@@ -214,10 +219,9 @@ def _colour_offsets(regions: Tensor) -> Tensor:
     """
     means = regions.mean((-2, -1), keepdim=True)
     centre = means.mean(1, keepdim=True)
-    spread, gap = (
-        safe_sqrt(x.square().mean((1, 2, 3, 4), True)) for x in (regions - means, means - centre)
-    )
-    return centre.lerp(means, divide(ONSET * (gap - spread), gap).clamp(0, 1))
+    spread = safe_sqrt((regions - means).square().mean((1, 2, 3, 4), keepdim=True))
+    gap = safe_sqrt((means - centre).square().mean((1, 2, 3, 4), keepdim=True))
+    return centre.lerp(means, divide(COLOUR_FADE_SLOPE * (gap - spread), gap).clamp(0, 1))
 
 
 def _check_images(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:

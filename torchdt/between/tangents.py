@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdt.checks import check_amount, check_count, check_finite, check_tensor
-from torchdt.linalg.closed_forms import small_norm
+from torchdt.linalg.closed_forms import small_spectral_norm
 from torchdt.linalg.neighbours import squared_distances
 from torchdt.linalg.roots import map_eigh
 from torchdt.tensors import as_float, divide, full_precision, map_matrices, safe_sqrt
@@ -13,7 +13,7 @@ from torchdt.tensors import as_float, divide, full_precision, map_matrices, safe
 # The paper's ε, which keeps the cost of a straight step finite.
 EPSILON = 0.01
 # What an edge lacks of the least length counts this many times toward its length.
-DAWDLING = 4
+SHORT_EDGE_PENALTY = 4
 # Squared lengths under this share of the largest are rounding error.
 NEGLIGIBLE = 1e-5
 
@@ -29,10 +29,10 @@ def curvature_costs(
     Gradients reach ``beta``, and the nodes through the lengths; the angles count as constants.
 
     Args:
-        nodes: Shape ``(..., L + 1, K, D)``. Fill a layer that has fewer nodes with copies.
+        nodes: The points of each layer, ``(..., L + 1, K, D)``. Fill a short layer with copies.
         beta: How much turning counts; 0 leaves the lengths alone.
-        dimensions: Of a tangent space.
-        min_length: One length, or one for each graph. Edges shorter than this count as longer.
+        dimensions: How many dimensions a tangent space has.
+        min_length: Edges shorter than this are penalised. Give one length, or one for each graph.
 
     Returns:
         Shape ``(..., L, K, K)``, as ``shortest_path`` takes it.
@@ -48,7 +48,7 @@ def curvature_costs(
     gram = _gram_around_edges(nodes)
     lengths = safe_sqrt(squared_distances(gram)[..., count : 2 * count, 2 * count : 3 * count])
     least = torch.as_tensor(min_length, dtype=gram.dtype, device=gram.device)[..., None, None, None]
-    lengths = lengths + DAWDLING * (least - lengths).relu()
+    lengths = lengths + SHORT_EDGE_PENALTY * (least - lengths).relu()
     angles = _angles(gram.detach(), count, dimensions)
     return (lengths / (angles.clamp_min(1e-8) ** beta + EPSILON)).to(nodes.dtype)
 
@@ -60,19 +60,16 @@ def _gram_around_edges(nodes: Tensor) -> Tensor:
     padded = nodes.index_select(-3, order).sub_(nodes[..., :1, :1, :])
     # With all graphs' layers in one row, layers a given gap apart multiply without a copy.
     row = padded.flatten(0, -3)
-    bands = [
-        pad(row[: len(row) - gap] @ row[gap:].mT, (0, 0, 0, 0, 0, gap)).unflatten(
-            0, padded.shape[:-2]
-        )
-        for gap in range(4)
-    ]
+    bands = []
+    for gap in range(4):
+        products = row[: len(row) - gap] @ row[gap:].mT
+        bands.append(pad(products, (0, 0, 0, 0, 0, gap)).unflatten(0, padded.shape[:-2]))
 
     def block(i: int, j: int) -> Tensor:
         return bands[j - i].narrow(-3, i, edges) if i <= j else block(j, i).mT
 
-    return torch.cat(
-        [torch.cat([block(i, j) for j in range(4)], -1) for i in range(4)], -2
-    ).double()
+    block_rows = [torch.cat([block(i, j) for j in range(4)], -1) for i in range(4)]
+    return torch.cat(block_rows, -2).double()
 
 
 def _angles(gram: Tensor, count: int, dimensions: int) -> Tensor:
@@ -84,7 +81,7 @@ def _angles(gram: Tensor, count: int, dimensions: int) -> Tensor:
     if dimensions > 3:
         return map_eigh(torch.linalg.svdvals, cosines)[..., 0].clamp_max(1).acos()
     padded = pad(cosines, (0, 3 - dimensions) * 2)
-    return map_matrices(small_norm, padded).clamp_max(1).acos()
+    return map_matrices(small_spectral_norm, padded).clamp_max(1).acos()
 
 
 def _tangents(gram: Tensor, count: int, dimensions: int) -> Tensor:
@@ -93,12 +90,15 @@ def _tangents(gram: Tensor, count: int, dimensions: int) -> Tensor:
     Each is a combination of the three layers' nodes, so no matrix of the nodes' size is formed.
     """
     squared = squared_distances(gram)
-    squared = squared * (squared > NEGLIGIBLE * squared.amax((-2, -1), keepdim=True))
+    squared = squared.masked_fill(squared <= NEGLIGIBLE * squared.amax((-2, -1), keepdim=True), 0)
     outer = torch.arange(2 * count, device=gram.device)
-    outer = outer + count * (outer >= count)
-    near, between = squared[..., count:-count, outer], squared[..., outer, :][..., outer]
+    outer = outer.where(outer < count, outer + count)  # the nodes of the first and third layers
+    near = squared[..., count:-count, outer]
+    between = squared[..., outer, :][..., outer]
     real = torch.ones_like(near[..., :1, :])
-    real[..., 0, :, :count] = real[..., -1, :, count:] = 0  # the ends have one side only
+    # The ends have one side only.
+    real[..., 0, :, :count] = 0
+    real[..., -1, :, count:] = 0
     copies = ((between == 0) * real).sum(-1).unsqueeze(-2)
     # The paper's σ = 0.1 underflows on patches; here it is the neighbours' median distance.
     width = near.where((near > 0) & (real > 0), torch.nan).nanmedian(-1, keepdim=True).values
@@ -107,11 +107,11 @@ def _tangents(gram: Tensor, count: int, dimensions: int) -> Tensor:
 
     def leading(chunk: Tensor) -> Tensor:
         values, vectors = torch.linalg.eigh(chunk)
-        lengths = safe_sqrt(values * (values > NEGLIGIBLE * values[:, -1:]))[:, None, -dimensions:]
+        values = values.masked_fill(values <= NEGLIGIBLE * values[:, -1:], 0)
+        lengths = safe_sqrt(values)[:, None, -dimensions:]
         return divide(vectors[..., -dimensions:], lengths).mT
 
-    mix = map_eigh(
-        leading, local * weights.unsqueeze(-1) * weights.unsqueeze(-2)
-    ) * weights.unsqueeze(-2)
+    weighted = local * weights.unsqueeze(-1) * weights.unsqueeze(-2)
+    mix = map_eigh(leading, weighted) * weights.unsqueeze(-2)
     own = -mix.sum(-1).mT.diag_embed().transpose(-3, -2)
     return torch.cat([mix[..., :count], own, mix[..., count:]], -1).flatten(-3, -2)

@@ -17,11 +17,11 @@ from torchdt.linalg.matrices import add_ridge, inverse
 from torchdt.linalg.recurrence import (
     RIDGE,
     Step,
+    ar_from_covariance,
     contraction,
     drawn_states,
     driven_states,
     free_form,
-    lift,
 )
 from torchdt.linalg.roots import sqrtm
 from torchdt.ops.spectra import (
@@ -80,15 +80,16 @@ class ARTexture(GaussianTexture):
         """Fit a clip, in working memory that does not grow with its length. Gradients reach it.
 
         Args:
-            video: Shape ``([B,] T, C, H, W)``, of two frames or more.
+            video: The clip, ``([B,] T, C, H, W)``, of two frames or more.
             match_colours: Give samples the colour histogram of the clip. By default this is on
                 only for clips, such as fire on black, whose Gaussian would often leave [0, 1].
         """
         check_video(video, least_frames=2)
         needed = _working_values(video.shape[:-4], video.shape[-3:])
         check_values(needed, "the fit", "fit smaller frames, or fewer channels")
-        mean, palette = mean_colour(video), fit_palette(video, match_colours)
-        state = map_matrices(_state, pair_covariance(video, mean))
+        mean = mean_colour(video)
+        palette = fit_palette(video, match_colours)
+        state = map_matrices(_parameter_matrices, pair_covariance(video, mean))
         return cls._from_state(mean, palette, state, video.shape[-2:])
 
     @property
@@ -108,7 +109,8 @@ class ARTexture(GaussianTexture):
             return self
         needed = _working_values(self.batch_shape, (self.frame_shape[0], *size))
         check_values(needed, "the resized model", "ask for a smaller size, which tiles")
-        mean, factor = as_float(self.mean), self._factor(self._extent)
+        mean = as_float(self.mean)
+        factor = self._factor(self._extent)
         root = to_kernel(sqrtm(factor @ factor.mH), self._extent).to(mean.dtype)
         return self._from_factor(mean, self.palette, to_matrices(resize_kernel(root, size)), size)
 
@@ -135,7 +137,7 @@ class ARTexture(GaussianTexture):
     ) -> Self:
         def state(chunk: Tensor) -> Tensor:
             chunk = as_double(chunk).contiguous()
-            return _state(chunk @ chunk.mH).to(factor.dtype)
+            return _parameter_matrices(chunk @ chunk.mH).to(factor.dtype)
 
         return cls._from_state(mean, palette, map_matrices(state, factor), extent)
 
@@ -159,7 +161,11 @@ class ARTexture(GaussianTexture):
         colouring, transition, innovation = (
             as_planes(m).to(dtype, memory_format=torch.contiguous_format) for m in self._matrices()
         )
-        return colouring, lambda z, w: apply_filter(innovation, w, onto=apply_filter(transition, z))
+
+        def step(state: Tensor, noise: Tensor) -> Tensor:
+            return apply_filter(innovation, noise, onto=apply_filter(transition, state))
+
+        return colouring, step
 
     def _working_values(self, request: Request) -> int:
         return _working_values(self.batch_shape, request.shape) + super()._working_values(request)
@@ -169,8 +175,10 @@ class ARTexture(GaussianTexture):
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         model = self.resized(request.size)
-        (colouring, step), tone = model._recurrence(), model._tone()
-        like, period = tone.mean, request.frames if request.loop else None
+        colouring, step = model._recurrence()
+        colours = model._colour_transform()
+        like = colours.mean
+        period = request.frames if request.loop else None
         if request.noise is None:
             draw = partial(white_frames, (*request.lead, request.shape[0]), request.size, like)
             states = drawn_states(step, draw, period, request.generator, like.device)
@@ -182,7 +190,7 @@ class ARTexture(GaussianTexture):
         for group in grouped(states, length):
             block = torch.stack(group, -4) if len(group) > 1 else group[0].unsqueeze(-4)
             spectra = apply_filter(colouring.unsqueeze(-5), block)
-            yield tone.finish(torch.fft.irfft2(spectra, request.size, norm="ortho"))
+            yield colours.apply(torch.fft.irfft2(spectra, request.size, norm="ortho"))
 
 
 def _working_values(batch: Sequence[int], shape: Sequence[int]) -> int:
@@ -190,7 +198,7 @@ def _working_values(batch: Sequence[int], shape: Sequence[int]) -> int:
     return 20 * shape[0] * math.prod((*batch, *shape))
 
 
-def _state(pair: Tensor) -> Tensor:
+def _parameter_matrices(pair: Tensor) -> Tensor:
     """Return the matrices of a model's colouring and dynamics, one above the other."""
-    colouring, transition = lift(pair)
+    colouring, transition = ar_from_covariance(pair)
     return torch.cat([colouring, free_form(transition)], -2)

@@ -10,14 +10,14 @@ from torchdt.tensors import as_float
 from torchdt.texture import Texture
 
 
-class Tone(NamedTuple):
-    """What turns filtered noise into colours."""
+class ColourTransform(NamedTuple):
+    """The map from filtered noise to colours: through a palette, if any, and plus the mean."""
 
     mean: Tensor
     covariance: Tensor | None = None
     palette: Tensor | None = None
 
-    def finish(self, centred: Tensor) -> Tensor:
+    def apply(self, centred: Tensor) -> Tensor:
         """Colour zero-mean frames ``(..., T, C, H, W)``, which it may overwrite."""
         if self.covariance is not None and self.palette is not None:
             centred = apply_palette(centred, self.covariance, self.palette)
@@ -66,7 +66,7 @@ class GaussianTexture(Texture):
         rows = as_float(self._kernel).flatten(-self._dims - 1)
         return rows @ rows.mT * (self._kernel.shape[-self._dims - 1] / rows.shape[-1])
 
-    def _tone(self) -> Tone:
+    def _colour_transform(self) -> ColourTransform:
         if self.palette is None:
-            return Tone(as_float(self.mean))
-        return Tone(as_float(self.mean), self._covariance(), as_float(self.palette))
+            return ColourTransform(as_float(self.mean))
+        return ColourTransform(as_float(self.mean), self._covariance(), as_float(self.palette))

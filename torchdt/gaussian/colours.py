@@ -19,9 +19,11 @@ from torchdt.ops.periodic import periodic_component
 from torchdt.tensors import as_float, divide, has_values, safe_sqrt
 
 # The knots span this many standard deviations either side of the mean.
-REACH, KNOTS = 4.0, 33
-# The histogram is taken from at most so many frames, and about so many pixels.
-FRAMES, PIXELS = 16, 2**18
+KNOT_RANGE = 4.0
+KNOTS = 33
+# The histogram is taken from at most this many frames, and about this many pixels.
+HISTOGRAM_FRAMES = 16
+HISTOGRAM_PIXELS = 2**18
 # Clamping a share s of the values costs about s / 2 of the sharpness and of the motion.
 TOLERABLE_CLIPPING = 0.15
 # Any bent ramp with the variance of a straight one is steeper in the mean, and so raises sharpness
@@ -50,9 +52,13 @@ def fit_palette(video: Tensor, wanted: bool | None) -> Tensor | None:
         raise TypeError(f"match_colours must be True, False or None, got {wanted!r}")
     if wanted is False or (wanted is None and not has_values(video)):
         return None
-    frames = video[..., :: math.ceil(video.shape[-4] / FRAMES), :, :, :]
-    stride = math.ceil(math.sqrt(frames.shape[-4] * math.prod(frames.shape[-2:]) / PIXELS))
-    if wanted is None and not _clips_often(as_float(frames[..., ::stride, ::stride].detach())):
+    frames = video[..., :: math.ceil(video.shape[-4] / HISTOGRAM_FRAMES), :, :, :]
+    stride = math.ceil(
+        math.sqrt(frames.shape[-4] * math.prod(frames.shape[-2:]) / HISTOGRAM_PIXELS)
+    )
+    if wanted is None and not _often_out_of_range(
+        as_float(frames[..., ::stride, ::stride].detach())
+    ):
         return None
     picks = [periodic_component(f)[..., ::stride, ::stride].clone() for f in frames.unbind(-4)]
     colours = torch.cat(picks, -1).flatten(-2)
@@ -63,14 +69,15 @@ def apply_palette(centred: Tensor, covariance: Tensor, palette: Tensor) -> Tenso
     """Pass zero-mean Gaussian frames through a palette.
 
     Args:
-        centred: Shape ``(..., [B,] T, C, H, W)``.
-        covariance: Of a pixel's channels, ``([B,] C, C)``.
-        palette: Shape ``([B,] C + 1, K)``.
+        centred: The frames, ``(..., [B,] T, C, H, W)``.
+        covariance: The covariance of a pixel's channels, ``([B,] C, C)``.
+        palette: The colour map, ``([B,] C + 1, K)``.
     """
     deviation, slope = _brightness_line(covariance.unsqueeze(-3))
-    colours, last = centred.flatten(-2), palette.shape[-1] - 1
+    colours = centred.flatten(-2)
+    last = palette.shape[-1] - 1
     score = colours.mean(-2, keepdim=True) * divide(1, deviation)
-    position = (score * (last / (2 * REACH)) + last / 2).clamp(0, last)
+    position = (score * (last / (2 * KNOT_RANGE)) + last / 2).clamp(0, last)
     looked_up = _interpolate(palette.unsqueeze(-3), position)
     matched = torch.addcmul(colours, looked_up[..., :-1, :], deviation)
     matched.addcmul_(looked_up[..., -1:, :], colours - slope * score)
@@ -85,8 +92,10 @@ def _palette_of(colours: Tensor) -> Tensor:
     score, order = divide(centred.mean(-2, keepdim=True), deviation).sort(stable=True)
     rest = centred.take_along_dim(order, -1) - slope * score
 
-    knots = torch.linspace(-REACH, REACH, KNOTS, dtype=colours.dtype, device=colours.device)
-    half = REACH / (KNOTS - 1)
+    knots = torch.linspace(
+        -KNOT_RANGE, KNOT_RANGE, KNOTS, dtype=colours.dtype, device=colours.device
+    )
+    half = KNOT_RANGE / (KNOTS - 1)
     edges = count * torch.special.ndtr(torch.cat([knots - half, knots[-1:] + half]))
 
     def by_rank(values: Tensor) -> Tensor:
@@ -94,15 +103,16 @@ def _palette_of(colours: Tensor) -> Tensor:
         sums = torch.nn.functional.pad(values, (1, 0)).cumsum(-1)
         return _interpolate(sums, edges).diff() / edges.diff()
 
-    tint, energy = by_rank(rest), rest.square().sum(-2, keepdim=True)
+    tint = by_rank(rest)
+    energy = rest.square().sum(-2, keepdim=True)
     spread = (by_rank(energy) - tint.square().sum(-2, keepdim=True)).clamp_min(0)
     floor = NO_SPREAD * deviation.square()
     gain = safe_sqrt(divide(spread + floor, energy.mean(-1, keepdim=True) + floor))
-    ramp = _soften(slope * by_rank(score) + tint, slope, knots)
+    ramp = _limit_steepness(slope * by_rank(score) + tint, slope, knots)
     return torch.cat([divide(ramp - slope * knots, deviation), gain - 1], -2)
 
 
-def _soften(ramp: Tensor, slope: Tensor, knots: Tensor) -> Tensor:
+def _limit_steepness(ramp: Tensor, slope: Tensor, knots: Tensor) -> Tensor:
     """Shrink a ramp of colours toward its median, if it would steepen detail too much."""
     chance = torch.special.ndtr(knots).diff()
     bent = ((ramp.diff() / knots.diff()).square() * chance).sum((-2, -1), keepdim=True)
@@ -117,7 +127,8 @@ def _brightness_line(covariance: Tensor) -> tuple[Tensor, Tensor]:
     return deviation, divide(covariance.mean(-1, keepdim=True), deviation)
 
 
-def _clips_often(frames: Tensor) -> bool:
+def _often_out_of_range(frames: Tensor) -> bool:
+    """Tell whether a Gaussian with the frames' mean and variance would often leave [0, 1]."""
     if frames.amin() < 0 or frames.amax() > 1:
         return False  # features rather than colours: nothing will clamp them
     deviation, mean = torch.std_mean(frames, (-4, -2, -1), correction=0)

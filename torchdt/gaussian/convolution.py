@@ -13,7 +13,7 @@ class TimeFilter:
     """A space-time kernel, prepared for filtering runs of noise frames.
 
     Args:
-        kernel: Shape ``([B,] C, R, T, h, w)``, with its origin at index 0.
+        kernel: The filter, ``([B,] C, R, T, h, w)``, with its origin at index 0.
         size: The frame size to filter at.
     """
 
@@ -23,7 +23,7 @@ class TimeFilter:
         step = 2 ** max(0, taps.bit_length() - 3)
         self.window = step * math.ceil((taps + taps // 2) / step)
         self.history = taps - 1
-        """Frames of noise that precede the first frame of output."""
+        """How many frames of noise precede the first frame of output."""
         self.block = self.window - self.history
         """The most frames of output from one call."""
 

@@ -34,9 +34,10 @@ def mix(
     the weights and the models.
 
     Args:
-        models: All ``ARTexture`` or all ``SpotNoise``.
-        weights: Shape ``(K,)``, or ``(B, K)`` for a batch of mixes. They are normalised.
-        tolerance: Of the iteration that three or more models need; see ``bures_barycenter``.
+        models: The models to mix, all ``ARTexture`` or all ``SpotNoise``.
+        weights: Their weights, ``(K,)``, or ``(B, K)`` for a batch of mixes. They are normalised.
+        tolerance: When to stop the iteration that three or more models need; see
+            ``bures_barycenter``.
     """
     blend = Blend(models)
     weights = check_weights(weights, len(models), blend.means[0])
@@ -83,12 +84,11 @@ class Blend(Generic[Model]):
         factors = [model._factor(self.extent) for model in models]
         rows = max(factor.shape[-2] for factor in factors)
         columns = rows if any(factor.shape[-1] > 1 for factor in factors) else 1
-        self.factors = [
-            pad(f.repeat_interleave(rows // f.shape[-2], -2), (0, columns - f.shape[-1])).to(
-                dtype.to_complex()
-            )
-            for f in factors
-        ]
+        self.factors: list[Tensor] = []
+        for factor in factors:
+            coloured = factor.repeat_interleave(rows // factor.shape[-2], -2)  # if it was grey
+            padded = pad(coloured, (0, columns - factor.shape[-1]))
+            self.factors.append(padded.to(dtype.to_complex()))
 
     def at(self, weights: Tensor, tolerance: float = TOLERANCE) -> Model:
         """Return the mix for normalised weights ``([B,] K)``."""

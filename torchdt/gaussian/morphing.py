@@ -6,27 +6,45 @@ same noise are blended, which follows the geodesic closely and so keeps the cont
 
 from collections.abc import Iterator, Sequence
 from itertools import islice, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from torchdt.checks import check_weights
 from torchdt.gaussian.ar import ARTexture
-from torchdt.gaussian.base import Tone
+from torchdt.gaussian.base import ColourTransform
 from torchdt.gaussian.convolution import TimeFilter
 from torchdt.gaussian.mixing import Blend, Model
 from torchdt.gaussian.spot import SpotNoise
 from torchdt.linalg.polar import align
+from torchdt.linalg.recurrence import Step
 from torchdt.ops.spectra import apply_filter, to_kernel, white_frames
 from torchdt.tensors import as_double, grouped, map_matrices, without_autocast
 from torchdt.texture import Request
 
-# The most that a weight changes between keys, and that it strays from the line between them.
-KEY_SPACING, KEY_ERROR = 0.13, 0.01
+# The most that a weight changes between keys.
+KEY_SPACING = 0.13
+# The most that a weight strays from the line between keys.
+KEY_ERROR = 0.01
 
 # A key's model, with the share of the way to it of each frame since the key before.
-Leg = tuple[Any, list[float]]
+Segment = tuple[Any, list[float]]
+
+
+class _ARKey(NamedTuple):
+    """An AR model at a key, ready to run."""
+
+    colouring: Tensor
+    step: Step
+    colours: ColourTransform
+
+
+class _SpotKey(NamedTuple):
+    """Spot noise at a key, ready to run."""
+
+    convolve: TimeFilter
+    colours: ColourTransform
 
 
 def morph(
@@ -42,9 +60,9 @@ def morph(
     noise, so one picture turns into the next. Gradients reach the models and the key rows.
 
     Args:
-        models: As for :func:`mix`.
-        weights: Shape ``(T, K)``. Each row is normalised.
-        size: ``(H, W)``; by default the largest among the models.
+        models: The models to morph between, all ``ARTexture`` or all ``SpotNoise``.
+        weights: The models' weights in each frame, ``(T, K)``. Each row is normalised.
+        size: The frame size ``(H, W)``; by default the largest among the models.
         generator: The source of randomness.
     """
     blend = Blend(models)
@@ -58,7 +76,8 @@ def morph(
 
 def choose_keys(weights: Tensor) -> list[int]:
     """Return rows, from the first to the last, between which the weights are nearly linear."""
-    keys, pending = [0], [len(weights) - 1] if len(weights) > 1 else []
+    keys = [0]
+    pending = [len(weights) - 1] if len(weights) > 1 else []
     while pending:
         first, last = keys[-1], pending[-1]
         run = weights[first : last + 1]
@@ -75,60 +94,79 @@ def choose_keys(weights: Tensor) -> list[int]:
 
 def _frames(blend: Blend[Any], weights: Tensor, request: Request) -> Iterator[Tensor]:
     keys = choose_keys(weights.detach().cpu())
-    legs = (
-        (
-            blend.at(weights[last]),
-            [(t - first) / (last - first) for t in range(first + 1, last + 1)],
-        )
-        for first, last in pairwise([-1, *keys])
-    )
     play = _play_ar if isinstance(blend.models[0], ARTexture) else _play_spot
-    for spectrum, earlier, later, share in play(legs, request):
-        pairs = zip(earlier, later, strict=True)
-        tone = Tone(*(a if a is None or b is None else a.lerp(b, share) for a, b in pairs))  # type: ignore[arg-type]
+    for spectrum, colours in play(_segments(blend, weights, keys), request):
         frame = torch.fft.irfft2(spectrum, request.size, norm="ortho")
-        yield tone.finish(frame.unsqueeze(-4)).squeeze(-4)
+        yield colours.apply(frame.unsqueeze(-4)).squeeze(-4)
 
 
-def _play_ar(legs: Iterator[Leg], request: Request) -> Iterator[tuple[Tensor, Tone, Tone, float]]:
+def _segments(blend: Blend[Any], weights: Tensor, keys: list[int]) -> Iterator[Segment]:
+    """Mix each key's model only when play reaches it."""
+    for first, last in pairwise([-1, *keys]):
+        shares = [(t - first) / (last - first) for t in range(first + 1, last + 1)]
+        yield blend.at(weights[last]), shares
+
+
+def _lerp_colours(
+    earlier: ColourTransform, later: ColourTransform, share: float
+) -> ColourTransform:
+    def lerp(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+        return a if a is None or b is None else a.lerp(b, share)
+
+    return ColourTransform(
+        earlier.mean.lerp(later.mean, share),
+        lerp(earlier.covariance, later.covariance),
+        lerp(earlier.palette, later.palette),
+    )
+
+
+def _play_ar(
+    segments: Iterator[Segment], request: Request
+) -> Iterator[tuple[Tensor, ColourTransform]]:
     """Run one white state under the nearer key's dynamics; blended ones would not keep it white."""
     earlier = noise = state = None
-    for model, shares in legs:
+    for model, shares in segments:
         model = model.resized(request.size)
-        later = (*model._recurrence(), model._tone())
+        colouring, step = model._recurrence()
+        later = _ARKey(colouring, step, model._colour_transform())
         earlier = earlier or later
         lead = (*request.lead, request.shape[0])
         noise = noise or white_frames(lead, request.size, model.mean, request.generator)
         for share in shares:
-            step = earlier[1] if share < 0.5 else later[1]
+            step = earlier.step if share < 0.5 else later.step
             state = next(noise) if state is None else step(state, next(noise))
-            yield apply_filter(earlier[0].lerp(later[0], share), state), earlier[2], later[2], share
+            spectrum = apply_filter(earlier.colouring.lerp(later.colouring, share), state)
+            yield spectrum, _lerp_colours(earlier.colours, later.colours, share)
         earlier = later
 
 
-def _play_spot(legs: Iterator[Leg], request: Request) -> Iterator[tuple[Tensor, Tone, Tone, float]]:
+def _play_spot(
+    segments: Iterator[Segment], request: Request
+) -> Iterator[tuple[Tensor, ColourTransform]]:
     """Pass one run of noise, or one frame of it for stills, through both keys' filters."""
     earlier = noise = factor = None
     window: list[Tensor] = []
     model: SpotNoise
-    for model, shares in legs:
+    for model, shares in segments:
         if factor is None:
             kernel, factor = model.kernel, model._factor(model._extent)
         else:  # filters of opposite phase would cancel in a blend
-            own = model._factor(model._extent)
-            factor = map_matrices(
-                lambda *pair: align(*map(as_double, pair)).to(pair[0]), own, factor
-            )
+            factor = map_matrices(_align_in_double, model._factor(model._extent), factor)
             kernel = to_kernel(factor, model._extent)
-        later = convolve, _ = TimeFilter(kernel, request.size), model._tone()
+        convolve = TimeFilter(kernel, request.size)
+        later = _SpotKey(convolve, model._colour_transform())
         earlier = earlier or later
         lead = (*request.lead, model.kernel.shape[-4])
         noise = noise or white_frames(lead, request.size, model.mean, request.generator)
         for run in grouped(shares, convolve.block):
             window += islice(noise, convolve.history + len(run) - len(window))
-            ends = (key[0](window).unbind(-4) for key in (earlier, later))
+            ends = (key.convolve(window).unbind(-4) for key in (earlier, later))
             for a, b, share in zip(*ends, run, strict=True):
-                yield a.lerp(b, share), earlier[1], later[1], share
+                yield a.lerp(b, share), _lerp_colours(earlier.colours, later.colours, share)
             if convolve.history:
                 del window[: len(run)]
         earlier = later
+
+
+def _align_in_double(factor: Tensor, target: Tensor) -> Tensor:
+    return align(as_double(factor), as_double(target)).to(factor)

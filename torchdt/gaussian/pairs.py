@@ -2,7 +2,7 @@
 
 At each spatial frequency an AR(1) model is equivalent to ``Γ = [[G₀, C*], [C, G₁]]``, the
 covariance of a frame and the next (Xia et al., 2014, proposition 6.4). Fitting, resizing and mixing
-each make a positive ``Γ``, and ``lift`` turns any such matrix into a stable model.
+each make a positive ``Γ``, and ``ar_from_covariance`` turns any such matrix into a stable model.
 """
 
 import math
@@ -32,9 +32,8 @@ def pair_covariance(video: Tensor, mean: Tensor) -> Tensor:
     )
     first = next(spectra).unsqueeze(-3)
     column, row = first, first.transpose(-3, -4).conj_physical()
-    after, cross = (
-        first.new_zeros(*batch, channels, channels, *first.shape[-2:]) for _ in range(2)
-    )
+    after = first.new_zeros(*batch, channels, channels, *first.shape[-2:])
+    cross = torch.zeros_like(after)
     for spectrum in spectra:
         column = spectrum.unsqueeze(-3)
         cross.addcmul_(column, row)

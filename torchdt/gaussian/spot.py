@@ -72,13 +72,14 @@ class SpotNoise(GaussianTexture):
         """Fit a clip or a still. Gradients reach it.
 
         Args:
-            video: Shape ``([B,] T, C, H, W)``.
+            video: The clip or the still, ``([B,] T, C, H, W)``.
             match_colours: Give samples the colour histogram of the clip. By default this is on
                 only for clips, such as fire on black, whose Gaussian would often leave [0, 1].
         """
         check_video(video)
         check_values(WORKING_COPIES * video.numel(), "the fit", "fit fewer or smaller frames")
-        mean, palette = mean_colour(video), fit_palette(video, match_colours)
+        mean = mean_colour(video)
+        palette = fit_palette(video, match_colours)
         spot = (as_float(video) - mean[..., None, :, None, None]).transpose(-4, -3).unsqueeze(-4)
         extent = spot.shape[-3:]
         spectrum = PeriodicTransform(extent, TIME_AND_SPACE, mean)(spot)
@@ -94,14 +95,13 @@ class SpotNoise(GaussianTexture):
         ``sample`` does this on each call at a new size; do it once to sample that size often.
         """
         length = self._extent[0] if frames is None else check_count(frames, "frames")
-        return type(self)(
-            as_float(self.mean), self._resized((length, *check_size(size))), self.palette
-        )
+        kernel = self._resized((length, *check_size(size)))
+        return type(self)(as_float(self.mean), kernel, self.palette)
 
     @full_precision()
     def texton(self) -> Tensor:
         """Return the canonical texton (3.7), ``([B,] C, C, T, H, W)``, centred in each axis."""
-        return to_texton(_canonical(self._factor(self._extent)), self._extent)
+        return to_texton(_hermitian_factor(self._factor(self._extent)), self._extent)
 
     def _resized(self, extent: tuple[int, ...]) -> Tensor:
         kernel = as_float(self.kernel)
@@ -118,11 +118,15 @@ class SpotNoise(GaussianTexture):
     ) -> Self:
         # Of all factors, store one whose kernel is compact, so that it can be padded and cropped.
         # For one column, that is the phase which makes the brightness real and positive.
-        factor = align(factor, _reference(factor)) if factor.shape[-1] == 1 else _canonical(factor)
+        factor = (
+            align(factor, _phase_reference(factor))
+            if factor.shape[-1] == 1
+            else _hermitian_factor(factor)
+        )
         return cls(mean, to_kernel(factor, extent).to(mean.dtype), palette)
 
     def _working_values(self, request: Request) -> int:
-        frames = (request.loop and request.frames) or self._extent[0]
+        frames = request.frames if request.loop and request.frames else self._extent[0]
         return WORKING_COPIES * frames * math.prod(request.lead + request.shape)
 
     def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
@@ -136,12 +140,13 @@ class SpotNoise(GaussianTexture):
         """Synthesise all frames by one FFT (3.10)."""
         assert request.frames is not None
         model = self.resized(request.size, request.frames)
-        tone, extent = model._tone(), model._extent
+        colours = model._colour_transform()
+        extent = model._extent
         if request.noise is None:
             lead = (*request.lead, self.kernel.shape[-4])
-            noise = white_spectrum(lead, extent, tone.mean, request.generator)
+            noise = white_spectrum(lead, extent, colours.mean, request.generator)
         else:
-            noise = request.noise.to(tone.mean).transpose(-4, -3)
+            noise = request.noise.to(colours.mean).transpose(-4, -3)
             noise = torch.fft.rfftn(noise, extent, norm="ortho")
 
         def filtered(kernel: Tensor) -> Tensor:
@@ -150,37 +155,38 @@ class SpotNoise(GaussianTexture):
             return torch.fft.irfftn(planes, extent, norm="ortho").transpose(-4, -3)
 
         # A large loop goes a channel at a time, and is coloured a few frames at a time.
-        device, pixels = noise.device, math.prod(request.lead + request.size)
+        device = noise.device
+        pixels = math.prod(request.lead + request.size)
         rows = model.kernel.split(chunk_length(pixels * request.frames, device), -5)
         length = chunk_length(pixels * request.shape[0], device)
         for channels in zip(*(filtered(row).split(length, -4) for row in rows), strict=True):
-            yield tone.finish(torch.cat(channels, -3))
+            yield colours.apply(torch.cat(channels, -3))
 
     def _endless(self, request: Request) -> Iterator[Tensor]:
         """Convolve an endless run of noise frames with the kernel (section 3.5)."""
-        tone = self._tone()
+        colours = self._colour_transform()
         convolve = TimeFilter(as_float(self.kernel), request.size)
         if request.noise is None:
             lead = (*request.lead, self.kernel.shape[-4])
-            noise = white_frames(lead, request.size, tone.mean, request.generator)
+            noise = white_frames(lead, request.size, colours.mean, request.generator)
         else:
-            noise = iter(torch.fft.rfft2(request.noise.to(tone.mean), norm="ortho").unbind(-4))
-        length = block_length(math.prod(request.lead + request.shape), tone.mean.device)
+            noise = iter(torch.fft.rfft2(request.noise.to(colours.mean), norm="ortho").unbind(-4))
+        length = block_length(math.prod(request.lead + request.shape), colours.mean.device)
         window = list(islice(noise, convolve.history))
         while True:
             window += islice(noise, convolve.block)
             for spectra in convolve(window).split(length, -4):
-                yield tone.finish(torch.fft.irfft2(spectra, request.size, norm="ortho"))
+                yield colours.apply(torch.fft.irfft2(spectra, request.size, norm="ortho"))
             del window[: convolve.block], spectra
 
 
-def _reference(factor: Tensor) -> Tensor:
+def _phase_reference(factor: Tensor) -> Tensor:
     """Weigh the channels almost equally, but so that no simple pattern of them cancels."""
     channels = torch.arange(factor.shape[-2], device=factor.device).unsqueeze(1)
     return (1 + 0.1 * channels.double().sqrt()).to(factor.dtype)
 
 
-def _canonical(factor: Tensor) -> Tensor:
+def _hermitian_factor(factor: Tensor) -> Tensor:
     """Return the Hermitian factor of the same covariance."""
 
     def root(chunk: Tensor) -> Tensor:

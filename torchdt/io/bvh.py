@@ -16,17 +16,19 @@ CHANNELS = [axis + kind for kind in ("position", "rotation") for axis in "XYZ"]
 
 def read_bvh(path: PathLike) -> Motion:
     """Read a take, in float64. A broken file is a ``ValueError`` that gives the line."""
-    words = _Words(check_input(path))
+    words = _Tokenizer(check_input(path))
     words.expect("HIERARCHY")
     joints = _read_joints(words)
     words.expect("Frames")
     frames = words.count()
     words.expect("Frame")
     words.expect("Time")
-    if (frame_time := words.number()) <= 0:
+    frame_time = words.number()
+    if frame_time <= 0:
         words.fail("a positive frame time", frame_time)
 
-    width, rows = sum(len(joint.channels) for joint in joints), []
+    width = sum(len(joint.channels) for joint in joints)
+    rows = []
     for row in words.rows():
         if len(row) != width:
             words.fail(f"{width} values, one for each channel", len(row))
@@ -39,7 +41,8 @@ def read_bvh(path: PathLike) -> Motion:
 def write_bvh(path: PathLike, motion: Motion, *, overwrite: bool = False) -> None:
     """Write a take. The file appears only once it is whole, and replaces another only if told."""
     check_motion(motion)
-    lines, open_joints = ["HIERARCHY"], list[int]()
+    lines = ["HIERARCHY"]
+    open_joints: list[int] = []
 
     def close_to(parent: int) -> None:
         while open_joints and open_joints[-1] != parent:
@@ -50,7 +53,8 @@ def write_bvh(path: PathLike, motion: Motion, *, overwrite: bool = False) -> Non
         close_to(joint.parent)
         if joint.parent >= 0 and not open_joints:
             raise ValueError(f"joints must be in depth-first order, and {joint.name} is not")
-        head = f"{'JOINT' if open_joints else 'ROOT'} {joint.name}" if joint.name else "End Site"
+        keyword = "JOINT" if open_joints else "ROOT"
+        head = f"{keyword} {joint.name}" if joint.name else "End Site"
         body = [head, "{", "\tOFFSET " + " ".join(f"{value:.6f}" for value in joint.offset)]
         if joint.name:
             body.append(" ".join(["\tCHANNELS", str(len(joint.channels)), *joint.channels]))
@@ -63,15 +67,17 @@ def write_bvh(path: PathLike, motion: Motion, *, overwrite: bool = False) -> Non
         scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
-def _read_joints(words: "_Words") -> list[Joint]:
+def _read_joints(words: "_Tokenizer") -> list[Joint]:
     """Read up to and including ``MOTION``."""
     joints: list[Joint] = []
     parents = [-1]
     while True:
-        inside = len(parents) > 1
-        word = words.expect(
-            *(("JOINT", "End", "}") if inside else ("ROOT", *["MOTION"][: len(joints)]))
-        )
+        if len(parents) > 1:
+            word = words.expect("JOINT", "End", "}")
+        elif joints:
+            word = words.expect("ROOT", "MOTION")
+        else:
+            word = words.expect("ROOT")
         if word == "MOTION":
             return joints
         if word == "}":
@@ -80,21 +86,24 @@ def _read_joints(words: "_Words") -> list[Joint]:
         name = words.name()
         words.expect("{")
         words.expect("OFFSET")
-        offset, channels = tuple(words.number() for _ in range(3)), ()
+        offset = tuple(words.number() for _ in range(3))
+        channels: tuple[str, ...] = ()
         if word != "End":
             words.expect("CHANNELS")
-            channels = tuple(words.expect(*CHANNELS) for _ in range(words.count()))  # type: ignore[assignment]
+            channels = tuple(words.expect(*CHANNELS) for _ in range(words.count()))
             if len(set(channels)) < len(channels):
                 words.fail("each channel once", " ".join(channels))
         joints.append(Joint("" if word == "End" else name, parents[-1], offset, channels))
         parents.append(len(joints) - 1)
 
 
-class _Words:
+class _Tokenizer:
     """A file's words in order, with the number of the line that is being read."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.line, self._pending = path, 0, list[str]()
+        self.path = path
+        self.line = 0
+        self._pending: list[str] = []
         data = path.read_bytes()
         wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         try:
@@ -135,7 +144,7 @@ class _Words:
 
     def name(self) -> str:
         """Read the rest of the line, up to any brace."""
-        length = [*self._pending, "{"].index("{")
+        length = self._pending.index("{") if "{" in self._pending else len(self._pending)
         return " ".join(self.word("a name") for _ in range(length)) or "unnamed"
 
     def number(self, word: str | None = None) -> float:
@@ -149,6 +158,7 @@ class _Words:
         return value
 
     def count(self) -> int:
-        if not (word := self.word("a count")).isdecimal():
+        word = self.word("a count")
+        if not word.isdecimal():
             self.fail("a count", repr(word))
         return int(word)

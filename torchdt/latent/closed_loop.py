@@ -3,15 +3,15 @@
 from collections import deque
 from collections.abc import Iterator
 from itertools import chain, cycle, islice
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdt.checks import check_count, check_positive
-from torchdt.latent.linear import fit_recurrence, times
-from torchdt.latent.parts import Dynamics, check_sequence, playable, played
+from torchdt.latent.linear import fit_recurrence, matvec
+from torchdt.latent.parts import Dynamics, check_sequence, play_states, prepare_states
 from torchdt.linalg.matrices import add_ridge, identity_like, inverse
 from torchdt.linalg.neighbours import centred
 from torchdt.linalg.recurrence import RIDGE, contraction, free_form
@@ -22,10 +22,18 @@ from torchdt.texture import Request
 
 # The price of a deviation from the reference, beside that of a step against the AR model.
 STIFFNESS = 1.0
-# At that stiffness a deviation falls below a millionth in so many steps.
-SETTLING = 16
+# At that stiffness a deviation falls below a millionth in this many steps.
+SETTLING_STEPS = 16
 # Frames further ahead than this have long ceased to matter.
 MAX_LOOK_AHEAD = 256
+
+
+class _Target(NamedTuple):
+    """One frame of the reference, the disturbance that fading causes there, and its noise."""
+
+    reference: Tensor
+    disturbance: Tensor
+    noise: Tensor
 
 
 def feedback_gains(transition: Tensor, horizon: int) -> Tensor:
@@ -35,7 +43,8 @@ def feedback_gains(transition: Tensor, horizon: int) -> Tensor:
     The first is ``Σ G_h m_h``, with ``P δ`` counted into ``m₀``. This is Riccati's recursion.
     """
     identity = identity_like(transition)
-    price, gains = STIFFNESS * identity, torch.zeros_like(transition[..., :0])
+    price = STIFFNESS * identity
+    gains = torch.zeros_like(transition[..., :0])
     for _ in range(horizon):
         keep = inverse(identity + price)
         # `gains` holds how the coming disturbances pull on this step's deviation.
@@ -52,13 +61,13 @@ class ClosedLoop(Dynamics):
     so it streams. ``excitation`` is the parameter.
 
     Args:
-        states: The clip's, ``([B,] T, d)``.
-        distances: Between its frames, ``([B,] T, T)``.
-        colouring: ``S``, from a white state to a state.
+        states: The clip's states, ``([B,] T, d)``.
+        distances: The distances between the clip's frames, ``([B,] T, T)``.
+        colouring: The matrix ``S`` that maps a white state to a state.
         dynamics: The free matrix of the white state's transition.
-        excitation: From a frame of noise to a white state.
-        blend: The frames that a jump takes.
-        look_ahead: The frames of reference that feedback sees.
+        excitation: The matrix that maps a frame of noise to a white state.
+        blend: How many frames a jump takes.
+        look_ahead: How many frames of the reference the feedback sees.
     """
 
     axes: ClassVar = {
@@ -98,15 +107,17 @@ class ClosedLoop(Dynamics):
         """Fit states ``([B,] T, d)``.
 
         Args:
-            states: Two or more.
-            frames: Those behind the states, ``([B,] T, D)``, to match jumps on.
+            states: The clip's states, two or more.
+            frames: The frames behind the states, ``([B,] T, D)``, to match jumps on.
             noise_scale: The share of the AR model's own noise to keep.
-            look_ahead: The frames of reference that feedback sees.
+            look_ahead: How many frames of the reference the feedback sees.
         """
-        states, distances = playable(check_sequence(states, "states"), frames)
-        colouring, transition = fit_recurrence(centred(states.double())[1], 1)
+        states, distances = prepare_states(check_sequence(states, "states"), frames)
+        _, offsets = centred(states.double())
+        colouring, transition = fit_recurrence(offsets, order=1)
         free = free_form(transition)
-        excitation = check_positive(noise_scale, "noise_scale", or_zero=True) * contraction(free)[1]
+        _, innovation = contraction(free)
+        excitation = check_positive(noise_scale, "noise_scale", or_zero=True) * innovation
         return cls(
             states=states,
             distances=distances,
@@ -122,29 +133,29 @@ class ClosedLoop(Dynamics):
         transition, _ = contraction(self.dynamics.double())
         whitening = colouring.mT @ inverse(add_ridge(colouring @ colouring.mT, RIDGE))
         gains = feedback_gains(transition, self.look_ahead).to(states)
-        disturbing, transition = (transition @ whitening).to(states), transition.to(states)
+        disturbing = (transition @ whitening).to(states)
+        transition = transition.to(states)
 
-        def references() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-            """Yield each reference, the disturbance that fading causes there, and noise."""
-            for reference, step in played(states, self.distances, self.blend, request):
-                noise = times(self.excitation, normal(step.shape, states, request.generator))
-                yield reference, -times(disturbing, step), noise
+        def targets() -> Iterator[_Target]:
+            for reference, step in play_states(states, self.distances, self.blend, request):
+                noise = matvec(self.excitation, normal(step.shape, states, request.generator))
+                yield _Target(reference, -matvec(disturbing, step), noise)
 
-        plan, skip = references(), 0
+        plan = targets()
+        skip = 0
         if request.loop and request.frames:
             # Start early, so that the deviation has settled into its cycle. The first items come
             # again at the end, and only they are kept.
-            first, skip = list(islice(plan, SETTLING + self.look_ahead)), SETTLING
+            first = list(islice(plan, SETTLING_STEPS + self.look_ahead))
+            skip = SETTLING_STEPS
             plan = chain(first, plan, cycle(first))
         ahead = deque(islice(plan, self.look_ahead - 1), self.look_ahead)
         deviation = states.new_zeros(*request.lead, states.shape[-1])
         for time, item in enumerate(plan):
             ahead.append(item)
             reference, disturbance, noise = ahead[0]
-            coming = [
-                times(transition, deviation) + disturbance + noise,
-                *(x[1] for x in islice(ahead, 1, None)),
-            ]
-            deviation = times(gains, torch.cat(coming, -1))
+            now = matvec(transition, deviation) + disturbance + noise
+            coming = [target.disturbance for target in islice(ahead, 1, None)]
+            deviation = matvec(gains, torch.cat([now, *coming], -1))
             if time >= skip:
-                yield reference + times(self.colouring, deviation)
+                yield reference + matvec(self.colouring, deviation)

@@ -11,7 +11,13 @@ from torchdt.checks import choose_count
 from torchdt.latent.parts import Dynamics, check_sequence, combine
 from torchdt.linalg.matrices import add_ridge
 from torchdt.linalg.neighbours import centred
-from torchdt.linalg.recurrence import contraction, drawn_states, driven_states, free_form, lift
+from torchdt.linalg.recurrence import (
+    ar_from_covariance,
+    contraction,
+    drawn_states,
+    driven_states,
+    free_form,
+)
 from torchdt.randomness import normal
 from torchdt.tensors import as_float, divide, full_precision, has_values, safe_sqrt
 from torchdt.texture import Request
@@ -32,7 +38,8 @@ def schwarz_order(states: Tensor) -> int:
     if most <= 1 or not has_values(states):
         return 1
     rows = windows(states.detach(), most + 1)
-    moments, count = add_ridge(rows.mT @ rows, 1e-12), rows.shape[-2]
+    moments = add_ridge(rows.mT @ rows, 1e-12)
+    count = rows.shape[-2]
 
     def criterion(order: int) -> float:
         end = (order + 1) * d
@@ -45,13 +52,13 @@ def schwarz_order(states: Tensor) -> int:
 def fit_recurrence(offsets: Tensor, order: int) -> tuple[Tensor, Tensor]:
     """Return ``S`` and ``P`` of the whitened recurrence for runs of ``order`` centred states.
 
-    The papers' least squares often gives poles beyond 1; lifting the covariance of consecutive
-    runs cannot, and keeps both the variance and the size of the steps.
+    The papers' least squares often gives poles beyond 1; a model from the covariance of consecutive
+    runs cannot have them, and keeps both the variance and the size of the steps.
     """
     scale = safe_sqrt(offsets.square().mean(-2, keepdim=True))
     runs = windows(divide(offsets, scale), order)
     pairs = torch.cat([runs[..., :-1, :], runs[..., 1:, :]], -1)
-    colouring, transition = lift(pairs.mT @ pairs / pairs.shape[-2])
+    colouring, transition = ar_from_covariance(pairs.mT @ pairs / pairs.shape[-2])
     return scale.mT * colouring[..., : offsets.shape[-1], :], transition
 
 
@@ -59,8 +66,8 @@ class LinearDynamics(Dynamics):
     """States ``x = mean + S z``, where ``z' = P z + N w`` is white. All arguments are parameters.
 
     Args:
-        mean: Shape ``([B,] d)``.
-        colouring: ``S``, ``([B,] d, order × d)``.
+        mean: The mean state, ``([B,] d)``.
+        colouring: The matrix ``S``, ``([B,] d, order × d)``.
         dynamics: The free matrix that gives ``P`` and ``N``.
     """
 
@@ -103,7 +110,7 @@ class LinearDynamics(Dynamics):
         transition, innovation = (m.to(mean) for m in contraction(self.dynamics.double()))
 
         def step(state: Tensor, noise: Tensor) -> Tensor:
-            return times(transition, state) + times(innovation, noise)
+            return matvec(transition, state) + matvec(innovation, noise)
 
         def draw(generator: Generator | None) -> Iterator[Tensor]:
             while True:
@@ -114,9 +121,9 @@ class LinearDynamics(Dynamics):
             states = drawn_states(step, draw, period, request.generator, mean.device)
         else:
             states = driven_states(step, request.noise.to(mean).unbind(-2), period)
-        return (mean + times(colouring, state) for state in states)
+        return (mean + matvec(colouring, state) for state in states)
 
 
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """Multiply vectors ``(..., [B,] k)`` by ``([B,] d, k)``."""
     return combine(vector.unsqueeze(-2), matrix.mT).squeeze(-2)

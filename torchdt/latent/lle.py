@@ -23,19 +23,22 @@ from torchdt.linalg.neighbours import (
 from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
 
 # Within the ranges that Guo et al. use.
-DIMENSIONS, NEIGHBOURS, DECODING_NEIGHBOURS = 20, 15, 8
+DIMENSIONS = 20
+NEIGHBOURS = 15
+DECODING_NEIGHBOURS = 8
 # Restoring more contrast than this would only amplify ghosts.
-MOST_GAIN = 1.5
+MAX_GAIN = 1.5
 
 
-def usual_dimensions(frames: int) -> int:
+def default_dimensions(frames: int) -> int:
     """Return the default: near one dimension a frame, all frames would lie equally far apart."""
     return min(DIMENSIONS, frames // 3)
 
 
 def embedding_cost(gram: Tensor, neighbours: int | None) -> Tensor:
     """Return ``(I − W)ᵀ(I − W)``, where ``W`` rebuilds each frame from its nearest others (1)."""
-    frames, identity = gram.shape[-1], identity_like(gram)
+    frames = gram.shape[-1]
+    identity = identity_like(gram)
     count = choose_count(neighbours, "neighbours", NEIGHBOURS, frames - 1, "the other frames")
     squared = squared_distances(gram)
     near, index = squared.masked_fill(identity > 0, torch.inf).topk(count, largest=False)
@@ -46,10 +49,11 @@ def embedding_cost(gram: Tensor, neighbours: int | None) -> Tensor:
     return residual.mT @ residual
 
 
-def cheapest_directions(cost: Tensor, barred: Tensor, count: int) -> Tensor:
+def smallest_eigenvectors(cost: Tensor, excluded: Tensor, count: int) -> Tensor:
     """Return the eigenvectors of least cost outside the range of the projection ``barred``."""
     penalty = trace(cost).detach()[..., None, None] + 1
-    return eigh(-(cost + penalty * barred))[1][..., :count]
+    _, vectors = eigh(-(cost + penalty * excluded))
+    return vectors[..., :count]
 
 
 class LLE(Fitted, Embedding):
@@ -58,11 +62,11 @@ class LLE(Fitted, Embedding):
     ``mean`` and ``offsets`` are parameters.
 
     Args:
-        mean: Of the frames, ``([B,] D)``.
+        mean: The mean frame, ``([B,] D)``.
         offsets: The frames less their mean, ``([B,] T, D)``.
-        gram: The inner products of those, ``([B,] T, T)``.
-        states: Their coordinates, ``([B,] T, d)``, of unit covariance.
-        neighbours: Frames that a decoded one is blended from.
+        gram: The inner products of the offsets, ``([B,] T, T)``.
+        states: The frames' coordinates, ``([B,] T, d)``, of unit covariance.
+        neighbours: How many frames a decoded frame is blended from.
         affine: Blend with the paper's affine weights (7).
     """
 
@@ -101,16 +105,17 @@ class LLE(Fitted, Embedding):
     ) -> Self:
         """Embed ``([B,] T, D)``; ``LLETexture`` describes the options."""
         mean, offsets = centred(check_sequence(values))
-        frames, limit = offsets.shape[-2], "one less than the frames"
+        frames = offsets.shape[-2]
+        limit = "one less than the frames"
         dimensions = choose_count(
-            dimensions, "dimensions", usual_dimensions(frames), frames - 1, limit
+            dimensions, "dimensions", default_dimensions(frames), frames - 1, limit
         )
         blended = choose_count(
             decoding_neighbours, "decoding_neighbours", DECODING_NEIGHBOURS, frames - 1, limit
         )
         gram = gram_of(offsets)
         constant = torch.ones_like(gram) / frames
-        states = cheapest_directions(embedding_cost(gram, neighbours), constant, dimensions)
+        states = smallest_eigenvectors(embedding_cost(gram, neighbours), constant, dimensions)
         gram = divide(gram, trace(gram)[..., None, None] / frames)
         return cls(
             mean, offsets, gram.to(mean), (states * math.sqrt(frames)).to(mean), blended, affine
@@ -120,7 +125,8 @@ class LLE(Fitted, Embedding):
         return self.states
 
     def encode(self, values: Tensor) -> Tensor:
-        ours, known = (as_float(values) - self.mean.unsqueeze(-2)).double(), self.offsets.double()
+        ours = (as_float(values) - self.mean.unsqueeze(-2)).double()
+        known = self.offsets.double()
         norms = ours.square().sum(-1, keepdim=True) + known.square().sum(-1).unsqueeze(-2)
         distances = safe_sqrt(norms - 2 * combine(ours, known.mT))
         return combine(fading_weights(distances, self.neighbours), self.states)
@@ -130,11 +136,8 @@ class LLE(Fitted, Embedding):
         if self.affine:
             distances = distances_to(states, known)
             index = distances.topk(self.neighbours, largest=False).indices
-            near = (
-                known.unsqueeze(-3)
-                .expand(*distances.shape, -1)
-                .take_along_dim(index[..., None], -2)
-            )
+            table = known.unsqueeze(-3).expand(*distances.shape, -1)
+            near = table.take_along_dim(index[..., None], -2)
             away = near - states.unsqueeze(-2)
             weights = torch.zeros_like(distances).scatter(-1, index, affine_weights(away @ away.mT))
         else:
@@ -145,4 +148,4 @@ class LLE(Fitted, Embedding):
         """Scale a blend of frames to the contrast that they have on average."""
         wanted = combine(weights, self.gram.diagonal(0, -2, -1).unsqueeze(-1))
         found = (combine(weights, self.gram) * weights).sum(-1, keepdim=True)
-        return weights * safe_sqrt(divide(wanted, found)).clamp(1, MOST_GAIN)
+        return weights * safe_sqrt(divide(wanted, found)).clamp(1, MAX_GAIN)

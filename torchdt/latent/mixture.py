@@ -13,7 +13,7 @@ from torchdt.linalg.neighbours import gram_of, squared_distances
 # The noise variance is at least this share of the mean variance, or a small component collapses.
 NOISE_FLOOR = 1e-4
 # Every point belongs this much to every component, so that one which empties stays defined.
-TRACE_MEMBERSHIP = 1e-12
+MIN_MEMBERSHIP = 1e-12
 
 
 class Mixture(NamedTuple):
@@ -44,16 +44,17 @@ def em_steps(points: Tensor, components: int, dimensions: int) -> Iterator[Mixtu
     """Yield ever likelier mixtures for points ``(..., T, D)``, from a coarse clustering on."""
     variance = points.var(-2, correction=0).mean(-1, keepdim=True)
     floor = (NOISE_FLOOR * variance).where(variance > 0, 1)
-    memberships = _clusters(points.detach(), components)
+    memberships = _kmeans(points.detach(), components)
     while True:
         mixture = _maximise(points, memberships, dimensions, floor)
         yield mixture
-        memberships = mixture.project(points, points.shape[-1])[0].softmax(-1)
+        log_densities, _ = mixture.project(points, points.shape[-1])
+        memberships = log_densities.softmax(-1)
 
 
 def _maximise(points: Tensor, memberships: Tensor, dimensions: int, floor: Tensor) -> Mixture:
     """Return the closed-form PPCA of each component's weighted points."""
-    weights = memberships.mT + TRACE_MEMBERSHIP
+    weights = memberships.mT + MIN_MEMBERSHIP
     counts = weights.sum(-1)
     weights = weights / counts.unsqueeze(-1)
     means = weights @ points
@@ -67,7 +68,7 @@ def _maximise(points: Tensor, memberships: Tensor, dimensions: int, floor: Tenso
     )
 
 
-def _clusters(points: Tensor, count: int) -> Tensor:
+def _kmeans(points: Tensor, count: int) -> Tensor:
     """Return one-hot memberships ``(..., T, K)`` by k-means from points far apart."""
     squared = squared_distances(gram_of(points))
     seeds = squared[..., :1]

@@ -26,9 +26,9 @@ class LatentTexture(Texture):
     The parameters of :meth:`trainable` are those that the two parts list.
 
     Options of ``fit``:
-        embedding: A function that fits one, such as ``LLE.fit``; or a trained module whose
+        embedding: A function that fits an embedding, such as ``LLE.fit``; or a trained module whose
             ``encode`` takes frames ``(N, C, H, W)`` to ``(N, d)``, and whose ``decode`` undoes it.
-        dynamics: A function that fits one, such as ``Traversal.fit``.
+        dynamics: A function that fits a dynamics, such as ``Traversal.fit``.
     """
 
     _configured: ClassVar[tuple[Any, ...]] = ()
@@ -66,12 +66,13 @@ class LatentTexture(Texture):
     @staticmethod
     def _parts(shape: Sequence[int], **options: Any) -> tuple[Any, Any]:
         """Return the embedding and the dynamics that the options ask for."""
-        parts = {"embedding": PCA.fit, "dynamics": LinearDynamics.fit}
-        for name in options.keys() - parts:
-            raise TypeError(f"the options are embedding and dynamics, not {name}")
-        chosen: list[Any] = list((parts | options).values())
-        embedding, dynamics = (getattr(p, "fit", p) if isinstance(p, type) else p for p in chosen)
-        return embedding, dynamics
+        parts: dict[str, Any] = {"embedding": PCA.fit, "dynamics": LinearDynamics.fit}
+        for name, part in options.items():
+            if name not in parts:
+                raise TypeError(f"the options are embedding and dynamics, not {name}")
+            # A class stands for its `fit`.
+            parts[name] = getattr(part, "fit", part) if isinstance(part, type) else part
+        return parts["embedding"], parts["dynamics"]
 
     @classmethod
     @full_precision()
@@ -108,7 +109,8 @@ class LatentTexture(Texture):
     def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
         if self.dynamics._noise_size is None:
             return super()._noise_axes(request, frames)
-        return 2 * frames if request.loop else frames, self.dynamics._noise_size
+        steps = 2 * frames if request.loop else frames
+        return steps, self.dynamics._noise_size
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         # Decoding reads the whole basis, at much the same cost for one frame or many.

@@ -12,20 +12,21 @@ from torchdt.checks import check_count, choose_count
 from torchdt.fitted import Fitted
 from torchdt.latent.lle import (
     DECODING_NEIGHBOURS,
-    cheapest_directions,
+    default_dimensions,
     embedding_cost,
-    usual_dimensions,
+    smallest_eigenvectors,
 )
 from torchdt.latent.mixture import Mixture, em_steps
 from torchdt.latent.parts import Embedding, check_sequence, combine
-from torchdt.latent.pca import most_dimensions, rotate
+from torchdt.latent.pca import max_dimensions, principal_coordinates
 from torchdt.linalg.eigen import leading_signs
 from torchdt.linalg.matrices import add_ridge
 from torchdt.linalg.neighbours import centred, convex_weights, gram_of
 from torchdt.tensors import as_float, full_precision
 
-# As in the paper.
-COMPONENTS, ITERATIONS = 3, 15
+# Both are as in the paper.
+COMPONENTS = 3
+EM_ITERATIONS = 15
 # Share of the trace added in fitting a chart, which keeps it tame away from the frames.
 CHART_RIDGE = 1e-4
 
@@ -42,9 +43,10 @@ def align_subspaces(stacked: Tensor, cost: Tensor, dimensions: int) -> Tensor:
     when a component holds few frames, so it is solved within the range of the inputs.
     """
     offsets = stacked - stacked.mean(-2, keepdim=True)
-    spans, whitening = rotate(offsets.mT @ offsets, torch.float32)
-    basis, empty = offsets @ whitening, (spans == 0).all(-2).to(cost).diag_embed()
-    directions = cheapest_directions(basis.mT @ cost @ basis, empty, dimensions)
+    spans, whitening = principal_coordinates(offsets.mT @ offsets, torch.float32)
+    basis = offsets @ whitening
+    empty = (spans == 0).all(-2).to(cost).diag_embed()
+    directions = smallest_eigenvectors(basis.mT @ cost @ basis, empty, dimensions)
     # The basis is arbitrary where eigenvalues repeat, so the signs are fixed on the result.
     return whitening @ directions * leading_signs(basis @ directions) * math.sqrt(stacked.shape[-2])
 
@@ -99,26 +101,28 @@ class MPPCA(Fitted, Embedding):
     ) -> Self:
         """Embed ``([B,] T, D)``; ``MPPCATexture`` describes the options."""
         mean, offsets = centred(check_sequence(values))
-        frames, (rank, reason) = offsets.shape[-2], most_dimensions(offsets)
-        dimensions = choose_count(dimensions, "dimensions", usual_dimensions(frames), rank, reason)
+        frames = offsets.shape[-2]
+        rank, reason = max_dimensions(offsets)
+        dimensions = choose_count(
+            dimensions, "dimensions", default_dimensions(frames), rank, reason
+        )
         usual = min(COMPONENTS, frames // (2 * dimensions))
         components = choose_count(components, "components", usual, frames, "one for each frame")
 
         # An exact rotation into as many dimensions as there are frames makes the rest cheap.
         gram = gram_of(offsets)
-        points, recipe = (x[..., :rank] for x in rotate(gram, offsets.dtype))
-        *_, mixture = islice(
-            em_steps(points, components, dimensions), ITERATIONS if components > 1 else 1
-        )
+        points, frame_weights = (x[..., :rank] for x in principal_coordinates(gram, offsets.dtype))
+        iterations = EM_ITERATIONS if components > 1 else 1
+        *_, mixture = islice(em_steps(points, components, dimensions), iterations)
         densities, local = mixture.project(points, rank)
         memberships = densities.softmax(-1)
         stacked = stack_local(memberships, local * mixture.variances.rsqrt().unsqueeze(-2))
         alignment = align_subspaces(stacked, embedding_cost(gram, neighbours), dimensions)
         origin, states = centred(stacked @ alignment)
-        charts = _charts(states, memberships, local)
+        charts = _fit_charts(states, memberships, local)
 
-        means = combine(mixture.means @ recipe.mT, offsets) + mean.unsqueeze(-2)
-        bases = combine(mixture.bases.flatten(-3, -2) @ recipe.mT, offsets)
+        means = combine(mixture.means @ frame_weights.mT, offsets) + mean.unsqueeze(-2)
+        bases = combine(mixture.bases.flatten(-3, -2) @ frame_weights.mT, offsets)
         state = mixture._asdict() | {"means": means, "bases": bases.unflatten(-2, (components, -1))}
         state |= {"alignment": alignment, "origin": origin, "charts": charts}
         state |= {"states": states, "memberships": memberships}
@@ -142,11 +146,10 @@ class MPPCA(Fitted, Embedding):
         known = as_float(self.states)
         weights = convex_weights(states, known, DECODING_NEIGHBOURS)
         # Each frame in the blend moves, within its own component, by what the blend leaves over.
-        left = pad(states - combine(weights, known), (0, 1)).unsqueeze(-2)
-        inputs = combine(weights, self._chart_inputs().flatten(-2)).unflatten(
-            -1, (-1, left.shape[-1])
-        )
-        frames = self._through_charts(inputs + inputs[..., -1:] * left)
+        remainder = pad(states - combine(weights, known), (0, 1)).unsqueeze(-2)
+        inputs = combine(weights, self._chart_inputs().flatten(-2))
+        inputs = inputs.unflatten(-1, (-1, remainder.shape[-1]))
+        frames = self._through_charts(inputs + inputs[..., -1:] * remainder)
         return frames if self.residuals is None else frames + combine(weights, self.residuals)
 
     def _chart_inputs(self) -> Tensor:
@@ -158,7 +161,7 @@ class MPPCA(Fitted, Embedding):
         return combine(local, self.bases.flatten(-3, -2)) + combine(inputs[..., -1], self.means)
 
 
-def _charts(states: Tensor, memberships: Tensor, local: Tensor) -> Tensor:
+def _fit_charts(states: Tensor, memberships: Tensor, local: Tensor) -> Tensor:
     """Regress each component's coordinates on the states of its frames."""
     inputs = pad(states, (0, 1), value=1).unsqueeze(-3)
     weighted = (inputs * memberships.mT.unsqueeze(-1)).mT

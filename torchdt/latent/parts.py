@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from torchdt.checks import check_finite, check_tensor
 from torchdt.fitted import Fitted
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
-from torchdt.ops.timeline import in_steps, play, to_and_fro
+from torchdt.ops.timeline import distances_in_steps, ping_pong_order, play
 from torchdt.tensors import as_float
 from torchdt.texture import Request
 
-# Frames are compared on about so many of their values.
+# Frames are compared on about this many of their values.
 COMPARED_VALUES = 2**14
 
 
@@ -44,7 +44,7 @@ class Dynamics(Fitted, ABC):
 
     @property
     def _noise_size(self) -> int | None:
-        """The values of white noise that drive a step, if any do."""
+        """How many values of white noise drive a step, or ``None`` if none do."""
         return None
 
 
@@ -66,26 +66,29 @@ def combine(weights: Tensor, table: Tensor) -> Tensor:
     return torch.einsum(equation, weights.to(table.dtype), table)
 
 
-def playable(states: Tensor, frames: Tensor | None) -> tuple[Tensor, Tensor]:
+def prepare_states(states: Tensor, frames: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return states long enough to jump in, and the distances between their frames, in steps."""
     frames = (states if frames is None else as_float(frames)).detach()
-    order = to_and_fro(states.shape[-2], states.device)
+    order = ping_pong_order(states.shape[-2], states.device)
     some = frames[..., order, :: math.ceil(frames.shape[-1] / COMPARED_VALUES)]
-    distances = in_steps(squared_distances(gram_of(centred(some)[1])))
+    _, offsets = centred(some)
+    distances = distances_in_steps(squared_distances(gram_of(offsets)))
     return states[..., order, :], distances.to(states.dtype)
 
 
-def played(
+def play_states(
     states: Tensor, distances: Tensor, blend: int, request: Request
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Play states by jumps, as a video texture does; yield each, and the step that fading adds."""
     for leaving, entering, share in play(distances, blend, request):
-        start, share = pick(states, leaving), share.to(states).unsqueeze(-1)
-        gap = pick(states, entering.clamp_max(states.shape[-2] - 1)) - start
-        yield start + share * gap, gap * (share > 0) / (blend + 1)
+        start = gather_rows(states, leaving)
+        share = share.to(states).unsqueeze(-1)
+        gap = gather_rows(states, entering.clamp_max(states.shape[-2] - 1)) - start
+        fade_step = gap.where(share > 0, 0) / (blend + 1)
+        yield start + share * gap, fade_step
 
 
-def pick(table: Tensor, index: Tensor) -> Tensor:
+def gather_rows(table: Tensor, index: Tensor) -> Tensor:
     """Return the rows ``(*lead, d)`` of ``([B,] T, d)`` at indices of shape ``lead``."""
     rows = table.expand(*index.shape, -1, -1).take_along_dim(index[..., None, None], -2)
     return rows.squeeze(-2)

@@ -15,29 +15,31 @@ from torchdt.tensors import as_float, divide, full_precision, has_values, safe_s
 
 # Shares of the variance, and of the steps' energy, that the default dimensions keep. The usual 20
 # dimensions lose half of the motion.
-VARIANCE, MOTION = 0.95, 0.9
+KEPT_VARIANCE = 0.95
+KEPT_MOTION = 0.9
 # The share of the variance that the default rank of each axis keeps in a higher-order SVD.
 AXIS_VARIANCE = 0.995
 
 
-def rotate(gram: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def principal_coordinates(gram: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Return centred frames' principal coordinates, and how to combine them into the axes.
 
     Both are ``(..., T, T)``, with one column for each axis, and zero where there is no variance.
     No matrix of pixels by pixels is ever formed.
     """
     values, vectors = eigh(gram)
-    lengths = safe_sqrt(values * (values > 10 * torch.finfo(dtype).eps * values[..., :1]))
+    rounding = 10 * torch.finfo(dtype).eps * values[..., :1]
+    lengths = safe_sqrt(values.masked_fill(values <= rounding, 0))
     return vectors * lengths.unsqueeze(-2), divide(vectors, lengths.unsqueeze(-2))
 
 
-def most_dimensions(values: Tensor) -> tuple[int, str]:
+def max_dimensions(values: Tensor) -> tuple[int, str]:
     """Return how many dimensions centred frames can span, and why."""
     frames, size = values.shape[-2:]
     return min(frames - 1, size), f"as there are {frames} frames of {size} values"
 
 
-def count_for(energies: Tensor, share: float) -> int:
+def count_for_share(energies: Tensor, share: float) -> int:
     """Return how many leading terms of ``(..., K)`` hold a share of the sum, in all of a batch."""
     if not has_values(energies):
         return energies.shape[-1]
@@ -48,8 +50,8 @@ class PCA(Fitted, Embedding):
     """The principal components of the frames. Both arguments are parameters.
 
     Args:
-        mean: Shape ``([B,] D)``.
-        basis: Orthonormal rows, ``([B,] d, D)``.
+        mean: The mean frame, ``([B,] D)``.
+        basis: The components as orthonormal rows, ``([B,] d, D)``.
     """
 
     axes: ClassVar = {"mean": "D", "basis": "d D"}
@@ -66,13 +68,13 @@ class PCA(Fitted, Embedding):
     def fit(cls, values: Tensor, *, dimensions: int | None = None) -> Self:
         """Fit ``([B,] T, D)``; by default keep 95% of the variance and 90% of the motion."""
         mean, offsets = centred(check_sequence(values))
-        coordinates, recipe = rotate(gram_of(offsets), offsets.dtype)
+        coordinates, frame_weights = principal_coordinates(gram_of(offsets), offsets.dtype)
         enough = max(
-            count_for(coordinates.square().sum(-2), VARIANCE),
-            count_for(coordinates.diff(dim=-2).square().sum(-2), MOTION),
+            count_for_share(coordinates.square().sum(-2), KEPT_VARIANCE),
+            count_for_share(coordinates.diff(dim=-2).square().sum(-2), KEPT_MOTION),
         )
-        dimensions = choose_count(dimensions, "dimensions", enough, *most_dimensions(values))
-        return cls(mean, combine(recipe[..., :dimensions].mT, offsets))
+        dimensions = choose_count(dimensions, "dimensions", enough, *max_dimensions(values))
+        return cls(mean, combine(frame_weights[..., :dimensions].mT, offsets))
 
     def encode(self, values: Tensor) -> Tensor:
         return combine(as_float(values) - self.mean.unsqueeze(-2), self.basis.mT)
@@ -87,11 +89,11 @@ class HOSVD(Fitted, Embedding):
     All arguments are parameters.
 
     Args:
-        mean: Shape ``([B,] C × H × W)``.
+        mean: The mean frame, ``([B,] C × H × W)``.
         core: The components, ``([B,] d, c × h × w)``.
-        colours: Orthonormal columns, ``([B,] C, c)``.
-        rows: Likewise, ``([B,] H, h)``.
-        columns: Likewise, ``([B,] W, w)``.
+        colours: An orthonormal basis of the colours, ``([B,] C, c)``.
+        rows: An orthonormal basis along the height, ``([B,] H, h)``.
+        columns: An orthonormal basis along the width, ``([B,] W, w)``.
     """
 
     axes: ClassVar = {"mean": "D", "core": "d R", "colours": "C c", "rows": "H h", "columns": "W w"}
@@ -119,18 +121,15 @@ class HOSVD(Fitted, Embedding):
         ranks: Sequence[int] | None = None,
     ) -> Self:
         """Fit flat frames ``([B,] T, D)`` of ``shape``, ``(C, H, W)``, with three ranks."""
-        if len(shape) != 3 or not (
-            ranks is None or (isinstance(ranks, Sequence) and len(ranks) == 3)
-        ):
+        axis_ranks = (None, None, None) if ranks is None else ranks
+        if len(shape) != 3 or not isinstance(axis_ranks, Sequence) or len(axis_ranks) != 3:
             raise ValueError("HOSVD needs frames (C, H, W) and three ranks; else use PCA")
         mean, offsets = centred(check_sequence(values))
         factors = []
-        for dim, rank in zip(
-            (-3, -2, -1), (None, None, None) if ranks is None else ranks, strict=True
-        ):
+        for dim, rank in zip((-3, -2, -1), axis_ranks, strict=True):
             unfolded = offsets.unflatten(-1, shape).movedim(dim, -4).flatten(-3)
             energies, vectors = eigh(gram_of(unfolded))
-            enough = count_for(energies, AXIS_VARIANCE)
+            enough = count_for_share(energies, AXIS_VARIANCE)
             kept = choose_count(rank, "a rank", enough, shape[dim], "the length of its axis")
             factors.append(vectors[..., :kept].to(offsets.dtype))
         core = PCA.fit(_along_axes(offsets, factors), dimensions=dimensions).basis

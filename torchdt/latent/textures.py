@@ -23,10 +23,11 @@ class LDSTexture(LatentTexture):
     The parameters are the mean, the basis and the AR model.
 
     Options of ``fit``:
-        dimensions: Of the state; by default enough for 95% of the variance and 90% of the motion.
-        order: Of the AR model; by default the best by Schwarz's criterion.
-        basis: ``"pca"``, or ``"hosvd"`` for the compact basis of Costantini et al. (2008).
-        ranks: Of that basis along ``(C, H, W)``.
+        dimensions: The size of the state; by default enough for 95% of the variance and 90% of
+            the motion.
+        order: The order of the AR model; by default the best by Schwarz's criterion.
+        basis: The kind of basis: ``"pca"``, or the compact ``"hosvd"`` of Costantini et al. (2008).
+        ranks: The ranks of the ``"hosvd"`` basis along ``(C, H, W)``.
         closed_loop: Steer the state along the clip (Yuan et al., 2004), with order 1.
     """
 
@@ -56,9 +57,9 @@ class LLETexture(LatentTexture):
     The parameters are the frames and the AR model's noise, or all of it in an open loop.
 
     Options of ``fit``:
-        dimensions: Of the embedding; by default up to 20.
-        neighbours: Of a frame in the embedding; by default 15.
-        decoding_neighbours: Of a state in decoding; by default 8.
+        dimensions: The size of the state; by default up to 20.
+        neighbours: How many neighbours rebuild each frame in the embedding; by default 15.
+        decoding_neighbours: How many frames a state is decoded from; by default 8.
         affine: Decode with the paper's affine weights, which ring, and not with convex ones.
         closed_loop: Steer the state along the clip; on by default. Without it, as in the paper,
             most states are far from any frame, and decode to ghosts.
@@ -81,11 +82,12 @@ class MPPCATexture(LatentTexture):
     the path stays as fitted.
 
     Options of ``fit``:
-        components: Of the mixture; by default 3, or fewer for a short clip.
-        dimensions: Of each subspace and of their common coordinates; by default up to 20.
-        neighbours: Of a frame in the alignment; by default 15.
+        components: How many subspaces the mixture has; by default 3, or fewer for a short clip.
+        dimensions: The size of each subspace and of their common coordinates; by default up to 20.
+        neighbours: How many neighbours rebuild each frame in the alignment; by default 15.
         compact: Store no frames, as in the paper. Detail outside the subspaces is then lost.
-        neighbour_width, noise_width, window_width, smoothness, bridges: As for ``Traversal.fit``.
+        neighbour_width, noise_width, window_width, smoothness, bridges: These go to
+            ``Traversal.fit``, which describes them.
     """
 
     _configured = (MPPCA.fit, Traversal.fit)

@@ -9,31 +9,36 @@ from torch import Tensor
 from torch.nn.functional import cosine_similarity
 
 from torchdt.checks import check_count, check_positive
-from torchdt.latent.parts import Dynamics, check_sequence, pick, playable, played
+from torchdt.latent.parts import Dynamics, check_sequence, gather_rows, play_states, prepare_states
 from torchdt.linalg.neighbours import distances_to
-from torchdt.ops.timeline import WORST, check_blend, choose_blend, run_costs, scores
+from torchdt.ops.timeline import MAX_SCORE_RATIO, check_blend, choose_blend, jump_costs, jump_scores
 from torchdt.randomness import draw_index, normal
 from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
 from torchdt.texture import Request
 
-# Neighbours whose motion is tried, and noise samples tried with each.
-NEIGHBOURS, PERTURBATIONS = 5, 16
+# How many neighbours' motions are tried at each step.
+NEIGHBOURS = 5
+# How many noise samples are tried with each motion.
+PERTURBATIONS = 16
 # Added to the distance, in steps, of a place that is never to be moved from.
-CLOSED = 1e4
+CLOSED_PENALTY = 1e4
 
 
 def choose_bridges(distances: Tensor, blend: int, count: int) -> tuple[Tensor, Tensor]:
     """Return where the best jumps start and land, ``(..., count)``; -1 for poor ones."""
-    score, frames = scores(run_costs(distances, blend), blend), distances.shape[-1]
-    limit, index = WORST * score.amin((-2, -1)), torch.arange(frames, device=distances.device)
+    score = jump_scores(jump_costs(distances, blend), blend)
+    frames = distances.shape[-1]
+    limit = MAX_SCORE_RATIO * score.amin((-2, -1))
+    index = torch.arange(frames, device=distances.device)
     starts, ends = [], []
     for _ in range(count):
         least, best = score.flatten(-2).min(-1)
         starts.append((best // frames).where(least < limit, -1))
         ends.append((best % frames).where(least < limit, -1))
         # A bridge beside this one would be the same bridge.
-        near = [(index - at[-1].unsqueeze(-1)).abs() <= blend for at in (starts, ends)]
-        score = score.masked_fill(near[0].unsqueeze(-1) & near[1].unsqueeze(-2), torch.inf)
+        near_start = (index - starts[-1].unsqueeze(-1)).abs() <= blend
+        near_end = (index - ends[-1].unsqueeze(-1)).abs() <= blend
+        score = score.masked_fill(near_start.unsqueeze(-1) & near_end.unsqueeze(-2), torch.inf)
     return torch.stack(starts, -1), torch.stack(ends, -1)
 
 
@@ -52,12 +57,12 @@ def with_bridges(
     if count:
         starts, ends = choose_bridges(distances, blend, min(count, frames))
         along = torch.arange(-2, blend + 1, device=states.device)
-        leaving, entering = (
-            states.unsqueeze(-3).take_along_dim(
-                (at[..., None] + along).clamp(0, frames - 1)[..., None], -2
-            )
-            for at in (starts, ends)
-        )
+
+        def runs_from(first: Tensor) -> Tensor:
+            times = (first[..., None] + along).clamp(0, frames - 1)
+            return states.unsqueeze(-3).take_along_dim(times[..., None], -2)
+
+        leaving, entering = runs_from(starts), runs_from(ends)
         paths = leaving.lerp(entering, ((along + 1).relu().to(states) / (blend + 1)).unsqueeze(-1))
         moves = torch.cat([moves, paths.unfold(-2, 3, 1).mT.flatten(-4, -3)], -3)
         before_last = index < starts.amax(-1, keepdim=True) - 1
@@ -109,15 +114,15 @@ class Traversal(Dynamics):
         With the first two widths at zero it replays the states, up to the last bridge.
 
         Args:
-            states: Two or more.
-            frames: Those behind the states, ``([B,] T, D)``, to match bridges on.
+            states: The clip's states, two or more.
+            frames: The frames behind the states, ``([B,] T, D)``, to match bridges on.
             neighbour_width: The paper's σ_h: how far away a step may be borrowed from.
             noise_width: The length of a typical perturbation, which is σ_p √d.
             window_width: The paper's h: how far from the clip's path a state may drift.
             smoothness: The paper's α: how much a neighbour's direction must agree.
             bridges: The most interpolated paths back to earlier frames.
         """
-        states, distances = playable(check_sequence(states, "states"), frames)
+        states, distances = prepare_states(check_sequence(states, "states"), frames)
         blend = choose_blend(distances)
         moves, usable = with_bridges(
             states, distances, blend, check_count(bridges, "bridges", least=0)
@@ -137,20 +142,25 @@ class Traversal(Dynamics):
     def _states(self, request: Request) -> Iterator[Tensor]:
         steps = safe_sqrt(as_float(self.states).diff(dim=-2).square().sum(-1))
         unit = steps.where(steps > 0, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
-        return self._circle(request, unit) if request.loop else self._walk(request, unit)
+        return self._loop(request, unit) if request.loop else self._walk(request, unit)
 
     def _walk(self, request: Request, unit: Tensor) -> Iterator[Tensor]:
-        lead, generator, moves = request.lead, request.generator, as_float(self.moves)
-        places, arrivals = moves[..., 1, :], moves[..., 1, :] - moves[..., 0, :]
-        departures, closed = moves[..., 2, :] - places, CLOSED * ~self.usable
+        lead, generator = request.lead, request.generator
+        moves = as_float(self.moves)
+        places = moves[..., 1, :]
+        arrivals = places - moves[..., 0, :]
+        departures = moves[..., 2, :] - places
+        closed = torch.where(self.usable, 0.0, CLOSED_PENALTY)
         scale = divide(1, unit.detach())
         spread = (self.noise_width * unit / math.sqrt(moves.shape[-1])).unsqueeze(-1)
 
         def draw(logits: Tensor) -> Tensor:  # steps 5 and 6
             return draw_index(logits.softmax(-1), generator)
 
-        start = draw(-closed.expand(*lead, -1)) * bool(self.neighbour_width or self.noise_width)
-        state, velocity = pick(places, start), pick(arrivals, start)
+        start = draw(-closed.expand(*lead, -1))
+        if not (self.neighbour_width or self.noise_width):  # a replay starts at the first frame
+            start = torch.zeros_like(start)
+        state, velocity = gather_rows(places, start), gather_rows(arrivals, start)
         while True:
             yield state
             noise = spread * normal((*lead, PERTURBATIONS, state.shape[-1]), state, generator)
@@ -164,24 +174,25 @@ class Traversal(Dynamics):
                     logits, index = away.min(-1, keepdim=True)
                 index = index.movedim(-1, 0)
                 # Steps 3 and 4: perturb each motion, and weigh it by a Parzen window on the path.
-                ahead = (state + pick(departures, index)).movedim(0, -2)
+                ahead = (state + gather_rows(departures, index)).movedim(0, -2)
                 candidates = (ahead.unsqueeze(-2) + noise.unsqueeze(-3)).flatten(-3, -2)
                 drift = torch.cdist(candidates, places) * scale.unsqueeze(-1) + closed.unsqueeze(-2)
                 window = (-((drift / self.window_width) ** 2) / 2).logsumexp(-1)
                 choice = draw(logits.repeat_interleave(PERTURBATIONS, -1) + window)
                 move = index.gather(0, (choice // PERTURBATIONS).unsqueeze(0)).squeeze(0)
-            velocity = pick(departures, move) + pick(noise, choice % PERTURBATIONS)
+            velocity = gather_rows(departures, move) + gather_rows(noise, choice % PERTURBATIONS)
             state = state + velocity
 
-    def _circle(self, request: Request, unit: Tensor) -> Iterator[Tensor]:
+    def _loop(self, request: Request, unit: Tensor) -> Iterator[Tensor]:
         assert request.frames is not None
-        states, d = as_float(self.states), self.states.shape[-1]
+        states = as_float(self.states)
+        d = states.shape[-1]
         # A few slow waves, whose periods divide the loop's, wander as far as the walk does.
         turns = torch.tensor(
             [round(request.frames / period) for period in (17, 29, 47)], device=states.device
         )
         waves = normal((*request.lead, 6, d), states, request.generator)
         waves = waves * (1.5 * self.noise_width * unit / math.sqrt(3 * d)).unsqueeze(-1)
-        for time, (path, _) in enumerate(played(states, self.distances, self.blend, request)):
+        for time, (path, _) in enumerate(play_states(states, self.distances, self.blend, request)):
             angles = turns.to(states) * (2 * math.pi * time / request.frames)
             yield path + torch.cat([angles.cos(), angles.sin()]) @ waves

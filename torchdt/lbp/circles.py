@@ -42,9 +42,8 @@ class Circles:
         check_tensor(image, "image", "H, W")
         check_finite(image, "image")
         radius = check_positive(radius, "radius")
-        return cls((_check_points(points),), (0, radius, radius)), _flat(
-            image[..., None, None, :, :]
-        )
+        circles = cls((_check_points(points),), (0, radius, radius))
+        return circles, _flatten_batch(image[..., None, None, :, :])
 
     @classmethod
     def of_video(cls, video: Tensor, points: Points, radius: Radius) -> tuple["Circles", Tensor]:
@@ -52,19 +51,21 @@ class Circles:
         check_tensor(video, "video", "T, C, H, W")
         check_channels_first(video, "video")
         check_finite(video, "video")
-        counts = tuple(map(_check_points, _three(points, "points", "XY, XT, YT")))
-        radii = (check_positive(r, "radius") for r in _three(radius, "radius", "T, H, W"))
-        return cls(counts, tuple(radii)), _flat(video)
+        counts = tuple(map(_check_points, _as_triple(points, "points", "XY, XT, YT")))
+        radii = (check_positive(r, "radius") for r in _as_triple(radius, "radius", "T, H, W"))
+        return cls(counts, tuple(radii)), _flatten_batch(video)
 
     @property
     def halo(self) -> list[int]:
+        """The padding that the circles need along time, height and width."""
         return [math.ceil(radius) for radius in self.radii]
 
     def chunks(self, videos: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
         """Yield items, frames, and those frames in a halo that repeats the video's borders."""
         count, frames = videos.shape[:2]
         length = chunk_length(TEMPORARIES * math.prod(videos.shape[2:]), videos.device)
-        items, (t, y, x) = max(1, length // frames), self.halo
+        items = max(1, length // frames)
+        t, y, x = self.halo
         for first in range(0, count, items):
             for start in range(0, frames, length):
                 stop = min(start + length, frames)
@@ -106,20 +107,23 @@ def _taps(points: int, radii: tuple[float, ...], plane: int) -> list[list[tuple[
     for point in range(points):
         angle = 2 * math.pi * point / points
         taps = []
-        for row, row_weight in _between(-radii[row_axis] * math.sin(angle)):
-            for column, column_weight in _between(radii[column_axis] * math.cos(angle)):
-                t, y, x = ({row_axis: row, column_axis: column}.get(axis, 0) for axis in range(3))
+        for row, row_weight in _linear_taps(-radii[row_axis] * math.sin(angle)):
+            for column, column_weight in _linear_taps(radii[column_axis] * math.cos(angle)):
+                offset = [0, 0, 0]
+                offset[row_axis], offset[column_axis] = row, column
+                t, y, x = offset
                 if row or column:
                     taps.append(((t, y, x), row_weight * column_weight))
         circle.append(taps or [((0, 0, 0), 1.0)])
     return circle
 
 
-def _between(position: float) -> list[tuple[int, float]]:
+def _linear_taps(position: float) -> list[tuple[int, float]]:
+    """Return the pixels on either side of a position, with their weights, where not zero."""
     position = round(position, 5)  # as scikit-image does, which makes the axes exact
     floor = math.floor(position)
     pairs = (floor, 1 - (position - floor)), (floor + 1, position - floor)
-    return [pair for pair in pairs if pair[1] > 0]
+    return [(pixel, weight) for pixel, weight in pairs if weight > 0]
 
 
 def _check_points(points: int) -> int:
@@ -128,13 +132,13 @@ def _check_points(points: int) -> int:
     return int(points)
 
 
-def _three(value: Any, name: str, meaning: str) -> Sequence[Any]:
+def _as_triple(value: Any, name: str, meaning: str) -> Sequence[Any]:
     if isinstance(value, Sequence) and len(value) != 3:
         raise ValueError(f"{name} must be one number, or three for ({meaning}); got {value!r}")
     return value if isinstance(value, Sequence) else [value] * 3
 
 
-def _flat(videos: Tensor) -> Tensor:
+def _flatten_batch(videos: Tensor) -> Tensor:
     if videos.numel() == 0:
         raise ValueError("the input is empty; patterns need at least one pixel")
     return videos.reshape(-1, *videos.shape[-4:])

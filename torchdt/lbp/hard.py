@@ -22,10 +22,10 @@ def lbp(image: Tensor, points: int = 8, radius: float = 1, *, mapping: str = "pl
     """Return integer codes whose bit ``p`` says that point ``p`` is at least the centre.
 
     Args:
-        image: Shape ``(..., H, W)``, which the result has too.
-        points: On the circle, anticlockwise from the right.
-        radius: Of the circle, in pixels.
-        mapping: ``"plain"``, ``"uniform"``, ``"rotation_invariant"`` or
+        image: The images, ``(..., H, W)``. The result has the same shape.
+        points: How many neighbours lie on the circle, counted anticlockwise from the right.
+        radius: The radius of the circle, in pixels.
+        mapping: How codes are merged: ``"plain"``, ``"uniform"``, ``"rotation_invariant"`` or
             ``"uniform_rotation_invariant"``.
     """
     circles, videos = Circles.of_image(image, points, radius)
@@ -40,10 +40,10 @@ def lbp_top(
     On XT and YT, time takes the place of an image's rows.
 
     Args:
-        video: Shape ``(..., T, C, H, W)``.
-        points: One number, or one for each plane.
-        radius: One number, or one for each of the axes ``(T, H, W)``.
-        mapping: As for :func:`lbp`.
+        video: The videos, ``(..., T, C, H, W)``.
+        points: How many neighbours lie on a circle: one number, or one for each plane.
+        radius: The radius of the circles: one number, or one for each of the axes ``(T, H, W)``.
+        mapping: How codes are merged, as in :func:`lbp`.
     """
     circles, videos = Circles.of_video(video, points, radius)
     codes = _codes(videos, circles)
@@ -72,9 +72,14 @@ def lbp_top_histogram(
     return _histograms(videos, circles, mapping).view(*video.shape[:-4], 3, video.shape[-3], -1)
 
 
+def _code_dtype(points: int) -> torch.dtype:
+    if points <= 8:
+        return torch.uint8
+    return torch.int32 if points <= 31 else torch.int64
+
+
 def _codes(videos: Tensor, circles: Circles) -> Tensor:
-    most = max(circles.points)
-    dtype = torch.uint8 if most <= 8 else torch.int32 if most <= 31 else torch.int64
+    dtype = _code_dtype(max(circles.points))
     codes = videos.new_empty(len(videos), len(circles.points), *videos.shape[1:], dtype=dtype)
     for items, frames, padded in circles.chunks(videos.detach()):
         bit = torch.empty(codes[items, 0, frames].shape, dtype=padded.dtype, device=padded.device)
@@ -82,8 +87,9 @@ def _codes(videos: Tensor, circles: Circles) -> Tensor:
             target = codes[items, plane, frames]
             # A byte at a time in floating point, where comparing and adding are vectorised.
             for byte, group in enumerate(grouped(circles.differences(padded, plane), 8)):
-                total = torch.ge(group[0][0], 0, out=torch.empty_like(bit))
-                for place, (difference, _) in enumerate(group[1:], 1):
+                first, *others = (difference for difference, _ in group)
+                total = torch.ge(first, 0, out=torch.empty_like(bit))
+                for place, difference in enumerate(others, 1):
                     total.add_(torch.ge(difference, 0, out=bit), alpha=2**place)
                 if byte:
                     target.add_(total.to(dtype), alpha=256**byte)

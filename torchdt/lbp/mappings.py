@@ -25,15 +25,20 @@ def map_codes(codes: Tensor, points: int, mapping: str) -> Tensor:
     def rotated(by: int) -> Tensor:
         return (wide >> by) | ((wide & (2**by - 1)) << (points - by))
 
-    def bits(x: Tensor, weighted: bool = False) -> Tensor:
-        return reduce(torch.add, ((x >> p & 1) * (p if weighted else 1) for p in range(points)))
+    def count_bits(x: Tensor) -> Tensor:
+        return reduce(torch.add, (x >> p & 1 for p in range(points)))
+
+    def sum_bit_positions(x: Tensor) -> Tensor:
+        return reduce(torch.add, ((x >> p & 1) * p for p in range(points)))
 
     if mapping == "rotation_invariant":
         return reduce(torch.minimum, map(rotated, range(points))).to(codes.dtype)
     starts = wide & ~rotated(points - 1)  # the first bit of each run of ones
-    uniform, ones = bits(starts) <= 1, bits(wide)
+    uniform = count_bits(starts) <= 1
+    ones = count_bits(wide)
     if mapping == "uniform":
-        label = 1 + (ones - 1) * points + -bits(starts, weighted=True) % points
+        rotation = -sum_bit_positions(starts) % points
+        label = 1 + (ones - 1) * points + rotation
         ones = label.where(ones > 0, 0)
     return ones.where(uniform, bin_count(points, mapping) - 1).to(codes.dtype)
 
@@ -41,8 +46,10 @@ def map_codes(codes: Tensor, points: int, mapping: str) -> Tensor:
 def bin_count(points: int, mapping: str) -> int:
     """Return the length of a histogram, or refuse one that is too long."""
     check_choice(mapping, "mapping", MAPPINGS)
-    if mapping.startswith("uniform"):
-        return points * (points - 1) + 3 if mapping == "uniform" else points + 2
+    if mapping == "uniform":
+        return points * (points - 1) + 3
+    if mapping == "uniform_rotation_invariant":
+        return points + 2
     check_table(points, f"a {mapping} histogram", 'or use mapping="uniform"')
     return 2**points if mapping == "plain" else len(_necklaces(points))
 
@@ -68,8 +75,8 @@ def check_table(points: int, what: str, remedy: str) -> None:
 def _necklaces(points: int) -> list[int]:
     """Return, in order, the codes that no rotation makes smaller."""
 
-    def least(code: int) -> bool:
+    def is_smallest_rotation(code: int) -> bool:
         twice = code << points | code
         return all(twice >> by & (2**points - 1) >= code for by in range(1, points))
 
-    return list(filter(least, range(2**points)))
+    return list(filter(is_smallest_rotation, range(2**points)))

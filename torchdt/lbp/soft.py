@@ -127,10 +127,10 @@ def _bits(videos: Tensor, circles: Circles, temperature: float | Tensor) -> Tens
     most = max(circles.points)
     rows: dict[int, list[Tensor]] = {}
     for items, _, padded in circles.chunks(videos):
-        planes = [
-            pad(_plane_bits(padded, circles, plane, temperature), [0] * 9 + [most - points])
-            for plane, points in enumerate(circles.points)
-        ]
+        planes = []
+        for plane, points in enumerate(circles.points):
+            bits = _plane_bits(padded, circles, plane, temperature)  # (N, points, T, C, H, W)
+            planes.append(pad(bits, (0, 0) * 4 + (0, most - points)))
         rows.setdefault(items.start, []).append(torch.stack(planes, 1))
     return torch.cat([torch.cat(row, 3) for row in rows.values()]).contiguous()
 

@@ -12,14 +12,16 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchdt.linalg.matrices import power
+from torchdt.linalg.matrices import abs_squared
 from torchdt.linalg.polar import align
 from torchdt.linalg.roots import sqrtm
 from torchdt.tensors import as_double, divide, has_values, map_matrices
 
 MAX_ITERATIONS = 5000
-# Most matrices are done after so many plain steps; the rest then leap, by at most so many steps.
-PATIENCE, MAX_LEAP = 4, 1000
+# Most matrices converge within this many plain steps; the rest are then extrapolated.
+PLAIN_STEPS = 4
+# An extrapolation goes at most this many steps ahead.
+MAX_EXTRAPOLATION = 1000
 
 
 def barycenter_factor(
@@ -28,8 +30,8 @@ def barycenter_factor(
     """Return a factor of the barycenter. Gradients hold for what depends on ``K K*`` alone.
 
     Args:
-        factors: Each ``(..., d, r)``, where ``r`` is 1 or ``d``.
-        weights: Shape ``(..., K)``, summing to 1. The batch axes broadcast.
+        factors: The inputs' factors, each ``(..., d, r)``, where ``r`` is 1 or ``d``.
+        weights: The inputs' weights ``(..., K)``, summing to 1. The batch axes broadcast.
         tolerance: A matrix is done when a step changes it by less than this share.
         iterations: The most steps to take.
 
@@ -52,43 +54,52 @@ def _step(current: Tensor, factors: Tensor, weights: Tensor) -> Tensor:
     return (weights * align(factors, current.unsqueeze(1))).sum(1)
 
 
-def _energy(x: Tensor) -> Tensor:
-    return power(x).sum((-2, -1))
+def _norm_squared(x: Tensor) -> Tensor:
+    return abs_squared(x).sum((-2, -1))
 
 
 def _iterate(factors: Tensor, weights: Tensor, tolerance: float, iterations: int) -> Tensor:
     """Step until every matrix is done; those that finish early leave the batch."""
     result = sqrtm((weights * (factors @ factors.mH)).sum(1))
     active = torch.arange(len(result), device=result.device)
-    trail = [result]
+    iterates = [result]
     for count in range(iterations):
-        trail.append(_step(trail[-1], factors, weights))
+        iterates.append(_step(iterates[-1], factors, weights))
         if not has_values(result):
-            return trail[-1]
-        before, after = (factor @ factor.mH for factor in trail[-2:])
-        left = (_energy(after - before) > tolerance**2 * _energy(after)).nonzero()[:, 0]
-        if len(left) <= len(active) // 2:
-            result[active] = trail[-1]
-            active, factors, weights, *trail = (x[left] for x in (active, factors, weights, *trail))
-        if not len(left):
+            return iterates[-1]
+        before, after = (factor @ factor.mH for factor in iterates[-2:])
+        unfinished = (
+            _norm_squared(after - before) > tolerance**2 * _norm_squared(after)
+        ).nonzero()[:, 0]
+        if len(unfinished) <= len(active) // 2:
+            result[active] = iterates[-1]
+            active, factors, weights = active[unfinished], factors[unfinished], weights[unfinished]
+            iterates = [factor[unfinished] for factor in iterates]
+        if not len(unfinished):
             return result
-        if len(trail) == 3:
-            trail = [_leap(trail, factors, weights) if count >= PATIENCE else trail[-1]]
+        if len(iterates) == 3:
+            iterates = [
+                _extrapolate(iterates, factors, weights) if count >= PLAIN_STEPS else iterates[-1]
+            ]
     _warn("the barycenter", tolerance, iterations)
-    return result.index_put((active,), trail[-1])
+    return result.index_put((active,), iterates[-1])
 
 
-def _leap(trail: list[Tensor], factors: Tensor, weights: Tensor) -> Tensor:
+def _extrapolate(iterates: list[Tensor], factors: Tensor, weights: Tensor) -> Tensor:
     """Extrapolate three iterates to their limit, where that does not raise the cost.
 
     Plain steps crawl where the barycenter is about to change rank.
     """
-    first, second, third = trail
+    first, second, third = iterates
     velocity, bend = second - first, third - 2 * second + first
-    reach = divide(_energy(velocity), _energy(bend)).sqrt().clamp(1, MAX_LEAP)[:, None, None]
+    reach = (
+        divide(_norm_squared(velocity), _norm_squared(bend))
+        .sqrt()
+        .clamp(1, MAX_EXTRAPOLATION)[:, None, None]
+    )
     landed = _step(first + 2 * reach * velocity + reach.square() * bend, factors, weights)
-    # The cost of a step's result is a constant less its energy.
-    better = _energy(landed) >= (1 - 1e-14) * _energy(third)
+    # The cost of a step's result is a constant less its squared norm.
+    better = _norm_squared(landed) >= (1 - 1e-14) * _norm_squared(third)
     return landed.where(better[:, None, None], third)
 
 
@@ -105,10 +116,12 @@ class _FixedPoint(torch.autograd.Function):
     """The limit of the iteration, differentiated there: memory does not grow with the steps."""
 
     @staticmethod
-    def forward(ctx: Any, factors: Tensor, weights: Tensor, *limits: Any) -> Tensor:
-        result = _iterate(factors, weights, *limits)
+    def forward(
+        ctx: Any, factors: Tensor, weights: Tensor, tolerance: float, iterations: int
+    ) -> Tensor:
+        result = _iterate(factors, weights, tolerance, iterations)
         ctx.save_for_backward(result, factors, weights)
-        ctx.limits = limits
+        ctx.limits = tolerance, iterations
         return result
 
     @staticmethod
@@ -122,12 +135,13 @@ class _FixedPoint(torch.autograd.Function):
             current, factors, weights = (x.detach()[active] for x in ctx.saved_tensors)
             with torch.enable_grad():
                 stepped = _step(current.requires_grad_(), factors, weights)
-            previous, (term,) = term, torch.autograd.grad(stepped, current, term)
+            previous = term
+            (term,) = torch.autograd.grad(stepped, current, term)
             adjoint.index_add_(0, active, term)
             # A term that has stopped changing lies along the rotations, which alter nothing.
-            moving = _energy(term - previous) > tolerance**2 * _energy(adjoint[active])
+            moving = _norm_squared(term - previous) > tolerance**2 * _norm_squared(adjoint[active])
             # At a true minimum no term grows; rounding at a singular matrix must not make it so.
-            moving &= _energy(term) < _energy(previous)
+            moving &= _norm_squared(term) < _norm_squared(previous)
             active, term = active[moving], term[moving]
             if not len(active):
                 break

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdt.checks import check_count, check_finite, check_positive, check_weights
 from torchdt.linalg.barycenter import MAX_ITERATIONS, barycenter_factor
-from torchdt.linalg.matrices import check_square, power
+from torchdt.linalg.matrices import abs_squared, check_square
 from torchdt.linalg.polar import align
 from torchdt.linalg.roots import sqrtm
 from torchdt.tensors import as_double, full_precision, has_values, map_matrices, safe_sqrt
@@ -25,9 +25,9 @@ def bures_distance(a: Tensor, b: Tensor, squared: bool = False) -> Tensor:
     near matrices suffer no cancellation. Differentiable in both; at zero the gradient is zero.
 
     Args:
-        a: Shape ``(..., d, d)``.
-        b: Shape ``(..., d, d)``; the batch axes broadcast.
-        squared: Return :math:`d^2`.
+        a: The first covariances, ``(..., d, d)``.
+        b: The second covariances, ``(..., d, d)``; the batch axes broadcast.
+        squared: Return :math:`d^2` instead of :math:`d`.
     """
     dtype, roots = _roots(a=a, b=b)
     result = squared_factor_distance(*roots)
@@ -41,9 +41,9 @@ def bures_geodesic(a: Tensor, b: Tensor, t: float | Tensor) -> Tensor:
     Differentiable in all three arguments.
 
     Args:
-        a: Shape ``(..., d, d)``.
-        b: Shape ``(..., d, d)``.
-        t: In [0, 1]; a tensor broadcasts against the batch axes.
+        a: The covariances at ``t = 0``, ``(..., d, d)``.
+        b: The covariances at ``t = 1``, ``(..., d, d)``.
+        t: The position on the geodesic, in [0, 1]; a tensor broadcasts against the batch axes.
     """
     dtype, roots = _roots(a=a, b=b)
     t = torch.as_tensor(t, dtype=torch.float64, device=a.device)
@@ -68,7 +68,7 @@ def bures_barycenter(
     ``RuntimeWarning`` if the iterations run out.
 
     Args:
-        matrices: Shape ``(K, ..., d, d)``.
+        matrices: The covariances to average, ``(K, ..., d, d)``.
         weights: Shape ``(K,)``, or ``(K, ...)`` broadcasting against the batch axes. They must not
             be negative, and are normalised.
         tolerance: Stop when a step changes a matrix by less than this share of its norm. At
@@ -83,8 +83,9 @@ def bures_barycenter(
         raise ValueError(f"matrices must have shape (K, ..., d, d), got {tuple(matrices.shape)}")
     weights = check_weights(weights, len(matrices), matrices, dim=0)
     _check_batches(matrices=matrices.shape[1:-2], weights=weights.shape[1:])
-    limits = check_positive(tolerance, "tolerance"), check_count(iterations, "iterations")
-    factor = barycenter_factor(list(roots), weights.movedim(0, -1), *limits)
+    tolerance = check_positive(tolerance, "tolerance")
+    iterations = check_count(iterations, "iterations")
+    factor = barycenter_factor(list(roots), weights.movedim(0, -1), tolerance, iterations)
     return (factor @ factor.mH).to(dtype)
 
 
@@ -94,9 +95,9 @@ def squared_factor_distance(a: Tensor, b: Tensor) -> Tensor:
     def distance(a: Tensor, b: Tensor) -> Tensor:
         a, b = as_double(a), as_double(b)
         # At the best rotation a change of rotation costs nothing, so each side may hold it fixed.
-        result = power(a - align(b.detach(), a.detach())).sum((-2, -1))
+        result = abs_squared(a - align(b.detach(), a.detach())).sum((-2, -1))
         if b.requires_grad:
-            other = power(b - align(a.detach(), b.detach())).sum((-2, -1))
+            other = abs_squared(b - align(a.detach(), b.detach())).sum((-2, -1))
             result = result + (other - other.detach())
         return result
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, addcmul
 
-from torchdt.linalg.matrices import power
+from torchdt.linalg.matrices import abs_squared
 from torchdt.tensors import has_values
 
 # At unit trace, an eigenvalue below this is rounding error.
@@ -39,14 +39,14 @@ def small_root(a: Tensor, general: Callable[[Tensor], Tensor]) -> Tensor:
     half = (scale / 2).to(wide)
     # The matrix is [[x, w, v*], [w*, y, u], [v, u*, z]].
     u, v, w = ((a[:, i, j] + a[:, j, i].conj()).to(wide).mul_(half) for i, j in _CYCLE)
-    uu, vv, ww = power(u), power(v), power(w)
+    uu, vv, ww = abs_squared(u), abs_squared(v), abs_squared(w)
     vw, wu, uv = ((p * q).conj_physical_() for p, q in ((v, w), (w, u), (u, v)))
 
     # Eliminating with the first row keeps the determinant accurate as the rank falls.
     pivot = x.clamp_min(NEGLIGIBLE**2)
-    minors = (pivot * y).sub_(ww).mul_((pivot * z).sub_(vv)).sub_(power((pivot * u).sub_(vw)))
+    minors = (pivot * y).sub_(ww).mul_((pivot * z).sub_(vv)).sub_(abs_squared((pivot * u).sub_(vw)))
     pairs = addcmul(x * y, x + y, z) - (uu + vv + ww)
-    constant, linear, quadratic = _polynomial(pairs, minors.div_(pivot)).mul_(trace.sqrt_())
+    constant, linear, quadratic = _root_coefficients(pairs, minors.div_(pivot)).mul_(trace.sqrt_())
 
     root = torch.empty_like(a, memory_format=torch.contiguous_format)
     for i, (entry, others) in enumerate([(x, vv + ww), (y, ww + uu), (z, uu + vv)]):
@@ -57,61 +57,64 @@ def small_root(a: Tensor, general: Callable[[Tensor], Tensor]) -> Tensor:
     ):
         upper = (entry * addcmul(linear, quadratic, 1 - third)).addcmul_(product, quadratic)
         root[:, i, j], root[:, j, i] = upper, upper.conj()
-    if has_values(a) and (indefinite := (pairs < -1e-4) | (vv + ww > 2 * x + 1e-8)).any():
-        root[indefinite] = general(a[indefinite])
+    if has_values(a):
+        indefinite = (pairs < -1e-4) | (vv + ww > 2 * x + 1e-8)
+        if indefinite.any():
+            root[indefinite] = general(a[indefinite])
     return root
 
 
 def small_polar(m: Tensor) -> Tensor:
     """Return the unitary polar factors of double-precision ``(N, d, d)``, for ``d`` up to 3."""
     d = m.shape[-1]
-    x = _unit(m.permute(1, 2, 0).contiguous())
+    x = _normalise(m.permute(1, 2, 0).contiguous())
     identity = torch.eye(3, dtype=m.dtype, device=m.device).unsqueeze(-1)
     if d < 3:
         x = torch.nn.functional.pad(x, (0, 0, 0, 3 - d, 0, 3 - d))
         x[d:, d:] = identity[d:, d:]
-        x = _unit(x)
+        x = _normalise(x)
     cofactors = _cofactors(x)
     # Below rank 2 the factor is not unique; a nudge picks one.
     ambiguous = _norm_squared(cofactors) < NEGLIGIBLE / 16
     if not has_values(m) or ambiguous.any():
-        x = _unit(addcmul(x, identity, ambiguous.double(), value=NEGLIGIBLE**0.5))
+        x = _normalise(addcmul(x, identity, ambiguous.double(), value=NEGLIGIBLE**0.5))
         cofactors = _cofactors(x)
     # Cofactors of cofactors are the matrix times its determinant, accurate also near rank 1.
     determinant = (_cofactors(cofactors) * x.conj()).sum((0, 1))
-    volume, pairs = determinant.abs(), _norm_squared(cofactors)
+    volume = determinant.abs()
+    pairs = _norm_squared(cofactors)
 
     large = _largest_eigenvalue(pairs, volume.square())
     first = large.sqrt()
     product = volume / first  # of the two lower singular values
     lower = ((pairs - product.square()) / large + 2 * product).sqrt_()  # their sum
     phase = (determinant / volume).where(volume > TINY, 1)
-    cube = _product(_product(x, x.transpose(0, 1).conj()), x)
+    cube = _matmul(_matmul(x, x.transpose(0, 1).conj()), x)
     factor = x * (large + first * lower + lower.square() - product) - cube
     factor.addcmul_(cofactors.conj(), phase * (first + lower))
     return (factor / (lower * (large + first * lower + product)))[:d, :d].permute(2, 0, 1)
 
 
-def small_norm(m: Tensor) -> Tensor:
+def small_spectral_norm(m: Tensor) -> Tensor:
     """Return the largest singular values of double-precision ``(N, 3, 3)``."""
     planes = m.permute(1, 2, 0).contiguous()
-    x = _unit(planes)
+    x = _normalise(planes)
     cofactors = _cofactors(x)
-    determinant = power((x[0] * cofactors[0]).sum(0))
-    return (
-        _largest_eigenvalue(_norm_squared(cofactors), determinant) * _norm_squared(planes)
-    ).sqrt()
+    determinant = abs_squared((x[0] * cofactors[0]).sum(0))
+    largest = _largest_eigenvalue(_norm_squared(cofactors), determinant)
+    return (largest * _norm_squared(planes)).sqrt()
 
 
 def _norm_squared(planes: Tensor) -> Tensor:
-    return power(planes).sum((0, 1))
+    return abs_squared(planes).sum((0, 1))
 
 
-def _unit(planes: Tensor) -> Tensor:
+def _normalise(planes: Tensor) -> Tensor:
     return planes * _norm_squared(planes).clamp_min_(TINY).rsqrt_()
 
 
-def _product(a: Tensor, b: Tensor) -> Tensor:
+def _matmul(a: Tensor, b: Tensor) -> Tensor:
+    """Multiply matrices that are laid out as planes, ``(3, 3, N)``."""
     return (a[:, :1] * b[0]).addcmul_(a[:, 1:2], b[1]).addcmul_(a[:, 2:], b[2])
 
 
@@ -129,12 +132,12 @@ def _largest_eigenvalue(pairs: Tensor, determinant: Tensor) -> Tensor:
     return (1 + 2 * radius * cosine.clamp_(-1, 1).acos_().div_(3).cos_()) / 3
 
 
-def _polynomial(pairs: Tensor, determinant: Tensor) -> Tensor:
+def _root_coefficients(pairs: Tensor, determinant: Tensor) -> Tensor:
     """Return ``c``, ``(3, N)``, with ``√A = c₀ + c₁A + c₂A²``, for matrices of unit trace.
 
     Args:
         pairs: The sum of the products of two eigenvalues.
-        determinant: The product of all three.
+        determinant: The product of all three eigenvalues.
     """
     # Viète's formula would give the two small eigenvalues to half precision only.
     large = _largest_eigenvalue(pairs, determinant)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 # Eigenvalues closer than this share of the largest count as equal.
-TIE = 1e-10
+TIE_TOLERANCE = 1e-10
 
 
 def eigh(a: Tensor) -> tuple[Tensor, Tensor]:
@@ -17,7 +17,7 @@ def eigh(a: Tensor) -> tuple[Tensor, Tensor]:
     into each other; ``torch.linalg.eigh`` gives NaN there.
 
     Args:
-        a: Real symmetric ``(..., d, d)``.
+        a: Real symmetric matrices, ``(..., d, d)``.
     """
     return _Eigh.apply(a)
 
@@ -37,9 +37,11 @@ class _Eigh(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, of_values: Tensor, of_vectors: Tensor) -> Tensor:
+    def backward(ctx: Any, grad_values: Tensor, grad_vectors: Tensor) -> Tensor:
         values, vectors = ctx.saved_tensors
         gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
-        distinct = gaps.abs() > TIE * values.abs().amax(-1)[..., None, None]
-        inner = vectors.mT @ of_vectors / gaps.where(distinct, torch.inf) + of_values.diag_embed()
+        distinct = gaps.abs() > TIE_TOLERANCE * values.abs().amax(-1)[..., None, None]
+        inner = (
+            vectors.mT @ grad_vectors / gaps.where(distinct, torch.inf) + grad_values.diag_embed()
+        )
         return vectors @ (inner + inner.mT) @ vectors.mT / 2

@@ -27,7 +27,7 @@ def trace(a: Tensor) -> Tensor:
     return a.diagonal(dim1=-2, dim2=-1).real.sum(-1)
 
 
-def power(x: Tensor) -> Tensor:
+def abs_squared(x: Tensor) -> Tensor:
     """Return the squared modulus of each entry."""
     return torch.addcmul(x.real.square(), x.imag, x.imag) if x.is_complex() else x.square()
 

@@ -44,7 +44,7 @@ def affine_weights(local: Tensor, *, ridge: float = 1e-3) -> Tensor:
 
     Args:
         local: The Gram matrix ``(..., K, K)`` of the neighbours' offsets (Roweis and Saul, 2000).
-        ridge: Share of its trace added to its diagonal; repeated frames make it singular.
+        ridge: The share of the trace added to the diagonal, since repeated frames make it singular.
     """
     ones = local.new_ones(*local.shape[:-1], 1)
     weights = torch.linalg.solve_ex(add_ridge(local, ridge), ones).result.squeeze(-1)
@@ -71,10 +71,11 @@ def convex_weights(points: Tensor, known: Tensor, neighbours: int) -> Tensor:
     """
     near = fading_weights(distances_to(points, known), neighbours)
     anchor = (near @ known).unsqueeze(-2)
-    chords, left = known.unsqueeze(-3) - anchor, points.unsqueeze(-2) - anchor
+    chords = known.unsqueeze(-3) - anchor
+    residual = points.unsqueeze(-2) - anchor
     lengths = chords.square().sum(-1)
     lengths = lengths.maximum(COINCIDENT**2 * lengths.detach().amax(-1, keepdim=True))
-    shares = divide((chords * left).sum(-1), lengths).clamp(0, 1)
-    misses = safe_sqrt((left - shares.unsqueeze(-1) * chords).square().sum(-1))
+    shares = divide((chords * residual).sum(-1), lengths).clamp(0, 1)
+    misses = safe_sqrt((residual - shares.unsqueeze(-1) * chords).square().sum(-1))
     far = fading_weights(misses, neighbours) * shares
     return near * (1 - far.sum(-1, keepdim=True)) + far

@@ -7,7 +7,7 @@ from torchdt.checks import check_positive, check_tensor
 from torchdt.tensors import as_float
 
 # Stands in for the logarithm of zero, whose gradient is NaN.
-IMPOSSIBLE = -1e30
+LOG_ZERO = -1e30
 
 
 def shortest_path(costs: Tensor, temperature: float = 0) -> tuple[Tensor, Tensor]:
@@ -19,36 +19,39 @@ def shortest_path(costs: Tensor, temperature: float = 0) -> tuple[Tensor, Tensor
     probability.
 
     Args:
-        costs: Shape ``(..., L, K, K)``: from a node of one layer to a node of the next. Infinity
-            stands for no edge, and a graph with no path costs infinity.
-        temperature: In the units of the costs.
+        costs: The cost of each edge from a node of one layer to a node of the next,
+            ``(..., L, K, K)``. Infinity stands for no edge; a graph with no path costs infinity.
+        temperature: How soft the minimum is, in the units of the costs.
     """
     check_tensor(costs, "costs", "L, K, K")
     if costs.shape[-1] != costs.shape[-2] or 0 in costs.shape[-3:]:
         raise ValueError(f"costs must have shape (..., L, K, K), got {tuple(costs.shape)}")
     if not costs.is_floating_point():
         raise TypeError(f"costs must be floating point, got {costs.dtype}; convert them first")
-    costs, count = as_float(costs), costs.shape[-1]
+    costs = as_float(costs)
+    count = costs.shape[-1]
     if check_positive(temperature, "temperature", or_zero=True) == 0:
         nodes = best_nodes(costs).unsqueeze(-1)
         edges = costs.flatten(-2).gather(-1, nodes[..., :-1, :] * count + nodes[..., 1:, :])
         return edges.sum((-2, -1)), (nodes == torch.arange(count, device=costs.device)).to(costs)
 
-    layers = (-costs / temperature).clamp_min(IMPOSSIBLE).unbind(-3)
-    before, after = [torch.zeros_like(layers[0][..., 0])], [torch.zeros_like(layers[0][..., 0])]
+    layers = (-costs / temperature).clamp_min(LOG_ZERO).unbind(-3)
+    # The forward-backward algorithm, in logarithms.
+    before = [torch.zeros_like(layers[0][..., 0])]
+    after = [torch.zeros_like(layers[0][..., 0])]
     for early, late in zip(layers, reversed(layers), strict=True):
         before.append((before[-1].unsqueeze(-1) + early).logsumexp(-2))
         after.append((after[-1].unsqueeze(-2) + late).logsumexp(-1))
     through = torch.stack(before, -2) + torch.stack(after[::-1], -2)
     total = before[-1].logsumexp(-1)
-    return (-temperature * total).where(total > IMPOSSIBLE / 2, torch.inf), through.softmax(-1)
+    return (-temperature * total).where(total > LOG_ZERO / 2, torch.inf), through.softmax(-1)
 
 
 def best_nodes(costs: Tensor) -> Tensor:
     """Return the cheapest path's node in each layer, ``(..., L + 1)``.
 
     Args:
-        costs: Shape ``(..., L, K, K)``: from a node of one layer to a node of the next.
+        costs: The cost of each edge from one layer to the next, ``(..., L, K, K)``.
     """
     # With the graphs on the last axis, every step is a few long vector operations.
     layers = costs.detach().reshape(-1, *costs.shape[-3:]).permute(1, 2, 3, 0).contiguous()

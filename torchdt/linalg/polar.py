@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchdt.linalg.closed_forms import small_polar
-from torchdt.linalg.matrices import power
+from torchdt.linalg.matrices import abs_squared
 from torchdt.linalg.roots import map_eigh, solve_sylvester
 from torchdt.tensors import map_matrices
 
@@ -18,13 +18,13 @@ def align(factor: Tensor, target: Tensor) -> Tensor:
     Their Frobenius distance is then the Bures distance of their covariances.
 
     Args:
-        factor: Double-precision ``(..., d, r)``, or one column ``(..., d, 1)``.
-        target: Shape ``(..., d, r)``.
+        factor: The double-precision factor to rotate, ``(..., d, r)`` or ``(..., d, 1)``.
+        target: The factor to approach, ``(..., d, r)``.
     """
     if factor.shape[-1] > 1:
         return factor @ _Polar.apply(factor.mH @ target)
     row = (factor.conj() * target).sum(-2, keepdim=True)
-    length = power(row).sum(-1, keepdim=True)
+    length = abs_squared(row).sum(-1, keepdim=True)
     # Between orthogonal factors any direction is as near as any other.
     fallback = torch.eye(1, row.shape[-1], dtype=row.dtype, device=row.device)
     return factor * (row * length.where(length > 0, 1).rsqrt()).where(length > 0, fallback)

@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 
 from torchdt.linalg.matrices import add_ridge, identity_like, inverse
 from torchdt.linalg.roots import sqrtm
-from torchdt.randomness import replay
+from torchdt.randomness import clone_generator
 
 # Share of the power added before whitening. It keeps grey-as-RGB clips invertible and
 # every singular value of the transition below 1.
@@ -37,7 +37,7 @@ def free_form(transition: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(innovation, transition, upper=False)
 
 
-def lift(pair: Tensor) -> tuple[Tensor, Tensor]:
+def ar_from_covariance(pair: Tensor) -> tuple[Tensor, Tensor]:
     """Return the colouring ``S = ((G₀ + G₁)/2)^½`` and the transition ``P = G₁^-½ C G₀^-½``.
 
     ``Γ = [[G₀, C*], [C, G₁]]`` is the covariance of a value and the next, and ``x = S z``.
@@ -65,15 +65,17 @@ def drawn_states(
     """Yield white states under random noise: for ever, or one loop of ``period`` states.
 
     Args:
-        step: Takes a state and a frame of noise, and returns the next state.
-        draw: Starts an endless, lazy source of noise frames on a generator.
+        step: A function from a state and a frame of noise to the next state.
+        draw: A function that starts an endless, lazy source of noise frames on a generator.
         period: The length of the loop, if any.
         generator: The source of randomness.
         device: Where the noise is drawn without a generator.
     """
     if period is None:
         return accumulate(draw(generator), step)
-    return _loop(step, period, draw(generator), draw(generator), draw(replay(generator, device)))
+    return _loop(
+        step, period, draw(generator), draw(generator), draw(clone_generator(generator, device))
+    )
 
 
 def driven_states(step: Step, noise: Iterable[Tensor], period: int | None) -> Iterator[Tensor]:

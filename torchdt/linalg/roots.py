@@ -16,7 +16,7 @@ from torchdt.tensors import as_double, as_float, chunk_length, full_precision, m
 # CUDA's batched eigensolver fails on larger batches.
 EIGH_BATCH = 2**14
 # Eigenvalues under this many roundings of the largest one cannot be told from zero.
-ROUNDINGS = 4
+ZERO_EPSILONS = 4
 
 
 @full_precision()
@@ -31,7 +31,7 @@ def sqrtm(a: Tensor) -> Tensor:
     that part is set to zero, as in a pseudo-inverse.
 
     Args:
-        a: Shape ``(..., d, d)``, real or complex.
+        a: Real or complex matrices, ``(..., d, d)``.
     """
     check_square(a, "a")
     if a.shape[-1] > 3:  # the closed form just passes NaN on, but the eigensolver would fail
@@ -49,7 +49,7 @@ def map_eigh(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
 def general_root(a: Tensor) -> Tensor:
     """Return the root of matrices of any size, from their eigenvectors."""
     values, vectors = torch.linalg.eigh(as_double(a + a.mH) / 2)
-    floor = ROUNDINGS * torch.finfo(values.dtype).eps * values[..., -1:]
+    floor = ZERO_EPSILONS * torch.finfo(values.dtype).eps * values[..., -1:]
     roots = values.where(values > floor.abs(), 0).sqrt()
     return ((vectors * roots.unsqueeze(-2)) @ vectors.mH).to(a.dtype)
 
@@ -57,7 +57,7 @@ def general_root(a: Tensor) -> Tensor:
 def solve_sylvester(root: Tensor, right: Tensor) -> Tensor:
     """Return the ``G`` with ``root G + G root = right``, zero on the null space."""
     values, vectors = torch.linalg.eigh(root)
-    floor = (ROUNDINGS * torch.finfo(values.dtype).eps) ** 0.5 * values[..., -1:, None]
+    floor = (ZERO_EPSILONS * torch.finfo(values.dtype).eps) ** 0.5 * values[..., -1:, None]
     sums = values.unsqueeze(-1) + values.unsqueeze(-2)
     rotated = vectors.mH @ right @ vectors
     return vectors @ (rotated / sums.where(sums > floor.abs(), torch.inf)) @ vectors.mH
@@ -67,11 +67,10 @@ class _Root(torch.autograd.Function):
     @staticmethod
     def forward(a: Tensor) -> Tensor:
         general = partial(map_eigh, general_root)
-        root = (
-            map_matrices(partial(small_root, general=general), a)
-            if a.shape[-1] <= 3
-            else general(a)
-        )
+        if a.shape[-1] <= 3:
+            root = map_matrices(partial(small_root, general=general), a)
+        else:
+            root = general(a)
         # Autograd forbids editing a view that was made inside a Function.
         return root.detach()
 

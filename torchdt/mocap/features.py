@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdt.checks import check_tensor
-from torchdt.mocap.rotations import about, from_columns, from_euler, to_euler, unwrap
+from torchdt.mocap.rotations import axis_rotation, from_columns, from_euler, to_euler, unwrap
 from torchdt.mocap.skeleton import Motion, check_motion
 
 
@@ -20,22 +20,23 @@ def to_features(motion: Motion) -> Tensor:
     check_motion(motion)
     if len(motion.values) < 2:
         raise ValueError(f"motion must have at least 2 frames, got {len(motion.values)}")
-    up, unit, parts = motion.up_axis(), _unit(motion), []
+    up, unit = motion.up_axis(), _longest_bone(motion)
+    parts = []
     for joint, (moves, turns) in zip(motion.joints, motion.channels(), strict=True):
-        place, angles = motion.values[:, moves.columns], motion.values[:, turns.columns].deg2rad()
+        place = motion.values[:, moves.columns]
+        angles = motion.values[:, turns.columns].deg2rad()
         if sorted(turns.axes) != [0, 1, 2]:
             parts += [place / unit, unwrap(angles)]
             continue
         rotation = from_euler(angles, turns.axes)
         if joint.parent < 0 and sorted(moves.axes) == [0, 1, 2]:
-            place, heading = (
-                place[:, [moves.axes.index(a) for a in range(3)]],
-                _heading(rotation, up),
-            )
-            stride = (about(up, -heading) @ _changes(place).unsqueeze(-1)).squeeze(-1)
+            place = place[:, [moves.axes.index(a) for a in range(3)]]
+            heading = _heading(rotation, up)
+            stride = (axis_rotation(up, -heading) @ _differences(place).unsqueeze(-1)).squeeze(-1)
             stride[:, up] = place[:, up]
-            place, rotation = stride, about(up, -heading) @ rotation
-            parts.append(_changes(heading).unsqueeze(1))
+            place = stride
+            rotation = axis_rotation(up, -heading) @ rotation
+            parts.append(_differences(heading).unsqueeze(1))
         parts += [place / unit, rotation[..., :2].flatten(1)]
     return torch.cat(parts, 1)
 
@@ -43,30 +44,37 @@ def to_features(motion: Motion) -> Tensor:
 def from_features(features: Tensor, like: Motion) -> Motion:
     """Turn ``(T, D)`` into a take with the skeleton, rate and starting place of ``like``."""
     check_tensor(features, "features", "T, D")
-    if features.shape[1:] != (size := to_features(like).shape[1:]):
+    size = to_features(like).shape[1:]
+    if features.shape[1:] != size:
         raise ValueError(f"features must have shape (T, {size[0]}), got {tuple(features.shape)}")
-    up, unit, columns = like.up_axis(), _unit(like), iter(features.to(like.values).T)
+    up, unit = like.up_axis(), _longest_bone(like)
+    columns = iter(features.to(like.values).T)
     values = like.values.new_zeros(len(features), like.values.shape[1])
 
     def take(count: int) -> Tensor:
         return torch.stack([next(columns) for _ in range(count)], 1) if count else values[:, :0]
 
     for joint, (moves, turns) in zip(like.joints, like.channels(), strict=True):
-        full = sorted(turns.axes) == [0, 1, 2]
-        roaming = full and joint.parent < 0 and sorted(moves.axes) == [0, 1, 2]
-        turning, place = take(int(roaming)), take(len(moves.axes)) * unit
-        angles = take(6 if full else len(turns.axes))
-        if full:
+        three_angles = sorted(turns.axes) == [0, 1, 2]
+        is_free_root = three_angles and joint.parent < 0 and sorted(moves.axes) == [0, 1, 2]
+        turning = take(1 if is_free_root else 0)
+        place = take(len(moves.axes)) * unit
+        angles = take(6 if three_angles else len(turns.axes))
+        if three_angles:
             rotation = from_columns(angles.view(-1, 3, 2))
-            if roaming:
+            if is_free_root:
                 first = from_euler(like.values[:1, turns.columns].deg2rad(), turns.axes)
-                heading = about(up, _heading(first, up) + _totals(turning[:, 0]))
-                strides = _totals((heading @ place.unsqueeze(-1)).squeeze(-1))[:, moves.axes]
-                rotation, height = heading @ rotation, place[:, up]
+                heading = axis_rotation(up, _heading(first, up) + _exclusive_cumsum(turning[:, 0]))
+                strides = _exclusive_cumsum((heading @ place.unsqueeze(-1)).squeeze(-1))[
+                    :, moves.axes
+                ]
+                rotation = heading @ rotation
+                height = place[:, up]
                 place = like.values[0, moves.columns] + strides
                 place[:, moves.axes.index(up)] = height
             angles = unwrap(to_euler(rotation, turns.axes))
-        values[:, moves.columns], values[:, turns.columns] = place, angles.rad2deg()
+        values[:, moves.columns] = place
+        values[:, turns.columns] = angles.rad2deg()
     return replace(like, values=values)
 
 
@@ -78,16 +86,17 @@ def _heading(rotation: Tensor, up: int) -> Tensor:
     )
 
 
-def _changes(values: Tensor) -> Tensor:
+def _differences(values: Tensor) -> Tensor:
     """Return each frame's change to the next; the last repeats the one before."""
     changes = values.diff(dim=0)
     return torch.cat([changes, changes[-1:]])
 
 
-def _totals(changes: Tensor) -> Tensor:
+def _exclusive_cumsum(changes: Tensor) -> Tensor:
+    """Return the sum of the changes before each frame."""
     return changes.cumsum(0) - changes
 
 
-def _unit(motion: Motion) -> float:
+def _longest_bone(motion: Motion) -> float:
     """Return the longest bone, so that lengths weigh about as much as angles."""
     return max((math.hypot(*j.offset) for j in motion.joints if j.parent >= 0), default=0) or 1

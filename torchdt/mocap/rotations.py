@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 
-def about(axis: int, angle: Tensor) -> Tensor:
+def axis_rotation(axis: int, angle: Tensor) -> Tensor:
     """Return the rotations ``(..., 3, 3)`` about one axis."""
     cos, sin, zero = angle.cos(), angle.sin(), torch.zeros_like(angle)
     entries = torch.stack([zero + 1, zero, zero, zero, cos, -sin, zero, sin, cos], -1)
@@ -17,9 +17,9 @@ def about(axis: int, angle: Tensor) -> Tensor:
 
 def from_euler(angles: Tensor, axes: Sequence[int]) -> Tensor:
     """Multiply the rotations by ``(..., len(axes))`` in the order given, as BVH does."""
-    matrix = about(0, angles.new_zeros(angles.shape[:-1]))
+    matrix = axis_rotation(0, angles.new_zeros(angles.shape[:-1]))
     for axis, angle in zip(axes, angles.unbind(-1), strict=True):
-        matrix = matrix @ about(axis, angle)
+        matrix = matrix @ axis_rotation(axis, angle)
     return matrix
 
 
@@ -28,7 +28,8 @@ def to_euler(matrix: Tensor, axes: Sequence[int]) -> Tensor:
     i, j, k = axes
     sign = 1 if (j - i) % 3 == 1 else -1
     first = torch.atan2(-sign * matrix[..., j, k], matrix[..., k, k])
-    rest = about(i, -first) @ matrix  # whatever the first angle is, the others make up for it
+    # Whatever the first angle is, the others make up for it.
+    rest = axis_rotation(i, -first) @ matrix
     second = torch.atan2(sign * rest[..., i, k], rest[..., k, k])
     third = torch.atan2(sign * rest[..., j, i], rest[..., j, j])
     return torch.stack([first, second, third], -1)

@@ -16,10 +16,10 @@ class Joint(NamedTuple):
 
     name: str
     parent: int
-    """Its index among the joints; -1 for a root."""
+    """The parent's index among the joints; -1 for a root."""
     offset: tuple[float, ...]
     channels: tuple[str, ...] = ()
-    """Such as ``"Xposition"`` or ``"Zrotation"``."""
+    """The names of the joint's channels, such as ``"Xposition"`` or ``"Zrotation"``."""
 
 
 class Channels(NamedTuple):
@@ -83,7 +83,7 @@ class Motion:
 
 
 def check_motion(motion: object) -> None:
-    """Require a take."""
+    """Require a :class:`Motion`."""
     if not isinstance(motion, Motion):
         raise TypeError(
             f"motion must be a Motion, got {type(motion).__name__}; "

@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def dilate(mask: Tensor, radius: int) -> Tensor:
-    """Grow a boolean mask ``(..., H, W)`` by so many pixels in each direction."""
+    """Grow a boolean mask ``(..., H, W)`` by ``radius`` pixels in each direction."""
     if radius == 0:
         return mask
     height, width = mask.shape[-2:]

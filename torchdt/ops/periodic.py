@@ -19,7 +19,7 @@ def periodic_component(x: Tensor, dims: Sequence[int] = (-2, -1)) -> Tensor:
     Differentiable in ``x``.
 
     Args:
-        x: Any shape.
+        x: An image, a video or any other tensor of two axes or more.
         dims: The axes to make periodic: ``(-2, -1)`` for frames, ``(-4, -2, -1)`` for a video.
     """
     check_tensor(x, "x", "H, W")
@@ -28,7 +28,8 @@ def periodic_component(x: Tensor, dims: Sequence[int] = (-2, -1)) -> Tensor:
     axes = [dim % x.ndim for dim in dims if -x.ndim <= dim < x.ndim]
     if not axes or len(set(axes)) != len(dims):
         raise ValueError(f"dims must be distinct axes of x, of shape {tuple(x.shape)}; got {dims}")
-    x, size = as_float(x), [x.shape[dim] for dim in axes]
+    x = as_float(x)
+    size = [x.shape[dim] for dim in axes]
     transform = PeriodicTransform(size, [dim - x.ndim for dim in axes], x)
     return torch.fft.irfftn(transform(x), size, axes, norm="ortho")
 
@@ -41,7 +42,7 @@ class PeriodicTransform:
 
     Args:
         size: The lengths of the axes to transform.
-        dims: Those axes, counted from the end.
+        dims: The axes to transform, counted from the end.
         like: A real tensor that gives the precision and the device.
     """
 

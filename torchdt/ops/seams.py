@@ -15,8 +15,9 @@ def cut(mismatch: Tensor) -> Tensor:
     """Return the new block's share along the cheapest cut: 0 before it, ½ on it, 1 after it.
 
     Args:
-        mismatch: Shape ``(..., length, width)``. The cut runs the length of this strip, and moves
-            by at most a pixel a row. Summed over time, it gives a cut that cannot flicker.
+        mismatch: How much the blocks differ in their overlap, ``(..., length, width)``. The cut
+            runs the length of this strip, and moves by at most a pixel a row. A mismatch summed
+            over time gives a cut that cannot flicker.
     """
     across = torch.arange(mismatch.shape[-1], device=mismatch.device)
     too_far = (across.unsqueeze(1) - across).abs() > 1

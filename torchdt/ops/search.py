@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdt.tensors import chunk_length
 
-# Up to so many planes, adding their products one by one beats forming them all and summing.
+# Up to this many planes, adding their products one by one beats forming them all and summing.
 FEW_PLANES = 4
 
 
@@ -20,7 +20,8 @@ class Search:
     places where the block lies inside. Leading axes broadcast.
 
     Args:
-        planes: Shape ``(..., F, H, W)``. Centre their values, or rounding blurs small distances.
+        planes: The planes to search, ``(..., F, H, W)``. Centre their values, or rounding blurs
+            small distances.
     """
 
     def __init__(self, planes: Tensor) -> None:

@@ -7,9 +7,9 @@ from torch.nn.functional import avg_pool2d, interpolate
 from torchdt.tensors import divide
 
 # Frames over which a known value fades into a hole in time.
-FADE = 6
+FADE_FRAMES = 6
 # Pixels within which a known neighbour counts as a rim.
-RIM = 2
+RIM_WIDTH = 2
 
 
 def spread(values: Tensor, known: Tensor, reach: int | None = None) -> Tensor:
@@ -18,8 +18,8 @@ def spread(values: Tensor, known: Tensor, reach: int | None = None) -> Tensor:
     Each frame is extended on its own; a frame with nothing known draws on its neighbours in time.
 
     Args:
-        values: Shape ``(T, C, H, W)``.
-        known: Boolean ``(T, 1, H, W)``.
+        values: The video, ``(T, C, H, W)``.
+        known: A boolean mask of the known pixels, ``(T, 1, H, W)``.
         reach: Fade to zero about this many pixels, or frames, from what is known; by default never.
     """
     weight = known.to(values.dtype)
@@ -32,22 +32,25 @@ def spread(values: Tensor, known: Tensor, reach: int | None = None) -> Tensor:
     return _pull_push(columns, seen.view(1, 1, -1, 1), reach)[0, :, :, 0].T.reshape(frames.shape)
 
 
-def carry(values: Tensor, known: Tensor) -> Tensor:
+def spread_in_time(values: Tensor, known: Tensor) -> Tensor:
     """Fade each pixel's known values into a hole that opens or closes over it all at once.
 
     Where a hole only moves, its rim passes over the pixel, and :func:`spread` has done the job.
     """
     if (known == known[0]).all():
         return values
-    sudden = 1 - spread(torch.ones_like(values[:, :1]), known, RIM)
+    sudden = 1 - spread(torch.ones_like(values[:, :1]), known, RIM_WIDTH)
+    values = _fade_forward(values, known, sudden)
+    return _fade_forward(values.flip(0), known.flip(0), sudden.flip(0)).flip(0)
+
+
+def _fade_forward(values: Tensor, known: Tensor, sudden: Tensor) -> Tensor:
+    """Fade each pixel's last known value into the unknown frames that follow it."""
     times = torch.arange(len(values), device=values.device).view(-1, 1, 1, 1)
-    for _ in ("forward", "backward"):
-        last = times.where(known, -1).cummax(0).values
-        weight = (1 - (times - last) / FADE).relu() * ((last >= 0) & ~known)
-        weight = weight * sudden.gather(0, (last + 1).clamp_max(len(values) - 1))
-        values = values.lerp(values.take_along_dim(last.relu(), 0), weight)
-        values, known, sudden = values.flip(0), known.flip(0), sudden.flip(0)
-    return values
+    last = times.where(known, -1).cummax(0).values
+    weight = (1 - (times - last) / FADE_FRAMES).relu().where((last >= 0) & ~known, 0)
+    weight = weight * sudden.gather(0, (last + 1).clamp_max(len(values) - 1))
+    return values.lerp(values.take_along_dim(last.relu(), 0), weight)
 
 
 def _pull_push(weighted: Tensor, weight: Tensor, reach: int | None) -> Tensor:
@@ -56,11 +59,12 @@ def _pull_push(weighted: Tensor, weight: Tensor, reach: int | None) -> Tensor:
         return mean
     if reach is not None and reach <= 1:
         return weighted
-    halves = (avg_pool2d(x, 2, ceil_mode=True) for x in (weighted, weight))
-    coarse, support = halves
+    coarse = avg_pool2d(weighted, 2, ceil_mode=True)
+    support = avg_pool2d(weight, 2, ceil_mode=True)
     # A coarse pixel is as good as known once a quarter of it is.
     trust = (4 * support).clamp_max(1)
-    filled = _pull_push(divide(coarse, support) * trust, trust, reach and reach // 2)
+    coarse_reach = None if reach is None else reach // 2
+    filled = _pull_push(divide(coarse, support) * trust, trust, coarse_reach)
     size = weight.shape[-2:]
     filled = interpolate(filled, scale_factor=2, mode="bilinear")[..., : size[0], : size[1]]
     return filled.lerp(mean, weight)

@@ -45,7 +45,8 @@ def to_texton(matrices: Tensor, size: Sequence[int]) -> Tensor:
 
 def column_copies(width: int, device: torch.device) -> Tensor:
     """Return how often each column of a half spectrum counts: twice, unless it mirrors itself."""
-    return 2 - (2 * torch.arange(width // 2 + 1, device=device) % width == 0).long()
+    mirrors_itself = 2 * torch.arange(width // 2 + 1, device=device) % width == 0
+    return torch.where(mirrors_itself, 1, 2)
 
 
 def apply_filter(planes: Tensor, x: Tensor, onto: Tensor | None = None) -> Tensor:
@@ -65,8 +66,8 @@ def resize_kernel(kernel: Tensor, size: Sequence[int]) -> Tensor:
     Each row is scaled to keep the variance of its output, which cropping would lower.
 
     Args:
-        kernel: Shape ``(..., rows, columns, *old_size)``.
-        size: The new lengths.
+        kernel: The filter, ``(..., rows, columns, *old_size)``.
+        size: The new lengths of its last axes.
     """
     row = tuple(range(-len(size) - 1, 0))
     variance = kernel.square().mean(row, keepdim=True)
@@ -84,7 +85,8 @@ def _recentre(kernel: Tensor, dim: int, length: int) -> Tensor:
     old = kernel.shape[dim]
     if old == length:
         return kernel
-    kept, gap = min(old, length), list(kernel.shape)
+    kept = min(old, length)
+    gap = list(kernel.shape)
     gap[dim] = length - kept
     head = kernel.narrow(dim, 0, kept - kept // 2)
     tail = kernel.narrow(dim, old - kept // 2, kept // 2)
@@ -97,8 +99,8 @@ def white_spectrum(
     """Draw the orthonormal ``rfftn`` of real white noise ``(*lead, *size)``, with no FFT.
 
     Args:
-        lead: The axes that are not transformed.
-        size: The lengths of those that are.
+        lead: The lengths of the axes that are not transformed.
+        size: The lengths of the axes that are transformed.
         like: A real tensor that gives the precision and the device.
         generator: The source of randomness.
     """

@@ -19,15 +19,17 @@ def welch_spectrum(centred: Tensor, window: Sequence[int], group: int) -> Tensor
     The windows wrap around the periodic component, so that the borders count as much as the rest.
 
     Args:
-        centred: Shape ``([B,] T, C, H, W)``.
-        window: Its frames, rows and columns.
-        group: The channels in a matrix. The last group is filled with zeros.
+        centred: The video less its mean, ``([B,] T, C, H, W)``.
+        window: The frames, rows and columns of a window.
+        group: How many channels share a matrix. The last group is filled with zeros.
     """
-    if dims := [dim for dim, side in zip((-4, -2, -1), window, strict=True) if side > 1]:
+    dims = [dim for dim, side in zip((-4, -2, -1), window, strict=True) if side > 1]
+    if dims:
         centred = periodic_component(centred, dims)
     x = pad(centred, (0, 0, 0, 0, 0, -centred.shape[-3] % group)).transpose(-4, -3)
     for dim, side in enumerate(window, x.ndim - 3):
-        length, within = x.shape[dim], torch.arange(side, device=x.device)
+        length = x.shape[dim]
+        within = torch.arange(side, device=x.device)
         count = math.ceil(length / max(1, side // 2))
         starts = torch.arange(count, device=x.device).unsqueeze(1) * length // count
         x = x.index_select(dim, ((starts + within) % length).flatten())

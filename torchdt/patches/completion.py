@@ -11,18 +11,19 @@ from torchdt.checks import check_count, check_finite, check_positive, check_size
 from torchdt.limits import check_values
 from torchdt.ops.morphology import dilate
 from torchdt.ops.search import Search
-from torchdt.ops.smooth_fill import carry, spread
+from torchdt.ops.smooth_fill import spread, spread_in_time
 from torchdt.patches.matching import block_size, choose
 from torchdt.tensors import as_float, divide, full_precision
 
-# A block is compared on at most so many frames, at so many shifts in time.
-FRAMES, SHIFTS = 8, 12
-# Sources are sought within so many blocks of the nearest known pixel.
-RADIUS = 4
+# A block is compared on at most this many frames, and at this many shifts in time.
+COMPARED_FRAMES = 8
+TIME_SHIFTS = 12
+# Sources are sought within this many blocks of the nearest known pixel.
+SEARCH_RADIUS = 4
 # Frames before and after a moving hole that its source must match too.
-MARGIN = 2
-# A block is bent toward its surroundings over so many margins; less would show as an edge.
-BEND = 4
+TIME_MARGIN = 2
+# A block is bent toward its surroundings over this many margins; less would show as an edge.
+CORRECTION_REACH = 4
 
 
 class Window(NamedTuple):
@@ -54,10 +55,10 @@ def complete(
     reach the known pixels.
 
     Args:
-        video: Shape ``([B,] T, C, H, W)``.
-        mask: Boolean ``(H, W)`` or ``(T, H, W)``, true where to fill.
+        video: The video to complete, ``([B,] T, C, H, W)``.
+        mask: A boolean mask ``(H, W)`` or ``(T, H, W)``, true where to fill.
         size: A larger ``(H, W)`` to extend the frames to, equally on all sides.
-        grow: Widen the mask by so many pixels, to cover an object's blurred edge and shadow.
+        grow: Widen the mask by this many pixels, to cover an object's blurred edge and shadow.
         block: The side of a block in pixels; by default from the size of the video's features.
         tolerance: Blocks within this share of the best distance are chosen among at random.
         generator: The source of randomness.
@@ -74,7 +75,7 @@ def complete(
         block = max(1, block_size(video + hole * known, None) // 2)
     block = block_size(video, block)
     if size is not None:
-        borders = _borders(check_size(size), video.shape[-2:])
+        borders = _padding(check_size(size), video.shape[-2:])
         count = 3 * video[..., 0, 0].numel() * size[0] * size[1]
         check_values(count, "the extended video", "ask for fewer or smaller frames")
         video, hole = pad(video, borders), pad(hole, borders, value=True)
@@ -92,7 +93,7 @@ def _fill(
     while empty.any():
         margin = max(1, round(block / 6))
         for tile in _tiles(empty, max(1, block - 2 * margin)):
-            window = _around(tile, empty, margin)
+            window = _bounding_box(tile, empty, margin)
             source = _find_source(
                 video.detach(), hole, output.detach(), empty, window, block, tolerance, generator
             )
@@ -110,16 +111,16 @@ def _fill(
 
 
 def _paste(
-    target: Tensor, empty: Tensor, source: Tensor, void: Tensor, todo: Tensor, margin: int
+    target: Tensor, empty: Tensor, source: Tensor, source_hole: Tensor, todo: Tensor, margin: int
 ) -> None:
     """Copy a source into the empty pixels, bent to meet the pixels around them.
 
     Known pixels cannot be feathered. Instead their difference from the source is spread inward,
     which hides the edge and, unlike averaging two blocks, costs no sharpness.
     """
-    todo = todo & ~void
-    difference, known = target - source, ~empty & ~void
-    fitted = source + carry(spread(difference, known, BEND * margin), known)
+    todo = todo & ~source_hole
+    difference, known = target - source, ~empty & ~source_hole
+    fitted = source + spread_in_time(spread(difference, known, CORRECTION_REACH * margin), known)
     target.copy_(fitted.where(todo, target))
     empty &= ~todo
 
@@ -131,13 +132,16 @@ def _tiles(empty: Tensor, step: int) -> Iterator[Window]:
         open_sides = avg_pool2d(1 - pending, 3, stride=1, padding=1)
         row, column = divmod(int(((1 + open_sides) * pending).argmax()), pending.shape[-1])
         pending[0, row, column] = 0
-        yield Window(slice(None), *(slice(k * step, (k + 1) * step) for k in (row, column)))
+        rows = slice(row * step, (row + 1) * step)
+        columns = slice(column * step, (column + 1) * step)
+        yield Window(slice(None), rows, columns)
 
 
-def _around(tile: Window, empty: Tensor, margin: int) -> Window:
+def _bounding_box(tile: Window, empty: Tensor, margin: int) -> Window:
     """Return the bounding box of a tile's empty pixels, with a margin inside the video."""
-    inside, bounds = tile.of(empty)[:, 0], []
-    for dim, (part, extra) in enumerate(zip(tile, (MARGIN, margin, margin), strict=True)):
+    inside = tile.of(empty)[:, 0]
+    bounds = []
+    for dim, (part, extra) in enumerate(zip(tile, (TIME_MARGIN, margin, margin), strict=True)):
         found = inside.any([d for d in range(3) if d != dim]).nonzero() + (part.start or 0)
         length = empty[:, 0].shape[dim]
         bounds.append(slice(max(0, int(found[0]) - extra), min(length, int(found[-1]) + 1 + extra)))
@@ -145,10 +149,12 @@ def _around(tile: Window, empty: Tensor, margin: int) -> Window:
 
 
 def _relative(tile: Window, window: Window) -> Window:
-    pairs = zip(tile[1:], window[1:], strict=True)
-    return Window(
-        slice(None), *(slice(max(0, t.start - w.start), t.stop - w.start) for t, w in pairs)
-    )
+    """Return a tile in the coordinates of a window that overlaps it."""
+
+    def within(inner: slice, outer: slice) -> slice:
+        return slice(max(0, inner.start - outer.start), inner.stop - outer.start)
+
+    return Window(slice(None), within(tile.rows, window.rows), within(tile.columns, window.columns))
 
 
 def _find_source(
@@ -165,9 +171,10 @@ def _find_source(
     region = _neighbourhood(hole, window, block)
     video, hole = region.of(video), region.of(hole)
     length, _, *shape = window.of(empty).shape
-    times = _evenly(length, FRAMES, video.device)
-    starts = _evenly(len(video) - length + 1, SHIFTS, video.device)
-    target, weight = window.of(output)[times], (~window.of(empty)[times, 0]).to(video.dtype)
+    times = _evenly_spaced(length, COMPARED_FRAMES, video.device)
+    starts = _evenly_spaced(len(video) - length + 1, TIME_SHIFTS, video.device)
+    target = window.of(output)[times]
+    weight = (~window.of(empty)[times, 0]).to(video.dtype)
     footprint = window.of(empty).any(0).to(video.dtype)
 
     distances, masked = [], []
@@ -177,12 +184,9 @@ def _find_source(
         masked.append(Search(missing).products(footprint).round())
     distance, overlap = torch.stack(distances).sqrt(), torch.stack(masked)
     distance = distance.where(overlap <= overlap.min() * 1.01 + 0.5, torch.inf)
-    index = torch.unravel_index(choose(distance.flatten(), tolerance, generator), distance.shape)
-    corner = (
-        int(starts[index[0]]),
-        region.rows.start + int(index[1]),
-        region.columns.start + int(index[2]),
-    )
+    choice = choose(distance.flatten(), tolerance, generator)
+    shift, y, x = torch.unravel_index(choice, distance.shape)
+    corner = int(starts[shift]), region.rows.start + int(y), region.columns.start + int(x)
     return Window(*(slice(c, c + n) for c, n in zip(corner, (length, *shape), strict=True)))
 
 
@@ -190,18 +194,20 @@ def _neighbourhood(hole: Tensor, window: Window, block: int) -> Window:
     """Return the region to search: around the known pixel nearest to the window."""
     height, width = hole.shape[-2:]
     ys, xs = (torch.arange(n, device=hole.device) for n in (height, width))
-    y, x = ((part.start + part.stop) // 2 for part in window[1:])
+    y, x = ((part.start + part.stop) // 2 for part in (window.rows, window.columns))
     distance = ((ys.unsqueeze(1) - y).square() + (xs - x).square()).float()
     y, x = divmod(int(distance.masked_fill(hole.all(0)[0], torch.inf).argmin()), width)
-    reach = RADIUS * max(block, 3)
+    reach = SEARCH_RADIUS * max(block, 3)
     return Window(slice(None), *(slice(max(0, c - reach), c + reach) for c in (y, x)))
 
 
-def _evenly(length: int, most: int, device: torch.device) -> Tensor:
+def _evenly_spaced(length: int, most: int, device: torch.device) -> Tensor:
+    """Return up to ``most`` indices, evenly spaced from 0 to ``length - 1``."""
     return torch.linspace(0, length - 1, min(length, most), device=device).round().long()
 
 
-def _borders(size: tuple[int, int], own: torch.Size) -> list[int]:
+def _padding(size: tuple[int, int], own: torch.Size) -> list[int]:
+    """Return the padding (left, right, top, bottom) that extends frames to ``size``."""
     if size[0] < own[0] or size[1] < own[1]:
         raise ValueError(
             f"size must be at least the video's {own[1]}x{own[0]} to extend it, "

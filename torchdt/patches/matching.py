@@ -12,12 +12,12 @@ from torchdt.randomness import draw_index, normal
 from torchdt.tensors import as_float, divide, has_values, safe_sqrt
 
 CRITERIA = ("both", "pixels", "lbp", "codes")
-# A clip's frames are projected to so many planes, which keeps distances to within a few per cent.
+# A clip's frames are projected to this many planes, which keeps distances to within a few per cent.
 PLANES = 48
-# LBP-TOP is taken on so many frames.
+# LBP-TOP is taken on this many frames.
 CODED_FRAMES = 16
-# Correlation lengths in the side of a block.
-FEATURES = 8
+# The default side of a block, in correlation lengths.
+CORRELATION_LENGTHS = 8
 
 
 def block_size(video: Tensor, block: int | None) -> int:
@@ -33,38 +33,44 @@ def block_size(video: Tensor, block: int | None) -> int:
         return block
     length = side
     if has_values(video):
-        frames = as_float(
-            video[..., :: math.ceil(video.shape[-4] / CODED_FRAMES), :, :, :].detach()
-        )
+        stride = math.ceil(video.shape[-4] / CODED_FRAMES)
+        frames = as_float(video[..., ::stride, :, :, :].detach())
         grey = frames.mean(-3) - frames.mean((-3, -2, -1)).unflatten(-1, (-1, 1, 1))
         spectrum = torch.fft.rfft2(grey).abs().square().flatten(0, -3).sum(0)
         correlation = torch.fft.irfft2(spectrum, grey.shape[-2:])
         profiles = correlation[0, : side // 2 + 1], correlation[: side // 2 + 1, 0]
         length = max(int((p > correlation[0, 0] / math.e).cumprod(0).sum()) for p in profiles)
-    return max(1, min(max(FEATURES * length, side // 3), side // 2))
+    return max(1, min(max(CORRELATION_LENGTHS * length, side // 3), side // 2))
 
 
 def cues_of(video: Tensor, match: str) -> Tensor:
     """Return planes ``([B,] F, H, W)`` whose squared distance compares full-length blocks.
 
     Args:
-        video: Floating point ``([B,] T, C, H, W)``.
-        match: ``"pixels"``; ``"lbp"``, the Hamming distance of LBP-TOP bits; ``"both"``, equally
-            weighted; or ``"codes"``, the paper's distance (3) between LBP-TOP codes as numbers.
+        video: The clip, in floating point, ``([B,] T, C, H, W)``.
+        match: What to compare: ``"pixels"``; ``"lbp"``, the Hamming distance of LBP-TOP bits;
+            ``"both"``, equally weighted; or ``"codes"``, the paper's distance (3) between LBP-TOP
+            codes as numbers.
     """
     parts = []
     if match in ("pixels", "both"):
         few = video.shape[-4] * video.shape[-3] <= PLANES
-        parts.append(video.flatten(-4, -3) if few else _projected(video.split(CODED_FRAMES, -4)))
+        parts.append(
+            video.flatten(-4, -3) if few else _random_projection(video.split(CODED_FRAMES, -4))
+        )
     if match != "pixels":
         times = range(0, video.shape[-4], math.ceil(video.shape[-4] / CODED_FRAMES))
         codes = [frame_codes(video, time) for time in times]
-        parts.append(_projected(codes if match == "codes" else map(to_bits, codes)).to(video))
+        parts.append(
+            _random_projection(codes if match == "codes" else map(to_bits, codes)).to(video)
+        )
     centred = [part - part.mean((-2, -1), keepdim=True) for part in parts]
     spreads = [
         safe_sqrt(part.square().sum(-3, keepdim=True).mean((-2, -1), True)) for part in centred
     ]
-    return torch.cat([divide(*pair) for pair in zip(centred, spreads, strict=True)], -3)
+    return torch.cat(
+        [divide(part, spread) for part, spread in zip(centred, spreads, strict=True)], -3
+    )
 
 
 def activity_of(video: Tensor) -> Tensor:
@@ -76,7 +82,7 @@ def activity_of(video: Tensor) -> Tensor:
         total[..., 0, :, 1:] += run.diff(dim=-1).square().sum((-4, -3))
         total[..., 1, :, :] += run.diff(dim=-4).square().sum((-4, -3))
     mean = total.mean((-2, -1), keepdim=True)
-    return divide(total, mean) + (mean == 0)
+    return divide(total, mean).masked_fill(mean == 0, 1)
 
 
 def block_means(planes: Tensor, height: int, width: int) -> Tensor:
@@ -95,9 +101,10 @@ def to_bits(codes: Tensor) -> Tensor:
     return torch.cat([codes & (1 << place) for place in range(8)], -4).bool()
 
 
-def _projected(groups: Iterable[Tensor]) -> Tensor:
+def _random_projection(groups: Iterable[Tensor]) -> Tensor:
     """Project groups of planes ``(..., K, C, H, W)`` onto fixed random directions."""
-    generator, total = torch.Generator().manual_seed(0), None
+    generator = torch.Generator().manual_seed(0)
+    total = None
     for group in groups:
         planes = as_float(group.float() if group.dtype == torch.bool else group).flatten(-4, -3)
         directions = normal((PLANES, planes.shape[-3]), planes.new_empty(0).float(), generator)

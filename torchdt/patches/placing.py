@@ -13,15 +13,16 @@ from torchdt.patches.plan import Axis
 from torchdt.tensors import safe_sqrt
 
 # Each earlier use of a block's pixels raises its distance by this share.
-REUSE = 0.08
+REUSE_PENALTY = 0.08
 # Flat, still regions match best, and would fill the output. So a block's distance also grows with
 # the square of the detail and motion, in blocks' worths, that the quilt would then lack or exceed.
 # The tally is bounded, so that it cannot drown the matching.
-BALANCE, MOST_OWED = 0.2, 2.0
-# A soft choice blends the chosen block with so many of the best matches.
-RIVALS = 3
+BALANCE_WEIGHT = 0.2
+MAX_IMBALANCE = 2.0
+# A soft choice blends the chosen block with this many of the best matches.
+SOFT_CANDIDATES = 3
 # Cues have unit variance; distances below this are rounding error.
-FLOOR = 0.01
+DISTANCE_FLOOR = 0.01
 
 
 def place_blocks(
@@ -39,16 +40,16 @@ def place_blocks(
     only one at temperature 0.
     """
     down, across = grid
-    search, width = Search(cues), cues.shape[-1]
+    search = Search(cues)
+    width = cues.shape[-1]
     ys = torch.arange(cues.shape[-2] - down.extent + 1, device=cues.device).unsqueeze(1)
     xs = torch.arange(width - across.extent + 1, device=cues.device)
     corners = (ys * width + xs).flatten()
     usage = cues.new_zeros(*lead, len(ys), len(xs))
     # Feathering takes a third of the energy out of the overlaps, which the blocks make up for.
     aim = 1 + (down.overlap / down.extent + across.overlap / across.extent) / 3
-    gains = (block_means(activity, down.extent, across.extent).flatten(-2) - aim).expand(
-        *lead, -1, -1
-    )
+    gains = block_means(activity, down.extent, across.extent).flatten(-2) - aim
+    gains = gains.expand(*lead, -1, -1)
     surplus = cues.new_zeros(*lead, 2, 1)
 
     placed: dict[tuple[int, int], Tensor] = {}
@@ -61,20 +62,25 @@ def place_blocks(
                 block = crop(cues, placed[neighbour], down.extent, across.extent)
                 target[..., ours[0], ours[1]] = block[..., theirs[0], theirs[1]]
                 weight[ours] = 1
-        distance = safe_sqrt(search(target, weight) / weight.sum().clamp_min(1)) + FLOOR
-        distance = (distance * (1 + REUSE * (usage - usage.amin((-2, -1), True)))).flatten(-2)
-        distance = distance + BALANCE * (surplus + gains).square().sum(-2)
+        distance = safe_sqrt(search(target, weight) / weight.sum().clamp_min(1)) + DISTANCE_FLOOR
+        distance = (distance * (1 + REUSE_PENALTY * (usage - usage.amin((-2, -1), True)))).flatten(
+            -2
+        )
+        distance = distance + BALANCE_WEIGHT * (surplus + gains).square().sum(-2)
         choice = choose(distance.detach(), tolerance, generator)
         placed[cell] = corners.take(choice)
         surplus = surplus + gains.take_along_dim(choice[..., None, None], -1)
-        surplus = surplus.clamp(-MOST_OWED, MOST_OWED)
-        y, x = (placed[cell] // width)[..., None, None], (placed[cell] % width)[..., None, None]
-        usage += (1 - (ys - y).abs() / down.extent).relu() * (
-            1 - (xs - x).abs() / across.extent
-        ).relu()
+        surplus = surplus.clamp(-MAX_IMBALANCE, MAX_IMBALANCE)
+        y = (placed[cell] // width)[..., None, None]
+        x = (placed[cell] % width)[..., None, None]
+        shared_rows = (1 - (ys - y).abs() / down.extent).relu()
+        shared_columns = (1 - (xs - x).abs() / across.extent).relu()
+        usage += shared_rows * shared_columns
 
-        rivals = distance.topk(min(RIVALS, len(corners)) if temperature else 0, largest=False)
-        excess = rivals.values / rivals.values[..., :1] - 1 + max(tolerance, FLOOR)
+        rivals = distance.topk(
+            min(SOFT_CANDIDATES, len(corners)) if temperature else 0, largest=False
+        )
+        excess = rivals.values / rivals.values[..., :1] - 1 + max(tolerance, DISTANCE_FLOOR)
         options.append(torch.cat([placed[cell].unsqueeze(-1), corners[rivals.indices]], -1))
         logits.append(torch.nn.functional.pad(-excess / (temperature or 1), (1, 0)))
     shape = (*lead, len(down.steps), len(across.steps), -1)
@@ -85,8 +91,11 @@ def join_blocks(
     cues: Tensor, corners: Tensor, shares: Tensor, grid: tuple[Axis, Axis], seam: str
 ) -> tuple[Tensor, Tensor]:
     """Turn placed blocks into each pixel's sources and weights, ``(*lead, H, W, 4K)``."""
-    (rows, ys, under_top), (columns, xs, under_left) = (axis.layers(cues.device) for axis in grid)
-    lefts, tops = (_handover(cues, corners[..., 0], grid, dim, seam) for dim in (1, 0))
+    down, across = grid
+    rows, ys, under_top = down.layers(cues.device)
+    columns, xs, under_left = across.layers(cues.device)
+    lefts = _seam_weights(cues, corners[..., 0], grid, 1, seam)
+    tops = _seam_weights(cues, corners[..., 0], grid, 0, seam)
 
     def at(table: Tensor, row: Tensor, column: Tensor, along: Tensor, across: Tensor) -> Tensor:
         return table[..., row.unsqueeze(1), column, along, across.clamp_max(table.shape[-1] - 1)]
@@ -118,9 +127,10 @@ Strip = tuple[slice, slice]
 def _neighbours(
     cell: tuple[int, int], grid: tuple[Axis, Axis]
 ) -> Iterator[tuple[tuple[int, int], Strip, Strip]]:
-    """Yield each adjacent cell, and the overlap in our block and in its."""
+    """Yield each adjacent cell, and where the overlap lies in our block and in that cell's."""
     for dim, axis in enumerate(grid):
-        own, count = cell[dim], len(axis.steps)
+        own = cell[dim]
+        count = len(axis.steps)
         head, whole = slice(axis.overlap), slice(None)
         for other, before in ((own - 1, True), (own + 1, False)):
             if axis.wraps or 0 <= other < count:
@@ -133,11 +143,12 @@ def _neighbours(
                     yield (cell[0], other % count), (whole, ours), (whole, theirs)
 
 
-def _handover(
+def _seam_weights(
     cues: Tensor, corners: Tensor, grid: tuple[Axis, Axis], dim: int, seam: str
 ) -> Tensor:
     """Return each block's share over the last, ``(..., rows, columns, length, overlap)``."""
-    axis, length = grid[dim], grid[1 - dim].extent
+    axis = grid[dim]
+    length = grid[1 - dim].extent
     if seam == "feather" or not axis.overlap:
         return feather(max(1, axis.overlap), cues).expand(*corners.shape[-2:], length, -1)
     steps = corners.new_tensor(axis.steps) * (1 if dim else cues.shape[-1])

@@ -13,8 +13,11 @@ from torchdt.tensors import as_float
 
 @dataclass(frozen=True)
 class Axis:
-    """Where blocks lie along one axis: block ``k`` spans ``starts[k]`` to ``starts[k + 1]``, and
-    ``overlap`` pixels more, which lie under the next block."""
+    """Where blocks lie along one axis.
+
+    Block ``k`` spans ``starts[k]`` to ``starts[k + 1]``, and ``overlap`` pixels more, which lie
+    under the next block.
+    """
 
     starts: list[int]
     overlap: int
@@ -45,7 +48,8 @@ class Axis:
 
         The first block is the one that began last. Outside overlaps, the second is the same.
         """
-        starts, count = torch.tensor(self.starts, device=device), len(self.steps)
+        starts = torch.tensor(self.starts, device=device)
+        count = len(self.steps)
         pixels = torch.arange(self.length, device=device)
         if self.wraps:  # put the border inside a block, where tiles meet best
             pixels = (pixels + (self.overlap + self.starts[1]) // 2) % self.length
@@ -53,11 +57,8 @@ class Axis:
         place = pixels - starts[new]
         shared = (place < self.overlap) & ((new > 0) | self.wraps)
         old = ((new - 1) % count).where(shared, new)
-        return (
-            torch.stack([new, old]),
-            torch.stack([place, place + starts.diff()[old] * shared]),
-            shared,
-        )
+        old_place = (place + starts.diff()[old]).where(shared, place)
+        return torch.stack([new, old]), torch.stack([place, old_place]), shared
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Plan:
     sources: Tensor
     """Flat pixel indices into the exemplar, ``(*lead, H, W, S)``."""
     weights: Tensor
-    """Their weights, which sum to 1 at each pixel."""
+    """The weights of the sources, which sum to 1 at each pixel."""
     exemplar_size: tuple[int, ...]
 
     def __call__(self, video: Tensor) -> Tensor:

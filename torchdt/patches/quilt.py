@@ -11,9 +11,9 @@ from torchdt.checks import check_choice, check_count, check_positive, check_vide
 from torchdt.limits import check_values
 from torchdt.ops.timeline import check_blend, play
 from torchdt.patches.matching import CRITERIA, PLANES, activity_of, block_size, cues_of
-from torchdt.patches.placing import RIVALS, join_blocks, place_blocks
+from torchdt.patches.placing import SOFT_CANDIDATES, join_blocks, place_blocks
 from torchdt.patches.plan import Axis, Plan
-from torchdt.patches.video_texture import analyse, replay, staggered
+from torchdt.patches.video_texture import prepare_clip, render_frames, render_staggered
 from torchdt.tensors import as_float, full_precision, grouped
 from torchdt.texture import Request, Texture
 
@@ -30,9 +30,9 @@ class Quilt(Texture):
 
     Args:
         clip: The exemplar, ``([B,] T, C, H, W)``.
-        cues: What its blocks are matched on, ``([B,] F, H, W)``.
-        activity: Where it has detail and motion, ``([B,] 2, H, W)``.
-        distances: Between its frames, ``([B,] T, T)``.
+        cues: What the exemplar's blocks are matched on, ``([B,] F, H, W)``.
+        activity: Where the exemplar has detail and motion, ``([B,] 2, H, W)``.
+        distances: The distances between the exemplar's frames, ``([B,] T, T)``.
 
     The other arguments are the options of :meth:`fit`.
     """
@@ -109,11 +109,11 @@ class Quilt(Texture):
         """Prepare a clip or a still for quilting. Gradients reach its pixels.
 
         Args:
-            video: Shape ``([B,] T, C, H, W)``.
+            video: The clip or the still, ``([B,] T, C, H, W)``.
             block: The side of a block in pixels; by default from the size of the clip's features.
-            overlap: Of adjacent blocks, in pixels; by default a sixth of the block.
-            match: ``"pixels"``, ``"lbp"`` (the bits of LBP-TOP), ``"both"``, or ``"codes"``, the
-                paper's distance between LBP-TOP codes as numbers.
+            overlap: How many pixels adjacent blocks share; by default a sixth of the block.
+            match: What blocks are compared on: ``"pixels"``, ``"lbp"`` (the bits of LBP-TOP),
+                ``"both"``, or ``"codes"``, the paper's distance between LBP-TOP codes as numbers.
             tolerance: Blocks within this share of the best distance are chosen among at random.
             seam: ``"feather"`` blends an overlap; ``"cut"`` splits it where the blocks agree most.
             tileable: Make opposite borders of the output meet.
@@ -121,14 +121,14 @@ class Quilt(Texture):
                 different times. It suits a clip too small to offer a choice of blocks.
             temperature: Above 0, each block is blended with its best rivals by a softmax of their
                 relative distances, and gradients reach the video through those too.
-            blend: The frames that a jump in time takes, as for ``VideoTexture``.
+            blend: How many frames a jump in time takes, as in ``VideoTexture``.
         """
         check_video(video)
         check_choice(match, "match", CRITERIA)
         cues = 4 * PLANES * video[..., 0, 0, :, :].numel()
         check_values(2 * video.numel() + cues, "the fit", "fit fewer or smaller frames")
         block = block_size(video, block)
-        clip, distances, blend = analyse(video, blend)
+        clip, distances, blend = prepare_clip(video, blend)
         return cls(
             clip,
             cues_of(clip if temperature else clip.detach(), match),
@@ -171,8 +171,9 @@ class Quilt(Texture):
         down, across = (
             Axis.divide(n, self.block, self.overlap, self.tileable) for n in request.size
         )
-        cues, grid = as_float(self.cues), (down, across)
-        blocks = place_blocks(
+        grid = (down, across)
+        cues = as_float(self.cues)
+        corners, shares = place_blocks(
             cues,
             as_float(self.activity),
             request.lead,
@@ -181,20 +182,24 @@ class Quilt(Texture):
             self.temperature,
             request.generator,
         )
-        return Plan(*join_blocks(cues, *blocks, grid, self.seam), self.frame_shape[1:])
+        sources, weights = join_blocks(cues, corners, shares, grid, self.seam)
+        return Plan(sources, weights, self.frame_shape[1:])
 
     def _working_values(self, request: Request) -> int:
         # The spectra of the cues, for each sample, and a few numbers for each source of a pixel.
-        sources = 16 * (1 + RIVALS * bool(self.temperature)) * math.prod(request.size)
+        blended = 1 + SOFT_CANDIDATES if self.temperature else 1
+        sources = 16 * blended * math.prod(request.size)
         plan = 2 * math.prod(self.cues.shape[-3:]) + sources
         return math.prod(request.lead) * plan + super()._working_values(request)
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         if self.stagger and request.shape == self.frame_shape:
             moments = play(self.distances, self.blend, request)
-            yield from (frame.unsqueeze(-4) for frame in staggered(self.clip, moments, request))
+            yield from (
+                frame.unsqueeze(-4) for frame in render_staggered(self.clip, moments, request)
+            )
             return
         plan = self._plan(request)
-        frames = replay(self.clip, play(self.distances, self.blend, request), request.lead)
+        frames = render_frames(self.clip, play(self.distances, self.blend, request), request.lead)
         for group in grouped(frames, FRAMES_AT_ONCE):
             yield plan(torch.stack(group, -4))

@@ -12,15 +12,22 @@ from torchdt.checks import check_video
 from torchdt.lbp.hard import lbp_top
 from torchdt.limits import check_values
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
-from torchdt.ops.timeline import Moment, check_blend, choose_blend, in_steps, play, to_and_fro
+from torchdt.ops.timeline import (
+    FrameBlend,
+    check_blend,
+    choose_blend,
+    distances_in_steps,
+    ping_pong_order,
+    play,
+)
 from torchdt.patches.matching import to_bits
 from torchdt.tensors import as_float, block_length, divide, full_precision, grouped
 from torchdt.texture import Request, Texture
 
-# Frames are compared on a grid of about so many pixels.
-PIXELS = 4096
+# Frames are compared on a grid of about this many pixels.
+COMPARED_PIXELS = 4096
 # The share of the frame over which one staggered half gives way to the other.
-HANDOVER = 0.2
+STAGGER_OVERLAP = 0.2
 
 
 class VideoTexture(Texture):
@@ -31,8 +38,8 @@ class VideoTexture(Texture):
 
     Args:
         clip: The exemplar, ``([B,] T, C, H, W)``.
-        distances: Between its frames, ``([B,] T, T)``, in typical steps.
-        blend: The frames that a jump takes.
+        distances: The distances between the exemplar's frames, ``([B,] T, T)``, in typical steps.
+        blend: How many frames a jump takes.
     """
 
     axes: ClassVar = {"clip": "T C H W", "distances": "T T"}
@@ -51,28 +58,32 @@ class VideoTexture(Texture):
         """Find the jumps of a clip, with a warning if none is usable. Gradients reach its pixels.
 
         Args:
-            video: Shape ``([B,] T, C, H, W)``, of two frames or more.
-            blend: The frames that a jump takes, up to a third of the clip; by default enough to
+            video: The clip, ``([B,] T, C, H, W)``, of two frames or more.
+            blend: How many frames a jump takes, up to a third of the clip; by default enough to
                 hide the best jump.
         """
         check_video(video, least_frames=2)
-        return cls(*analyse(video, blend))
+        return cls(*prepare_clip(video, blend))
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
         return tuple(self.clip.shape[-3:])
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
-        for frame in replay(self.clip, play(self.distances, self.blend, request), request.lead):
+        for frame in render_frames(
+            self.clip, play(self.distances, self.blend, request), request.lead
+        ):
             yield frame.unsqueeze(-4)
 
 
-def analyse(video: Tensor, blend: int | None) -> tuple[Tensor, Tensor, int]:
+def prepare_clip(video: Tensor, blend: int | None) -> tuple[Tensor, Tensor, int]:
     """Return a copy of the clip, the distances between its frames, and the length of a blend."""
     check_values(2 * video.numel(), "the fit", "fit fewer or smaller frames")
-    clip = as_float(video.index_select(-4, to_and_fro(video.shape[-4], video.device)))
+    clip = as_float(video.index_select(-4, ping_pong_order(video.shape[-4], video.device)))
     distances = frame_distances(clip.detach())
-    return clip, distances, choose_blend(distances) if blend is None else blend
+    if blend is None:
+        blend = choose_blend(distances)
+    return clip, distances, blend
 
 
 def frame_distances(video: Tensor) -> Tensor:
@@ -81,38 +92,46 @@ def frame_distances(video: Tensor) -> Tensor:
     Half of each square is scaled by the frames' LBP-TOP Hamming distance, over the mean one.
     Patterns alone would ignore brightness.
     """
-    stride = math.ceil(math.sqrt(math.prod(video.shape[-2:]) / PIXELS))
+    stride = math.ceil(math.sqrt(math.prod(video.shape[-2:]) / COMPARED_PIXELS))
     grid = video[..., ::stride, ::stride]
-    pixels = squared_distances(gram_of(centred(grid.flatten(-3).double())[1]))
+    _, offsets = centred(grid.flatten(-3).double())
+    pixels = squared_distances(gram_of(offsets))
     bits = to_bits(lbp_top(grid).transpose(-5, -4))
     patterns = squared_distances(gram_of(bits.flatten(-4).float()))
     usual = patterns.mean((-2, -1), keepdim=True)
-    return in_steps(pixels * (2 + divide(patterns - usual, usual))).to(video.dtype)
+    return distances_in_steps(pixels * (2 + divide(patterns - usual, usual))).to(video.dtype)
 
 
-def replay(clip: Tensor, moments: Iterable[Moment], lead: tuple[int, ...]) -> Iterator[Tensor]:
+def render_frames(
+    clip: Tensor, moments: Iterable[FrameBlend], lead: tuple[int, ...]
+) -> Iterator[Tensor]:
     """Yield the frames ``(*lead, C, H, W)`` that a clip shows at those moments."""
     table = as_float(clip).flatten(0, -4)
     first = torch.arange(0, len(table), clip.shape[-4], device=clip.device).view(clip.shape[:-4])
     # Gathered in groups, since each gather's backward pass is as large as the clip.
     for group in grouped(moments, block_length(math.prod(lead) * table[0].numel(), clip.device)):
         leaving, entering, share = (torch.stack(part) for part in zip(*group, strict=True))
-        ends = (table.index_select(0, (first + index).flatten()) for index in (leaving, entering))
-        mixed = next(ends).lerp(next(ends), share.to(table).view(-1, 1, 1, 1))
+        old = table.index_select(0, (first + leaving).flatten())
+        new = table.index_select(0, (first + entering).flatten())
+        mixed = old.lerp(new, share.to(table).view(-1, 1, 1, 1))
+        del old, new  # or they would stay in memory while the caller works
         yield from mixed.view(len(group), *lead, *table.shape[1:]).unbind()
 
 
-def staggered(clip: Tensor, moments: Iterable[Moment], request: Request) -> Iterator[Tensor]:
+def render_staggered(
+    clip: Tensor, moments: Iterable[FrameBlend], request: Request
+) -> Iterator[Tensor]:
     """Yield frames whose two halves show the clip at different times, and so are new."""
     ahead, behind = tee(moments)
     lag = clip.shape[-4] // 3
     if request.loop and request.frames:
-        ahead, lag = cycle(ahead), min(lag, request.frames // 2)
+        ahead = cycle(ahead)
+        lag = min(lag, request.frames // 2)
     dim = -1 if clip.shape[-1] >= clip.shape[-2] else -2
     mean = as_float(clip).mean(-4)
     places = torch.linspace(-0.5, 0.5, clip.shape[dim], dtype=mean.dtype, device=mean.device)
-    angle = (places / HANDOVER + 0.5).clamp(0, 1).view(-1, *[1] * (-1 - dim)) * math.pi / 2
-    plays = (replay(clip, part, request.lead) for part in (islice(ahead, lag, None), behind))
+    angle = (places / STAGGER_OVERLAP + 0.5).clamp(0, 1).view(-1, *[1] * (-1 - dim)) * math.pi / 2
+    plays = (render_frames(clip, part, request.lead) for part in (islice(ahead, lag, None), behind))
     # The halves are unrelated, so sine and cosine weights keep the contrast between them.
     for one, other in zip(*plays, strict=False):
         yield mean + angle.cos() * (one - mean) + angle.sin() * (other - mean)
