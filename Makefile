@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist worksteal
 
-.PHONY: demo test lint notebooks docs bench
+.PHONY: demo test test-clips lint notebooks docs bench
 
 demo: .venv/installed
 	$(BIN)/torchdt demo --force
 
 test: .venv/installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist worksteal
+	$(PYTEST) -m "not clips"
+
+test-clips: .venv/installed-dev
+	$(PYTEST) -m clips
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

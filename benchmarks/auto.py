@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import torchdt as dt
-from benchmarks.measure import DATA, Row, clip, clips, footprint, seeded
+from benchmarks.measure import Row, clips, data, footprint, seeded
 from torchdt import metrics
 from torchdt.auto.survey import survey
 from torchdt.cli import main
@@ -84,7 +84,7 @@ def other_clips() -> Iterator[Row]:
 
 
 def command(words: list[str]) -> Callable[[], Any]:
-    import torchdt.cli.workers  # noqa: F401  (so that imports are not timed)
+    import torchdt.workflows  # noqa: F401  (so that imports are not timed)
 
     def run() -> None:
         with suppress(SystemExit):
@@ -96,12 +96,11 @@ def command(words: list[str]) -> Callable[[], Any]:
 
 def commands() -> Iterator[Row]:
     """`torchdt synth seawave.avi` to 250 frames of MP4, after start-up, in a fresh process."""
-    clip("textures/seawave.avi", frames=1)
     for method, cls in METHODS.items():
         for size in ["352x288", *["1280x720"] * cls.resizable]:
             with TemporaryDirectory() as folder:
                 flags = ["--method", method, "--size", size, "--loop", "-o", f"{folder}/out.mp4"]
-                cost = footprint(command, ["synth", str(DATA / "textures/seawave.avi"), *flags])
+                cost = footprint(command, ["synth", str(data("textures/seawave.avi")), *flags])
             yield {"method": method, "size": size.replace("x", "×"), **cost}
 
 

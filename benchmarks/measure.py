@@ -18,23 +18,25 @@ import torchdt as dt
 from torchdt import metrics
 from torchdt.io.networks import resnet_features
 
-DATA = Path(os.environ.get("TORCHDT_DATA", Path(__file__).parents[2] / "shared" / "data"))
-
 Row = dict[str, Any]
 
 
+def data(name: str) -> Path:
+    """Return the path of a real clip or folder, such as ``textures/ocean.avi``."""
+    root = os.environ.get("TORCHDT_DATA")
+    if not root or not Path(root, name).exists():
+        sys.exit(f"skipped: {name} is missing; point TORCHDT_DATA at the clips")
+    return Path(root, name)
+
+
 def clip(name: str, **options: Any) -> Tensor:
-    """Read a shared clip, such as ``textures/ocean.avi``."""
-    if not (DATA / name).exists():
-        sys.exit(f"skipped: {DATA / name} is missing; point TORCHDT_DATA at the clips")
-    return dt.read_video(DATA / name, **options)
+    """Read a real clip."""
+    return dt.read_video(data(name), **options)
 
 
 def clips(folder: str) -> Iterator[tuple[str, Tensor]]:
-    """Yield the name and frames of each clip in a shared folder."""
-    if not (DATA / folder).exists():
-        sys.exit(f"skipped: {DATA / folder} is missing; point TORCHDT_DATA at the clips")
-    for path in sorted((DATA / folder).iterdir()):
+    """Yield the name and frames of each real clip in a folder."""
+    for path in sorted(data(folder).iterdir()):
         if "mask" not in path.name:
             yield path.name, dt.read_video(path)
 

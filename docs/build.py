@@ -13,7 +13,10 @@ import torchdt as dt
 from torchdt.latent.parts import Dynamics, Embedding
 
 HERE = Path(__file__).parent
-MODULES = "functional metrics losses transforms datasets latent mocap examples plot".split()  # noqa: SIM905
+MODULES = [
+    *("functional", "metrics", "losses", "transforms", "datasets", "workflows"),
+    *("latent", "mocap", "examples", "plot"),
+]
 # PyTorch's and torchvision's hooks, which users do not call by these names.
 HOOKS = {"extra_repr", "make_params", "transform"}
 # These come from `fit` alone, so that their state may change between releases.
@@ -67,8 +70,10 @@ def reference() -> str:
         else:
             level = "####" if inspect.isroutine(item) and "." in item.__qualname__ else "###"
             parts.append(f"{level} `{name}`")
-            parts += [f"`{name.rpartition('.')[2]}{parameters(item)}`"] * bool(parameters(item))
-        parts += [markdown(inspect.cleandoc(item.__doc__))] if item.__doc__ else []
+            if parameters(item):
+                parts.append(f"`{name.rpartition('.')[2]}{parameters(item)}`")
+        if item.__doc__:
+            parts.append(markdown(inspect.cleandoc(item.__doc__)))
     return "\n\n".join(parts) + "\n"
 
 

@@ -13,9 +13,11 @@ from scipy.sparse.csgraph import dijkstra
 
 import torchdt as dt
 from torchdt.mocap import Joint, Motion
-from torchdt.mocap.rotations import about, to_euler
+from torchdt.mocap.rotations import axis_rotation, to_euler
 
-DATA = Path(os.environ.get("TORCHDT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = Path(os.environ["TORCHDT_DATA"]).resolve() if os.environ.get("TORCHDT_DATA") else None
+# The markers of the running test.
+markers = set()
 TEXTURES = [
     "fire.avi",
     "fire_smoke.avi",
@@ -32,15 +34,19 @@ DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
 def data(name):
     """The path of a shared file; the test skips without it."""
-    if not (DATA / name).exists():
+    assert "clips" in markers, "a test that reads real clips needs @pytest.mark.clips"
+    if DATA is None or not (DATA / name).exists():
         pytest.skip(f"{name} is not in the data folder; set TORCHDT_DATA")
     return DATA / name
 
 
-@cache
 def real_clip(name, longest=128):
     """A shared clip, scaled down to keep the suite quick. The benchmarks use full size."""
-    path = data(("textures/" if name in TEXTURES else "scenes/") + name)
+    return _read_small(data(("textures/" if name in TEXTURES else "scenes/") + name), longest)
+
+
+@cache
+def _read_small(path, longest):
     size = dt.read_video(path, frames=1).shape[-2:]
     factor = min(1, longest / max(size))
     return dt.read_video(path, size=[round(length * factor) for length in size])
@@ -92,7 +98,10 @@ def walker(order="ZYX"):
         Joint("", 2, (0, -4, 0)),
     )
     swing, axes = (t / 4).sin(), ["XYZ".index(axis) for axis in order]
-    rotations = about(1, t / 9) @ about(0, swing / 9), about(0, swing / 2) @ about(2, swing / 5)
+    rotations = (
+        axis_rotation(1, t / 9) @ axis_rotation(0, swing / 9),
+        axis_rotation(0, swing / 2) @ axis_rotation(2, swing / 5),
+    )
     angles = [to_euler(rotation, axes).rad2deg() for rotation in rotations]
     place = torch.stack([t / 5, 12 + swing / 9, t / 9], 1)
     return Motion(joints, torch.cat([place, *angles, 9 * swing[:, None]], 1), 0.0125)

@@ -5,7 +5,7 @@ from torchvision.transforms.v2.functional import InterpolationMode, resize
 
 import torchdt as dt
 from tests.support import SCENES, TEXTURES, real_clip, seeded, sliding, water
-from torchdt import methods, metrics
+from torchdt import limits, metrics
 from torchdt.auto.survey import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
@@ -50,6 +50,7 @@ def test_generated_scenes_keep_their_layout_and_textures_get_new_frames(name):
     check_result(make(), kind)
 
 
+@pytest.mark.clips
 @pytest.mark.parametrize("name", TEXTURES + SCENES)
 def test_real_scenes_keep_their_layout_and_textures_get_new_frames(name):
     check_result(real_clip(name), "texture" if name in TEXTURES else "scene")
@@ -77,7 +78,7 @@ def test_a_long_clip_is_fitted_in_part_with_a_notice():
 
 
 def test_a_large_clip_is_fitted_at_a_stated_scale(monkeypatch):
-    monkeypatch.setattr(methods, "usual_size", lambda *_: (10, 14))
+    monkeypatch.setattr(limits, "usual_size", lambda *_: (10, 14))
     with pytest.warns(UserWarning, match="at 14x10"):
         assert dt.fit(water()).frame_shape == (3, 10, 14)
 

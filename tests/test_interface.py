@@ -19,8 +19,10 @@ from docs.build import parameters, public_objects
 from tests.support import water
 from torchdt import checks, randomness, tensors
 from torchdt.cli import app
+from torchdt.io.read import VideoInfo
 from torchdt.methods import METHODS
 from torchdt.texture import Request
+from torchdt.workflows.synthesis import Result
 
 FILE = Path(__file__).with_name("interface.txt")
 PINNED = FILE.read_text("utf-8").splitlines()
@@ -33,11 +35,14 @@ def interface():
         yield name if inspect.ismodule(item) else name + parameters(item)
     for method, cls in METHODS.items():
         yield from (f"dt.fit {method} {option}=" for option in cls._option_names())
+    yield from (f"torchdt {flag.opts[0]}" for flag in get_command(app).params)
     for name, command in get_command(app).commands.items():
         for flag in command.params:
             default = "" if flag.default in (None, False) else f" = {flag.default}"
             yield f"torchdt {name} {' '.join(flag.opts + flag.secondary_opts)}{default}"
     yield from for_model_authors()
+    for record in (VideoInfo, Result, dt.workflows.Progress):
+        yield from (f"{record.__name__}[{i}] is {name}" for i, name in enumerate(record._fields))
     for _, item in public_objects():
         if inspect.isclass(item):
             yield f"pickled as {item.__module__}.{item.__name__}"

@@ -58,7 +58,7 @@ def faults(root):
         for top, *rest in imports(tree.body, ["torchdt", *place[:-1]]):
             if top == "torchdt":
                 other = rest[0] if rest and rest[0] in DEPTH else "__init__"
-                if other != part and DEPTH[other] >= DEPTH[part]:
+                if rest != ["__version__"] and other != part and DEPTH[other] >= DEPTH[part]:
                     yield f"{'/'.join(place)} imports {other}"
             elif part not in OUTSIDE.get(top, part).split():
                 yield f"{'/'.join(place)} imports {top}"

@@ -65,7 +65,7 @@ def test_a_convolutions_output_under_autocast_is_compared_in_float32(kind):
 
 
 @every
-@pytest.mark.parametrize("name", ["water", "fire.avi"])
+@pytest.mark.parametrize("name", ["water", pytest.param("fire.avi", marks=pytest.mark.clips)])
 def test_descent_from_noise_halves_the_patch_distance(kind, name):
     exemplar = water(12, (32, 32)) if name == "water" else real_clip(name)[:12, :, :32, :32]
     video = torch.rand(8, 3, 20, 20, requires_grad=True)

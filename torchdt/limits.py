@@ -2,15 +2,18 @@
 
 import math
 import os
+from collections.abc import Callable
 
 # A little over an 8K frame. Past it a size is far more often a slip than a wish.
 MAX_PIXELS = 8192 * 4352
 # Numbers held at once by a clip, a sample, or a model at work: 16 GiB of float32.
 MAX_VALUES = 2**32
-# Of a clip whose frames are all compared with each other.
+# The longest clip whose frames are all compared with each other.
 MAX_COMPARED_FRAMES = 5000
-# Of one output: over four days at 25 frames a second.
+# The longest output: over four days at 25 frames a second.
 MAX_FRAMES = 10**7
+# The length of a workflow's output, unless it is given.
+DEFAULT_FRAMES = 250
 
 # Unless told otherwise, a fit takes at most so many numbers (1 GiB), frames and pixels a frame.
 USUAL_VALUES, USUAL_FRAMES, USUAL_PIXELS = 2**28, 400, 2_500_000
@@ -18,7 +21,34 @@ USUAL_VALUES, USUAL_FRAMES, USUAL_PIXELS = 2**28, 400, 2_500_000
 ENOUGH_FRAMES = 100
 
 
-def usual_size(shape: tuple[int, ...], frames: int, values: int = USUAL_VALUES) -> tuple[int, int]:
+def usual_part(
+    shape: tuple[int, int, int],
+    frames_up_to: Callable[[int], int],
+    values: int,
+    *,
+    rescale: bool = True,
+    length: int | None = None,
+) -> tuple[tuple[int, int], int | None]:
+    """Return the ``(H, W)`` to fit a clip at, and the frames to cut it to if it has too many.
+
+    Args:
+        shape: The clip's ``(C, H, W)``.
+        frames_up_to: Counts its frames, up to a limit. That may be slow, so it is asked sparingly.
+        values: The caller's budget of numbers.
+        rescale: Whether the size may change.
+        length: The length, if the caller has fixed it.
+    """
+    size, wanted = shape[1:], length or ENOUGH_FRAMES
+    if rescale and usual_size(shape, wanted, values) != size:
+        size = usual_size(shape, frames_up_to(wanted), values)
+    if length is None:
+        most = max(2, min(USUAL_FRAMES, values // (shape[0] * math.prod(size))))
+        if frames_up_to(most + 1) > most:
+            length = most
+    return size, length
+
+
+def usual_size(shape: tuple[int, ...], frames: int, values: int) -> tuple[int, int]:
     """Return the ``(H, W)`` at which so many frames ``(C, H, W)`` fit within the usual bounds."""
     channels, height, width = shape
     factor = math.sqrt(min(USUAL_PIXELS, values / channels / frames) / (height * width))
@@ -26,11 +56,6 @@ def usual_size(shape: tuple[int, ...], frames: int, values: int = USUAL_VALUES) 
         return height, width
     # Even, as players want.
     return max(2, int(height * factor) // 2 * 2), max(2, int(width * factor) // 2 * 2)
-
-
-def usual_length(shape: tuple[int, ...], values: int = USUAL_VALUES) -> int:
-    """Return how many frames ``(C, H, W)`` fit within the usual bounds."""
-    return max(2, min(USUAL_FRAMES, values // math.prod(shape)))
 
 
 def most_values() -> int:

@@ -168,6 +168,7 @@ def feature_distance(
         output: Shape ``([B,] T, C, H, W)``.
         exemplar: Shape ``([B,] T, C, H, W)``.
         network: Maps images ``(N, C, H, W)`` in [0, 1] to feature maps ``(N, D, h, w)``.
+            ``torchdt.resnet_features()`` is a ready one.
     """
 
     def moments(video: Tensor) -> tuple[Tensor, Tensor]:

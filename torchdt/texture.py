@@ -25,7 +25,7 @@ class Request:
     """The axes before time: ``([n,] [B])``."""
     frames: int | None
     shape: tuple[int, ...]
-    """Of one frame: ``(C, H, W)``, or ``(D,)`` for a sequence."""
+    """The shape of one frame: ``(C, H, W)``, or ``(D,)`` for a sequence."""
     loop: bool
     generator: Generator | None = None
     noise: Tensor | None = None
@@ -184,7 +184,7 @@ class Texture(Fitted, ABC):
         if shape != own and not self.resizable:
             raise ValueError(
                 f"{type(self).__name__} makes frames of its exemplar's shape {own} only, got "
-                f"size={size}; the methods ar, spot and quilt make any size"
+                f"size={size}; methods such as ar and quilt make any size"
             )
         return shape
 

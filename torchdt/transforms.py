@@ -15,6 +15,7 @@ from torch.utils.data import get_worker_info
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from torchdt.auto.choice import fit
 from torchdt.checks import (
     check_choice,
     check_count,
@@ -26,7 +27,7 @@ from torchdt.checks import (
 from torchdt.gaussian.mixing import mix
 from torchdt.lbp.circles import Points, Radius
 from torchdt.lbp.hard import lbp_top, lbp_top_histogram
-from torchdt.methods import check_method, fit
+from torchdt.methods import check_method
 from torchdt.scaling import at_size
 from torchdt.tensors import as_float
 from torchdt.texture import Texture
@@ -42,11 +43,11 @@ class Resynthesis(_VideoTransform):
     """Replace a video by a new sample of a model fitted to it.
 
     Args:
-        method: As for ``torchdt.fit``.
-        frames: Of the result; by default the input's.
-        size: ``(H, W)`` of the result; by default the input's.
-        p: The chance of doing so. Below 1 the result must keep the input's shape.
-        options: Of the method's ``fit``.
+        method: The name of the method to fit, as in ``torchdt.fit``.
+        frames: The length of the result; by default the input's.
+        size: The frame size ``(H, W)`` of the result; by default the input's.
+        p: The chance that a video is replaced. Below 1 the result must keep the input's shape.
+        options: Further options for the method's ``fit``.
     """
 
     def __init__(
@@ -72,8 +73,8 @@ class Resynthesis(_VideoTransform):
     def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
         if not params["apply"]:
             return inpt
-        model = fit(_plain(inpt), self.method, size=self.size, **self.options)
-        return _like(model.sample(self.frames or inpt.shape[-4], self.size), inpt)
+        model = fit(_unwrap(inpt), self.method, size=self.size, **self.options)
+        return _cast_like(model.sample(self.frames or inpt.shape[-4], self.size), inpt)
 
 
 class OTMixUp(v2.MixUp):
@@ -83,10 +84,10 @@ class OTMixUp(v2.MixUp):
     with the one before it, and mixes all pairs and their labels by one draw from Beta(α, α).
 
     Args:
-        alpha: Of that distribution.
-        num_classes: Needed for labels ``(B,)``, but not for ``(B, num_classes)``.
-        method: ``"ar"`` or ``"spot"``.
-        labels_getter: As for ``v2.MixUp``.
+        alpha: The parameter α of the Beta distribution.
+        num_classes: The number of classes. Labels ``(B,)`` need it; ``(B, num_classes)`` do not.
+        method: The model that is fitted and mixed, ``"ar"`` or ``"spot"``.
+        labels_getter: How to find the labels in the input, as in ``v2.MixUp``.
     """
 
     def __init__(
@@ -112,10 +113,10 @@ class OTMixUp(v2.MixUp):
                 f"OTMixUp takes a batch (B, T, C, H, W) with B = {params['batch_size']}, as many "
                 f"as the labels, got {tuple(inpt.shape)}; apply it after the DataLoader"
             )
-        models: Any = fit(_plain(inpt), self.method)
+        models: Any = fit(_unwrap(inpt), self.method)
         partners = type(models)(**{name: x.roll(1, 0) for name, x in models.named_buffers()})
         mixed = mix([models, partners], [params["lam"], 1 - params["lam"]])
-        return _like(mixed.sample(inpt.shape[-4]), inpt)
+        return _cast_like(mixed.sample(inpt.shape[-4]), inpt)
 
 
 class TextureOverlay(_VideoTransform):
@@ -123,9 +124,9 @@ class TextureOverlay(_VideoTransform):
 
     Args:
         model: A single model. One that cannot change its frame size is rescaled.
-        opacity: A number, or the range to draw one from for each video.
+        opacity: The texture's opacity, or the range to draw it from for each video.
         mode: ``"blend"`` fades toward the texture; ``"screen"`` adds its light, for fire on black.
-        p: The chance of doing so, for each video.
+        p: The chance that each video gets the overlay.
     """
 
     def __init__(
@@ -142,12 +143,15 @@ class TextureOverlay(_VideoTransform):
         check_choice(mode, "mode", ("blend", "screen"))
         low, high = opacity if isinstance(opacity, tuple | list) else (opacity, opacity)
         self.opacity = check_share(low, "opacity"), check_share(high, "opacity")
-        self.model, self.mode, self.p = model, mode, check_share(p, "p")
+        self.model = model
+        self.mode = mode
+        self.p = check_share(p, "p")
 
     def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
-        video, (low, high) = _plain(inpt), self.opacity
+        video = _unwrap(inpt)
         frames, channels, height, width = video.shape[-4:]
-        size, count = (height, width), len(video) if video.ndim == 5 else None
+        size = (height, width)
+        count = len(video) if video.ndim == 5 else None
         # A graph cannot leave a DataLoader's worker.
         with torch.set_grad_enabled(torch.is_grad_enabled() and get_worker_info() is None):
             layer = at_size(self.model, size).sample(frames, size, n=count).to(video).clamp(0, 1)
@@ -155,10 +159,11 @@ class TextureOverlay(_VideoTransform):
             layer = layer.mean(-3, keepdim=True)
         elif layer.shape[-3] not in (1, channels):
             raise ValueError(f"the video has {channels} channels, but the model {layer.shape[-3]}")
-        whether, share = torch.rand(2, *video.shape[:-4], 1, 1, 1, 1, device=video.device)
-        opacity = (low + (high - low) * share) * (whether < self.p)
+        chance, share = torch.rand(2, *video.shape[:-4], 1, 1, 1, 1, device=video.device)
+        low, high = self.opacity
+        opacity = (low + (high - low) * share).where(chance < self.p, 0)
         change = layer - video if self.mode == "blend" else layer * (1 - video)
-        return _like(video + opacity * change, inpt)
+        return _cast_like(video + opacity * change, inpt)
 
 
 class LBPTopCodes(_VideoTransform):
@@ -173,28 +178,29 @@ class LBPTopCodes(_VideoTransform):
         self.points, self.radius, self.mapping = points, radius, mapping
 
     def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
-        codes = lbp_top(_plain(inpt), self.points, self.radius, mapping=self.mapping)
-        return _wrapped(codes.transpose(-5, -4).flatten(-4, -3), inpt)
+        codes = lbp_top(_unwrap(inpt), self.points, self.radius, mapping=self.mapping)
+        return _wrap_like(codes.transpose(-5, -4).flatten(-4, -3), inpt)
 
 
 class LBPTopHistogram(LBPTopCodes):
     """Replace a video by its LBP-TOP histograms, as a plain vector ``([B,] 3 × C × bins)``."""
 
     def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
-        shares = lbp_top_histogram(_plain(inpt), self.points, self.radius, mapping=self.mapping)
+        shares = lbp_top_histogram(_unwrap(inpt), self.points, self.radius, mapping=self.mapping)
         return shares.flatten(-3)
 
 
-def _plain(video: Tensor) -> Tensor:
+def _unwrap(video: Tensor) -> Tensor:
     check_video(video)
     return as_float(video.as_subclass(Tensor))
 
 
-def _like(result: Tensor, video: Tensor) -> Tensor:
+def _cast_like(result: Tensor, video: Tensor) -> Tensor:
+    """Give a result the dtype and the tensor type of the input video."""
     if video.dtype == torch.uint8:
         result = (result.clamp(0, 1) * 255).round()
-    return _wrapped(result.to(video.dtype), video)
+    return _wrap_like(result.to(video.dtype), video)
 
 
-def _wrapped(result: Tensor, video: Tensor) -> Tensor:
+def _wrap_like(result: Tensor, video: Tensor) -> Tensor:
     return tv_tensors.wrap(result, like=video) if isinstance(video, tv_tensors.Video) else result

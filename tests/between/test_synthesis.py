@@ -6,7 +6,7 @@ from torch.testing import assert_close
 import torchdt as dt
 from tests.support import real_clip, sliding, water
 from torchdt import metrics
-from torchdt.between.synthesis import Options, _follow
+from torchdt.between.synthesis import Options, _synthesise_patches
 
 
 def psnr(video, truth):
@@ -86,6 +86,7 @@ def test_soft_paths_pass_gradients_to_both_images_and_beta():
     assert slope.item() == pytest.approx((loss() - start).item() / 1e-7, rel=1e-3)
 
 
+@pytest.mark.clips
 @pytest.mark.parametrize("name", ["fire_smoke.avi", "flames.gif", "seawave.avi"])
 def test_real_runs_move_and_stay_sharp_near_a_cross_fades_psnr(name):
     truth = real_clip(name)[:30]
@@ -107,7 +108,7 @@ def test_pace_sets_the_speed():
 def test_a_patchs_search_runs_on_fake_cuda_tensors():
     with FakeTensorMode(), torch.device("cuda"):
         regions, target = torch.rand(4, 2, 3, 27, 27), torch.rand(4, 5, 3, 13, 13)
-        frames = _follow(regions, target, torch.ones(4, 13, 13), Options.of())
+        frames = _synthesise_patches(regions, target, torch.ones(4, 13, 13), Options.of())
     assert frames.is_cuda
     assert frames.shape == target.shape
 

@@ -11,7 +11,7 @@ from PIL import Image
 
 import torchdt as dt
 from tests.support import seeded, torchrun, water
-from torchdt.cli.workers import Maker
+from torchdt.workflows.workers import BatchWorker
 
 FLAGS = "--frames 12 --size 64x48"
 
@@ -84,12 +84,12 @@ def test_another_clip_of_the_same_name_is_not_taken_for_finished(run):
 
 
 def die_on(monkeypatch, name):
-    def synth(self, task, original=Maker._synth):
+    def synth(self, task, original=BatchWorker._synth):
         if task.record["source"] == name:
             raise KeyboardInterrupt
         return original(self, task)
 
-    monkeypatch.setattr(Maker, "_synth", synth)
+    monkeypatch.setattr(BatchWorker, "_synth", synth)
 
 
 def test_an_interrupted_force_resumes(run, names, monkeypatch):

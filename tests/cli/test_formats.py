@@ -8,9 +8,11 @@ import torchdt as dt
 from tests.support import DATA, data
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+NAMES = DATA and sorted(path.name for path in DATA.glob("formats/*"))
 
 
-@pytest.mark.parametrize("name", sorted(p.name for p in DATA.glob("formats/*")) or ["anim.gif"])
+@pytest.mark.clips
+@pytest.mark.parametrize("name", NAMES or ["anim.gif"])
 def test_every_ordinary_file_goes_through_synth(run, name):
     Path(name).symlink_to(data(f"formats/{name}"))
     size = dt.read_video(name, frames=1).shape[-2:]

@@ -7,9 +7,10 @@ import torch
 import torchdt as dt
 from tests.support import seeded, water
 from torchdt.between.synthesis import Options
-from torchdt.cli import job
 from torchdt.cli.options import BETWEEN, FIT
 from torchdt.methods import METHODS
+from torchdt.registry import REGISTRY
+from torchdt.workflows import job
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -20,6 +21,12 @@ def test_help_lists_exactly_each_methods_options(run, method):
     assert listed == set(METHODS[method]._option_names())
     text = run("synth --help")
     assert all(f"--{name.replace('_', '-')} " in text for name in listed)
+
+
+def test_methods_that_share_an_option_share_its_type_and_help():
+    for method in REGISTRY.values():
+        for name, (kind, text) in method.flags.items():
+            assert (FIT[name][0], FIT[name][1].partition("] ")[2]) == (kind, text)
 
 
 def test_between_has_a_flag_for_each_option():

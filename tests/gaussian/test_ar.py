@@ -8,7 +8,7 @@ from torchdt import metrics
 from torchdt.functional import periodic_component
 from torchdt.gaussian.colours import mean_colour
 from torchdt.gaussian.pairs import pair_covariance
-from torchdt.linalg.recurrence import lift
+from torchdt.linalg.recurrence import ar_from_covariance
 
 
 def convolve(kernel, frames):
@@ -79,7 +79,7 @@ def test_streamed_sums_equal_the_plain_covariance_of_pairs():
 @pytest.mark.parametrize("rank", [1, 3, 6])
 def test_lift_of_any_positive_matrix_is_a_strict_contraction(rank):
     factor = torch.randn(2000, 6, rank, dtype=torch.complex128)
-    assert torch.linalg.matrix_norm(lift(factor @ factor.mH)[1], 2).max() < 1
+    assert torch.linalg.matrix_norm(ar_from_covariance(factor @ factor.mH)[1], 2).max() < 1
 
 
 def test_gradcheck_through_fit_resizing_and_sampling():
@@ -100,6 +100,7 @@ def test_one_frame_is_refused():
         dt.ARTexture.fit(water(1))
 
 
+@pytest.mark.clips
 @pytest.mark.parametrize("name", SCENES)
 def test_five_thousand_frames_of_a_scene_stay_bounded(name):
     clip = real_clip(name, 48)

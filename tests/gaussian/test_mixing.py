@@ -23,7 +23,7 @@ def three(method, dtype=torch.float32, **options):
 
 @pytest.mark.parametrize(("method", "tolerance"), [("ar", 0.01), ("spot", 1e-5)])
 @pytest.mark.parametrize("t", [0.1, 0.5, 0.8])
-@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("real", [False, pytest.param(True, marks=pytest.mark.clips)])
 def test_mix_splits_the_distance(method, tolerance, t, real):
     clips = map(real_clip, ["ocean.avi", "fire.avi"]) if real else (water(), sliding(15, (31, 16)))
     # Equal means, or their distance would hide any error in the covariances.
@@ -95,6 +95,7 @@ def test_two_spot_noises_stay_rank_one_and_mix_with_a_barycenter():
     assert half == pytest.approx(dt.ot_distance(centre, models[0]).item() / 2, rel=1e-3)
 
 
+@pytest.mark.clips
 def test_every_mix_of_the_real_clips_is_stable():
     models = [
         dt.ARTexture.fit(real_clip(name)[..., :24, :24], match_colours=False) for name in TEXTURES

@@ -24,7 +24,7 @@ def contrast(x):
 
 
 @gaussian
-@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("real", [False, pytest.param(True, marks=pytest.mark.clips)])
 def test_morph_has_no_jump_and_no_dip_in_contrast(method, real):
     fire = dt.examples.fire(24, (48, 48), generator=seeded())
     clips = map(real_clip, ["ocean.avi", "fire.avi"]) if real else (water(24, (48, 48)), fire)

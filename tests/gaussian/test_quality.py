@@ -7,6 +7,7 @@ from tests.support import TEXTURES, real_clip
 from torchdt import metrics
 
 
+@pytest.mark.clips
 @pytest.mark.parametrize("method", ["ar", "spot"])
 @pytest.mark.parametrize("name", TEXTURES)
 @pytest.mark.parametrize("factor", [1, 2])

@@ -54,6 +54,7 @@ def test_resized_model_keeps_rank_one_and_its_variance(frames, size, loop):
     assert_close(variance, periodic_component(clip, (0, 2, 3)).var((0, 2, 3)), rtol=0.05, atol=0)
 
 
+@pytest.mark.clips
 @pytest.mark.parametrize("name", ["bluefur", "bluejeans", "drygrass", "sand", "sea", "wood"])
 def test_a_real_still_is_enlarged_to_a_sharp_tile(name):
     still = dt.read_video(data(f"stills/{name}.png"))

@@ -159,6 +159,7 @@ print(peak() - before)"""
     assert int(kilobytes.stdout) < 80_000  # of the 786,000 that all frames take
 
 
+@pytest.mark.clips
 def test_both_exif_orientations_of_a_real_photo_show_the_same():
     one, six = (dt.read_video(data(f"formats/exif_orientation_{n}.jpg")) for n in (1, 6))
     assert (one - six).abs().median() < 0.02

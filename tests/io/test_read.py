@@ -126,6 +126,7 @@ def test_abandoned_reads_leak_no_handles(tmp_path, name):
     assert len(list(Path("/proc/self/fd").iterdir())) <= before
 
 
+@pytest.mark.clips
 @pytest.mark.parametrize(
     ("name", "shape", "fps", "notice"),
     [

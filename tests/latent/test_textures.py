@@ -68,6 +68,7 @@ def test_an_impossible_option_gives_the_limit(method, options, message):
         dt.fit(water(), method, **options)
 
 
+@pytest.mark.clips
 @pytest.mark.parametrize("name", [*SCENES, "seawave.avi"])
 @pytest.mark.parametrize(
     ("method", "sharpness", "motion", "jump"),

@@ -77,6 +77,7 @@ def test_a_broken_file_gives_the_line(tmp_path, old, new, message):
         dt.read_bvh(path)
 
 
+@pytest.mark.clips
 @pytest.mark.parametrize("name", ["walk", "dance"])
 @pytest.mark.parametrize("loop", [False, True])
 def test_a_real_take_goes_on_moving_without_a_jerk(name, loop, tmp_path):

@@ -76,6 +76,7 @@ def test_bad_input_is_refused(options, error, message):
         dt.complete(water(), **options)
 
 
+@pytest.mark.clips
 @pytest.mark.parametrize("name", TEXTURES)
 def test_a_hole_in_a_real_texture_gets_its_sharpness_and_motion_back(name):
     clip = real_clip(name, 256)[:100]
@@ -87,6 +88,7 @@ def test_a_hole_in_a_real_texture_gets_its_sharpness_and_motion_back(name):
     assert 0.7 < metrics.motion(filled[middle], clip[middle]) < 1.3
 
 
+@pytest.mark.clips
 def test_the_white_boat_gives_way_to_water():
     clip = real_clip("boats.mp4")
     mask = dt.read_video(data("scenes/boats_mask.mp4"), size=clip.shape[-2:]).mean(1) > 0.5

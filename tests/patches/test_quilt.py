@@ -120,6 +120,7 @@ def test_impossible_options_give_the_limit(options, message):
         dt.Quilt.fit(water(), **options)
 
 
+@pytest.mark.clips
 @pytest.mark.parametrize("name", TEXTURES)
 def test_real_textures_keep_their_figures(name):
     clip = real_clip(name)

@@ -62,6 +62,7 @@ def test_impossible_input_gives_the_limit():
         dt.VideoTexture.fit(water(1))
 
 
+@pytest.mark.clips
 @pytest.mark.parametrize("name", SCENES)
 @pytest.mark.parametrize("loop", [False, True])
 def test_real_scenes_keep_their_figures(name, loop):

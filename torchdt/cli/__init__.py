@@ -4,18 +4,15 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Annotated
 
 import typer
 
-from torchdt.cli.batch import batch
-from torchdt.cli.between import between
-from torchdt.cli.compare import compare
-from torchdt.cli.demo import demo
-from torchdt.cli.fill import fill
-from torchdt.cli.fit import fit
+from torchdt import __version__
+from torchdt.cli.commands import batch, between, compare, demo, fill, fit, mix, synth
 from torchdt.cli.flags import ungrouped
-from torchdt.cli.mix import mix
-from torchdt.cli.synth import synth
+from torchdt.cli.messages import flag, show
+from torchdt.registry import OptionError
 
 USER_ERROR = 2
 
@@ -31,6 +28,21 @@ for command in (demo, synth, fit, mix, between, fill, compare, batch):
     app.command()(ungrouped(command))
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"torchdt {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common_flags(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A user's mistake ends in a message and status 2."""
     # Termination unwinds like Ctrl-C, which removes an unfinished file.
@@ -40,6 +52,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _complain("note", message)
             app(arguments, prog_name="torchdt")
+    except OptionError as error:
+        _complain("error", f"{flag(error.option)} does not apply to --method {error.method}")
+        sys.exit(USER_ERROR)
     except (ValueError, OSError) as error:
         _complain("error", error)
         sys.exit(USER_ERROR)
@@ -56,4 +71,4 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _complain(kind: str, message: object) -> None:
-    print(f"{kind}: {message}", file=sys.stderr)
+    show(f"{kind}: {message}")

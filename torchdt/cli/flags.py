@@ -1,7 +1,7 @@
 """The flags that commands share, in groups."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, is_dataclass
+from dataclasses import asdict, dataclass, is_dataclass
 from fractions import Fraction
 from functools import wraps
 from inspect import Parameter, Signature, signature
@@ -11,8 +11,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from torchdt.cli import parsers
-
-DEFAULT_FRAMES = 250
+from torchdt.limits import DEFAULT_FRAMES
 
 Output = Annotated[
     Path,
@@ -36,7 +35,7 @@ Size = Annotated[
 
 
 @dataclass(frozen=True)
-class Shot:
+class TargetFlags:
     """The video to make."""
 
     size: Size = None
@@ -47,7 +46,7 @@ class Shot:
 
 
 @dataclass(frozen=True)
-class Excerpt:
+class ExcerptFlags:
     """The part of an input to read."""
 
     start: Annotated[int, Option(min=0, help="Skip this many frames of the input.")] = 0
@@ -71,7 +70,7 @@ class Excerpt:
 
 
 @dataclass(frozen=True)
-class Run:
+class RunFlags:
     """How any command runs."""
 
     fps: Annotated[
@@ -90,6 +89,12 @@ class Run:
     ] = None
     force: Annotated[bool, Option("--force", help="Replace an existing output.")] = False
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False
+
+
+def given(*groups: Any) -> dict[str, Any]:
+    """Return the flags of some groups that have a value, as a workflow's keywords."""
+    flags = (item for group in groups for item in asdict(group).items())
+    return {name: value for name, value in flags if value is not None}
 
 
 def ungrouped(command: Callable[..., None]) -> Callable[..., None]:

@@ -3,22 +3,14 @@
 import math
 import re
 from fractions import Fraction
-from typing import NamedTuple
 
 from typer import BadParameter
 
-METHOD_NAMES = ("auto", "ar", "spot", "quilt", "videotexture", "mppca", "lle", "lds")
+from torchdt.registry import REGISTRY
+
+METHOD_NAMES = ("auto", *REGISTRY)
 
 _SIZE = r"0*([1-9]\d*)[xX×]0*([1-9]\d*)"
-
-
-class Box(NamedTuple):
-    """A rectangle of pixels; without a corner it is centred."""
-
-    height: int
-    width: int
-    top: int | None = None
-    left: int | None = None
 
 
 def parse_size(text: str) -> tuple[int, int]:
@@ -28,12 +20,12 @@ def parse_size(text: str) -> tuple[int, int]:
     return int(match[2]), int(match[1])
 
 
-def parse_crop(text: str) -> Box:
-    """Read ``WIDTHxHEIGHT`` or ``WIDTHxHEIGHT+LEFT+TOP``."""
+def parse_crop(text: str) -> tuple[int, ...]:
+    """Read ``WIDTHxHEIGHT`` or ``WIDTHxHEIGHT+LEFT+TOP`` as ``(H, W[, top, left])``."""
     if not (match := re.fullmatch(_SIZE + r"(?:\+(\d+)\+(\d+))?", text.strip())):
         raise BadParameter(f"expected WIDTHxHEIGHT[+LEFT+TOP], such as 256x128+10+40, got {text!r}")
     corner = () if match[3] is None else (int(match[4]), int(match[3]))
-    return Box(int(match[2]), int(match[1]), *corner)
+    return int(match[2]), int(match[1]), *corner
 
 
 def parse_scale(text: str) -> float | tuple[int, int]:

@@ -33,10 +33,12 @@ def find_clips(folder: Path, avoid: frozenset[Path] = frozenset()) -> list[Path]
             differ in name by a number alone, and no other clip.
         avoid: Resolved folders to leave out. Those that hold the results of a batch always are.
     """
-    avoid, clips = avoid | {folder.resolve()}, []  # a link back up must not be followed
+    avoid = avoid | {folder.resolve()}  # a link back up must not be followed
+    clips = []
     for path in visible(folder):
         if not path.is_dir():
-            clips += [path] * (path.suffix.lower() in STILL_SUFFIXES + MOVIE_SUFFIXES)
+            if path.suffix.lower() in STILL_SUFFIXES + MOVIE_SUFFIXES:
+                clips.append(path)
         elif path.resolve() not in avoid and not (path / RECORDS).exists():
             inside = find_clips(path, avoid)
             clips += [path] if are_frames(inside, path) else inside

@@ -10,14 +10,15 @@ from functools import partial
 from io import BytesIO
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
-from torch import Tensor
 
 from torchdt.io.folders import STILL_SUFFIXES, is_animation, visible
 from torchdt.io.movies import movie_frames
-from torchdt.io.sources import Frame, to_frame
+from torchdt.io.sources import Frame
 from torchdt.limits import check_pixels
 
 # Pillow also recognises files that it cannot decode, such as MPEG video.
@@ -87,12 +88,12 @@ def folder_frames(folder: Path) -> Generator[Frame]:
         raise ValueError(f"{folder} holds no images ({', '.join(STILL_SUFFIXES)})")
     sizes: dict[tuple[int, ...], Path] = {}
 
-    def pixels(path: Path) -> Tensor:
+    def pixels(path: Path) -> NDArray[Any]:
         with closing(image_frames(path)) as frames:
-            frame = next(frames).pixels()
+            frame = next(frames).array()
         if is_animation(path):
             warnings.warn(f"{folder} holds animations; each gives its first frame", stacklevel=2)
-        sizes.setdefault(tuple(frame.shape[1:]), path)
+        sizes.setdefault(frame.shape[:2], path)
         if len(sizes) > 1:
             found = " but ".join(f"{p.name} is {w}x{h}" for (h, w), p in sizes.items())
             raise ValueError(f"frames in {folder} differ in size: {found}")
@@ -108,7 +109,7 @@ def _is_deep_colour(image: Image.Image) -> bool:
     return image.mode in ("RGB", "RGBA") and any(re.search(";16[BLN]", str(t.args)) for t in tiles)
 
 
-def _pixels(image: Image.Image) -> Tensor:
+def _pixels(image: Image.Image) -> NDArray[Any]:
     # A GIF may turn from grey to colour in any frame.
     grey = Image.getmodebase(image.mode) == "L" and image.mode != "P" and image.format != "GIF"
     image = ImageOps.exif_transpose(image)
@@ -119,9 +120,9 @@ def _pixels(image: Image.Image) -> Tensor:
                 f"an image holds values from {values.min()} to {values.max()}, where 0 to {peak} "
                 "is expected of its type; rescale it"
             )
-        return to_frame(values / peak)
+        return values / peak
     mode = ("L" if grey else "RGB") + ("A" if image.has_transparency_data else "")
-    return to_frame(np.asarray(_in_srgb(image).convert(mode)))
+    return np.asarray(_in_srgb(image).convert(mode))
 
 
 def _in_srgb(image: Image.Image) -> Image.Image:

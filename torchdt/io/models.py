@@ -95,11 +95,8 @@ def read_model(path: PathLike) -> tuple[Texture, Playback]:
 def _check_whole(model: Texture) -> None:
     """Require tensors of the right types, and parts that fit each other."""
     for name, tensor in model.state_dict().items():
-        if (
-            tensor.dtype != torch.bool
-            if name.endswith("usable")
-            else not tensor.is_floating_point()
-        ):
+        is_mask = name.endswith("usable")
+        if not (tensor.dtype == torch.bool if is_mask else tensor.is_floating_point()):
             raise ValueError(f"{name} has the type {tensor.dtype}")
     for part in model.modules():
         if isinstance(part, LatentTexture):

@@ -12,9 +12,8 @@ import numpy as np
 from av.container import InputContainer
 from av.video.reformatter import Colorspace, Interpolation, VideoReformatter
 from numpy.typing import NDArray
-from torch import Tensor
 
-from torchdt.io.sources import Frame, to_frame
+from torchdt.io.sources import Frame
 from torchdt.limits import check_pixels
 
 # FFmpeg's defaults trade a few levels of accuracy for speed.
@@ -88,9 +87,8 @@ def _decode(container: InputContainer, path: Path) -> Iterator[Frame]:
             if frame.pts is not None:
                 end = max(end, (frame.pts + frame.duration - (stream.start_time or 0)) * tick)
             upright = 1 / aspect if frame.rotation % 180 else aspect
-            yield Frame(
-                partial(_pixels, frame, reformatter), time, frame.duration * tick, rate, upright
-            )
+            array = partial(_pixels, frame, reformatter)
+            yield Frame(array, time, frame.duration * tick, rate, upright, not _has_alpha(frame))
     if cut or (end and rate and _stated_length(container, stream) - end > SLACK / rate):
         raise EOFError("it ends before its header says")
 
@@ -105,9 +103,9 @@ def _stated_length(container: InputContainer, stream: av.VideoStream) -> Fractio
     return Fraction(container.duration or 0, av.time_base) if alone else Fraction(0)
 
 
-def _pixels(frame: av.VideoFrame, reformatter: VideoReformatter) -> Tensor:
+def _pixels(frame: av.VideoFrame, reformatter: VideoReformatter) -> NDArray[Any]:
     components = frame.format.components
-    alpha = frame.format.has_palette or any(component.is_alpha for component in components)
+    alpha = _has_alpha(frame)
     grey = len(components) <= 2 and not frame.format.has_palette
     if components[0].bits > 8:
         layout = "rgba64le" if alpha else "gray16le" if grey else "rgb48le"
@@ -120,8 +118,12 @@ def _pixels(frame: av.VideoFrame, reformatter: VideoReformatter) -> Tensor:
     converted = reformatter.reformat(
         frame, format=layout, src_colorspace=matrix, dst_color_range="JPEG", interpolation=ACCURATE
     )
-    pixels = to_frame(_upright(converted.to_ndarray(), frame))
-    return pixels[:1] if grey else pixels
+    array = _upright(converted.to_ndarray(), frame)
+    return array[..., [0, 3]] if grey and alpha else array
+
+
+def _has_alpha(frame: av.VideoFrame) -> bool:
+    return frame.format.has_palette or any(part.is_alpha for part in frame.format.components)
 
 
 def _upright(array: NDArray[Any], frame: av.VideoFrame) -> NDArray[Any]:

@@ -9,6 +9,7 @@ from fractions import Fraction
 from itertools import islice, pairwise
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -16,7 +17,7 @@ from torchdt.checks import check_count, check_size
 from torchdt.io.files import PathLike, Playback, check_input
 from torchdt.io.images import folder_frames, image_frames, is_image
 from torchdt.io.movies import movie_frames
-from torchdt.io.sources import Frame
+from torchdt.io.sources import Frame, is_transparent, to_frame
 from torchdt.limits import check_values, most_values
 from torchdt.scaling import rescale
 
@@ -24,6 +25,40 @@ from torchdt.scaling import rescale
 JITTER = Fraction(1, 100)
 # Once so many numbers are read, the rest of the file is counted before more is.
 UNCOUNTED = 2**24
+
+
+class VideoInfo(NamedTuple):
+    """What :func:`probe` finds."""
+
+    frames: int
+    size: tuple[int, int]
+    fps: Fraction
+    alpha: bool
+    aspect: Fraction
+
+
+def probe(path: PathLike) -> VideoInfo:
+    """Describe a file or folder as :func:`read_video` would read it, in constant memory.
+
+    Headers cannot be trusted, so every frame is decoded. Use the fields by name: more may come.
+
+    Returns:
+        A named tuple of ``frames``; the upright ``size`` as ``(H, W)``; ``fps``, a fraction that is
+        25 where the file has none; ``alpha``, whether any pixel is transparent; and ``aspect``, a
+        pixel's width over its height.
+    """
+    path = check_input(path)
+    times, size, alpha = [], None, False
+    with closing(_frames(path)) as source:
+        for frame in source:
+            times.append(frame.time)
+            if size is None or not (alpha or frame.opaque):
+                array = frame.array()
+                size = size or (array.shape[0], array.shape[1])
+                alpha = is_transparent(array)
+    if size is None:
+        raise ValueError(f"{path} holds no frame that decodes")
+    return VideoInfo(len(times), size, _rate(path, times, frame), alpha, frame.aspect)
 
 
 def read_video(
@@ -64,7 +99,7 @@ def read_clip(
         for seen, frame in enumerate(islice(source, stop), 1):
             if seen <= start:
                 continue
-            image = frame.pixels()
+            image = to_frame(frame.array())
             size = size or (image.shape[1], image.shape[2])
             if image.shape[1:] != size:
                 warnings.warn(f"{path} changes size, and is scaled to its first", stacklevel=2)

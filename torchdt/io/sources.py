@@ -13,18 +13,30 @@ from torch import Tensor
 class Frame(NamedTuple):
     """One frame of a file. Its pixels are converted on demand, before the next frame is read."""
 
-    pixels: Callable[[], Tensor]
+    array: Callable[[], NDArray[Any]]
+    """Returns ``(H, W[, C])``, integer or float: grey or RGB, then any alpha."""
     time: Fraction | None = None
     """When it is shown, in seconds."""
     duration: Fraction = Fraction(0)
     rate: Fraction | None = None
     """The frame rate that the file claims."""
     aspect: Fraction = Fraction(1)
+    opaque: bool = False
+    """Whether it is known to have no alpha, without a look at its pixels."""
 
 
 def to_frame(array: NDArray[Any]) -> Tensor:
     """Turn ``(H, W[, C])``, integer or float, into ``(1 or 3, H, W)`` in [0, 1], over black."""
-    peak = np.iinfo(array.dtype).max if array.dtype.kind == "u" else 1
     planes = np.atleast_3d(array).transpose(2, 0, 1).astype(np.float32, order="C")
-    frame = torch.from_numpy(planes).div_(peak)
+    frame = torch.from_numpy(planes).div_(_peak(array))
     return frame[:-1] * frame[-1] if len(frame) in (2, 4) else frame
+
+
+def is_transparent(array: NDArray[Any]) -> bool:
+    """Tell whether any pixel of a frame's array is less than opaque."""
+    planes = np.atleast_3d(array)
+    return planes.shape[2] in (2, 4) and bool(planes[..., -1].min() < _peak(array))
+
+
+def _peak(array: NDArray[Any]) -> int:
+    return np.iinfo(array.dtype).max if array.dtype.kind == "u" else 1

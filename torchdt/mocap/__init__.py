@@ -4,7 +4,8 @@
 turns their samples back into a take.
 """
 
+from torchdt.mocap.drawing import stick_figure
 from torchdt.mocap.features import from_features, to_features
 from torchdt.mocap.skeleton import Joint, Motion
 
-__all__ = ["Joint", "Motion", "from_features", "to_features"]
+__all__ = ["Joint", "Motion", "from_features", "stick_figure", "to_features"]

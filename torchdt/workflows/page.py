@@ -7,8 +7,8 @@ from pathlib import Path
 
 from PIL import Image
 
-from torchdt.cli.trials import Trial
 from torchdt.io.files import atomic_write
+from torchdt.workflows.trials import Trial
 
 # Each figure's ideal, and what it catches.
 MEANINGS = {
@@ -59,7 +59,10 @@ def write_page(
     columns = list(trials[-1].figures)
     rows = ["".join(f"<th>{text}</th>" for text in ("method", *columns, "slice"))]
     for trial in trials:
-        cells = [*(trial.figures.get(column, "") for column in columns), _slice(trial)]
+        cells = [
+            *(_cell(column, trial.figures.get(column, [])) for column in columns),
+            _slice(trial),
+        ]
         rows.append(f"<th>{trial.name}</th>" + "".join(f"<td>{cell}</td>" for cell in cells))
     text = PAGE.format(
         name=escape(name),
@@ -70,6 +73,12 @@ def write_page(
     )
     with atomic_write(path, overwrite) as scratch:
         scratch.write_text(text, "utf-8", errors="replace")
+
+
+def _cell(name: str, figure: float | list[float]) -> str:
+    digits = 3 if name.endswith("distance") else 2
+    values = figure if isinstance(figure, list) else [figure]
+    return ", ".join(f"{value:z.{digits}f}" for value in values)
 
 
 def _slice(trial: Trial) -> str:

@@ -11,19 +11,20 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
-from torchvision.utils import make_grid
 
 from torchdt import metrics
+from torchdt.auto.choice import choose
 from torchdt.auto.survey import survey
-from torchdt.cli.inputs import Source
-from torchdt.cli.job import Job
-from torchdt.methods import SUITED, choose
+from torchdt.registry import suited_to
 from torchdt.scaling import rescale
+from torchdt.workflows.inputs import Source
+from torchdt.workflows.job import Job
 
 # A picture's longer side lies between these; the height of its label; the gap between pictures.
 SMALLEST, LARGEST, LABEL, GAP = 192, 400, 22, 4
 
 Network = Callable[[Tensor], Tensor]
+Figures = dict[str, float | list[float]]
 
 
 class Trial(NamedTuple):
@@ -32,7 +33,7 @@ class Trial(NamedTuple):
     name: str
     picture: Tensor
     """The video as it is shown: ``uint8``, and in colour."""
-    figures: dict[str, str]
+    figures: Figures
 
 
 def run_trials(
@@ -41,10 +42,13 @@ def run_trials(
     """Return what ``auto`` makes of a clip, and the exemplar with a loop by each suited method."""
     clip = source.content
     assert isinstance(clip, Tensor)
-    choice, frames = choose(clip, None, {}), 1 if len(clip) == 1 else frames
+    choice = choose(clip, None, {})
+    if len(clip) == 1:
+        frames = 1
     trials = [Trial("exemplar", _picture(clip[:frames]), _measure(clip, None, None))]
-    for method in SUITED[survey(clip).kind]:
-        options, generator = choice.options if method == choice.method else {}, job.generator()
+    for method in suited_to(survey(clip).kind):
+        options = choice.options if method == choice.method else {}
+        generator = job.generator()
         start = _clock(job.device)
         try:
             model = job.fit(source, method, options).model
@@ -54,9 +58,9 @@ def run_trials(
             warnings.warn(f"{method} is left out: {error}", stacklevel=1)
             continue
         times = {"fit, s": fitted - start, "sample, s": _clock(job.device) - fitted}
-        figures = _measure(video, clip, network) | {k: f"{t:.2f}" for k, t in times.items()}
+        figures = _measure(video, clip, network) | times
         trials.append(Trial(method, _picture(video), figures))
-        job.say(f"{method}: {sum(times.values()):.1f} s")
+        job.report.say(f"{method}: {sum(times.values()):.1f} s")
     if len(trials) == 1:
         raise ValueError(f"no method can model {source.path}")
     return f"The default is {choice.method}: {choice.reason}.", trials
@@ -68,7 +72,7 @@ def _clock(device: torch.device) -> float:
     return time.perf_counter()
 
 
-def _measure(video: Tensor, exemplar: Tensor | None, network: Network | None) -> dict[str, str]:
+def _measure(video: Tensor, exemplar: Tensor | None, network: Network | None) -> Figures:
     """Return those figures that the video is long and large enough for."""
     measures: dict[str, Callable[[], Tensor]] = {"drift": lambda: metrics.drift(video)}
     if exemplar is not None:
@@ -85,11 +89,10 @@ def _measure(video: Tensor, exemplar: Tensor | None, network: Network | None) ->
             measures["feature distance"] = lambda: metrics.feature_distance(
                 video, exemplar, network
             )
-    figures = {}
+    figures: Figures = {}
     for name, measure in measures.items():
         with suppress(ValueError):
-            digits = 3 if name.endswith("distance") else 2
-            figures[name] = ", ".join(f"{x:z.{digits}f}" for x in measure().flatten().tolist())
+            figures[name] = measure().tolist()
     return figures
 
 
@@ -103,10 +106,12 @@ def _picture(video: Tensor) -> Tensor:
 
 def side_by_side(trials: list[Trial]) -> Iterator[Tensor]:
     """Yield frames that show each trial under its name. A short exemplar starts over."""
+    from torchvision.utils import make_grid  # slow to import, and synth does not need it
+
     labels = [_label(trial.name, trial.picture.shape[-1]) for trial in trials]
     columns = math.ceil(len(trials) / math.ceil(len(trials) / 4))
-    for time_ in range(len(trials[-1].picture)):
-        shown = [trial.picture[time_ % len(trial.picture)] for trial in trials]
+    for index in range(len(trials[-1].picture)):
+        shown = [trial.picture[index % len(trial.picture)] for trial in trials]
         tiles = [torch.cat(pair, 1) for pair in zip(labels, shown, strict=True)]
         yield make_grid(tiles, columns, GAP)
 

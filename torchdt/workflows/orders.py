@@ -3,21 +3,18 @@
 import hashlib
 import json
 import os
-import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchdt.checks import check_size
-from torchdt.cli.flags import Excerpt, Run, Shot
-from torchdt.cli.job import check_options, choose_device, length_of, new_seed
-from torchdt.cli.ledger import Ledger, Record
 from torchdt.io.files import check_input, check_output
 from torchdt.io.folders import are_frames, find_clips, visible
-from torchdt.io.write import exact_rate
-from torchdt.methods import check_method
+from torchdt.workflows.job import length_of, new_seed
+from torchdt.workflows.ledger import Ledger, Record
+from torchdt.workflows.progress import Reporter
+from torchdt.workflows.settings import Excerpt, Run, Target
 
 
 @dataclass(frozen=True)
@@ -30,7 +27,7 @@ class Order:
     suffix: str
     method: str
     options: dict[str, Any]
-    shot: Shot
+    target: Target
     excerpt: Excerpt
 
 
@@ -47,34 +44,28 @@ class Task(NamedTuple):
         return f"results/{self.record['result']}"
 
 
-def check_order(order: Order, run: Run) -> None:
+def check_order(order: Order) -> None:
     """Refuse once what would fail for every clip."""
     check_input(order.source)
     if order.source.resolve() == order.output.resolve():
         raise ValueError("the results need a folder of their own, or a rerun would take them in")
     if order.suffix == ".":
-        raise ValueError("--format must be a suffix, such as mp4")
-    length_of(Path(f"result{order.suffix}"), order.shot.frames)
-    choose_device(run.device)
-    if order.method == "auto":
-        check_method(order.method, order.options)
-    else:
-        check_options(order.method, order.options)
-    if order.shot.size:
-        check_size(order.shot.size, "--size")
-    if run.fps is not None:
-        exact_rate(run.fps)
+        raise ValueError("`format` must be a suffix, such as mp4")
+    length_of(Path(f"result{order.suffix}"), order.target.frames)
 
 
-def plan(order: Order, run: Run, ledger: Ledger) -> list[list[Task]]:
+def plan(order: Order, run: Run, ledger: Ledger, report: Reporter) -> list[list[Task]]:
     """Return the tasks that are left, in rounds to work through one after another.
 
     A clip that was in hand when a run died may have been the cause. It waits for the others, and
     after a second death it gets a round to itself.
     """
-    if not (earlier := ledger.read("run")) and order.output.exists():
-        check_output(order.output / "manifest.json", run.force, "--force")
-    seed = run.seed if run.seed is not None else earlier["seed"] if earlier else new_seed()
+    earlier = ledger.read("run")
+    if not earlier and order.output.exists():
+        check_output(order.output / "manifest.json", run.force, "`force`")
+    seed = earlier.get("seed") if run.seed is None else run.seed
+    if seed is None:
+        seed = new_seed(report)
     tasks, left = list(_tasks(order, run, seed)), []
     for task in tasks:
         known, result = ledger.read(task.key), order.output / task.record["result"]
@@ -84,10 +75,9 @@ def plan(order: Order, run: Run, ledger: Ledger) -> list[list[Task]]:
     ledger.prepare()
     ledger.write("run", {"seed": seed})
     for task in left:
-        if (order.output / task.record["result"]).exists():  # so that --force, too, can resume
+        if (order.output / task.record["result"]).exists():  # so that `force`, too, can resume
             ledger.write(task.key, task.record | {"state": "open", "deaths": task.deaths})
-    if not run.quiet:
-        print(f"{len(left)} to make, {len(tasks) - len(left)} already done", file=sys.stderr)
+    report.say(f"{len(left)} to make, {len(tasks) - len(left)} already done")
     suspects = sorted((task for task in left if task.deaths > 1), key=lambda task: task.deaths)
     for clip, _, deaths in suspects:
         warnings.warn(f"{deaths} runs died with {clip} in hand; it comes last", stacklevel=1)
@@ -106,11 +96,12 @@ def _tasks(order: Order, run: Run, seed: int) -> Iterator[Task]:
             )
     if not clips:
         raise ValueError(f"{order.source} holds no videos or images")
-    settings = {"method": order.method, **order.options, **asdict(order.shot)}
+    settings = {"method": order.method, **order.options, **asdict(order.target)}
     settings |= {**asdict(order.excerpt), "fps": run.fps and str(run.fps), "seed": seed}
     settings = json.loads(json.dumps(settings))
     for clip in clips:
-        name, files = clip.relative_to(root).as_posix(), visible(clip) if clip.is_dir() else [clip]
+        name = clip.relative_to(root).as_posix()
+        files = visible(clip) if clip.is_dir() else [clip]
         source = {"source": name, "bytes": sum(f.stat().st_size for f in files if f.is_file())}
         for index in [""] if order.count is None else [f".{i + 1}" for i in range(order.count)]:
             # By name, so that neither the workers nor the other clips matter.
@@ -124,12 +115,12 @@ def _is_done(task: Task, known: Record, result: Path) -> bool:
     if not result.exists() or known.get("state") == "open":
         return False
     # A flag that is newer than a record was at its default then.
-    defaults = asdict(Shot()) | asdict(Excerpt())
+    defaults = asdict(Target()) | asdict(Excerpt())
     known = known | {"settings": defaults | known.get("settings", {})}
     for field, how in (("settings", "with these flags"), ("bytes", f"from {task.clip} as it is")):
         if known.get(field) != task.record[field]:
             raise FileExistsError(
                 f"{result} exists, and was not made {how}; "
-                "delete it, pass --force to replace all results, or choose another folder"
+                "delete it, pass `force` to replace all results, or choose another folder"
             )
     return known["state"] == "done"

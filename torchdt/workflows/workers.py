@@ -2,7 +2,6 @@
 
 import os
 import secrets
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,29 +13,66 @@ from typing import Any
 import torch
 from torch import distributed
 
-from torchdt.cli.flags import Run
-from torchdt.cli.job import Fit, Job
-from torchdt.cli.ledger import Ledger
-from torchdt.cli.orders import Order, Task, check_order, plan
-from torchdt.io.files import Playback
+from torchdt.checks import check_count
+from torchdt.io.files import PathLike, Playback
+from torchdt.workflows.job import Fit, Job
+from torchdt.workflows.ledger import Ledger
+from torchdt.workflows.orders import Order, Task, check_order, plan
+from torchdt.workflows.progress import Callback, Reporter
+from torchdt.workflows.settings import Excerpt, Run, Target
+from torchdt.workflows.synthesis import take_method
 
 # How long a worker that has finished waits for the others.
 PATIENCE = timedelta(days=30)
 
 
-def run_batch(order: Order, run: Run) -> None:
+def batch(
+    source: PathLike,
+    output: PathLike,
+    *,
+    count: int | None = None,
+    format: str = "mp4",
+    progress: Callback | None = None,
+    **flags: Any,
+) -> Path:
+    """Run :func:`synth` on many clips or seeds, as ``torchdt batch`` does; also under torchrun.
+
+    A rerun skips finished work. If a clip fails, the others are finished before the error.
+
+    Args:
+        source: A folder of clips, or one clip or model.
+        output: The folder to fill.
+        count: Make this many numbered results of each clip.
+        format: The suffix of the results.
+        progress: Called with each message.
+        flags: The flags of :func:`synth`.
+
+    Returns:
+        The path of ``manifest.json``, which lists each result with its method and seed.
+    """
+    target, excerpt, run = Target.take(flags), Excerpt.take(flags), Run.take(flags)
+    method, options = take_method(flags)
+    if count is not None:
+        count = check_count(count, "`count`")
+    suffix = "." + format.removeprefix(".")
+    order = Order(Path(source), Path(output), count, suffix, method, options, target, excerpt)
+    _run_batch(order, run, Reporter(progress, run.quiet))
+    return order.output / "manifest.json"
+
+
+def _run_batch(order: Order, run: Run, report: Reporter) -> None:
     """Make this worker's share. An error is raised only once every worker has finished."""
-    check_order(order, run)
+    check_order(order)
     ledger, rounds, failed = Ledger(order.output), [], set[str]()
-    with _team() as (rank, workers):
+    with _workers() as (rank, workers):
         try:
             if rank == 0:
-                rounds = plan(order, run, ledger)
+                rounds = plan(order, run, ledger, report)
         finally:  # if that fails, the others get nothing to do
             rounds = _exchange(rounds)[0]
-        maker = Maker(order, replace(run, device=_device(run.device)), ledger)
+        worker = BatchWorker(order, replace(run, device=_device(run.device)), ledger, report)
         for tasks in rounds:
-            own = [task.record["source"] for task in tasks[rank::workers] if not maker.make(task)]
+            own = [task.record["source"] for task in tasks[rank::workers] if not worker.make(task)]
             failed.update(*_exchange(own))
             if rank == 0:
                 ledger.write_manifest()
@@ -47,14 +83,18 @@ def run_batch(order: Order, run: Run) -> None:
 
 
 @contextmanager
-def _team() -> Iterator[tuple[int, int]]:
+def _workers() -> Iterator[tuple[int, int]]:
     """Join torchrun's other workers, if any; yield this one's rank and their number."""
-    threads, joining = torch.get_num_threads(), int(os.environ.get("WORLD_SIZE", 1)) > 1
+    threads = torch.get_num_threads()
+    joining = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not distributed.is_initialized()
     torch.set_num_threads(1)  # sums round differently with more, and torchrun gives each worker one
     if joining:
         distributed.init_process_group("gloo", timeout=PATIENCE)
     try:
-        yield (distributed.get_rank(), distributed.get_world_size()) if joining else (0, 1)
+        if distributed.is_initialized():
+            yield distributed.get_rank(), distributed.get_world_size()
+        else:
+            yield 0, 1
     finally:
         torch.set_num_threads(threads)
         if joining:
@@ -77,11 +117,11 @@ def _device(name: str | None) -> str | None:
     return name
 
 
-class Maker:
+class BatchWorker:
     """Makes results one by one. It keeps the last model, for a clip's further seeds."""
 
-    def __init__(self, order: Order, run: Run, ledger: Ledger) -> None:
-        self.order, self.run, self.ledger = order, run, ledger
+    def __init__(self, order: Order, run: Run, ledger: Ledger, report: Reporter) -> None:
+        self.order, self.run, self.ledger, self.report = order, run, ledger, report
         self.fitted: dict[Path, tuple[Fit, Playback]] = {}
 
     def make(self, task: Task) -> bool:
@@ -95,28 +135,27 @@ class Maker:
             record = record | {"method": fit.method, "options": fit.options, "notes": notes}
             self.ledger.write(task.key, record | {"state": "done"})
         except Exception as error:  # whatever one clip does, the others go on
-            print(f"error: {record['source']}: {error}", file=sys.stderr)
+            self.report.say(f"error: {record['source']}: {error}", always=True)
             with suppress(OSError):
                 self.ledger.write(task.key, record | {"state": "failed", "error": str(error)})
             return False
         for note in notes:
-            print(f"note: {record['source']}: {note}", file=sys.stderr)
-        if not self.run.quiet:
-            print(f"wrote {record['result']} by {fit.method}", file=sys.stderr)
+            warnings.warn(f"{record['source']}: {note}", stacklevel=1)
+        self.report.say(f"wrote {record['result']} by {fit.method}")
         return True
 
     def _synth(self, task: Task) -> Fit:
         order, result = self.order, self.order.output / task.record["result"]
         partial = self.ledger.scratch / f"{secrets.token_hex(8)}{order.suffix}"
-        job = Job(partial, replace(self.run, seed=task.record["seed"], quiet=True))
+        job = Job(partial, replace(self.run, seed=task.record["seed"]))
         if task.clip not in self.fitted:
             self.fitted.clear()
             source = job.open(task.clip, order.excerpt, order.method)
-            fit = job.fit(source, order.method, order.options, order.shot.size)
+            fit = job.fit(source, order.method, order.options, order.target.size)
             self.fitted[task.clip] = fit, source.playback
             del source
         fit, playback = self.fitted[task.clip]
-        job.play(fit.model, order.shot, playback)
+        job.play(fit.model, order.target, playback)
         result.parent.mkdir(parents=True, exist_ok=True)
         partial.replace(result)
         return fit

@@ -1,4 +1,4 @@
-"""Opening a command's input: a saved model, or as much of a clip as suits a fit."""
+"""Opening a workflow's input: a saved model, or as much of a clip as suits a fit."""
 
 import warnings
 from dataclasses import replace
@@ -9,12 +9,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchdt.checks import check_size
-from torchdt.cli.flags import Excerpt
 from torchdt.io.files import Playback
 from torchdt.io.models import is_model, read_model
 from torchdt.io.read import count_frames, read_clip, resampled
-from torchdt.limits import ENOUGH_FRAMES, usual_length, usual_size
+from torchdt.limits import usual_part
 from torchdt.texture import Texture
+from torchdt.workflows.settings import Excerpt
 
 
 class Source(NamedTuple):
@@ -32,12 +32,12 @@ def edit(excerpt: Excerpt, frame: Tensor) -> Tensor:
         top = (height - box.height) // 2 if box.top is None else box.top
         left = (width - box.width) // 2 if box.left is None else box.left
         if not (0 <= top <= height - box.height and 0 <= left <= width - box.width):
-            raise ValueError(f"--crop reaches outside the frame, which is {width}x{height}")
+            raise ValueError(f"`crop` reaches outside the frame, which is {width}x{height}")
         frame = frame[:, top : top + box.height, left : left + box.width].clone()
-    size = excerpt.scale
-    if isinstance(size, float):
-        size = [max(1, round(length * size)) for length in frame.shape[-2:]]
-    return resampled(frame, size and check_size(size, "--scale"))
+    if excerpt.scale is None or isinstance(excerpt.scale, tuple):
+        return resampled(frame, excerpt.scale)
+    size = [max(1, round(length * excerpt.scale)) for length in frame.shape[-2:]]
+    return resampled(frame, check_size(size, "`scale`"))
 
 
 def read_excerpt(path: Path, excerpt: Excerpt) -> tuple[Tensor, Playback]:
@@ -53,7 +53,7 @@ def open_source(path: Path, excerpt: Excerpt, values: int) -> Source:
         return Source(path, *read_excerpt(path, _usual_part(path, excerpt, values)))
     if excerpt != Excerpt():
         raise ValueError(
-            f"{path} is a model; --start, --length, --crop and --scale apply to clips only"
+            f"{path} is a model; `start`, `length`, `crop` and `scale` apply to clips only"
         )
     model, playback = read_model(path)
     if model.batch_shape:
@@ -64,22 +64,25 @@ def open_source(path: Path, excerpt: Excerpt, values: int) -> Source:
 def _usual_part(path: Path, excerpt: Excerpt, values: int) -> Excerpt:
     """Choose whichever of the scale and the length the flags leave open, with a notice."""
     with warnings.catch_warnings(action="ignore"):  # the reading proper gives them
-        channels, *own = read_excerpt(path, replace(excerpt, length=1))[0].shape[1:]
+        channels, height, width = read_excerpt(path, replace(excerpt, length=1))[0].shape[1:]
 
     def frames_up_to(most: int) -> int:
         return count_frames(path, excerpt.start + most) - excerpt.start
 
-    size, most, limits = (own[0], own[1]), excerpt.length or ENOUGH_FRAMES, []
-    if excerpt.scale is None and usual_size((channels, *size), most, values) != size:
-        size = usual_size((channels, *size), frames_up_to(most), values)
-        if list(size) != own:
-            excerpt = replace(excerpt, scale=size)
-            limits.append(f"at {size[1]}x{size[0]} (see --scale)")
-    if excerpt.length is None:
-        most = usual_length((channels, *size), values)
-        if frames_up_to(most + 1) > most:
-            excerpt = replace(excerpt, length=most)
-            limits.append(f"for {most} frames (see --start and --length)")
+    size, length = usual_part(
+        (channels, height, width),
+        frames_up_to,
+        values,
+        rescale=excerpt.scale is None,
+        length=excerpt.length,
+    )
+    limits = []
+    if size != (height, width):
+        excerpt = replace(excerpt, scale=size)
+        limits.append(f"at {size[1]}x{size[0]} (see `scale`)")
+    if length != excerpt.length:
+        excerpt = replace(excerpt, length=length)
+        limits.append(f"for {length} frames (see `start` and `length`)")
     if limits:
         warnings.warn(f"{path} is large, so it is read {' and '.join(limits)}", stacklevel=1)
     return excerpt

@@ -7,14 +7,23 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from torchdt.mocap.skeleton import Motion
+from torchdt.checks import check_size
+from torchdt.mocap.skeleton import Motion, check_motion
 
 # The camera looks from this far around the vertical, and this far above the ground, in radians.
 AROUND, ABOVE = 0.9, 0.25
 
 
-def stick_figure(motion: Motion, size: tuple[int, int]) -> Iterator[Tensor]:
-    """Yield grey frames ``(1, H, W)``. The camera follows the root over a dotted ground."""
+def stick_figure(motion: Motion, size: tuple[int, int] = (256, 256)) -> Iterator[Tensor]:
+    """Draw a take as grey frames ``(1, H, W)``, one by one, as ``write_video`` takes them.
+
+    The camera follows the root over a dotted ground.
+    """
+    check_motion(motion)
+    return _draw(motion, check_size(size))
+
+
+def _draw(motion: Motion, size: tuple[int, int]) -> Iterator[Tensor]:
     up = motion.up_axis()
     places = motion.positions().detach().float().cpu().roll(1 - up, -1)  # Y is up from here on
     floor, top = places[..., 1].min(), places[..., 1].max()

@@ -1,0 +1,23 @@
+import pytest
+import torch
+from scipy.ndimage import maximum_filter
+
+import torchdt as dt
+from tests.support import seeded, water
+from torchdt.ops.morphology import dilate
+
+
+@pytest.mark.parametrize("radius", [0, 1, 4, 50])
+def test_dilation_agrees_with_scipy(radius):
+    mask = torch.rand(2, 21, 34) > 0.99
+    expected = maximum_filter(mask.numpy(), 2 * radius + 1, mode="constant", axes=(1, 2))
+    assert torch.equal(dilate(mask, radius), torch.from_numpy(expected))
+
+
+def test_completion_grows_its_mask():
+    small, large = torch.zeros(2, 20, 28, dtype=torch.bool)
+    small[9:11, 9:11] = large[7:13, 7:13] = True
+    grown = dt.complete(water(6), small, grow=2, generator=seeded())
+    assert torch.equal(grown, dt.complete(water(6), large, generator=seeded()))
+    with pytest.raises(ValueError, match="covers the whole video"):
+        dt.complete(water(6), small, grow=10**9)

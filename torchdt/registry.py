@@ -1,0 +1,130 @@
+"""The methods, one entry each. Nothing here imports PyTorch, so that ``--help`` is instant.
+
+An entry gives a model its name in ``torchdt`` and ``torchdt.fit``, saving, its flags, its place in
+``compare``, and the contract test.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:  # so that type checkers know `torchdt.ARTexture` and the others
+    from torchdt.gaussian.ar import ARTexture as ARTexture
+    from torchdt.gaussian.spot import SpotNoise as SpotNoise
+    from torchdt.latent.textures import LDSTexture as LDSTexture
+    from torchdt.latent.textures import LLETexture as LLETexture
+    from torchdt.latent.textures import MPPCATexture as MPPCATexture
+    from torchdt.patches.quilt import Quilt as Quilt
+    from torchdt.patches.video_texture import VideoTexture as VideoTexture
+
+# Each option's name, with its type and its help.
+Flags = dict[str, tuple[type, str]]
+
+
+class Method(NamedTuple):
+    """Where a model's class is, and what the workflows must know of it."""
+
+    module: str
+    class_name: str
+    flags: Flags
+    """The options of its ``fit``. Methods that share an option must share its entry."""
+    ranks: dict[str, int]
+    """Its place among the methods, from 1, for a ``"still"``, a ``"texture"`` or a ``"scene"``.
+    A kind that it does not suit is left out."""
+    copies: int = 1
+    """How many copies of a clip it holds at work. It reads that much less of a large one."""
+
+
+MATCH_COLOURS: Flags = {
+    "match_colours": (bool, "Keep the clip's histogram; by default where it would clip.")
+}
+_BLEND: Flags = {"blend": (int, "The frames that a jump takes; by default from the clip.")}
+_DIMENSIONS: Flags = {"dimensions": (int, "The size of the state; by default from the clip.")}
+_NEIGHBOURS: Flags = {"neighbours": (int, "How many neighbours a frame has in the embedding (15).")}
+_CLOSED_LOOP: Flags = {
+    "closed_loop": (bool, "Steer the state along the clip; the default for lle.")
+}
+
+REGISTRY = {
+    "ar": Method("gaussian.ar", "ARTexture", MATCH_COLOURS, ranks={"texture": 2}),
+    "spot": Method(
+        "gaussian.spot", "SpotNoise", MATCH_COLOURS, ranks={"still": 2, "texture": 3}, copies=4
+    ),
+    "quilt": Method(
+        "patches.quilt",
+        "Quilt",
+        {
+            "block": (int, "The side of a copied block; by default from the clip."),
+            "overlap": (int, "How far adjacent blocks overlap; by default a sixth of the block."),
+            "match": (str, "What blocks match on: pixels (default), lbp, both or codes."),
+            "tolerance": (float, "Choose among blocks within this share of the best (0.02)."),
+            "seam": (str, "How blocks meet: feather (default) or cut."),
+            "tileable": (bool, "Make opposite borders meet."),
+            "stagger": (bool, "At the clip's size, play its halves at different times."),
+            "temperature": (float, "Above 0, blend each block with its rivals."),
+            **_BLEND,
+        },
+        ranks={"still": 1, "texture": 1},
+    ),
+    "videotexture": Method(
+        "patches.video_texture", "VideoTexture", _BLEND, ranks={"texture": 7, "scene": 1}
+    ),
+    "mppca": Method(
+        "latent.textures",
+        "MPPCATexture",
+        {
+            **_DIMENSIONS,
+            **_NEIGHBOURS,
+            "components": (int, "How many subspaces the mixture has (3)."),
+            "compact": (bool, "Store no frames, and lose fine detail."),
+            "neighbour_width": (float, "How many steps away motion is borrowed from (0.3)."),
+            "noise_width": (float, "The length of a perturbation, in steps (0.15)."),
+            "window_width": (float, "How many steps the state may leave the clip's path (0.1)."),
+            "smoothness": (float, "How much a neighbour's direction must agree (12)."),
+            "bridges": (int, "The most paths back to earlier frames (4)."),
+        },
+        ranks={"texture": 4, "scene": 2},
+        copies=2,
+    ),
+    "lle": Method(
+        "latent.textures",
+        "LLETexture",
+        {
+            **_DIMENSIONS,
+            **_NEIGHBOURS,
+            "decoding_neighbours": (int, "How many frames are blended into one (8)."),
+            "affine": (bool, "Decode with affine weights, not convex ones."),
+            **_CLOSED_LOOP,
+        },
+        ranks={"texture": 5, "scene": 3},
+        copies=2,
+    ),
+    "lds": Method(
+        "latent.textures",
+        "LDSTexture",
+        {
+            **_DIMENSIONS,
+            "order": (int, "The order of the AR model; by default from the clip."),
+            "basis": (str, "pca (default) or hosvd."),
+            "ranks": (list, "The ranks of the hosvd basis, along channels, height and width."),
+            **_CLOSED_LOOP,
+        },
+        ranks={"texture": 6, "scene": 4},
+        copies=2,
+    ),
+}
+
+
+def suited_to(kind: str) -> list[str]:
+    """Return the methods that suit a kind of clip, the best first."""
+    suited = [name for name, method in REGISTRY.items() if kind in method.ranks]
+    return sorted(suited, key=lambda name: REGISTRY[name].ranks[kind])
+
+
+class OptionError(TypeError):
+    """An option that the named method does not take. The command line rewords it."""
+
+    def __init__(self, method: str, option: str, known: list[str]) -> None:
+        super().__init__(method, option, known)
+        self.method, self.option, self.known = method, option, known
+
+    def __str__(self) -> str:
+        return f"{self.method} has no option {self.option}; it takes {', '.join(self.known)}"

@@ -1,0 +1,13 @@
+"""What the commands do, from file to file, as Python functions.
+
+Each takes its command's flags as keywords: ``--closed-loop`` is ``closed_loop=True``. Sizes are
+``(H, W)``, ``scale`` is a factor or a size, and ``crop`` is ``(H, W)`` or ``(H, W, top, left)``.
+Nothing is printed. Notices are warnings, and ``progress`` is called with each :class:`Progress`.
+"""
+
+from torchdt.workflows.comparison import compare
+from torchdt.workflows.progress import Progress
+from torchdt.workflows.synthesis import synth
+from torchdt.workflows.workers import batch
+
+__all__ = ["Progress", "batch", "compare", "synth"]

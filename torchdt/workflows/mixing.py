@@ -1,0 +1,79 @@
+"""Mixing and morphing the textures in files."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdt.checks import check_weights
+from torchdt.gaussian import mixing, morphing
+from torchdt.io.models import is_model
+from torchdt.methods import method_of
+from torchdt.texture import Texture
+from torchdt.workflows.inputs import Source
+from torchdt.workflows.job import Job, length_of
+from torchdt.workflows.progress import Callback
+from torchdt.workflows.settings import Excerpt, Run, Target
+
+
+def mix(
+    sources: list[Path],
+    output: Path,
+    *,
+    weights: list[float] | None,
+    morph: bool,
+    method: str,
+    progress: Callback | None = None,
+    **flags: Any,
+) -> None:
+    """Mix textures, or morph from each to the next, as ``torchdt mix`` does."""
+    target, excerpt, run = Target.take(flags), Excerpt.take(flags), Run.take(flags)
+    saving = output.suffix.lower() == ".safetensors"
+    if len(sources) < 2:
+        raise ValueError("mix needs two or more inputs; synth takes one")
+    if morph and (weights or target.loop or saving):
+        raise ValueError("`morph` makes one video from start to end: no `weights`, `loop` or model")
+    if saving and target != Target():
+        raise ValueError("`size`, `frames` and `loop` apply to video; give them to synth")
+    shares = check_weights(weights or [1] * len(sources), len(sources), torch.empty(0))
+    job = Job(output, run, progress)
+    count = 0 if saving else length_of(output, target.frames)
+    if morph and count < len(sources):
+        raise ValueError(f"`morph` needs a video of at least {len(sources)} frames, got {count}")
+
+    # Flags for clips apply to the clips among the inputs, and are a mistake only if there are none.
+    clips = [not is_model(path) for path in sources]
+    takes_flags = [clip or not any(clips) for clip in clips]
+    inputs = [
+        job.open(path, excerpt if takes else Excerpt(), method)
+        for path, takes in zip(sources, takes_flags, strict=True)
+    ]
+    if method == "auto":
+        method = _common_method(inputs)
+    if method not in ("ar", "spot"):
+        raise ValueError(f"only the methods ar and spot can be mixed, not {method}")
+    models: list[Any] = [
+        job.fit(source, method, flags if takes else {}).model
+        for source, takes in zip(inputs, takes_flags, strict=True)
+    ]
+    playback = inputs[0].playback
+
+    if morph:
+        position = torch.linspace(0, len(models) - 1, count).unsqueeze(1)
+        path = (1 - (position - torch.arange(len(models))).abs()).clamp_min(0)
+        frames = morphing.morph(models, path, target.size, generator=job.generator())
+        job.write(frames, count, playback)
+    elif saving:
+        job.save(mixing.mix(models, shares), playback)
+    else:
+        job.play(mixing.mix(models, shares), target, playback)
+
+
+def _common_method(inputs: list[Source]) -> str:
+    """Return the method of the first saved model, or else one that can fit all the clips."""
+    for source in inputs:
+        if isinstance(source.content, Texture):
+            return method_of(source.content)
+    still = any(isinstance(s.content, Tensor) and len(s.content) == 1 for s in inputs)
+    return "spot" if still else "ar"

@@ -1,0 +1,66 @@
+"""Synthesis from motion capture."""
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from torchdt.io.bvh import read_bvh, write_bvh
+from torchdt.io.files import Playback
+from torchdt.io.write import MAX_GIF_FPS, exact_rate
+from torchdt.latent.model import LatentTexture
+from torchdt.limits import DEFAULT_FRAMES
+from torchdt.methods import METHODS, check_method
+from torchdt.mocap import from_features, to_features
+from torchdt.mocap.drawing import stick_figure
+from torchdt.workflows.job import Job, length_of
+from torchdt.workflows.settings import Excerpt, Target
+
+
+def synth_motion(
+    job: Job,
+    source: Path,
+    excerpt: Excerpt,
+    method: str,
+    options: dict[str, Any],
+    target: Target,
+) -> str:
+    """Write a longer take, as BVH or as video of a stick figure, and return the method."""
+    method = "mppca" if method == "auto" else method
+    kind, suffix = METHODS[method], job.output.suffix.lower()
+    if not issubclass(kind, LatentTexture):
+        raise ValueError(f"motion capture takes `method` mppca, lle or lds, not {method}")
+    check_method(method, options)
+    if excerpt.crop or excerpt.scale:
+        raise ValueError("`crop` and `scale` do not apply to motion capture")
+    if suffix == ".bvh" and target.size:
+        raise ValueError("`size` is for a video of the stick figure, not for a .bvh file")
+    if suffix == ".bvh":
+        count = target.frames or DEFAULT_FRAMES
+    else:
+        count = length_of(job.output, target.frames)
+
+    take = read_bvh(source)
+    job.report.say(f"{source}: {len(take.values)} frames of {take.values.shape[1]} channels")
+    take = replace(take, values=take.values[excerpt.start :][: excerpt.length])
+    model = kind.fit_sequence(to_features(take).to(job.device), **options)
+    motion = from_features(model.sample(count, loop=target.loop, generator=job.generator()), take)
+    if job.run.fps:
+        motion = replace(motion, frame_time=float(1 / job.run.fps))
+
+    if suffix == ".bvh":
+        write_bvh(job.output, motion, overwrite=job.run.force)
+        job.report.say(f"wrote {job.output}: {count} frames")
+        return method
+    rate = exact_rate(round(1 / motion.frame_time, 2))
+    # Takes run far faster than a GIF can: dropping frames keeps the speed.
+    stride = math.ceil(rate / MAX_GIF_FPS) if suffix == ".gif" and not job.run.fps else 1
+    if stride > 1:
+        job.report.say(
+            f"keeping one frame in {stride}, since a GIF cannot play {float(rate):g} a second"
+        )
+    motion = replace(motion, values=motion.values[::stride])
+    pictures = stick_figure(motion, target.size) if target.size else stick_figure(motion)
+    job.write(pictures, len(motion.values), Playback(Fraction(rate, stride)))
+    return method

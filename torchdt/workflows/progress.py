@@ -1,0 +1,49 @@
+"""How a workflow tells its caller what it is doing."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, TypeVar
+
+Item = TypeVar("Item")
+
+
+class Progress(NamedTuple):
+    """A message, or one step of a stage such as ``"Writing"``.
+
+    Attributes:
+        text: The message, or the name of the stage.
+        done: The steps of the stage so far; ``None`` for a message.
+        total: All its steps, if they are known.
+    """
+
+    text: str
+    done: int | None = None
+    total: int | None = None
+
+
+Callback = Callable[[Progress], object]
+
+
+class Reporter:
+    """Passes progress on to a callback. When quiet, it passes only what must not be missed."""
+
+    def __init__(self, callback: Callback | None, quiet: bool) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"progress must be a function of one argument, got {callback!r}")
+        self.callback, self.quiet = callback, quiet
+
+    def say(self, text: str, *, always: bool = False) -> None:
+        """Report a message."""
+        if self.callback and (always or not self.quiet):
+            self.callback(Progress(text))
+
+    def step(self, stage: str, done: int = 0, total: int | None = None) -> None:
+        """Report how far a stage is."""
+        if self.callback and not self.quiet:
+            self.callback(Progress(stage, done, total))
+
+    def track(self, stage: str, items: Iterable[Item], total: int | None) -> Iterator[Item]:
+        """Yield the items, and report each as a step."""
+        self.step(stage, 0, total)
+        for done, item in enumerate(items, 1):
+            yield item
+            self.step(stage, done, total)

@@ -1,0 +1,120 @@
+"""The flags that workflows share, in groups that check their own values.
+
+A message names a flag in backticks, such as `force`, which the command line shows as ``--force``.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from fractions import Fraction
+from numbers import Real
+from typing import Any, NamedTuple, Self
+
+import torch
+
+from torchdt.checks import check_count, check_positive, check_size
+from torchdt.io.write import exact_rate
+
+MAX_SEED = 2**32 - 1
+
+
+class Box(NamedTuple):
+    """A rectangle of pixels; without a corner it is centred."""
+
+    height: int
+    width: int
+    top: int | None = None
+    left: int | None = None
+
+
+@dataclass
+class Group:
+    """Some flags, each with its default."""
+
+    @classmethod
+    def take(cls, flags: dict[str, Any]) -> Self:
+        """Remove the group's flags from ``flags``. A value of ``None`` stands for the default."""
+        taken = {field.name: flags.pop(field.name, None) for field in fields(cls)}
+        for field in fields(cls):
+            if field.type in (bool, bool | None) and not isinstance(taken[field.name], bool | None):
+                raise TypeError(f"`{field.name}` must be True or False, got {taken[field.name]!r}")
+        return cls(**without_none(taken))
+
+
+@dataclass
+class Target(Group):
+    """The video to make."""
+
+    size: tuple[int, int] | None = None
+    frames: int | None = None
+    loop: bool = False
+
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            self.size = check_size(self.size, "`size`")
+        if self.frames is not None:
+            self.frames = check_count(self.frames, "`frames`")
+
+
+@dataclass
+class Excerpt(Group):
+    """The part of an input to read."""
+
+    start: int = 0
+    length: int | None = None
+    crop: Box | None = None
+    scale: float | tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        self.start = check_count(self.start, "`start`", least=0)
+        if self.length is not None:
+            self.length = check_count(self.length, "`length`")
+        if self.crop is not None:
+            self.crop = _check_crop(self.crop)
+        if isinstance(self.scale, Real):
+            self.scale = check_positive(self.scale, "`scale`")
+        elif self.scale is not None:
+            self.scale = check_size(self.scale, "`scale`")
+
+
+@dataclass
+class Run(Group):
+    """How any workflow runs."""
+
+    fps: Fraction | None = None
+    seed: int | None = None
+    device: str | None = None
+    force: bool = False
+    quiet: bool = False
+
+    def __post_init__(self) -> None:
+        if self.fps is not None:
+            self.fps = exact_rate(self.fps)
+        if self.seed is not None:
+            self.seed = check_count(self.seed, "`seed`", least=0)
+            if self.seed > MAX_SEED:
+                raise ValueError(f"`seed` must be at most {MAX_SEED}, got {self.seed}")
+        if self.device is not None:
+            self.device = _check_device(str(self.device))
+
+
+def without_none(flags: dict[str, Any]) -> dict[str, Any]:
+    """Return the flags that have a value."""
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def _check_crop(crop: Any) -> Box:
+    if not isinstance(crop, Sequence) or len(crop) not in (2, 4):
+        raise TypeError(f"`crop` must be (H, W) or (H, W, top, left), got {crop!r}")
+    corner = [
+        None if n is None else check_count(n, "the corner of `crop`", least=0) for n in crop[2:]
+    ]
+    return Box(*check_size(crop[:2], "`crop`"), *corner)
+
+
+def _check_device(name: str) -> str:
+    present = ["cpu"]
+    if gpus := torch.cuda.device_count():
+        present += ["cuda", *(f"cuda:{index}" for index in range(gpus))]
+    if name not in present:
+        raise ValueError(f"`device` {name} is not present; choose from {', '.join(present)}")
+    return name

@@ -1,0 +1,67 @@
+"""From a clip to a longer or larger video, or to a saved model."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torchdt.io.files import PathLike
+from torchdt.methods import check_method
+from torchdt.workflows.job import Job, length_of
+from torchdt.workflows.motion import synth_motion
+from torchdt.workflows.progress import Callback
+from torchdt.workflows.settings import Excerpt, Run, Target, without_none
+
+
+class Result(NamedTuple):
+    """What it takes to make a video again."""
+
+    method: str
+    options: dict[str, Any]
+    seed: int
+
+
+def synth(
+    source: PathLike, output: PathLike, *, progress: Callback | None = None, **flags: Any
+) -> Result:
+    """Make video of any length and size from a short clip, as ``torchdt synth`` does.
+
+    Args:
+        source: A clip, a still, a folder of frames, a saved model or a ``.bvh`` take.
+        output: The file or folder to write; its suffix sets the format.
+        progress: Called with each message and step.
+        flags: The command's flags, such as ``method``, ``size``, ``frames``, ``loop`` and ``seed``.
+
+    Returns:
+        A named tuple of the ``method``, its ``options`` and the ``seed``, given or chosen.
+    """
+    source, output = Path(source), Path(output)
+    target, excerpt, run = Target.take(flags), Excerpt.take(flags), Run.take(flags)
+    method, options = take_method(flags)
+    job = Job(output, run, progress)
+    if source.suffix.lower() == ".bvh":
+        method = synth_motion(job, source, excerpt, method, options, target)
+        return Result(method, options, job.seed)
+    length_of(output, target.frames)
+    opened = job.open(source, excerpt, method)
+    fitted, playback = job.fit(opened, method, options, target.size), opened.playback
+    del opened  # the clip may be the larger part of the memory
+    job.play(fitted.model, target, playback)
+    return Result(fitted.method, fitted.options, job.seed)
+
+
+def fit(source: Path, output: Path, *, progress: Callback | None = None, **flags: Any) -> None:
+    """Fit a model and save it, as ``torchdt fit`` does."""
+    target, excerpt, run = Target.take(flags), Excerpt.take(flags), Run.take(flags)
+    method, options = take_method(flags)
+    if output.suffix.lower() != ".safetensors":
+        raise ValueError(f"fit writes a .safetensors model, not {output}; synth makes video")
+    job = Job(output, run, progress)
+    opened = job.open(source, excerpt, method)
+    job.save(job.fit(opened, method, options, target.size).model, opened.playback)
+
+
+def take_method(flags: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Return the method and its options: the flags that no group has taken."""
+    options = without_none(flags)
+    method = options.pop("method", "auto")
+    check_method(method, options)
+    return method, options
