@@ -88,3 +88,33 @@ def test_mismatched_videos_are_refused():
         metrics.novelty(water(), water(size=(8, 8)))
     with pytest.raises(ValueError, match="output has 1 frame"):
         metrics.motion(water(1), water())
+
+
+def test_originality_is_zero_for_a_shifted_replay_and_near_one_for_new_footage():
+    clip, other = water(60, (40, 48)), water(60, (40, 48), seed=1)
+    assert metrics.originality(clip[7:40, :, 5:, :-9], clip) == 0
+    assert 0.9 < metrics.originality(other, clip) < 1.4
+    assert metrics.originality(torch.stack([clip, other]), clip).shape == (2,)
+
+
+def test_originality_equals_a_search_of_every_window():
+    clip, window = torch.rand(8, 1, 6, 10).double(), torch.rand(4, 1, 3, 5).double()
+    windows = clip[:, 0].unfold(0, 4, 1).unfold(1, 3, 1).unfold(2, 5, 1)
+    nearest = (windows - window[:, 0]).square().mean((3, 4, 5)).min().sqrt()
+    expected = nearest / clip.var(0, correction=0).mean().sqrt()
+    assert metrics.originality(window, clip) == pytest.approx(expected.item())
+
+
+def test_repetition_is_the_share_of_the_frame_that_is_a_copy():
+    clip = torch.rand(8, 1, 64, 64)
+    half_copied = torch.cat([clip, torch.rand(8, 1, 64, 128), clip], -1)
+    assert metrics.repetition(clip.repeat(1, 1, 2, 2), clip) > 0.95
+    assert metrics.repetition(half_copied, clip) == pytest.approx(0.25, abs=0.02)
+    assert metrics.repetition(clip, clip) < 0.03
+    assert metrics.repetition(torch.full_like(clip, 0.3), clip) == 0
+
+
+def test_steadiness_is_one_for_a_still_picture_and_falls_as_the_root_of_unrelated_frames():
+    noise = torch.rand(25, 3, 64, 64)
+    assert metrics.steadiness(noise[:1].expand(9, -1, -1, -1)) == pytest.approx(1)
+    assert metrics.steadiness(noise) == pytest.approx(1 / 5, abs=0.01)

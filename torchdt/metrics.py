@@ -4,18 +4,21 @@ Each takes videos ``([B,] T, C, H, W)``, clamps them to [0, 1], and returns one 
 video; one exemplar may serve a whole batch. Sizes and lengths may differ, but for ``novelty``.
 A *step* is the RMS difference of two consecutive frames. A ratio of zero to zero counts as ideal.
 
-Copying wins on fidelity and noise wins on novelty, so report them together.
+Copying wins on fidelity and noise wins on originality, so report them together.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
+from kornia.filters import box_blur
 from torch import Tensor
 
 from torchdt.checks import check_choice, check_pair, check_video
 from torchdt.linalg.bures import bures_distance
-from torchdt.linalg.matrices import trace
+from torchdt.linalg.matrices import abs_squared, trace
 from torchdt.ops.sliced import halved, patches_at, quantiles, random_directions
+from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails
 from torchdt.randomness import uniform
 from torchdt.tensors import as_float, chunk_length, divide, full_precision, safe_sqrt
 
@@ -25,9 +28,12 @@ __all__ = [
     "jump",
     "motion",
     "novelty",
+    "originality",
     "patch_distance",
+    "repetition",
     "seam",
     "sharpness",
+    "steadiness",
 ]
 
 # Frames, rows and columns of a patch.
@@ -36,18 +42,18 @@ _PATCH = (3, 5, 5)
 _PATCHES, _DIRECTIONS = 2**15, 128
 # Frames that the network sees, and cells dropped at each border, where its padding shows.
 _FEATURE_FRAMES, _FEATURE_BORDER = 32, 2
+# Originality looks at so many windows, of so many frames, with the exemplar so many pixels a side.
+_WINDOWS, _WINDOW_FRAMES, _WINDOW_SIDE = 12, 16, 48
+# Repetition is pooled over so many frames; steadiness is measured at this height.
+_REPETITION_FRAMES, _STEADINESS_HEIGHT = 32, 144
+# A mean square under this is the FFT's rounding error.
+_ROUNDING = 1e-12
 _AXES = {"time": -4, "height": -2, "width": -1}
 
 
 def sharpness(output: Tensor, exemplar: Tensor) -> Tensor:
     """Return the RMS difference of neighbouring pixels, output over exemplar. Ideal: 1."""
-
-    def detail(video: Tensor) -> Tensor:
-        height, width = video.shape[-2:]
-        energy = _energies(video, -2).sum(-1) * width + _energies(video, -1).sum(-1) * height
-        return safe_sqrt(energy / max(1, 2 * height * width - height - width))
-
-    return _ratio(*map(detail, _pair(output, exemplar)), ideal=1)
+    return _ratio(*map(_detail, _pair(output, exemplar)), ideal=1)
 
 
 def motion(output: Tensor, exemplar: Tensor) -> Tensor:
@@ -156,6 +162,72 @@ def novelty(output: Tensor, exemplar: Tensor) -> Tensor:
     return _ratio(torch.cat(distances, -1).quantile(0.5, -1), step, ideal=1)
 
 
+@full_precision()
+def originality(output: Tensor, exemplar: Tensor) -> Tensor:
+    """Return how far parts of the output are from all parts of the exemplar. Ideal: about 1.
+
+    For 12 windows, each 16 frames by half the exemplar's height and width, it finds the RMS
+    distance to the nearest window of the exemplar, at any place and time. Their median is divided
+    by the exemplar's RMS spread in time. New real footage scores about 1, and a replay 0, also if
+    it is shifted. It works in grey, at about 48 pixels, on a fixed pseudo-random pattern.
+    """
+    videos = _pair(output, exemplar, 2)
+    factor = min(1, _WINDOW_SIDE / min(exemplar.shape[-2:]))
+    ours, theirs = (grey_thumbnails(video, factor).squeeze(-3).double() for video in videos)
+    extent = theirs.shape[-3:]
+    limits = _WINDOW_FRAMES, *extent[1:]
+    window = [
+        max(1, min(length // 2, limit, own))
+        for length, limit, own in zip(extent, limits, ours.shape[-3:], strict=True)
+    ]
+    inside = [slice(length - side + 1) for length, side in zip(extent, window, strict=True)]
+
+    def correlate(spectrum: Tensor, block: Tensor) -> Tensor:
+        product = spectrum * torch.fft.rfftn(block, extent).conj()
+        return torch.fft.irfftn(product, extent)[..., *inside]
+
+    spectrum = torch.fft.rfftn(theirs, extent)
+    energies = correlate(torch.fft.rfftn(theirs.square(), extent), theirs.new_ones(window))
+    places = torch.rand(_WINDOWS, 3, generator=torch.Generator().manual_seed(0), device="cpu")
+    distances = []
+    for place in places.tolist():
+        block = ours
+        for dim, share, side in zip((-3, -2, -1), place, window, strict=True):
+            block = block.narrow(dim, int(share * (block.shape[dim] - side + 1)), side)
+        nearest = (energies - 2 * correlate(spectrum, block)).amin((-3, -2, -1))
+        squared = nearest / math.prod(window) + block.square().mean((-3, -2, -1))
+        distances.append(safe_sqrt(squared * (squared > _ROUNDING)))
+    spread = safe_sqrt(theirs.var(-3, correction=0).mean((-2, -1)))
+    return _ratio(torch.stack(distances).quantile(0.5, 0), spread, ideal=1).to(videos[0].dtype)
+
+
+@full_precision()
+def repetition(output: Tensor, exemplar: Tensor) -> Tensor:
+    """Return how strongly the frames repeat themselves. Ideal: the exemplar's, about 0.02 to 0.06.
+
+    It is the largest circular correlation of the frames' detail (grey, less its 5×5 mean) with
+    itself, over shifts of at least a quarter of the exemplar's shorter side, pooled over 32 frames.
+    """
+    grey = evenly_spaced(_pair(output, exemplar)[0], _REPETITION_FRAMES).mean(-3)
+    size = grey.shape[-2:]
+    grey = grey - grey[..., :1, :1]  # so that a flat frame has exactly no detail
+    detail = grey - box_blur(grey.reshape(-1, 1, *size), 5, "replicate").view_as(grey)
+    correlation = torch.fft.irfft2(abs_squared(torch.fft.rfft2(detail)).sum(-3), size)
+    down, across = (torch.fft.fftfreq(n, 1 / n, device=grey.device) for n in size)
+    near = torch.hypot(down.unsqueeze(1), across) < min(exemplar.shape[-2:]) / 4
+    return divide(correlation.masked_fill(near, 0).amax((-2, -1)), correlation[..., 0, 0])
+
+
+def steadiness(video: Tensor) -> Tensor:
+    """Return the sharpness of the mean frame over that of the frames, in grey, 144 pixels high.
+
+    A still picture scores 1. Whatever moves lowers it, and camera shake most of all.
+    """
+    video = _clamped(video, "video")
+    grey = grey_thumbnails(video, min(1, _STEADINESS_HEIGHT / video.shape[-2]))
+    return _ratio(_detail(grey.mean(-4, keepdim=True)), _detail(grey), ideal=1)
+
+
 def feature_distance(
     output: Tensor, exemplar: Tensor, network: Callable[[Tensor], Tensor]
 ) -> Tensor:
@@ -172,9 +244,7 @@ def feature_distance(
     """
 
     def moments(video: Tensor) -> tuple[Tensor, Tensor]:
-        count, edge = video.shape[-4], _FEATURE_BORDER
-        times = torch.linspace(0, count - 1, min(count, _FEATURE_FRAMES), device=video.device)
-        frames = video.index_select(-4, times.round().long())
+        frames, edge = evenly_spaced(video, _FEATURE_FRAMES), _FEATURE_BORDER
         maps = torch.cat([network(images) for images in frames.flatten(0, -4).split(8)])
         if maps.ndim != 4 or min(maps.shape[-2:]) <= 2 * edge:
             raise ValueError(
@@ -206,6 +276,13 @@ def _pair(output: Tensor, exemplar: Tensor, least_frames: int = 1) -> tuple[Tens
 def _energies(video: Tensor, dim: int) -> Tensor:
     """Return the mean squared difference at each position along ``dim``, ``([B,] length - 1)``."""
     return video.diff(dim=dim).square().mean([d for d in range(-4, 0) if d != dim])
+
+
+def _detail(video: Tensor) -> Tensor:
+    """Return the RMS difference of neighbouring pixels."""
+    height, width = video.shape[-2:]
+    energy = _energies(video, -2).sum(-1) * width + _energies(video, -1).sum(-1) * height
+    return safe_sqrt(energy / max(1, 2 * height * width - height - width))
 
 
 def _ratio(numerator: Tensor, denominator: Tensor, *, ideal: float) -> Tensor:

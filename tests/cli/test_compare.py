@@ -42,7 +42,7 @@ def test_the_page_holds_its_video_and_true_figures_and_a_name_stays_text(run):
 
     clip = dt.read_video(name)
     loop = dt.ARTexture.fit(clip).sample(30, loop=True, generator=seeded(1))
-    for figure in ("sharpness", "motion", "jump", "novelty"):
+    for figure in ("sharpness", "motion", "jump", "novelty", "originality", "repetition"):
         expected = getattr(metrics, figure)(loop, clip).item()
         assert float(page.table["ar"][figure]) == pytest.approx(expected, abs=0.006)
     assert "--force" in run(f"compare {name} -o report", status=2)

@@ -17,8 +17,11 @@ MEANINGS = {
     "jump": "at most 1; over it are cuts",
     "seam": "1; else the loop shows",
     "drift": "the exemplar's, rightward and downward",
+    "repetition": "the exemplar's; over it a grid of copies shows",
+    "steadiness": "the exemplar's; how much of the picture stays in place",
     "patch distance": "0; lost structure",
     "novelty": "above 0, which is mere replay; above 1 on a scene usually means ghosts",
+    "originality": "about 1, as new footage scores; 0 is a copy, also of shifted parts",
     "feature distance": "0; lost shapes, as ResNet-18 sees them",
 }
 PAGE = """<!doctype html>
@@ -43,8 +46,8 @@ img {{ display: block; width: 12rem; height: 3.5rem }}
 <div><table>
 {rows}
 </table></div>
-<p>Copying wins on the distances and noise wins on novelty, so read them together. A slice shows the
-middle row of pixels, with time running down. The ideal figures:</p>
+<p>Copying wins on the distances and noise wins on originality, so read them together. A slice
+shows the middle row of pixels, with time running down. The ideal figures:</p>
 <ul>
 {meanings}
 </ul>

@@ -74,7 +74,11 @@ def _clock(device: torch.device) -> float:
 
 def _measure(video: Tensor, exemplar: Tensor | None, network: Network | None) -> Figures:
     """Return those figures that the video is long and large enough for."""
-    measures: dict[str, Callable[[], Tensor]] = {"drift": lambda: metrics.drift(video)}
+    measures: dict[str, Callable[[], Tensor]] = {
+        "drift": lambda: metrics.drift(video),
+        "repetition": lambda: metrics.repetition(video, video if exemplar is None else exemplar),
+        "steadiness": lambda: metrics.steadiness(video),
+    }
     if exemplar is not None:
         measures = {
             "sharpness": lambda: metrics.sharpness(video, exemplar),
@@ -84,6 +88,7 @@ def _measure(video: Tensor, exemplar: Tensor | None, network: Network | None) ->
             **measures,
             "patch distance": lambda: metrics.patch_distance(video, exemplar),
             "novelty": lambda: metrics.novelty(video, exemplar),
+            "originality": lambda: metrics.originality(video, exemplar),
         }
         if network and video.shape[1] in (1, 3):
             measures["feature distance"] = lambda: metrics.feature_distance(

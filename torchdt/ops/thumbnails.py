@@ -1,0 +1,32 @@
+"""Small copies of a video, to measure and plan on."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d
+
+from torchdt.tensors import as_float, chunk_length
+
+
+def thumbnails(video: Tensor, size: tuple[int, int], *, grey: bool = False) -> Tensor:
+    """Reduce ``(..., C, H, W)`` to floats of ``size`` by area means, a few frames at a time."""
+    frames = video.flatten(0, -4) if video.ndim > 3 else video.unsqueeze(0)
+    parts = []
+    for part in frames.split(chunk_length(frames[0].numel(), video.device)):
+        part = as_float(part)
+        parts.append(adaptive_avg_pool2d(part.mean(1, keepdim=True) if grey else part, size))
+    return torch.cat(parts).view(*video.shape[:-3], -1, *size)
+
+
+def grey_thumbnails(video: Tensor, factor: float) -> Tensor:
+    """Reduce ``(..., C, H, W)`` by a factor, to one channel."""
+    height, width = (max(1, round(length * factor)) for length in video.shape[-2:])
+    return thumbnails(video, (height, width), grey=True)
+
+
+def evenly_spaced(video: Tensor, most: int) -> Tensor:
+    """Return at most so many frames of ``(..., T, C, H, W)``, from its first to its last."""
+    count = video.shape[-4]
+    if count <= most:
+        return video
+    times = torch.linspace(0, count - 1, most, device=video.device)
+    return video.index_select(-4, times.round().long())
