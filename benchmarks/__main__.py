@@ -5,7 +5,7 @@ from importlib import import_module
 
 from benchmarks.measure import print_table
 
-MODULES = ["gaussian", "patches", "latent", "between", "auto", "training"]
+MODULES = ["patch_texture", "gaussian", "patches", "latent", "between", "auto", "training"]
 
 
 def main(words: list[str]) -> None:

@@ -12,10 +12,10 @@ from torch import Tensor
 import torchdt as dt
 from benchmarks.measure import Row, clips, data, footprint, seeded
 from torchdt import metrics
-from torchdt.auto.survey import survey
 from torchdt.cli import main
 from torchdt.io.networks import resnet_features
 from torchdt.methods import METHODS, method_of
+from torchdt.ops.survey import survey
 from torchdt.scaling import rescale
 
 FOLDERS = {"textures": "texture", "scenes": "scene"}
@@ -40,6 +40,7 @@ def default_result(exemplar: Tensor, kind: str) -> Row:
         "jump": metrics.jump(video, exemplar),
         "feature": metrics.feature_distance(video, exemplar, resnet_features()),
         "novelty": metrics.novelty(video, exemplar) if kind == "texture" else "",
+        "originality": metrics.originality(video, exemplar),
         "layout": shift if kind == "scene" else "",
     }
 

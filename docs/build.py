@@ -20,7 +20,7 @@ MODULES = [
 # PyTorch's and torchvision's hooks, which users do not call by these names.
 HOOKS = {"extra_repr", "make_params", "transform"}
 # These come from `fit` alone, so that their state may change between releases.
-FITTED_ONLY = (dt.Quilt, dt.VideoTexture, Embedding, Dynamics)
+FITTED_ONLY = (dt.PatchTexture, dt.Quilt, dt.VideoTexture, Embedding, Dynamics)
 
 
 def public_objects() -> Iterator[tuple[str, Any]]:

@@ -3,7 +3,7 @@
 import os
 import subprocess
 import sys
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 
 import pytest
@@ -45,11 +45,16 @@ def real_clip(name, longest=128):
     return _read_small(data(("textures/" if name in TEXTURES else "scenes/") + name), longest)
 
 
-@cache
-def _read_small(path, longest):
+@lru_cache(16)
+def _read_small(path, longest, frames=None):
     size = dt.read_video(path, frames=1).shape[-2:]
     factor = min(1, longest / max(size))
-    return dt.read_video(path, size=[round(length * factor) for length in size])
+    return dt.read_video(path, size=[round(length * factor) for length in size], frames=frames)
+
+
+def footage(name):
+    """Up to 400 frames of today's footage, at about 320×192."""
+    return _read_small(data(f"footage/{name}"), 320, 400)
 
 
 def torchrun(module, *arguments):
@@ -83,6 +88,20 @@ def sliding(frames=32, size=(32, 32), seed=0):
     return torch.stack([strip[..., frames - t : frames - t + width] for t in range(frames)])
 
 
+def shore(frames=48, size=(48, 32)):
+    """Water under a sky that pales toward the horizon, a third of the way down."""
+    clip, horizon = water(frames, size), size[0] // 3
+    clip[..., :horizon, :] = torch.linspace(0.7, 0.9, horizon).unsqueeze(1)
+    return clip
+
+
+def pond():
+    """Water in one corner of a plain wall."""
+    clip = torch.full((60, 3, 64, 64), 0.3)
+    clip[..., :30, :30] = water(60, (30, 30))
+    return clip
+
+
 def random_psd(*shape, rank=None, dtype=torch.float64):
     factor = torch.randn(*shape, rank or shape[-1], dtype=dtype)
     return factor @ factor.mH
@@ -112,3 +131,13 @@ def dijkstra_cost(costs):
     count = costs.shape[-1]
     dense = torch.nn.functional.pad(torch.block_diag(*costs), (count, 0, 0, count))
     return dijkstra(csr_array(dense.numpy()), indices=range(count), min_only=True)[-count:].min()
+
+
+def ring(side):
+    """A white ring on black, as one grey frame."""
+    axis = torch.linspace(-1, 1, side)
+    return ((torch.hypot(axis.unsqueeze(1), axis) - 0.6).abs() < 0.15).float()[None, None]
+
+
+def correlation(a, b):
+    return torch.corrcoef(torch.stack([a.flatten(), b.flatten()]))[0, 1]

@@ -4,22 +4,16 @@ from torch.testing import assert_close
 from torchvision.transforms.v2.functional import InterpolationMode, resize
 
 import torchdt as dt
-from tests.support import SCENES, TEXTURES, real_clip, seeded, sliding, water
+from tests.support import SCENES, TEXTURES, footage, pond, real_clip, seeded, shore, sliding, water
 from torchdt import limits, metrics
-from torchdt.auto.survey import survey
+from torchdt.auto.choice import choose
+from torchdt.ops.survey import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 
 
 def flag(frames=60, size=(48, 64)):
     return dt.examples.flag(frames, size, generator=seeded())
-
-
-def pond():
-    """Water in one corner of a plain wall."""
-    clip = torch.full((60, 3, 64, 64), 0.3)
-    clip[..., :30, :30] = water(60, (30, 30))
-    return clip
 
 
 GENERATED = {
@@ -58,12 +52,63 @@ def test_real_scenes_keep_their_layout_and_textures_get_new_frames(name):
 
 def test_the_size_and_the_options_bear_on_the_choice():
     clip = water(30, (32, 32))
-    assert type(dt.fit(clip, size=(48, 48))) is dt.Quilt
+    assert type(dt.fit(clip, size=(48, 48))) is dt.PatchTexture
     assert type(dt.fit(clip, size=(256, 256))) is dt.ARTexture
     assert type(dt.fit(clip[:1], size=(256, 256))) is dt.SpotNoise
     sparse = (clip > clip.flatten().quantile(0.99)).float()
-    assert type(dt.fit(sparse[:1], size=(256, 256))) is dt.Quilt
+    assert type(dt.fit(sparse[:1], size=(256, 256))) is dt.PatchTexture
     assert type(dt.fit(clip, match_colours=True)) is dt.ARTexture
+
+
+@pytest.mark.parametrize(
+    ("options", "on_texture", "on_scene"),
+    [
+        ({"temperature": 0.1}, dt.Quilt, dt.Quilt),
+        ({"blend": 4}, dt.Quilt, dt.VideoTexture),
+        ({"stagger": True}, dt.Quilt, dt.Quilt),
+        ({"dimensions": 4}, dt.MPPCATexture, dt.MPPCATexture),
+        ({"layout": "fixed", "temperature": 0.1}, dt.PatchTexture, dt.PatchTexture),
+    ],
+)
+def test_an_option_selects_the_method_that_it_always_did(options, on_texture, on_scene):
+    assert type(dt.fit(water(40), **options)) is on_texture
+    assert type(dt.fit(pond(), **options)) is on_scene
+
+
+def test_water_is_rearranged_and_what_is_solid_or_slow_is_replayed_with_the_reason():
+    assert dt.fit(pond()).layout == "fixed"
+    assert choose(flag(), None, {})[0] == "videotexture"
+    assert "solid things sway" in choose(flag(), None, {}).reason
+    boat = pond()
+    boat[..., 34::4, :] = 0.1
+    for time in range(8):
+        boat[20 + time, :, 40:56, 8 * time : 8 * time + 16] = 1
+    assert "things pass" in choose(boat, None, {}).reason
+    slow = pond()[:1].lerp(pond()[9:10], torch.linspace(0, 1, 40).view(-1, 1, 1, 1))
+    assert "too slowly" in choose(slow, None, {}).reason
+
+
+def test_a_layout_that_was_measured_is_scaled_to_any_size_and_a_named_one_refuses():
+    for method in ("auto", "patch"):
+        model = dt.fit(pond(), method, size=(32, 48))
+        assert (type(model), model.sample(2).shape) == (dt.Rescaled, (2, 3, 32, 48))
+        with pytest.raises(ValueError, match='"fixed" makes frames of 64x64 only'):
+            dt.fit(pond(), method, size=(32, 48), layout="fixed").sample(2, (32, 48))
+
+
+def test_a_portrait_sea_becomes_a_larger_landscape_with_its_horizon_whole():
+    video = dt.fit(shore(), size=(96, 200)).sample(8, generator=seeded())
+    assert video[..., :28, :].min() > 0.65
+    assert video[..., 36:, :].mean((0, 1, 2)).max() < 0.55
+
+
+@pytest.mark.clips
+def test_slow_clouds_neither_hurry_nor_jump():
+    clip = footage("clouds_timelapse.mp4")
+    for method in ("auto", "patch"):
+        video = dt.fit(clip, method).sample(250, loop=True, generator=seeded())
+        assert 0.75 < metrics.motion(video, clip) < 1.25
+        assert metrics.jump(video, clip) <= 1.3
 
 
 def test_a_scene_is_scaled_to_cover_another_size_and_keeps_its_proportions():

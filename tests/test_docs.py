@@ -13,7 +13,7 @@ import torch
 
 import torchdt as dt
 from docs.build import reference
-from tests.support import seeded, walker, water
+from tests.support import ring, seeded, walker, water
 from torchdt.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -44,7 +44,13 @@ def files(tmp_path, monkeypatch):
     for name, video in {
         **dict.fromkeys(["sea.mp4", "boats.mp4", "clips/sea.mp4"], sea),
         **dict.fromkeys(["fire.gif", "smoke.mp4"], fire),
-        **{"flag.mp4": flag, "mask.mp4": mask, "first.png": sea[:1], "last.png": sea[9:10]},
+        **{
+            "flag.mp4": flag,
+            "ring.png": ring(96),
+            "mask.mp4": mask,
+            "first.png": sea[:1],
+            "last.png": sea[9:10],
+        },
     }.items():
         dt.write_video(name, video)
     dt.write_bvh("walk.bvh", walker())

@@ -75,7 +75,16 @@ def of_inbetween(temperature):
     return through(inner, first=water(1)[0], last=water(1, seed=1)[0], beta=torch.tensor(1.0))
 
 
+def of_projection(temperature):
+    def projected(clip, guide):
+        return dt.PatchTexture.fit(clip, temperature=temperature).project(guide)
+
+    return through(projected, clip=water(), guide=water(4, seed=1))
+
+
 SPECIAL = {
+    "project": lambda: of_projection(0),
+    "project, soft": lambda: of_projection(0.2),
     "mix": lambda: of_mixing(lambda *both: dt.mix(*both).sample(4)),
     "morph": lambda: of_mixing(lambda *both: torch.stack(list(dt.morph(*both)))),
     "ot_distance": lambda: through(

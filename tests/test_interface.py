@@ -50,7 +50,8 @@ def interface():
         if hasattr(cls, "plan"):
             plan = cls.fit(water(60)).plan()
             yield f"{method} plan{parameters(plan.__call__)}"
-            yield from (f"{method} plan.{field.name}" for field in dataclasses.fields(plan))
+            fields = dataclasses.fields(plan) if dataclasses.is_dataclass(plan) else ()
+            yield from (f"{method} plan.{field.name}" for field in fields)
             yield f"pickled as {type(plan).__module__}.{type(plan).__name__}"
 
 

@@ -24,6 +24,11 @@ LAYERS = [
     "__init__ __main__",
 ]
 DEPTH = {name: index for index, line in enumerate(LAYERS) for name in line.split()}
+# The one import between families: the patch model's guide is an AR texture.
+GUIDED = [
+    (("patches", "patch_texture"), "gaussian"),
+    (("patches", "transport", "guides"), "gaussian"),
+]
 # Files, pictures, terminals and plots are known only to these.
 OUTSIDE = {
     "av": "io",
@@ -58,7 +63,12 @@ def faults(root):
         for top, *rest in imports(tree.body, ["torchdt", *place[:-1]]):
             if top == "torchdt":
                 other = rest[0] if rest and rest[0] in DEPTH else "__init__"
-                if rest != ["__version__"] and other != part and DEPTH[other] >= DEPTH[part]:
+                if (
+                    (place, other) not in GUIDED
+                    and rest != ["__version__"]
+                    and other != part
+                    and DEPTH[other] >= DEPTH[part]
+                ):
                     yield f"{'/'.join(place)} imports {other}"
             elif part not in OUTSIDE.get(top, part).split():
                 yield f"{'/'.join(place)} imports {top}"

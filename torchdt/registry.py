@@ -12,6 +12,7 @@ if TYPE_CHECKING:  # so that type checkers know `torchdt.ARTexture` and the othe
     from torchdt.latent.textures import LDSTexture as LDSTexture
     from torchdt.latent.textures import LLETexture as LLETexture
     from torchdt.latent.textures import MPPCATexture as MPPCATexture
+    from torchdt.patches.patch_texture import PatchTexture as PatchTexture
     from torchdt.patches.quilt import Quilt as Quilt
     from torchdt.patches.video_texture import VideoTexture as VideoTexture
 
@@ -27,8 +28,8 @@ class Method(NamedTuple):
     flags: Flags
     """The options of its ``fit``. Methods that share an option must share its entry."""
     ranks: dict[str, int]
-    """Its place among the methods, from 1, for a ``"still"``, a ``"texture"`` or a ``"scene"``.
-    A kind that it does not suit is left out."""
+    """Its place among the methods, the lowest first, for a ``"still"``, a ``"texture"`` or a
+    ``"scene"``. A kind that it does not suit is left out."""
     copies: int = 1
     """How many copies of a clip it holds at work. It reads that much less of a large one."""
 
@@ -37,6 +38,7 @@ MATCH_COLOURS: Flags = {
     "match_colours": (bool, "Keep the clip's histogram; by default where it would clip.")
 }
 _BLEND: Flags = {"blend": (int, "The frames that a jump takes; by default from the clip.")}
+_TEMPERATURE: Flags = {"temperature": (float, "Above 0, blend each choice with its rivals.")}
 _DIMENSIONS: Flags = {"dimensions": (int, "The size of the state; by default from the clip.")}
 _NEIGHBOURS: Flags = {"neighbours": (int, "How many neighbours a frame has in the embedding (15).")}
 _CLOSED_LOOP: Flags = {
@@ -59,7 +61,7 @@ REGISTRY = {
             "seam": (str, "How blocks meet: feather (default) or cut."),
             "tileable": (bool, "Make opposite borders meet."),
             "stagger": (bool, "At the clip's size, play its halves at different times."),
-            "temperature": (float, "Above 0, blend each block with its rivals."),
+            **_TEMPERATURE,
             **_BLEND,
         },
         ranks={"still": 1, "texture": 1},
@@ -109,6 +111,17 @@ REGISTRY = {
         },
         ranks={"texture": 6, "scene": 4},
         copies=2,
+    ),
+    "patch": Method(
+        "patches.patch_texture",
+        "PatchTexture",
+        {
+            "layout": (str, "Where patches may go: free, rows or fixed; by default from the clip."),
+            "patch_size": (int, "The side of a patch in pixels; by default from the clip."),
+            "patch_frames": (int, "How long a patch lasts; by default from the clip."),
+            **_TEMPERATURE,
+        },
+        ranks={"still": 0, "texture": 0, "scene": 0},
     ),
 }
 

@@ -24,9 +24,10 @@ class Rescaled(Texture):
     """Another model's frames at any size: scaled to cover it, and cropped about the centre.
 
     So a scene keeps its layout and proportions. ``torchdt.fit`` returns one for a scene and a size.
+    A model that makes any width is asked for the width that needs no crop.
 
     Args:
-        model: Of video.
+        model: A fitted model of video.
         size: The ``(H, W)`` that samples have by default.
     """
 
@@ -51,6 +52,9 @@ class Rescaled(Texture):
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         (height, width), own = request.size, self.model.frame_shape
+        wider = own[1], max(1, round(width * own[1] / height))
+        if not self.model.resizable and self.model._can_make(wider):  # any width: nothing to crop
+            own = own[0], *wider
         factor = max(height / own[1], width / own[2])
         rows, columns = (max(1, round(n / factor)) for n in request.size)
         top, left = (own[1] - rows) // 2, (own[2] - columns) // 2
@@ -61,6 +65,6 @@ class Rescaled(Texture):
 
 def at_size(model: Texture, size: tuple[int, int] | None) -> Texture:
     """Return the model if it can make frames of that size, and else its frames rescaled."""
-    if size is None or model.resizable or size == model.frame_shape[1:]:
+    if size is None or model._can_make(size):
         return model
     return Rescaled(model, size)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from inspect import Parameter, signature
 from itertools import chain
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor
@@ -48,8 +48,8 @@ class Texture(Fitted, ABC):
     :meth:`_noise_axes` if white noise drives it.
     """
 
-    resizable: ClassVar[bool] = False
-    """Whether frames may differ in size from the exemplar's."""
+    resizable: bool = False
+    """Whether frames may have any size."""
 
     @classmethod
     @abstractmethod
@@ -181,12 +181,19 @@ class Texture(Fitted, ABC):
     def _shape_at(self, size: tuple[int, int] | None) -> tuple[int, ...]:
         own = self.frame_shape
         shape = own if size is None else (own[0], *check_size(size))
-        if shape != own and not self.resizable:
-            raise ValueError(
-                f"{type(self).__name__} makes frames of its exemplar's shape {own} only, got "
-                f"size={size}; methods such as ar and quilt make any size"
-            )
+        if shape != own and not self._can_make((shape[-2], shape[-1])):
+            raise ValueError(f"cannot make the size {shape[-1]}x{shape[-2]}: {self._size_rule()}")
         return shape
+
+    def _can_make(self, size: tuple[int, int]) -> bool:
+        return self.resizable or size == self.frame_shape[1:]
+
+    def _size_rule(self) -> str:
+        """Say which sizes the model makes, and what to do about another."""
+        return (
+            f"{type(self).__name__} makes frames of its exemplar's shape {self.frame_shape} only; "
+            "methods such as patch, ar and quilt make any size"
+        )
 
     def _with_noise(self, request: Request, noise: Tensor) -> Request:
         check_tensor(noise, "noise", ", ".join("N" * (len(request.lead) + 1)))

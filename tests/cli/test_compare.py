@@ -51,10 +51,10 @@ def test_the_page_holds_its_video_and_true_figures_and_a_name_stays_text(run):
 @pytest.mark.parametrize(
     ("clip", "methods"),
     [
-        (water(1), {"quilt", "spot"}),
+        (water(1), {"patch", "quilt", "spot"}),
         (
             dt.examples.flag(40, (32, 32), generator=seeded()),
-            {"videotexture", "mppca", "lle", "lds"},
+            {"patch", "videotexture", "mppca", "lle", "lds"},
         ),
     ],
 )

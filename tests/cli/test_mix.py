@@ -35,7 +35,7 @@ def test_morph_passes_through_each_input(run, means):
 def test_stills_mix_to_a_still_and_a_video_of_one_gets_a_notice(run, means):
     run("mix fire.png fire.png -o out.png --size 50x60")
     assert dt.read_video("out.png").shape == (1, 3, 60, 50)
-    for method in ("spot", "quilt"):
+    for method in ("spot", "quilt", "patch"):
         command = f"synth fire.png -o {method}.mp4 --frames 3 --method {method}"
         assert "note: a still has no motion" in run(command)
 

@@ -25,7 +25,7 @@ def behaviour(model):
     """The frames from fixed noise or fixed states, or the frames that the model plays."""
     if isinstance(model, dt.Rescaled):
         return behaviour(model.model)
-    if isinstance(model, dt.Quilt | dt.VideoTexture):
+    if isinstance(model, dt.PatchTexture | dt.Quilt | dt.VideoTexture):
         return model.clip
     if hasattr(getattr(model, "dynamics", None), "states"):
         return model.embedding.decode(model.dynamics.states[:4] * 0.9)

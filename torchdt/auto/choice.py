@@ -1,26 +1,26 @@
 """Fitting a model by the name of its method, and what ``"auto"`` stands for."""
 
-import math
 import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdt.auto.survey import survey
+from torchdt.auto.solidity import why_replay
 from torchdt.checks import check_size, check_video
 from torchdt.limits import USUAL_VALUES, usual_part
 from torchdt.methods import METHODS, check_method, methods_taking
+from torchdt.ops.survey import survey
 from torchdt.registry import suited_to
 from torchdt.scaling import at_size, rescale
 from torchdt.texture import Texture
 
 # A frame with a shorter side than this shows no texture to measure.
 LEAST_SIDE = 8
-# A quilt of more than so many times the clip's area repeats itself visibly.
-REPEATS = 6
-# Under this side a quilt is mostly seams; from this length, two times of a clip differ enough.
-SMALL_SIDE, STAGGERED_FRAMES = 96, 24
+# Enlarged to over so many times its area, a fine-grained texture gets a Gaussian model.
+ENLARGED = 6
+# Frames whose shape is this much wider than the clip's would lose too much to a crop.
+WIDER = 1.1
 
 
 class Choice(NamedTuple):
@@ -41,42 +41,53 @@ def fit(
 
     Args:
         video: Shape ``([B,] T, C, H, W)``.
-        method: ``"auto"``, ``"ar"``, ``"spot"``, ``"quilt"``, ``"videotexture"``, ``"mppca"``,
-            ``"lle"`` or ``"lds"``.
+        method: ``"auto"``, ``"patch"``, ``"ar"``, ``"spot"``, ``"quilt"``, ``"videotexture"``,
+            ``"mppca"``, ``"lle"`` or ``"lds"``.
         size: The frame size ``(H, W)`` that will be asked of the model.
         options: Passed to the model's ``fit``. ``"auto"`` chooses among methods that take them.
     """
     check_method(method, options)
     size = None if size is None else check_size(size)
+    scaled = scales_to_size(method, options)
     if method == "auto":
         check_video(video)
         video = _usual_part(video)
         method, options, _ = choose(video, size, options)
-        return at_size(METHODS[method].fit(video, **options), size)
-    return METHODS[method].fit(video, **options)
+    model = METHODS[method].fit(video, **options)
+    return at_size(model, size) if scaled else model
+
+
+def scales_to_size(method: str, options: dict[str, Any]) -> bool:
+    """Tell whether a size out of a model's reach is met by scaling: if we chose what limits it."""
+    return method in ("auto", "patch") and options.get("layout", "auto") == "auto"
 
 
 def choose(video: Tensor, size: tuple[int, int] | None, options: dict[str, Any]) -> Choice:
     """Choose the method for a clip, the size that will be asked of it, and any options given."""
-    frames, _, height, width = video.shape[-4:]
+    height, width = video.shape[-2:]
     if min(height, width) < LEAST_SIDE:
         raise ValueError(
             f"frames of {width}x{height} are too small to model: under {LEAST_SIDE} pixels a side"
         )
-    found = survey(video)
-    area = math.prod(size) / (height * width) if size else 1
+    found, (wanted_height, wanted_width) = survey(video), size or (height, width)
     kind, grain = found.kind, "fine-grained" if found.fine_grained else "structured"
-    method, reason = suited_to(kind)[0], f"a {grain} {kind} (kurtosis {found.kurtosis:.1f})"
+    method, reason = "patch", f"a {grain} {kind} (kurtosis {found.kurtosis:.1f})"
+    area = wanted_height * wanted_width / (height * width)
     if kind == "scene":
-        reason = f"a scene ({found.layout})"
-    elif found.fine_grained and area > REPEATS:
+        reason = f"a scene ({found.scene_evidence})"
+        if found.layout == "rows" and wanted_width / wanted_height > WIDER * width / height:
+            reason += ", alike along its rows, so that it can be widened"
+        elif not options and (why := why_replay(video)):
+            method, reason = "videotexture", f"{reason}; {why}"
+    elif found.fine_grained and area > ENLARGED:
         method = "spot" if kind == "still" else "ar"
-        reason += f", enlarged {area:.0f} times, where a quilt would repeat"
-    takers = methods_taking(options, [*suited_to(kind), *METHODS])
-    if method not in takers:
-        method, reason = takers[0], f"{reason}, with the option {', '.join(options)}"
-    if method == "quilt" and not options:
-        options = {"stagger": min(height, width) < SMALL_SIDE and frames >= STAGGERED_FRAMES}
+        reason += f", enlarged {area:.0f} times, which a Gaussian model does without repeating"
+    if options:
+        takers = methods_taking(options, [*suited_to(kind), *METHODS])
+        # An option that the patch model shares with another method asks for that other.
+        takers = [name for name in takers if name != "patch"] or takers
+        if method not in takers:
+            method, reason = takers[0], f"{reason}, with the option {', '.join(options)}"
     return Choice(method, options, reason)
 
 

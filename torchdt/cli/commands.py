@@ -5,7 +5,16 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from torchdt.cli.flags import ExcerptFlags, Folder, Method, Output, RunFlags, TargetFlags, given
+from torchdt.cli.flags import (
+    ExcerptFlags,
+    Folder,
+    Guide,
+    Method,
+    Output,
+    RunFlags,
+    TargetFlags,
+    given,
+)
 from torchdt.cli.messages import progress_display
 from torchdt.cli.options import BetweenOptions, FillOptions, FitOptions, MixOptions
 from torchdt.cli.parsers import parse_method, parse_numbers, parse_size
@@ -28,6 +37,7 @@ def synth(
     output: Output,
     *,
     method: Method = "auto",
+    guide: Guide = None,
     target: TargetFlags,
     run: RunFlags,
     excerpt: ExcerptFlags,
@@ -38,7 +48,7 @@ def synth(
 
     flags = given(target, run, excerpt, options)
     with progress_display() as progress:
-        synth(source, output, method=method, progress=progress, **flags)
+        synth(source, output, method=method, guide=guide, progress=progress, **flags)
 
 
 def fit(
@@ -162,6 +172,7 @@ def batch(
         str, Option(metavar="SUFFIX", help="The results' suffix, as for synth.")
     ] = "mp4",
     method: Method = "auto",
+    guide: Guide = None,
     target: TargetFlags,
     run: RunFlags,
     excerpt: ExcerptFlags,
@@ -172,4 +183,13 @@ def batch(
 
     flags = given(target, run, excerpt, options)
     with progress_display() as progress:
-        batch(source, output, count=count, format=format, method=method, progress=progress, **flags)
+        batch(
+            source,
+            output,
+            count=count,
+            format=format,
+            method=method,
+            guide=guide,
+            progress=progress,
+            **flags,
+        )

@@ -28,6 +28,10 @@ Method = Annotated[
         help=f"One of {', '.join(parsers.METHOD_NAMES)}.",
     ),
 ]
+Guide = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="A drawing or a video to remake from the clip's patches."),
+]
 Size = Annotated[
     Any,
     Option(parser=parsers.parse_size, metavar="WxH", help="Frame size; by default the input's."),

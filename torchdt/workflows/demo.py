@@ -15,7 +15,7 @@ from torchdt.workflows.settings import Excerpt, Run, Target
 
 FRAMES = 100
 # Each exemplar with its method and the size to make. The flag is a scene, and keeps its size.
-SHOWS = {"water": ("ar", (360, 640)), "fire": ("quilt", (360, 640)), "flag": ("videotexture", None)}
+SHOWS = {"water": ("ar", (360, 640)), "fire": ("patch", (360, 640)), "flag": ("videotexture", None)}
 
 
 def demo(

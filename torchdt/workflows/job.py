@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdt.auto.choice import choose
+from torchdt.auto.choice import choose, scales_to_size
 from torchdt.gaussian.spot import SpotNoise
 from torchdt.io.files import Playback, check_output
 from torchdt.io.folders import STILL_SUFFIXES
@@ -18,10 +18,12 @@ from torchdt.io.models import write_model
 from torchdt.io.write import write_clip, writer_for
 from torchdt.limits import DEFAULT_FRAMES, USUAL_VALUES, check_frames
 from torchdt.methods import METHODS, method_of
+from torchdt.patches.patch_texture import PatchTexture
 from torchdt.patches.quilt import Quilt
 from torchdt.registry import REGISTRY
 from torchdt.scaling import at_size
 from torchdt.texture import Texture
+from torchdt.workflows.guiding import guided_defaults, guided_frames
 from torchdt.workflows.inputs import Source, open_source
 from torchdt.workflows.progress import Callback, Reporter
 from torchdt.workflows.settings import Excerpt, Run, Target
@@ -66,9 +68,10 @@ class Job:
         source: Source,
         method: str,
         options: dict[str, Any],
-        size: tuple[int, int] | None = None,
+        target: Target | None = None,
     ) -> Fit:
-        """Fit a clip; a saved model stays as it is. With ``auto``, the model can make ``size``."""
+        """Fit a clip; a saved model stays as it is. With ``auto``, it can make the target."""
+        size = target.size if target else None
         if isinstance(source.content, Texture):
             fitted = Fit(source.content, method_of(source.content), {})
             if options or method not in ("auto", fitted.method):
@@ -77,11 +80,15 @@ class Job:
                     "another method, and a method's options, apply to clips only"
                 )
         else:
+            if target and target.guide is not None:
+                options = guided_defaults(source.content) | options
             try:
                 fitted = self._fit_clip(source.content, method, options, size)
             except (TypeError, ValueError) as error:
                 raise ValueError(f"cannot fit {source.path}: {error}") from error
-        return fitted._replace(model=at_size(fitted.model, size)) if method == "auto" else fitted
+        if scales_to_size(method, options):
+            return fitted._replace(model=at_size(fitted.model, size))
+        return fitted
 
     def _fit_clip(
         self, video: Tensor, method: str, options: dict[str, Any], size: tuple[int, int] | None
@@ -99,9 +106,15 @@ class Job:
     def play(self, model: Texture, target: Target, playback: Playback) -> None:
         """Write a sample of a model."""
         count = length_of(self.output, target.frames)
+        if target.guide is not None:
+            # A moving guide sets the length, unless that is given or the output is a still.
+            exact = target.frames is not None or count == 1
+            frames, count = guided_frames(model, target, count, exact, self.generator())
+            self.write(frames, count, playback)
+            return
         if count > 1 and isinstance(model, SpotNoise) and model.kernel.shape[-3] == 1:
             warnings.warn("a still has no motion, so each frame is a new sample", stacklevel=2)
-        if count > 1 and isinstance(model, Quilt) and model.clip.shape[-4] == 1:
+        if count > 1 and isinstance(model, Quilt | PatchTexture) and model.clip.shape[-4] == 1:
             warnings.warn("a still has no motion, so all frames are the same", stacklevel=2)
         frames = model.stream(
             target.size, frames=count, loop=target.loop, generator=self.generator()

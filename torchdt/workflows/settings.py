@@ -3,6 +3,7 @@
 A message names a flag in backticks, such as `force`, which the command line shows as ``--force``.
 """
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from fractions import Fraction
@@ -47,8 +48,11 @@ class Target(Group):
     size: tuple[int, int] | None = None
     frames: int | None = None
     loop: bool = False
+    guide: str | None = None
 
     def __post_init__(self) -> None:
+        if self.guide is not None:
+            self.guide = os.fspath(self.guide)
         if self.size is not None:
             self.size = check_size(self.size, "`size`")
         if self.frames is not None:

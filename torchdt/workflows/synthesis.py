@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torchdt.io.files import PathLike
 from torchdt.methods import check_method
+from torchdt.workflows.guiding import check_guide
 from torchdt.workflows.job import Job, length_of
 from torchdt.workflows.motion import synth_motion
 from torchdt.workflows.progress import Callback
@@ -35,14 +36,14 @@ def synth(
     """
     source, output = Path(source), Path(output)
     target, excerpt, run = Target.take(flags), Excerpt.take(flags), Run.take(flags)
-    method, options = take_method(flags)
+    method, options = take_method(flags, target)
     job = Job(output, run, progress)
     if source.suffix.lower() == ".bvh":
         method = synth_motion(job, source, excerpt, method, options, target)
         return Result(method, options, job.seed)
     length_of(output, target.frames)
     opened = job.open(source, excerpt, method)
-    fitted, playback = job.fit(opened, method, options, target.size), opened.playback
+    fitted, playback = job.fit(opened, method, options, target), opened.playback
     del opened  # the clip may be the larger part of the memory
     job.play(fitted.model, target, playback)
     return Result(fitted.method, fitted.options, job.seed)
@@ -51,17 +52,20 @@ def synth(
 def fit(source: Path, output: Path, *, progress: Callback | None = None, **flags: Any) -> None:
     """Fit a model and save it, as ``torchdt fit`` does."""
     target, excerpt, run = Target.take(flags), Excerpt.take(flags), Run.take(flags)
-    method, options = take_method(flags)
+    method, options = take_method(flags, target)
     if output.suffix.lower() != ".safetensors":
         raise ValueError(f"fit writes a .safetensors model, not {output}; synth makes video")
     job = Job(output, run, progress)
     opened = job.open(source, excerpt, method)
-    job.save(job.fit(opened, method, options, target.size).model, opened.playback)
+    job.save(job.fit(opened, method, options, target).model, opened.playback)
 
 
-def take_method(flags: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+def take_method(flags: dict[str, Any], target: Target) -> tuple[str, dict[str, Any]]:
     """Return the method and its options: the flags that no group has taken."""
     options = without_none(flags)
     method = options.pop("method", "auto")
+    if target.guide is not None:
+        check_guide(target.guide, method)
+        method = "patch"
     check_method(method, options)
     return method, options

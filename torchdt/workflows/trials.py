@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchdt import metrics
 from torchdt.auto.choice import choose
-from torchdt.auto.survey import survey
+from torchdt.ops.survey import survey
 from torchdt.registry import suited_to
 from torchdt.scaling import rescale
 from torchdt.workflows.inputs import Source

@@ -51,7 +51,7 @@ def batch(
         The path of ``manifest.json``, which lists each result with its method and seed.
     """
     target, excerpt, run = Target.take(flags), Excerpt.take(flags), Run.take(flags)
-    method, options = take_method(flags)
+    method, options = take_method(flags, target)
     if count is not None:
         count = check_count(count, "`count`")
     suffix = "." + format.removeprefix(".")
@@ -151,7 +151,7 @@ class BatchWorker:
         if task.clip not in self.fitted:
             self.fitted.clear()
             source = job.open(task.clip, order.excerpt, order.method)
-            fit = job.fit(source, order.method, order.options, order.target.size)
+            fit = job.fit(source, order.method, order.options, order.target)
             self.fitted[task.clip] = fit, source.playback
             del source
         fit, playback = self.fitted[task.clip]

@@ -1,0 +1,300 @@
+"""What the patch model adds to the contract, and that each of its ingredients does its work."""
+
+from itertools import islice, pairwise
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.testing import assert_close
+
+import torchdt as dt
+from tests.support import (
+    TEXTURES,
+    correlation,
+    footage,
+    pond,
+    real_clip,
+    ring,
+    seeded,
+    shore,
+    water,
+)
+from torchdt import metrics
+from torchdt.datasets import SyntheticClips
+from torchdt.patches.transport import descriptors
+from torchdt.transforms import Resynthesis
+
+every_layout = pytest.mark.parametrize("layout", ["free", "rows", "fixed"])
+
+
+def fire(frames=60, size=(48, 48)):
+    return dt.examples.fire(frames, size, generator=seeded())
+
+
+def sparks():
+    """Bright flames on black: as far from Gaussian as clips come."""
+    return (4 * fire(60, (64, 64)) - 2.2).clamp(0, 1)
+
+
+def sources(model, size=None, frames=96, n=None):
+    """The centres of the chosen patches, `(layers, n, y, x, 3)`."""
+    plan = model.plan(size, frames=frames, n=n, generator=seeded())
+    return torch.stack([layer.centres[:, 0, ..., 0, :] for layer in plan._layers])
+
+
+@pytest.mark.parametrize(
+    ("make", "layout"),
+    [(fire, "free"), (shore, "rows"), (pond, "fixed"), (lambda: water(1), "free")],
+)
+def test_the_layout_is_measured(make, layout):
+    assert dt.PatchTexture.fit(make()).layout == layout
+
+
+@pytest.mark.parametrize(
+    ("layout", "size"), [("free", (50, 70)), ("rows", (32, 70)), ("fixed", (32, 40))]
+)
+def test_a_layout_keeps_what_it_pins_and_moves_the_rest(layout, size):
+    plan = dt.PatchTexture.fit(water(40, (32, 40)), layout=layout).plan(size, generator=seeded())
+    places = torch.stack(torch.meshgrid(torch.arange(32.0), torch.arange(40.0), indexing="ij"))
+    shown = plan(places.expand(40, -1, -1, -1))
+    assert shown.shape == (40, 2, *size)
+    for dim, pinned in enumerate((layout != "free", layout == "fixed")):
+        own = torch.arange(size[dim]).view(-1, *[1] * (1 - dim))
+        error = (shown[:, dim] - own).abs()
+        assert error.max() < 1e-3 if pinned else error.mean() > 3
+
+
+@every_layout
+def test_a_plan_renders_the_sample_of_its_seed_from_floats_or_bytes(layout):
+    clips = (torch.stack([water(30), water(30, seed=1)]) * 255).byte()
+    model = dt.PatchTexture.fit(clips / 255, layout=layout)
+    plan = model.plan(frames=17, n=3, generator=seeded())
+    assert_close(plan(model.clip), model.sample(17, n=3, generator=seeded()))
+    assert_close(plan(clips), plan(model.clip), atol=1e-5, rtol=0)
+    assert plan(clips[0, :, :1]).shape == (3, 2, 17, 1, 20, 28)
+    with pytest.raises(ValueError, match="exemplar's 30 frames of 28x20"):
+        plan(clips[:, :20])
+
+
+@every_layout
+@pytest.mark.parametrize("frames", [7, 13, 50])
+def test_a_loop_of_any_length_closes_in_every_layout(layout, frames):
+    clip = water(60, (32, 32))
+    loops = dt.PatchTexture.fit(clip, layout=layout).sample(
+        frames, n=6, loop=True, generator=seeded()
+    )
+    assert 0.7 < metrics.seam(loops).mean() < 1.4
+    assert metrics.jump(torch.cat([loops, loops], 1), clip).max() < 1.4
+
+
+@pytest.mark.parametrize("axis", ["height", "width"])
+def test_free_frames_tile_at_any_size(axis):
+    videos = dt.PatchTexture.fit(fire()).sample(20, (61, 83), n=4, generator=seeded())
+    assert 0.7 < metrics.seam(videos, axis).mean() < 1.4
+
+
+def test_an_enlarged_texture_is_faithful_and_new_and_shows_no_grid():
+    clip = fire(100, (64, 64))
+    model = dt.PatchTexture.fit(clip)
+    video = model.sample(96, (192, 192), generator=seeded())
+    assert 0.9 < metrics.sharpness(video, clip) < 1.1
+    assert 0.85 < metrics.motion(video, clip) < 1.15
+    assert metrics.originality(video, clip) > 0.7
+    assert metrics.repetition(video, clip) < 0.08
+    # Folded by the grid, a pixel's detail must not depend on its place in a block.
+    detail = video.diff(dim=-1, append=video[..., :1]).square().mean((0, 1, 2))
+    folded = detail.view(-1, model.stride).mean(0).sqrt()
+    assert folded.max() / folded.min() < 1.15
+
+
+@every_layout
+def test_there_is_no_beat(layout):
+    model = dt.PatchTexture.fit(water(60, (64, 64)), layout=layout, patch_frames=16)
+    video = model.sample(20 * model.period + 1, n=2, generator=seeded())
+    for energy in (video.diff(dim=1).square(), video[:, 1:].diff(dim=-1).square()):
+        folded = energy.mean((0, 2, 3, 4)).view(-1, model.period).mean(0).sqrt()
+        assert folded.max() / folded.min() < 1.03
+
+
+def test_no_cell_stutters_and_no_neighbours_are_twins():
+    model = dt.PatchTexture.fit(sparks(), layout="fixed", patch_frames=8)
+    back = model.period - sources(model)[..., 0].diff(dim=0)
+    assert not ((back > model.period / 2) & (back <= 2 * model.period)).any()
+    chosen = sources(dt.PatchTexture.fit(sparks(), layout="free"), (128, 128))
+    assert (chosen.diff(dim=3) == 0).all(-1).float().mean() < 1e-3
+
+
+def test_prices_spread_the_choice_over_the_clips_patches():
+    model = dt.PatchTexture.fit(sparks(), layout="free")
+    grid, _ = model._layers(model._request(None, (96, 96), 16, False, seeded(), None))
+    guide = descriptors.as_patches(*islice(model._guide(grid, 16, False, seeded(5)), 2), grid)
+    catalogue = model._catalogue(grid)
+    patches, prices = (x.flatten(0, -2) for x in catalogue(catalogue.shortlist()))
+    distances = torch.cdist(guide.flatten(-4).flatten(0, -2), patches).square()
+    # The chance that two cells take the same patch.
+    with_prices, without = (
+        (x.argmin(1).bincount() / len(x)).square().sum() for x in (distances + prices, distances)
+    )
+    assert with_prices < without / 1.25
+
+    def first_energy(model):
+        centres = model.plan((96, 96), frames=1, n=16, generator=seeded())._layers[0].centres
+        return catalogue(centres)[0].square().mean()
+
+    unpriced = dt.PatchTexture.fit(sparks(), layout="free")
+    unpriced.prices.zero_()
+    wanted = model.blocks.square().mean()
+    assert abs(first_energy(model) - wanted) < abs(first_energy(unpriced) - wanted) / 2
+
+
+def test_fire_on_black_runs_away_to_neither():
+    clip = sparks()
+    video = dt.PatchTexture.fit(clip, layout="free").sample(200, (96, 96), generator=seeded())
+    assert 0.85 < video[-100:].mean() / clip.mean() < 1.15
+    assert 0.85 < metrics.motion(video[-100:], clip) < 1.15
+
+
+def test_the_output_follows_its_ar_sample():
+    model = dt.PatchTexture.fit(fire())
+    grid, layers = model._layers(model._request(None, (96, 96), None, False, seeded(), None))
+    guide = [
+        descriptors.as_patches(*pair, grid)
+        for pair in islice(pairwise(model._guide(grid, 1, False, seeded())), 10)
+    ]
+    chosen = [model._catalogue(grid)(layer.centres)[0] for layer in islice(layers, 10)]
+    assert correlation(torch.stack(guide), torch.stack(chosen)) > 0.25
+    # That guide has the clip's long shapes: it lasts from one block to the next, as noise does not.
+    brightness = torch.stack(guide)[..., -1]
+    assert all(correlation(*brightness.unbind(dim)) > 0.15 for dim in (-3, -2))
+
+
+def test_slow_and_broad_clips_get_long_and_large_patches():
+    fast = torch.rand(120, 3, 160, 160)
+    slow = torch.nn.functional.interpolate(
+        fast[:20, :, :8, :8].transpose(0, 1)[None], (120, 160, 160), mode="trilinear"
+    )[0].transpose(0, 1)
+    fast, slow = (dt.PatchTexture.fit(clip, layout="fixed") for clip in (fast, slow))
+    assert slow.period > 1.5 * fast.period
+    assert slow.stride > 1.5 * fast.stride
+
+
+@pytest.mark.parametrize("shape", [(1, 3, 20, 28), (2, 1, 2, 3), (3, 2, 1, 9), (5, 3, 7, 5)])
+@every_layout
+def test_defaults_adapt_to_a_clip_too_small_or_short_for_a_patch(shape, layout):
+    clip = torch.rand(shape)
+    model = dt.PatchTexture.fit(clip, layout=layout)
+    for video in (model.sample(9), model.sample(9, loop=True), model.plan(frames=9)(clip)):
+        assert video.shape == (9, *shape[1:])
+        assert clip.min() <= video.min() < video.max() <= clip.max()
+        assert (video == video[0]).all() == (len(clip) == 1)
+    assert model.project(torch.rand(4, *shape[1:])).shape == (4, *shape[1:])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"layout": "columns"}, "one of auto, free, rows, fixed"),
+        ({"patch_size": 21}, "at most 20"),
+        ({"patch_frames": 13}, "at most 12"),
+        ({"temperature": -1}, "zero or positive"),
+    ],
+)
+def test_an_impossible_option_is_refused_with_its_limit(options, message):
+    with pytest.raises(ValueError, match=message):
+        dt.PatchTexture.fit(water(), **options)
+
+
+def test_a_drawn_ring_becomes_a_ring_of_living_fire():
+    clip, guide = fire(100, (64, 64)), ring(128).expand(24, 3, -1, -1)
+    video = dt.PatchTexture.fit(clip).project(guide, generator=seeded())
+    assert video.shape == guide.shape
+    assert correlation(video.mean((0, 1)), ring(128)) > 0.7
+    assert 0.6 < metrics.motion(video, clip) < 1.4
+
+
+@every_layout
+def test_the_clip_as_a_guide_comes_back_at_the_right_time(layout):
+    clip = fire()
+    video = dt.PatchTexture.fit(clip, layout=layout).project(clip, generator=seeded())
+    matches = [correlation(video[10:50], clip[10 + lag : 50 + lag]) for lag in (-4, 0, 4)]
+    assert matches[1] == max(matches) > 0.5
+
+
+def test_a_guide_may_be_a_batch_and_is_refused_with_other_channels_or_sizes():
+    model = dt.PatchTexture.fit(water(), layout="rows")
+    assert model.project(torch.rand(2, 5, 3, 20, 50)).shape == (2, 5, 3, 20, 50)
+    with pytest.raises(ValueError, match="the clip's 3 channel"):
+        model.project(torch.rand(5, 1, 20, 28))
+    with pytest.raises(ValueError, match="20 pixels high only"):
+        model.project(torch.rand(5, 3, 21, 28))
+
+
+def test_above_temperature_zero_the_gradient_to_the_guide_matches_a_finite_difference():
+    clip = water(12, (16, 16)).double()
+    guide = (
+        (0.5 * water(5, (16, 16), seed=1) + 0.1 * torch.rand(5, 3, 16, 16))
+        .double()
+        .requires_grad_()
+    )
+    assert not dt.PatchTexture.fit(clip).project(guide).requires_grad
+    model, direction = dt.PatchTexture.fit(clip, temperature=0.2), torch.randn_like(guide)
+
+    def loss(guide):
+        return model.project(guide, generator=seeded()).square().mean()
+
+    slope = (torch.autograd.grad(loss(guide), guide)[0] * direction).sum()
+    assert slope != 0
+    difference = (loss(guide + 1e-7 * direction) - loss(guide - 1e-7 * direction)) / 2e-7
+    assert_close(slope, difference, rtol=1e-3, atol=1e-9)
+
+
+@pytest.mark.parametrize("layout", ["rows", "fixed"])
+@pytest.mark.parametrize("loop", [False, True])
+def test_pinned_layouts_read_no_value_back_from_another_device(layout, loop):
+    model, generator = dt.PatchTexture.fit(water(), layout=layout, temperature=0.1), seeded()
+    with FakeTensorMode() as mode:
+        for name, tensor in model.named_buffers():
+            setattr(model, name, mode.from_tensor(tensor).to("cuda"))
+        assert model.sample(9, loop=loop, generator=generator).is_cuda
+
+
+def test_training_pipelines_get_new_clips_of_a_scene():
+    clip = pond()
+    assert metrics.novelty(Resynthesis("patch")(clip), clip) > 1
+    first, second = (video for video, _ in SyntheticClips([dt.fit(clip)], 16, length=2, seed=0))
+    assert (first - second)[..., :30, :30].std() > clip[..., :30, :30].std(0).mean()
+    assert_close(first[..., 32:, :], clip[:16, :, 32:])
+
+
+def check_bands(video, clip):
+    assert 0.9 < metrics.sharpness(video, clip) < 1.1
+    assert 0.85 < metrics.motion(video, clip) < 1.15
+    assert metrics.jump(video, clip) <= 1.3
+
+
+@pytest.mark.clips
+@pytest.mark.parametrize("name", TEXTURES)
+def test_real_textures_keep_their_figures_when_enlarged(name):
+    clip = real_clip(name, 176)
+    factor = 3 if clip.shape[-1] < 100 else 1.5
+    size = [round(factor * side) for side in clip.shape[-2:]]
+    video = dt.PatchTexture.fit(clip).sample(200, size, loop=True, generator=seeded())
+    check_bands(video, clip)
+    assert metrics.originality(video, clip) >= 0.7
+    assert metrics.repetition(video, clip) <= 0.08
+    assert all(0.7 < metrics.seam(video, axis) < 1.4 for axis in ("time", "height", "width"))
+
+
+@pytest.mark.clips
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("campfire_night.mp4", "waterfall_pool.mp4", "smoke_plume_black.mp4"),
+        *("boiling.avi", "candle", "flag.avi", "flame.mpg"),
+    ],
+)
+def test_real_scenes_keep_their_figures(name):
+    clip = footage(name) if name.endswith(".mp4") else real_clip(name, 176)
+    video = dt.PatchTexture.fit(clip, layout="fixed").sample(250, generator=seeded())
+    check_bands(video, clip)
+    assert metrics.novelty(video, clip) > 0.3

@@ -1,0 +1,115 @@
+"""The clip's patches, as the cells of one output can choose among them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdt.patches.transport.grid import SAMPLES, Geometry, Grid
+
+# The full search looks at so many sources, spread over the clip. Shifts reach the others.
+SHORTLIST = 2048
+# Steps of a sequence that fills a cube evenly: the powers of 1 / x, where x⁴ = x + 1.
+LATTICE = 0.8191725133961645, 0.6710436067037893, 0.5497004779019703
+# Fewer patches cover the clip's borders than its middle, so the shortlist leans outward this much.
+OUTWARD = 0.5
+
+
+class Catalogue:
+    """Looks up the descriptor and the price of the patch around any source.
+
+    Sources are ``(n, B, y, x, K, 3)``: for each cell, ``K`` centres ``(t, y, x)`` in the clip.
+    Cells that may take the same sources form a *group*: all of a clip's, a row, or a single cell.
+
+    Args:
+        blocks: The descriptor of the block at each place of the reduced clip, ``(B, T, Y, X, D)``.
+        prices: The price of the patch whose last block is each of those, ``(B, T, Y, X)``.
+        geometry: The clip's.
+        grid: The output's. Its spacing may be less than a block, and then a patch's blocks overlap.
+    """
+
+    def __init__(self, blocks: Tensor, prices: Tensor, geometry: Geometry, grid: Grid) -> None:
+        self.blocks, self.prices, self.geometry, self.grid = blocks, prices, geometry, grid
+        centres = grid.centres(prices.device).unsqueeze(2)
+        self.movable = [True, *(not pinned for pinned in geometry.pinned)]
+        self.low, self.high = centres.clone(), centres.clone()
+        for dim, (low, high) in enumerate(zip(*geometry.bounds, strict=True)):
+            if self.movable[dim]:
+                self.low[..., dim].fill_(low)
+                self.high[..., dim].fill_(high)
+        self._lookups = [self._lookup(dim) for dim in range(3)]
+        self._group_axes = [1, *(dim + 2 for dim in (0, 1) if geometry.pinned[dim])]
+        self._order = [*self._group_axes, *(d for d in range(4) if d not in self._group_axes)]
+
+    def __call__(self, sources: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the descriptors ``(..., K, 8 D)`` and the prices ``(..., K)``."""
+        index = self.index(sources)
+        descriptors = self.blocks.flatten(0, -2).index_select(0, index.flatten())
+        return descriptors.view(*index.shape[:-1], -1), self.prices.take(index[..., -1])
+
+    def index(self, sources: Tensor) -> Tensor:
+        """Return the flat places of each patch's eight blocks, ``(..., K, 8)``."""
+        time, down, across = (
+            lookup.index_select(0, position.flatten()).view(*position.shape, 2)
+            for lookup, position in zip(self._lookups, sources.unbind(-1), strict=True)
+        )
+        clip = torch.arange(len(self.prices), device=time.device) * self.prices[0].numel()
+        time = time + clip.view(-1, 1, 1, 1, 1)
+        index = time[..., :, None, None] + down[..., None, :, None] + across[..., None, None, :]
+        return index.flatten(-3)
+
+    def shortlist(self) -> Tensor:
+        """Return evenly spread sources for each group, ``(1, B, y or 1, x or 1, M, 3)``."""
+        geometry, places = self.geometry, 1
+        steps = geometry.frame_step, *[max(1, geometry.stride // SAMPLES)] * 2
+        for movable, first, last, step in zip(self.movable, *geometry.bounds, steps, strict=True):
+            places *= (last - first) // step + 1 if movable else 1
+        index = torch.arange(min(SHORTLIST, places), device=self.low.device).double()
+        shares = torch.stack([(index + 0.5) / len(index), *(index * k % 1 for k in LATTICE[1:])], 1)
+        if self.movable[2]:  # with the time alone to choose, the list already holds every source
+            shares = shares - OUTWARD * (math.tau * shares).sin() / math.tau
+        low, high = self._first_of_group(self.low), self._first_of_group(self.high)
+        sources = low + (shares * (high - low + 1)).long()
+        return sources.expand(1, len(self.prices), -1, -1, -1, -1)
+
+    def all_sources(self) -> Tensor:
+        """Return a source for each price that can be looked up, laid out as the shortlist is."""
+        axes = []
+        for movable, lookup, low, high in zip(
+            self.movable, self._lookups, *self.geometry.bounds, strict=True
+        ):
+            places = lookup[low : high + 1, 1] if movable else lookup[:1, 1]
+            counts = places.unique_consecutive(return_counts=True)[1]
+            axes.append(counts.cumsum(0) - counts)
+        sources = self._first_of_group(self.low) + torch.cartesian_prod(*axes)
+        return sources.expand(1, len(self.prices), -1, -1, -1, -1)
+
+    def grouped(self, values: Tensor) -> Tensor:
+        """Arrange ``(n, B, y, x, K, D)`` as ``(groups, members, D)``."""
+        split = len(self._group_axes)
+        return values.permute(*self._order, 4, 5).flatten(split, -2).flatten(0, split - 1)
+
+    def ungrouped(self, values: Tensor, shape: torch.Size) -> Tensor:
+        """Arrange ``(groups, members, K)`` as ``(n, B, y, x, K)``, given ``(n, B, y, x)``."""
+        values = values.view(*(shape[dim] for dim in self._order), -1)
+        return values.movedim((0, 1, 2, 3), self._order)
+
+    def _first_of_group(self, cells: Tensor) -> Tensor:
+        for dim in (0, 1):
+            if self.movable[dim + 1]:
+                cells = cells.narrow(dim, 0, 1)
+        return cells
+
+    def _lookup(self, dim: int) -> Tensor:
+        """Return the flat offsets of the blocks on either side of each position along an axis."""
+        geometry, axis = self.geometry, (self.grid.time, self.grid.down, self.grid.across)[dim]
+        length = (geometry.frames, *geometry.extent[1:])[dim]
+        position = torch.arange(length + 1, device=self.prices.device)
+        if axis.pinned:
+            cell = (position / axis.spacing).round()
+            pair = torch.stack([cell, cell + 1], 1)
+        else:
+            scale = geometry.reduced_size[dim - 1] / length if dim else 1 / geometry.frame_step
+            pair = torch.stack([position - axis.spacing, position], 1) * scale
+        shape = self.prices.shape[dim + 1 :]
+        return pair.round().long().clamp(0, shape[0] - 1) * shape[1:].numel()

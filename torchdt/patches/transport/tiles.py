@@ -1,0 +1,123 @@
+"""The full-size blend of patches under narrow windows, a tile at a time."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdt.patches.transport.grid import Axis, Grid
+from torchdt.tensors import chunk_length, has_values
+
+
+def smooth_step(share: Tensor) -> Tensor:
+    """Rise from 0 to 1 as ``share`` does, mostly in the middle: the narrow window."""
+    return (share * (math.pi / 2)).sin().square()
+
+
+class Strips:
+    """The blocks of an axis. All are made ``side`` pixels long, and then trimmed."""
+
+    def __init__(self, axis: Axis, like: Tensor) -> None:
+        cuts = axis.cuts(like.device)
+        self.side, self.starts = math.ceil(axis.spacing), cuts.narrow(0, 0, axis.blocks)
+        self.lengths = [axis.cut(k + 1) - axis.cut(k) for k in range(axis.blocks)]
+        pixels = torch.arange(self.side, dtype=like.dtype, device=like.device)
+        ramp = smooth_step((pixels + 0.5) / cuts.diff().unsqueeze(1))
+        self.windows = torch.stack([1 - ramp, ramp], 1)
+
+    def join(self, strips: Tensor, dim: int) -> Tensor:
+        """Join strips along the axis ``dim``; their pixels lie along the next axis."""
+        if min(self.lengths) == self.side:
+            return strips.flatten(dim, dim + 1)
+        parts = zip(strips.unbind(dim), self.lengths, strict=True)
+        return torch.cat([strip.narrow(dim, 0, length) for strip, length in parts], dim)
+
+
+class Tiles:
+    """Gathers and blends patches of a video. A tile is one frame of a block, between four cells.
+
+    Args:
+        video: Contiguous ``(B, T, C, H, W)``, of floats or bytes.
+        grid: The output's cells.
+        like: A tensor of the output's dtype.
+        moving: Boolean ``(B, H, W)`` for a fixed layout. Tiles with no true pixel stay zero.
+    """
+
+    def __init__(self, video: Tensor, grid: Grid, like: Tensor, moving: Tensor | None) -> None:
+        self.video = video
+        self.down, self.across = Strips(grid.down, like), Strips(grid.across, like)
+        self.scales = like.new_full(
+            (len(video), 1, 1), 1 / 255 if video.dtype == torch.uint8 else 1
+        )
+        if moving is not None:
+            for dim, strips in ((1, self.down), (2, self.across)):
+                moving = moving.unfold(dim, strips.side, 1).index_select(dim, strips.starts).any(-1)
+            self.scales = self.scales * moving
+
+    def __call__(self, offsets: Tensor, weights: Tensor) -> Tensor:
+        """Return frames ``(N, C, H, W)``.
+
+        Args:
+            offsets: ``(N, y, x, K, 3)``, for the cell at each cut: a frame among all the batch's,
+                and the way from a pixel of the output to its source.
+            weights: ``(N, y, x, K)``.
+        """
+        down, across, device = self.down, self.across, offsets.device
+        frames, channels, height, width = self.video.shape[1:]
+        time, y, x = offsets.unbind(-1)
+        corner = down.starts.unsqueeze(1) * width + across.starts
+        starts = _corners((time * channels * height + y) * width + x).flatten(3) + corner.unsqueeze(
+            -1
+        )
+        scales = self.scales.index_select(0, time.flatten(1).select(1, 0) // frames)
+        weights = _corners(weights) * scales.view(*scales.shape, 1, 1, 1)
+        entries = _distinct(starts.flatten(0, 2), weights.flatten(0, 2))
+
+        shape = starts.shape[:3]
+        lines = torch.arange(channels, device=device).unsqueeze(1) * height
+        lines = (lines + torch.arange(down.side, device=device)) * width
+        total = weights.new_zeros(shape.numel(), channels, down.side, across.side)
+        length = chunk_length(total.shape[1:].numel(), device)
+        for tile, start, shares in zip(*(part.split(length) for part in entries), strict=True):
+            rows = down.windows.index_select(0, tile // shape[2] % shape[1])
+            window = rows.mT @ shares @ across.windows.index_select(0, tile % shape[2])
+            pixels = _runs(self.video.view(-1), start.view(-1, 1, 1) + lines, across.side)
+            total.index_add_(0, tile, pixels * window.unsqueeze(1))
+        total = total.unflatten(0, shape).permute(0, 3, 1, 4, 2, 5)
+        return down.join(across.join(total, 4), 2)
+
+
+def _corners(cells: Tensor) -> Tensor:
+    """View ``(N, y, x, K)`` as the four cells of each tile, ``(N, y - 1, x - 1, 2, 2, K)``."""
+    return cells.unfold(1, 2, 1).unfold(2, 2, 1).movedim(3, -1)
+
+
+def _distinct(starts: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """List what to gather: each entry's tile, its start in the video, and its corners' weights.
+
+    Cells that show the same pixels are gathered once. On a CPU, entries of no weight are dropped;
+    elsewhere finding them would mean waiting for the device.
+
+    Args:
+        starts: ``(tiles, 4 K)``.
+        weights: ``(tiles, 2, 2, K)``.
+    """
+    count = starts.shape[1]
+    first_alike = (starts.unsqueeze(2) == starts.unsqueeze(1)).byte().argmax(1, keepdim=True)
+    belongs = first_alike == torch.arange(count, device=starts.device).unsqueeze(1)
+    merged = (belongs * weights.reshape(-1, 1, count)).reshape(-1, *weights.shape[1:]).sum(-1)
+    if starts.is_cpu and has_values(starts):
+        entries = merged.detach().sum((1, 2)).nonzero().squeeze(1)
+    else:
+        entries = torch.arange(len(merged), device=starts.device)
+    return entries // count, starts.take(entries), merged.index_select(0, entries)
+
+
+def _runs(values: Tensor, starts: Tensor, length: int) -> Tensor:
+    """Gather so many consecutive values from each start."""
+    starts = starts.clamp(0, len(values) - length)  # a frame one pixel high has no whole patch
+    if values.requires_grad and torch.is_grad_enabled():
+        # The gradient of the view below would be `length` times as large as the clip.
+        index = starts.unsqueeze(-1) + torch.arange(length, device=values.device)
+        return values.index_select(0, index.flatten()).view(index.shape)
+    return values.unfold(0, length, 1).index_select(0, starts.flatten()).view(*starts.shape, length)
