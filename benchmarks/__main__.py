@@ -5,7 +5,16 @@ from importlib import import_module
 
 from benchmarks.measure import print_table
 
-MODULES = ["patch_texture", "gaussian", "patches", "latent", "between", "auto", "training"]
+MODULES = [
+    "footage",
+    "patch_texture",
+    "gaussian",
+    "patches",
+    "latent",
+    "between",
+    "auto",
+    "training",
+]
 
 
 def main(words: list[str]) -> None:

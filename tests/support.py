@@ -8,12 +8,18 @@ from pathlib import Path
 
 import pytest
 import torch
+from kornia.geometry import (
+    convert_affinematrix_to_homography,
+    get_rotation_matrix2d,
+    warp_perspective,
+)
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 import torchdt as dt
 from torchdt.mocap import Joint, Motion
 from torchdt.mocap.rotations import axis_rotation, to_euler
+from torchdt.ops.thumbnails import thumbnails
 
 DATA = Path(os.environ["TORCHDT_DATA"]).resolve() if os.environ.get("TORCHDT_DATA") else None
 # The markers of the running test.
@@ -28,6 +34,19 @@ TEXTURES = [
     "waterfall.avi",
 ]
 SCENES = ["boats.mp4", "boiling.avi", "candle", "escalator.avi", "flag.avi", "flame.mpg"]
+FOOTAGE = [
+    f"{name}.mp4"
+    for name in (
+        *("beach_handheld", "campfire_night", "clouds_timelapse", "flag_closeup", "leaves_rain"),
+        *(
+            "lake_swan_handheld",
+            "river_dolly",
+            "smoke_plume_black",
+            "waterfall_pool",
+            "weir_handheld",
+        ),
+    )
+]
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
@@ -141,3 +160,43 @@ def ring(side):
 
 def correlation(a, b):
     return torch.corrcoef(torch.stack([a.flatten(), b.flatten()]))[0, 1]
+
+
+def dip(video, exemplar):
+    """The softest frame's sharpness over the median frame's, output over exemplar."""
+
+    def level(frames):
+        values = torch.stack([dt.metrics.sharpness(f[None], exemplar[:1]) for f in frames])
+        return values.min() / values.median()
+
+    return level(video) / level(exemplar)
+
+
+def likeness(video, exemplar):
+    """The median of each frame's best correlation with an exemplar frame, as 8×8 thumbnails."""
+
+    def units(frames):
+        small = thumbnails(frames, (8, 8), exact=True)
+        return torch.nn.functional.normalize((small - small.mean((2, 3), True)).flatten(1))
+
+    return (units(video) @ units(exemplar).T).amax(1).median()
+
+
+def valley(frames=40, size=(96, 128), seed=0):
+    """Rocks that stand still, above water that runs."""
+    clip, shore = water(frames, size, seed), size[0] * 3 // 5
+    coarse = torch.rand(1, 3, size[0] // 4, size[1] // 4, generator=seeded(seed))
+    rocks = torch.nn.functional.interpolate(coarse, size, mode="bicubic")
+    clip[..., :shore, :] = (0.2 + 0.5 * rocks)[..., :shore, :]
+    return clip
+
+
+def shaken(clip, share=0.015, seed=0):
+    """The clip from a hand that shifts, turns and nears by about this share; its homographies."""
+    frames, size = len(clip), clip.shape[-2:]
+    steps = torch.randn(frames + 2, 4, generator=seeded(seed)).unfold(0, 3, 1).mean(-1) * share
+    centre = torch.tensor([size[1] / 2, size[0] / 2]).expand(frames, 2)
+    affine = get_rotation_matrix2d(centre, 30 * steps[:, 0], (1 + steps[:, 1:2] / 2).expand(-1, 2))
+    affine[..., 2] += steps[:, 2:] * min(size) * 2
+    shake = convert_affinematrix_to_homography(affine)
+    return warp_perspective(clip, shake, size, "bicubic", "border").clamp(0, 1), shake

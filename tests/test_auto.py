@@ -4,10 +4,23 @@ from torch.testing import assert_close
 from torchvision.transforms.v2.functional import InterpolationMode, resize
 
 import torchdt as dt
-from tests.support import SCENES, TEXTURES, footage, pond, real_clip, seeded, shore, sliding, water
+from tests.support import (
+    FOOTAGE,
+    SCENES,
+    TEXTURES,
+    footage,
+    pond,
+    real_clip,
+    seeded,
+    shaken,
+    shore,
+    sliding,
+    water,
+)
 from torchdt import limits, metrics
 from torchdt.auto.choice import choose
 from torchdt.ops.survey import survey
+from torchdt.scaling import rescale
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 
@@ -94,6 +107,40 @@ def test_a_layout_that_was_measured_is_scaled_to_any_size_and_a_named_one_refuse
         assert (type(model), model.sample(2).shape) == (dt.Rescaled, (2, 3, 32, 48))
         with pytest.raises(ValueError, match='"fixed" makes frames of 64x64 only'):
             dt.fit(pond(), method, size=(32, 48), layout="fixed").sample(2, (32, 48))
+
+
+def test_a_scene_in_rows_keeps_the_size_that_it_was_fitted_for():
+    assert dt.fit(shore(), size=(48, 100)).sample(2).shape == (2, 3, 48, 100)
+
+
+def variants(clip):
+    height, width = clip.shape[-2:]
+    yield clip[..., height // 8 :, : width * 7 // 8]
+    yield clip[..., height // 10 : -height // 10, width // 5 : -width // 5]
+    yield clip.flip(-1)
+    yield clip[len(clip) // 3 :].mT
+    yield rescale(clip, (height * 2 // 3, width * 2 // 3)).clamp(0, 1)
+    yield clip[::3]
+
+
+@pytest.mark.clips
+@pytest.mark.filterwarnings("ignore:.* variable frame rate")
+@pytest.mark.parametrize("name", FOOTAGE + SCENES)
+def test_no_crop_mirror_rescaling_or_shaken_copy_of_a_scene_is_taken_for_a_texture(name):
+    clip = footage(name) if name in FOOTAGE else real_clip(name)
+    copies = [clip, *variants(clip), shaken(clip, 0.02)[0]]
+    assert [survey(copy).kind for copy in copies] == ["scene"] * len(copies)
+
+
+def test_a_close_up_or_a_pan_keeps_its_layout():
+    patches = (
+        torch.rand(1, 3, 2, 2, generator=seeded()).repeat_interleave(32, 2).repeat_interleave(32, 3)
+    )
+    close_up = 0.25 * patches + torch.rand(40, 1, 64, 64)
+    assert "colours of their own" in survey(close_up).scene_evidence
+    view = rescale(torch.rand(1, 1, 4, 12, generator=seeded()), (64, 192))[0]
+    pan = torch.stack([view[..., time : time + 64] for time in range(128)])
+    assert "too slowly" in survey(pan).scene_evidence
 
 
 def test_a_portrait_sea_becomes_a_larger_landscape_with_its_horizon_whole():

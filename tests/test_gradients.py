@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchdt as dt
-from tests.support import random_psd, seeded, water
+from tests.support import random_psd, seeded, shaken, valley, water
 from torchdt import functional, losses
 from torchdt.methods import METHODS
 
@@ -83,6 +83,8 @@ def of_projection(temperature):
 
 
 SPECIAL = {
+    "camera_motion": lambda: through(functional.camera_motion, video=shaken(valley(9))[0]),
+    "stabilise": lambda: through(dt.stabilise, video=shaken(valley(9))[0]),
     "project": lambda: of_projection(0),
     "project, soft": lambda: of_projection(0.2),
     "mix": lambda: of_mixing(lambda *both: dt.mix(*both).sample(4)),

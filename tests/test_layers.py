@@ -10,15 +10,15 @@ import torchdt as dt
 PACKAGE = Path(dt.__file__).parent
 # A module may import from its own package and from earlier lines, never from its own line.
 LAYERS = [
-    "limits registry tensors",
+    "limits registry tensors units",
     "checks randomness",
     "examples fitted linalg lbp",
     "texture",
-    "ops scaling",
+    "clips ops scaling",
     "between gaussian latent mocap patches",  # the families
-    "functional losses methods metrics",
-    "auto",
-    "io plot transforms",
+    "losses methods metrics",
+    "auto footage",
+    "functional io plot transforms",
     "datasets workflows",
     "cli",
     "__init__ __main__",

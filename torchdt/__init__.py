@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from torchdt.auto.choice import fit as fit
     from torchdt.between.synthesis import Inbetweener as Inbetweener
     from torchdt.between.synthesis import inbetween as inbetween
+    from torchdt.footage.camera import stabilise as stabilise
     from torchdt.gaussian.mixing import mix as mix
     from torchdt.gaussian.mixing import ot_distance as ot_distance
     from torchdt.gaussian.morphing import morph as morph
@@ -73,6 +74,7 @@ _HOMES = {
     "read_video": "io.read",
     "resnet_features": "io.networks",
     "save": "io.models",
+    "stabilise": "footage.camera",
     "write_bvh": "io.bvh",
     "write_video": "io.write",
 }

@@ -48,7 +48,8 @@ class Fitted(nn.Module):
         return copy
 
     def extra_repr(self) -> str:
-        shapes = {k: tuple(t.shape) for k in self.axes if (t := getattr(self, k)) is not None}
+        tensors = {**self._buffers, **self._parameters}
+        shapes = {k: tuple(t.shape) for k in self.axes if (t := tensors.get(k)) is not None}
         return ", ".join(f"{name}={value}" for name, value in (shapes | self._options).items())
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Stateless operations, each on any leading batch axes."""
 
 from torchdt.between.tangents import curvature_costs
+from torchdt.footage.camera import camera_motion
 from torchdt.lbp.hard import lbp, lbp_histogram, lbp_top, lbp_top_histogram
 from torchdt.lbp.soft import soft_lbp, soft_lbp_histogram, soft_lbp_top, soft_lbp_top_histogram
 from torchdt.linalg.bures import bures_barycenter, bures_distance, bures_geodesic
@@ -12,6 +13,7 @@ __all__ = [
     "bures_barycenter",
     "bures_distance",
     "bures_geodesic",
+    "camera_motion",
     "curvature_costs",
     "lbp",
     "lbp_histogram",

@@ -19,6 +19,9 @@ DEFAULT_FRAMES = 250
 USUAL_VALUES, USUAL_FRAMES, USUAL_PIXELS = 2**28, 400, 2_500_000
 # Frames shrink until so many fit: fewer would leave little choice of jumps.
 ENOUGH_FRAMES = 100
+# A method that takes a clip as it is gets so many bytes of it, but at least so many frames, of at
+# most so many pixels: a 4K frame.
+FULL_SIZE_BYTES, LEAST_FRAMES, FULL_SIZE_PIXELS = 1_100_000_000, 72, 4096 * 2304
 
 
 def usual_part(
@@ -48,10 +51,25 @@ def usual_part(
     return size, length
 
 
+def full_size_part(
+    shape: tuple[int, int, int], value_bytes: int, *, rescale: bool = True
+) -> tuple[tuple[int, int], int]:
+    """Return the ``(H, W)`` and the most frames for a method that takes a clip as it is."""
+    size = _shrunk(shape, FULL_SIZE_PIXELS) if rescale else shape[1:]
+    frames = FULL_SIZE_BYTES // (value_bytes * shape[0] * math.prod(size))
+    # Only frames over 1080p may pass the budget.
+    least = LEAST_FRAMES if math.prod(size) > USUAL_PIXELS else 2
+    return size, min(USUAL_FRAMES, max(least, frames))
+
+
 def usual_size(shape: tuple[int, ...], frames: int, values: int) -> tuple[int, int]:
     """Return the ``(H, W)`` at which so many frames ``(C, H, W)`` fit within the usual bounds."""
-    channels, height, width = shape
-    factor = math.sqrt(min(USUAL_PIXELS, values / channels / frames) / (height * width))
+    return _shrunk(shape, min(USUAL_PIXELS, values / shape[0] / frames))
+
+
+def _shrunk(shape: tuple[int, ...], pixels: float) -> tuple[int, int]:
+    _, height, width = shape
+    factor = math.sqrt(pixels / (height * width))
     if factor >= 1:
         return height, width
     # Even, as players want.

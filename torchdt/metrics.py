@@ -168,12 +168,15 @@ def originality(output: Tensor, exemplar: Tensor) -> Tensor:
 
     For 12 windows, each 16 frames by half the exemplar's height and width, it finds the RMS
     distance to the nearest window of the exemplar, at any place and time. Their median is divided
-    by the exemplar's RMS spread in time. New real footage scores about 1, and a replay 0, also if
-    it is shifted. It works in grey, at about 48 pixels, on a fixed pseudo-random pattern.
+    by the exemplar's RMS spread in time. New real footage scores about 1, and a replay 0.
+    It works in grey, at about 48 pixels, on a fixed pseudo-random pattern. So it finds a shifted
+    copy only to the nearest of those pixels, and what is left of a sharp, still scene scores high.
     """
     videos = _pair(output, exemplar, 2)
     factor = min(1, _WINDOW_SIDE / min(exemplar.shape[-2:]))
-    ours, theirs = (grey_thumbnails(video, factor).squeeze(-3).double() for video in videos)
+    ours, theirs = (
+        grey_thumbnails(video, factor, exact=True).squeeze(-3).double() for video in videos
+    )
     extent = theirs.shape[-3:]
     limits = _WINDOW_FRAMES, *extent[1:]
     window = [
@@ -224,7 +227,7 @@ def steadiness(video: Tensor) -> Tensor:
     A still picture scores 1. Whatever moves lowers it, and camera shake most of all.
     """
     video = _clamped(video, "video")
-    grey = grey_thumbnails(video, min(1, _STEADINESS_HEIGHT / video.shape[-2]))
+    grey = grey_thumbnails(video, min(1, _STEADINESS_HEIGHT / video.shape[-2]), exact=True)
     return _ratio(_detail(grey.mean(-4, keepdim=True)), _detail(grey), ideal=1)
 
 

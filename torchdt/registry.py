@@ -31,7 +31,8 @@ class Method(NamedTuple):
     """Its place among the methods, the lowest first, for a ``"still"``, a ``"texture"`` or a
     ``"scene"``. A kind that it does not suit is left out."""
     copies: int = 1
-    """How many copies of a clip it holds at work. It reads that much less of a large one."""
+    """How many copies of a clip, in floats, it holds at work. It reads that much less of a large
+    one. With 0 it takes the clip as it is, so it gets full-size frames, as bytes."""
 
 
 MATCH_COLOURS: Flags = {
@@ -67,7 +68,7 @@ REGISTRY = {
         ranks={"still": 1, "texture": 1},
     ),
     "videotexture": Method(
-        "patches.video_texture", "VideoTexture", _BLEND, ranks={"texture": 7, "scene": 1}
+        "patches.video_texture", "VideoTexture", _BLEND, ranks={"texture": 7, "scene": 1}, copies=0
     ),
     "mppca": Method(
         "latent.textures",
@@ -122,6 +123,7 @@ REGISTRY = {
             **_TEMPERATURE,
         },
         ranks={"still": 0, "texture": 0, "scene": 0},
+        copies=0,
     ),
 }
 

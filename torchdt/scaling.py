@@ -65,6 +65,6 @@ class Rescaled(Texture):
 
 def at_size(model: Texture, size: tuple[int, int] | None) -> Texture:
     """Return the model if it can make frames of that size, and else its frames rescaled."""
-    if size is None or model._can_make(size):
+    if size is None or model.resizable or size == model.frame_shape[1:]:
         return model
     return Rescaled(model, size)

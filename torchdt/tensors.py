@@ -20,8 +20,15 @@ MAX_BLOCK = 16
 def as_float(x: Tensor) -> Tensor:
     """Scale ``uint8`` to [0, 1] and widen half precision to float32; leave the rest alone."""
     if x.dtype == torch.uint8:
-        return x.float() / 255
+        return x.float().div_(255)
     return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def stored_as(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Undo :func:`as_float`: for ``uint8``, clamp to [0, 1], scale and round."""
+    if dtype != torch.uint8 or x.dtype == torch.uint8:
+        return x.to(dtype)
+    return x.clamp(0, 1).mul_(255).round_().to(dtype)
 
 
 def as_double(x: Tensor) -> Tensor:

@@ -154,6 +154,12 @@ class Texture(Fitted, ABC):
         request = self._request(check_count(frames, "frames"), size, n, loop, None, None)
         return request.lead + self._noise_axes(request, frames)
 
+    def _frames_to_write(
+        self, frames: int, size: tuple[int, int] | None, loop: bool, generator: Generator
+    ) -> Iterator[Tensor]:
+        """Do as :meth:`stream`, but leave a frame as bytes where that saves converting it twice."""
+        return self.stream(size, frames=frames, loop=loop, generator=generator)
+
     def _request(
         self,
         frames: int | None,

@@ -12,7 +12,7 @@ from torchdt import metrics
 def _files(run):
     dt.write_video("fire.mkv", dt.examples.fire(40, (48, 48), generator=seeded()))
     dt.write_video("ring.png", ring(96))
-    dt.write_video("rings.mkv", ring(96).expand(12, 3, -1, -1))
+    dt.write_video("rings.mkv", ring(96).expand(12, 3, -1, -1) * torch.rand(3, 1, 1))
 
 
 def test_a_grey_drawing_becomes_a_loop_of_its_size_also_from_a_saved_model(run):
@@ -29,6 +29,9 @@ def test_a_grey_drawing_becomes_a_loop_of_its_size_also_from_a_saved_model(run):
 def test_a_moving_guide_sets_the_length_and_size_stretches_it(run):
     run("batch fire.mkv -o out --guide rings.mkv --size 120x64 --format mkv")
     assert dt.probe("out/fire.mkv.mkv")[:2] == (12, (64, 120))
+    dt.write_video("rings.mkv", ring(64).expand(9, 3, -1, -1), overwrite=True)
+    again = "batch fire.mkv -o out --guide rings.mkv --size 120x64 --format mkv"
+    assert "not made with these flags" in run(again, status=2)
 
 
 @pytest.mark.parametrize(
@@ -37,7 +40,8 @@ def test_a_moving_guide_sets_the_length_and_size_stretches_it(run):
         ("fire.mkv --guide nowhere.png", "nowhere.png does not exist"),
         ("fire.mkv --guide ring.png --method ar", "--guide needs --method patch"),
         ("fire.mkv --guide rings.mkv --frames 13", "has 12 frames"),
-        ("ring.png --guide rings.mkv", "the clip's 1 channel"),
+        ("ring.png --guide rings.mkv", "rings.mkv is in colour"),
+        ("fire.mkv --guide ring.png --layout fixed", "makes frames of 48x48 only"),
         ("fire.mkv --layout rows --size 64x64", "makes frames 48 pixels high only"),
     ],
 )

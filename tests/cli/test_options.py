@@ -10,7 +10,7 @@ from torchdt.between.synthesis import Options
 from torchdt.cli.options import BETWEEN, FIT
 from torchdt.methods import METHODS
 from torchdt.registry import REGISTRY
-from torchdt.workflows import job
+from torchdt.workflows import inputs
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -84,8 +84,8 @@ def test_auto_says_its_choice_in_one_line_and_a_saved_scene_takes_any_size(run):
     ],
 )
 def test_a_large_clip_is_read_in_part_with_a_notice(run, monkeypatch, flags, notice, shape):
-    monkeypatch.setattr(job, "USUAL_VALUES", 100 * 3 * 16 * 16)
+    monkeypatch.setattr(inputs, "USUAL_VALUES", 100 * 3 * 16 * 16)
     dt.write_video("long.mkv", water(150, (32, 32)))
-    said = run(f"fit long.mkv -o m.safetensors {flags}")
+    said = run(f"fit long.mkv -o m.safetensors --method quilt {flags}")
     assert notice in said if notice else "is large" not in said
     assert dt.load("m.safetensors").clip.shape == shape

@@ -55,7 +55,7 @@ def test_input_flags_select_what_is_fitted(run):
         ("empty.mp4 -o out.mp4", "empty.mp4 is empty"),
         ("text.mp4 -o out.mp4", "text.mp4 is not a readable video"),
         ("still.png -o out.mp4 --method ar", "1 frame, and at least 2"),
-        ("clip.mkv -o out.mp4 --size 720p", "WIDTHxHEIGHT"),
+        ("clip.mkv -o out.mp4 --size large", "WIDTHxHEIGHT"),
         ("clip.mkv -o out.mp4 --size 0x10", "WIDTHxHEIGHT"),
         ("clip.mkv -o out.mp4 --size 99999x99999", "over the limit"),
         ("clip.mkv -o out.mp4 --frames 0", "--frames"),

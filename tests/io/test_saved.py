@@ -1,7 +1,7 @@
 """Files saved by each format version must open whole in every later release.
 
-`saved/v1` was made from generated clips of 8×10 pixels. `expected.safetensors` holds what each
-model gave then, in ways that do not depend on how random numbers are drawn. Never remake them.
+Each `saved/vN` was made from generated clips of 8×10 pixels. Its `expected.safetensors` holds what
+each model gave then, in ways that do not depend on how random numbers are drawn. Never remake them.
 """
 
 import math
@@ -17,8 +17,8 @@ import torchdt as dt
 from tests.support import seeded
 from torchdt.io.models import CLASSES
 
-FOLDER = Path(__file__).with_name("saved") / "v1"
-FILES = sorted(path for path in FOLDER.iterdir() if path.stem != "expected")
+FOLDER = Path(__file__).with_name("saved")
+FILES = sorted(path for path in FOLDER.glob("v*/*") if path.stem != "expected")
 
 
 def behaviour(model):
@@ -36,12 +36,12 @@ def behaviour(model):
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
-def test_a_file_of_version_1_opens_whole(path):
+def test_a_file_of_any_version_opens_whole(path):
     model = dt.load(path)
     with safe_open(path, "pt") as file:
         assert type(model).__name__ == file.metadata()["class"]
     assert_close(dict(model.state_dict()), load_file(path), atol=0, rtol=0)
-    expected = load_file(FOLDER / "expected.safetensors")[path.stem]
+    expected = load_file(path.with_name("expected.safetensors"))[path.stem]
     assert_close(behaviour(model), expected, atol=1e-4, rtol=0)
     for loop in (False, True):
         assert model.sample(20, loop=loop, generator=seeded()).isfinite().all()

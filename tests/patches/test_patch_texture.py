@@ -72,8 +72,17 @@ def test_a_plan_renders_the_sample_of_its_seed_from_floats_or_bytes(layout):
     assert_close(plan(model.clip), model.sample(17, n=3, generator=seeded()))
     assert_close(plan(clips), plan(model.clip), atol=1e-5, rtol=0)
     assert plan(clips[0, :, :1]).shape == (3, 2, 17, 1, 20, 28)
-    with pytest.raises(ValueError, match="exemplar's 30 frames of 28x20"):
-        plan(clips[:, :20])
+    with pytest.raises(ValueError, match="exemplar's frame size"):
+        plan(clips[..., :20])
+
+
+def test_a_plan_takes_the_companions_that_a_quilts_does():
+    clip = water(30)
+    plan = dt.fit(clip).plan((24, 40), generator=seeded())
+    assert torch.equal(plan(clip[:1]), plan(clip[:1].expand(30, -1, -1, -1)))
+    assert torch.equal(plan(torch.stack([clip, clip.flip(0)]))[1], plan(clip.flip(0)))
+    still = dt.fit(clip[:1]).plan((24, 40), generator=seeded())
+    assert torch.equal(still(clip[:3])[2:], still(clip[2:3]))
 
 
 @every_layout

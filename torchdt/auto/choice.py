@@ -62,8 +62,13 @@ def scales_to_size(method: str, options: dict[str, Any]) -> bool:
     return method in ("auto", "patch") and options.get("layout", "auto") == "auto"
 
 
-def choose(video: Tensor, size: tuple[int, int] | None, options: dict[str, Any]) -> Choice:
-    """Choose the method for a clip, the size that will be asked of it, and any options given."""
+def choose(
+    video: Tensor, size: tuple[int, int] | None, options: dict[str, Any], *, travels: bool = False
+) -> Choice:
+    """Choose the method for a clip, the size that will be asked of it, and any options given.
+
+    ``travels`` says that its camera is known to move.
+    """
     height, width = video.shape[-2:]
     if min(height, width) < LEAST_SIDE:
         raise ValueError(
@@ -75,7 +80,9 @@ def choose(video: Tensor, size: tuple[int, int] | None, options: dict[str, Any])
     area = wanted_height * wanted_width / (height * width)
     if kind == "scene":
         reason = f"a scene ({found.scene_evidence})"
-        if found.layout == "rows" and wanted_width / wanted_height > WIDER * width / height:
+        if travels:
+            method, reason = "videotexture", f"{reason}; the whole picture moves"
+        elif found.layout == "rows" and wanted_width / wanted_height > WIDER * width / height:
             reason += ", alike along its rows, so that it can be widened"
         elif not options and (why := why_replay(video)):
             method, reason = "videotexture", f"{reason}; {why}"

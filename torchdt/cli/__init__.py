@@ -1,5 +1,8 @@
 """The command line. Commands import PyTorch only when they run, so that help is instant."""
 
+import atexit
+import gc
+import os
 import signal
 import sys
 import warnings
@@ -45,6 +48,7 @@ def _common_flags(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A user's mistake ends in a message and status 2."""
+    _tune_process()
     # Termination unwinds like Ctrl-C, which removes an unfinished file.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -72,3 +76,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _complain(kind: str, message: object) -> None:
     show(f"{kind}: {message}")
+
+
+def _tune_process() -> None:
+    """Suit a process that is yet to import PyTorch to video, unless the user has set otherwise."""
+    if "torch" in sys.modules:
+        return
+    # Idle threads would spin on the cores that the codecs need.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    # Frames are large and short-lived, and a fault for each small page of them costs more than
+    # the arithmetic.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    gc.set_threshold(100_000)  # importing makes a million objects, and frees none
+    atexit.register(gc.freeze)

@@ -8,6 +8,7 @@ from typer import Argument, Option
 from torchdt.cli.flags import (
     ExcerptFlags,
     Folder,
+    FootageFlags,
     Guide,
     Method,
     Output,
@@ -40,7 +41,7 @@ def synth(
     guide: Guide = None,
     target: TargetFlags,
     run: RunFlags,
-    excerpt: ExcerptFlags,
+    excerpt: FootageFlags,
     options: FitOptions,
 ) -> None:
     """Make video of any length and size from a short clip."""
@@ -60,7 +61,7 @@ def fit(
         Any, Option(parser=parse_size, metavar="WxH", help="Tells auto what will be asked for.")
     ] = None,
     run: RunFlags,
-    excerpt: ExcerptFlags,
+    excerpt: FootageFlags,
     options: FitOptions,
 ) -> None:
     """Fit a model and save it, to use in place of the clip."""
@@ -87,7 +88,7 @@ def mix(
     ] = "auto",
     target: TargetFlags,
     run: RunFlags,
-    excerpt: ExcerptFlags,
+    excerpt: FootageFlags,
     options: MixOptions,
 ) -> None:
     """Mix textures by optimal transport, or morph from one to the next."""
@@ -151,7 +152,7 @@ def compare(
         ),
     ] = None,
     run: RunFlags,
-    excerpt: ExcerptFlags,
+    excerpt: FootageFlags,
 ) -> None:
     """Run every method that suits a clip; write a video and a page that set them side by side."""
     from torchdt.workflows import compare
@@ -175,7 +176,7 @@ def batch(
     guide: Guide = None,
     target: TargetFlags,
     run: RunFlags,
-    excerpt: ExcerptFlags,
+    excerpt: FootageFlags,
     options: FitOptions,
 ) -> None:
     """Run synth on many clips or seeds, alone or under torchrun. A rerun skips finished work."""

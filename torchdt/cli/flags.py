@@ -34,7 +34,9 @@ Guide = Annotated[
 ]
 Size = Annotated[
     Any,
-    Option(parser=parsers.parse_size, metavar="WxH", help="Frame size; by default the input's."),
+    Option(
+        parser=parsers.parse_size, metavar="WxH|1080p", help="Frame size; by default the input's."
+    ),
 ]
 
 
@@ -46,6 +48,7 @@ class TargetFlags:
     frames: Annotated[
         int | None, Option(min=1, help=f"Length; by default {DEFAULT_FRAMES}, or 1 for an image.")
     ] = None
+    seconds: Annotated[float | None, Option(help="Length in seconds, in place of --frames.")] = None
     loop: Annotated[bool, Option("--loop", help="Make the last frame lead into the first.")] = False
 
 
@@ -53,8 +56,14 @@ class TargetFlags:
 class ExcerptFlags:
     """The part of an input to read."""
 
-    start: Annotated[int, Option(min=0, help="Skip this many frames of the input.")] = 0
-    length: Annotated[int | None, Option(min=1, help="Read at most this many frames.")] = None
+    start: Annotated[
+        Any,
+        Option(parser=parsers.parse_time, metavar="FRAMES|2.5s", help="Read the input from here."),
+    ] = None
+    length: Annotated[
+        Any,
+        Option(parser=parsers.parse_time, metavar="FRAMES|2.5s", help="Read at most this much."),
+    ] = None
     crop: Annotated[
         Any,
         Option(
@@ -67,9 +76,19 @@ class ExcerptFlags:
         Any,
         Option(
             parser=parsers.parse_scale,
-            metavar="FACTOR|WxH",
+            metavar="FACTOR|WxH|720p",
             help="Rescale the input, after any crop.",
         ),
+    ] = None
+
+
+@dataclass(frozen=True)
+class FootageFlags(ExcerptFlags):
+    """The same, for an input that is prepared before it is fitted."""
+
+    stabilise: Annotated[
+        bool | None,
+        Option(help="Lock the camera; by default where it moves.", show_default=False),
     ] = None
 
 

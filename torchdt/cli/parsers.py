@@ -7,16 +7,21 @@ from fractions import Fraction
 from typer import BadParameter
 
 from torchdt.registry import REGISTRY
+from torchdt.units import LINES, seconds_of
 
 METHOD_NAMES = ("auto", *REGISTRY)
 
 _SIZE = r"0*([1-9]\d*)[xX×]0*([1-9]\d*)"
 
 
-def parse_size(text: str) -> tuple[int, int]:
-    """Read ``WIDTHxHEIGHT`` as ``(H, W)``."""
+def parse_size(text: str) -> tuple[int, int] | str:
+    """Read ``WIDTHxHEIGHT`` as ``(H, W)``. A name such as ``1080p`` stays as it is."""
+    if re.fullmatch(LINES, text.strip()):
+        return text.strip()
     if not (match := re.fullmatch(_SIZE, text.strip())):
-        raise BadParameter(f"expected a positive WIDTHxHEIGHT, such as 1280x720, got {text!r}")
+        raise BadParameter(
+            f"expected a positive WIDTHxHEIGHT such as 1280x720, or 720p; got {text!r}"
+        )
     return int(match[2]), int(match[1])
 
 
@@ -28,7 +33,7 @@ def parse_crop(text: str) -> tuple[int, ...]:
     return int(match[2]), int(match[1]), *corner
 
 
-def parse_scale(text: str) -> float | tuple[int, int]:
+def parse_scale(text: str) -> float | tuple[int, int] | str:
     """Read a factor or ``WIDTHxHEIGHT``."""
     try:
         factor = float(text)
@@ -37,6 +42,18 @@ def parse_scale(text: str) -> float | tuple[int, int]:
     if not 0 < factor < math.inf:
         raise BadParameter(f"expected a positive factor, such as 0.5, got {text!r}")
     return factor
+
+
+def parse_time(text: str) -> int | str:
+    """Read a number of frames. Seconds, such as ``2.5s``, stay as they are."""
+    if seconds_of(text.strip()) is not None:
+        return text.strip()
+    try:
+        return int(text)
+    except ValueError:
+        raise BadParameter(
+            f"expected frames such as 60, or seconds such as 2.5s; got {text!r}"
+        ) from None
 
 
 def parse_rate(text: str) -> Fraction:

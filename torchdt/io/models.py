@@ -7,10 +7,11 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save as serialise
+from safetensors.torch import save_file
 from torch import Tensor
 
 from torchdt.checks import check_finite
+from torchdt.clips import ClipTexture
 from torchdt.fitted import Fitted
 from torchdt.io.files import PathLike, Playback, atomic_write, check_input
 from torchdt.latent import HOSVD, LLE, MPPCA, PCA, ClosedLoop, LinearDynamics, Traversal
@@ -20,7 +21,10 @@ from torchdt.methods import METHODS
 from torchdt.scaling import Rescaled
 from torchdt.texture import Texture
 
-FORMAT_VERSION = 1
+# Version 2 differs from 1 only in that a model's clip may be bytes.
+FORMAT_VERSION = 2
+# A large tensor is read so many numbers at a time, or the file's pages would add to the memory.
+PIECE = 2**26
 PARTS: tuple[type[Fitted], ...] = (
     LatentTexture,
     Rescaled,
@@ -63,12 +67,21 @@ def write_model(model: Texture, path: PathLike, playback: Playback, overwrite: b
         "fps": str(playback.fps),
         "aspect": str(playback.aspect),
     }
-    # Copies, because safetensors refuses tensors that share memory.
-    tensors = {name: t.to("cpu", copy=True).contiguous() for name, t in model.state_dict().items()}
+    # safetensors refuses tensors that share memory, so all but the large clip are copied.
+    tensors = {
+        name: tensor.to("cpu", copy=not name.endswith("clip")).contiguous()
+        for name, tensor in model.state_dict().items()
+    }
     for name, tensor in tensors.items():
         check_finite(tensor, f"the model's {name}")
     with atomic_write(path, overwrite) as scratch:
-        scratch.write_bytes(serialise(tensors, metadata))
+        scratch.touch()
+        mode = scratch.stat().st_mode
+        try:
+            save_file(tensors, scratch, metadata)
+        except SafetensorError as error:  # a full disk, say
+            raise OSError(f"cannot write {path}: {error}") from error
+        scratch.chmod(mode)  # safetensors leaves it private
 
 
 def read_model(path: PathLike) -> tuple[Texture, Playback]:
@@ -96,6 +109,11 @@ def _check_whole(model: Texture) -> None:
     """Require tensors of the right types, and parts that fit each other."""
     for name, tensor in model.state_dict().items():
         is_mask = name.endswith("usable")
+        owner = model.get_submodule(name.rpartition(".")[0])
+        if tensor.dtype == torch.uint8 and name.endswith("clip") and isinstance(owner, ClipTexture):
+            continue
+        if name.endswith("settings"):  # its model has checked it
+            continue
         if not (tensor.dtype == torch.bool if is_mask else tensor.is_floating_point()):
             raise ValueError(f"{name} has the type {tensor.dtype}")
     for part in model.modules():
@@ -144,12 +162,25 @@ def _read_safetensors(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
                 raise ValueError(f"{path} is a safetensors file, but torchdt did not save it")
             if not (version := metadata.get("format_version", "")).isdigit():
                 raise ValueError(f"{path} is damaged: its format version is {version!r}")
-            if version != str(FORMAT_VERSION):
+            if version not in map(str, range(1, FORMAT_VERSION + 1)):
                 raise ValueError(
                     f"{path} has format version {version}, and this torchdt reads up to "
                     f"{FORMAT_VERSION}; upgrade torchdt"
                 )
-            # Copies, so that the model does not depend on a mapping of the file.
-            return metadata, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            names = file.keys()
+        return metadata, {name: _read_tensor(path, name) for name in names}
     except SafetensorError as error:
         raise ValueError(f"{path} is truncated, or is not a saved model: {error}") from error
+
+
+def _read_tensor(path: Path, name: str) -> Tensor:
+    """Return a copy, so that the model does not depend on a mapping of the file."""
+
+    def mapped() -> Tensor:
+        with safe_open(path, "pt") as file:
+            return file.get_tensor(name)
+
+    tensor = torch.empty_like(mapped())
+    for index, piece in enumerate(tensor.view(-1).split(PIECE)):
+        piece.copy_(mapped().view(-1)[index * PIECE : (index + 1) * PIECE])
+    return tensor

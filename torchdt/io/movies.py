@@ -72,9 +72,11 @@ def _decode(container: InputContainer, path: Path) -> Iterator[Frame]:
     tags = {key.lower(): value for key, value in stream.metadata.items()}
     if tags.get("alpha_mode") == "1" and decoder.name in ALPHA_DECODERS:
         decoder = av.CodecContext.create(ALPHA_DECODERS[decoder.name], "r")
+    decoder.thread_type = "AUTO"  # later frames decode while the caller converts this one
 
     rate, aspect = stream.guessed_rate, stream.sample_aspect_ratio or Fraction(1)
-    reformatter, tick = VideoReformatter(), stream.time_base or Fraction(0)
+    reformatter, shrinker = VideoReformatter(), VideoReformatter()
+    tick = stream.time_base or Fraction(0)
     end, cut = Fraction(0), False
     for packet in container.demux(stream):
         if packet.is_corrupt:
@@ -87,8 +89,16 @@ def _decode(container: InputContainer, path: Path) -> Iterator[Frame]:
             if frame.pts is not None:
                 end = max(end, (frame.pts + frame.duration - (stream.start_time or 0)) * tick)
             upright = 1 / aspect if frame.rotation % 180 else aspect
-            array = partial(_pixels, frame, reformatter)
-            yield Frame(array, time, frame.duration * tick, rate, upright, not _has_alpha(frame))
+            yield Frame(
+                partial(_pixels, frame, reformatter),
+                time,
+                frame.duration * tick,
+                rate,
+                upright,
+                opaque=not _has_alpha(frame),
+                bits=frame.format.components[0].bits,
+                thumbnail=partial(_pixels, frame, shrinker),
+            )
     if cut or (end and rate and _stated_length(container, stream) - end > SLACK / rate):
         raise EOFError("it ends before its header says")
 
@@ -103,23 +113,48 @@ def _stated_length(container: InputContainer, stream: av.VideoStream) -> Fractio
     return Fraction(container.duration or 0, av.time_base) if alone else Fraction(0)
 
 
-def _pixels(frame: av.VideoFrame, reformatter: VideoReformatter) -> NDArray[Any]:
+def _pixels(
+    frame: av.VideoFrame, reformatter: VideoReformatter, side: int | None = None
+) -> NDArray[Any]:
     components = frame.format.components
     alpha = _has_alpha(frame)
     grey = len(components) <= 2 and not frame.format.has_palette
     if components[0].bits > 8:
         layout = "rgba64le" if alpha else "gray16le" if grey else "rgb48le"
     else:
-        layout = "rgba" if alpha else "gray" if grey else "rgb24"
+        layout = (
+            "rgba" if alpha else "gray" if grey else "gbrp"
+        )  # planes convert several times faster
     matrix = None
     if frame.colorspace == UNSPECIFIED:  # players guess from the size
         high_definition = frame.width >= 1280 or frame.height > 576
         matrix = Colorspace.ITU709 if high_definition else Colorspace.ITU601
+    factor = 1 if side is None else min(1, side / min(frame.width, frame.height))
     converted = reformatter.reformat(
-        frame, format=layout, src_colorspace=matrix, dst_color_range="JPEG", interpolation=ACCURATE
+        frame,
+        round(frame.width * factor),
+        round(frame.height * factor),
+        layout,
+        src_colorspace=matrix,
+        dst_color_range="JPEG",
+        interpolation=ACCURATE if side is None else Interpolation.AREA,
     )
-    array = _upright(converted.to_ndarray(), frame)
+    array: NDArray[Any]
+    if layout == "gbrp":
+        green, blue, red = plane_arrays(converted)
+        array = np.stack([red, green, blue]).transpose(1, 2, 0)
+    else:
+        array = converted.to_ndarray()
+    array = _upright(array, frame)
     return array[..., [0, 3]] if grey and alpha else array
+
+
+def plane_arrays(frame: av.VideoFrame) -> list[NDArray[np.uint8]]:
+    """View the planes of an 8-bit frame as arrays ``(H, W)``."""
+    return [
+        np.frombuffer(memoryview(plane), np.uint8).reshape(plane.height, -1)[:, : plane.width]
+        for plane in frame.planes
+    ]
 
 
 def _has_alpha(frame: av.VideoFrame) -> bool:

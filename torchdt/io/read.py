@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchdt.checks import check_count, check_size
@@ -20,6 +21,7 @@ from torchdt.io.movies import movie_frames
 from torchdt.io.sources import Frame, is_transparent, to_frame
 from torchdt.limits import check_values, most_values
 from torchdt.scaling import rescale
+from torchdt.tensors import as_float, stored_as
 
 # Timestamps are rounded, GIF's to a hundredth of a second: smaller deviations mean nothing.
 JITTER = Fraction(1, 100)
@@ -67,6 +69,7 @@ def read_video(
     size: tuple[int, int] | None = None,
     start: int = 0,
     frames: int | None = None,
+    dtype: torch.dtype = torch.float32,
 ) -> Tensor:
     """Read a video, an animation, a still or a folder of frames, as a player shows it.
 
@@ -78,44 +81,86 @@ def read_video(
         size: Rescale the frames to ``(H, W)``.
         start: The index of the first frame to keep.
         frames: The most frames to keep.
+        dtype: A floating type, or ``torch.uint8`` for a quarter of the memory.
 
     Returns:
-        Shape ``(T, C, H, W)``, float32 in [0, 1]. Grey files give one channel, all others three.
+        Shape ``(T, C, H, W)``, in [0, 1] or as bytes. Grey files give one channel, others three.
     """
     wanted = None if size is None else check_size(size)
-    return read_clip(path, start, frames, lambda frame: resampled(frame, wanted))[0]
+    if not (dtype == torch.uint8 or (isinstance(dtype, torch.dtype) and dtype.is_floating_point)):
+        raise TypeError(f"dtype must be a floating type or torch.uint8, got {dtype!r}")
+    return read_clip(path, start, frames, lambda frame: resampled(frame, wanted), dtype)[0]
+
+
+class Reader:
+    """One pass over a file, from a frame on. It notes how the frames are to be shown."""
+
+    def __init__(self, path: PathLike, start: int = 0, frames: int | None = None) -> None:
+        self.start = check_count(start, "start", least=0)
+        self.stop = None if frames is None else start + check_count(frames, "frames")
+        self.path = check_input(path)
+        self._times: list[Fraction | None] = []
+        self._size: tuple[int, int] | None = None
+
+    def __iter__(self) -> Generator[Frame]:
+        seen = 0
+        with closing(_frames(self.path)) as source:
+            for seen, frame in enumerate(islice(source, self.stop), 1):
+                if seen > self.start:
+                    self._times.append(frame.time)
+                    self._last = frame
+                    yield frame
+        if not seen:
+            raise ValueError(f"{self.path} holds no frame that decodes")
+        if not self._times:
+            raise ValueError(f"start is {self.start}, but {self.path} has only {seen} frames")
+
+    def pixels(self, frame: Frame, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Convert a frame, to the size of the first one converted."""
+        image = to_frame(frame.array(), dtype)
+        self._size = self._size or (image.shape[1], image.shape[2])
+        if image.shape[1:] != self._size:
+            warnings.warn(f"{self.path} changes size, and is scaled to its first", stacklevel=2)
+        return resampled(image, self._size)
+
+    def playback(self) -> Playback:
+        """Return the rate and the pixels' shape, once the pass has ended."""
+        return Playback(_rate(self.path, self._times, self._last), self._last.aspect)
 
 
 def read_clip(
-    path: PathLike, start: int, frames: int | None, edit: Callable[[Tensor], Tensor]
+    path: PathLike,
+    start: int,
+    frames: int | None,
+    edit: Callable[[Tensor], Tensor],
+    dtype: torch.dtype = torch.float32,
 ) -> tuple[Tensor, Playback]:
     """Read frames, passing each through ``edit``, and find how they are to be shown."""
-    start = check_count(start, "start", least=0)
-    stop = None if frames is None else start + check_count(frames, "frames")
-    path = check_input(path)
+    reader = Reader(path, start, frames)
     pixels: deque[Tensor] = deque()
-    times, seen, size = [], 0, None
-    with closing(_frames(path)) as source:
-        for seen, frame in enumerate(islice(source, stop), 1):
-            if seen <= start:
-                continue
-            image = to_frame(frame.array())
-            size = size or (image.shape[1], image.shape[2])
-            if image.shape[1:] != size:
-                warnings.warn(f"{path} changes size, and is scaled to its first", stacklevel=2)
-            pixels.append(edit(resampled(image, size)))
-            times.append(frame.time)
+    with closing(iter(reader)) as source:
+        for frame in source:
+            pixels.append(edit(reader.pixels(frame, dtype)))
             if len(pixels) == math.ceil(UNCOUNTED / pixels[0].numel()):
-                _check_length(path, start, stop, pixels[0].numel())
-    if not seen:
-        raise ValueError(f"{path} holds no frame that decodes")
-    if not pixels:
-        raise ValueError(f"start is {start}, but {path} has only {seen} frames")
+                _check_length(reader, pixels[0].numel())
     # Each frame is freed as it is copied. Grey frames among colour ones broadcast.
     video = pixels[0].new_empty(len(pixels), *max(image.shape for image in pixels))
     for target in video:
         target.copy_(pixels.popleft())
-    return video, Playback(_rate(path, times, frame), frame.aspect)
+    return video, reader.playback()
+
+
+def frames_between(path: Path, start: int, seconds: float) -> int:
+    """Count the frames shown within so many seconds from a frame, by their timestamps if any."""
+    count, first = 0, None
+    with warnings.catch_warnings(action="ignore"), closing(_frames(check_input(path))) as source:
+        for frame in islice(source, start, None):
+            time = count / (frame.rate or Playback().fps) if frame.time is None else frame.time
+            first = time if first is None else first
+            if time - first >= seconds - 1e-3:  # timestamps are rounded
+                break
+            count += 1
+    return count
 
 
 def count_frames(path: Path, most: int | None = None) -> int:
@@ -125,16 +170,18 @@ def count_frames(path: Path, most: int | None = None) -> int:
 
 
 def resampled(frame: Tensor, size: tuple[int, int] | None) -> Tensor:
-    """Rescale a frame, and keep it within [0, 1]."""
-    return frame if size in (None, frame.shape[1:]) else rescale(frame, size).clamp_(0, 1)
+    """Rescale a frame, and keep its type and its range."""
+    if size in (None, frame.shape[1:]):
+        return frame
+    return stored_as(rescale(as_float(frame), size).clamp_(0, 1), frame.dtype)
 
 
-def _check_length(path: Path, start: int, stop: int | None, values: int) -> None:
+def _check_length(reader: Reader, values: int) -> None:
     """Refuse a clip that would not fit, by counting its frames: headers cannot be trusted."""
-    too_many = start + most_values() // values + 1
-    if stop is None or stop >= too_many:
-        count = (count_frames(path, too_many) - start) * values
-        check_values(count, f"reading {path}", "read fewer frames, or at a smaller size")
+    too_many = reader.start + most_values() // values + 1
+    if reader.stop is None or reader.stop >= too_many:
+        count = (count_frames(reader.path, too_many) - reader.start) * values
+        check_values(count, f"reading {reader.path}", "read fewer frames, or at a smaller size")
 
 
 def _frames(path: Path) -> Generator[Frame]:

@@ -2,7 +2,9 @@
 
 import math
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from fractions import Fraction
 from functools import partial
 from itertools import chain
@@ -21,8 +23,8 @@ from torch import Tensor
 from torchdt.checks import check_channels_first, check_finite, check_tensor
 from torchdt.io.files import PathLike, Playback, atomic_write
 from torchdt.io.folders import STILL_SUFFIXES
-from torchdt.io.movies import ACCURATE
-from torchdt.tensors import as_float
+from torchdt.io.movies import ACCURATE, plane_arrays
+from torchdt.tensors import as_float, stored_as
 
 Pixels = NDArray[np.uint8]
 Writer = Callable[[Path, Iterator[Pixels], Playback], None]
@@ -42,6 +44,8 @@ BT709 = LIMITED = 1
 MAX_GIF_FPS, MAX_FPS = 50, 1000
 # What an encoder writes depends on its threads, so they are the same on every machine.
 THREADS = 4
+# Frames that may wait for the encoder.
+AHEAD = 4
 
 
 def write_video(
@@ -125,11 +129,14 @@ def _pixels(frames: Iterable[Tensor]) -> Iterator[Pixels]:
         if frame.shape != shape:
             raise ValueError(f"{name} has shape {tuple(frame.shape)}, but frames[0] has {shape}")
         check_finite(frame, name)
-        values = as_float(frame.detach()).clamp(0, 1)
+        values = frame.detach()
         if len(values) == 4:
+            values = as_float(values).clamp(0, 1)
             values = values[:3] * values[3]
-        planes = values.mul_(255).round_().to(torch.uint8).cpu().numpy()
-        yield np.stack(list(planes), -1) if len(planes) == 3 else np.ascontiguousarray(planes[0])
+        if values.dtype != torch.uint8:
+            values = stored_as(as_float(values), torch.uint8)
+        planes = values.cpu().numpy()
+        yield planes.transpose(1, 2, 0) if len(planes) == 3 else planes[0]
     if shape is None:
         raise ValueError("frames is empty; there is nothing to write")
 
@@ -168,18 +175,37 @@ def _write_movie(
                 encoder.color_range = LIMITED
                 colour = {"dst_colorspace": "ITU709", "dst_color_range": "MPEG"}
             reformatter = VideoReformatter()
-            for index, pixels in enumerate(chain([first], frames)):
-                if colour and pixels.ndim == 2:
-                    pixels = np.stack([pixels] * 3, -1)
-                frame = av.VideoFrame.from_ndarray(pixels, "rgb24" if pixels.ndim == 3 else "gray")
-                frame = reformatter.reformat(frame, format=layout, interpolation=ACCURATE, **colour)
-                frame.pts = index
-                container.mux(stream.encode(frame))
+
+            def encode(frame: av.VideoFrame) -> None:
+                converted = reformatter.reformat(
+                    frame, format=layout, interpolation=ACCURATE, **colour
+                )
+                container.mux(stream.encode(converted))
+
+            # One thread converts and encodes, while this one makes the next frames.
+            with ThreadPoolExecutor(1) as pool:
+                pending: deque[Future[None]] = deque()
+                for index, pixels in enumerate(chain([first], frames)):
+                    frame = _video_frame(pixels, grey=layout == "gray")
+                    frame.pts = index
+                    pending.append(pool.submit(encode, frame))
+                    if len(pending) > AHEAD:
+                        pending.popleft().result()
+                for future in pending:
+                    future.result()
             container.mux(stream.encode())
     except av.FFmpegError as error:
         if isinstance(error, OSError):  # a full disk, say
             raise
         raise ValueError(f"{codec} cannot write {width}x{height} frames: {error}") from error
+
+
+def _video_frame(pixels: Pixels, *, grey: bool) -> av.VideoFrame:
+    """Copy pixels into a frame of planes, which FFmpeg converts fastest."""
+    frame = av.VideoFrame(pixels.shape[1], pixels.shape[0], "gray" if grey else "gbrp")
+    for plane, channel in zip(plane_arrays(frame), (1, 2, 0), strict=False):
+        plane[:] = pixels if pixels.ndim == 2 else pixels[..., channel]
+    return frame
 
 
 def _write_gif(path: Path, frames: Iterator[Pixels], playback: Playback) -> None:

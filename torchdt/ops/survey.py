@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
-from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails
+from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails, thumbnails
 from torchdt.tensors import divide
 
 # The clip is measured in grey: on so many frames, about so many pixels high, in so many cells.
@@ -15,6 +15,14 @@ FRAMES, SIDE, CELLS = 64, 64, 8
 FIXED_EDGES, FIXED_CONTRAST = 0.3, 0.75
 # ... or moves in less than this share of its frame.
 MOVING_AREA = 0.45
+# ... or has regions that keep colours of their own: by this much off the line of its main colours,
+# or by this much in all.
+OWN_HUES, OWN_COLOURS = 0.02, 0.11
+# A clip that takes more than the first number of steps to change cannot show that it is alike all
+# over, if it has regions that differ by this much; nor at all, past the second.
+SLOW, VERY_SLOW, UNEVEN = 4.5, 8, 0.04
+# Regions are so many along a side, and keep their colour if this share of it stays in place.
+REGIONS, LASTING = 4, 0.5
 # A scene is alike along its rows if, less their means, under these shares stay in place, and over
 # this share of each row moves.
 ROW_EDGES, ROW_CONTRAST, ROW_AREA = 0.15, 0.3, 0.8
@@ -38,6 +46,14 @@ class Survey(NamedTuple):
     row_contrast: float
     row_area: float
     """The first three shares again, for what varies along a row."""
+    own_colours: float
+    """The RMS difference in colour that lasts between large regions."""
+    own_hues: float
+    """The same, without the direction in which the clip's colours vary most."""
+    row_colours: float
+    """The same as ``own_colours``, along a row."""
+    renewal: float
+    """See :func:`steps_to_renew`."""
 
     @property
     def scene_evidence(self) -> str | None:
@@ -50,6 +66,10 @@ class Survey(NamedTuple):
             return f"{self.fixed_contrast:.0%} of its contrast stays in place"
         if self.moving_area < MOVING_AREA:
             return f"only {self.moving_area:.0%} of its frame moves"
+        if self.own_hues > OWN_HUES or self.own_colours > OWN_COLOURS:
+            return "its regions keep colours of their own"
+        if self.renewal > (SLOW if self.own_colours > UNEVEN else VERY_SLOW):
+            return "it changes too slowly to show that it is alike all over"
         return None
 
     @property
@@ -62,6 +82,8 @@ class Survey(NamedTuple):
         if self.kind != "scene":
             return "free"
         alike = self.row_edges < ROW_EDGES and self.row_contrast < ROW_CONTRAST
+        # Only what the rows themselves explain may have made it a scene.
+        alike = alike and self.row_colours < min(OWN_HUES, self.own_colours / 2)
         return "rows" if alike and self.row_area > ROW_AREA else "fixed"
 
     @property
@@ -75,6 +97,7 @@ def survey(video: Tensor) -> Survey:
     some, side = evenly_spaced(video, FRAMES), min(video.shape[-2:])
     fine = grey_thumbnails(some, min(1, 4 * SIDE / side)).squeeze(-3)
     grey = grey_thumbnails(some, min(1, SIDE / side)).squeeze(-3)
+    small = thumbnails(some, (4 * REGIONS, 4 * REGIONS))
     along_rows = grey - grey.mean((-3, -1), keepdim=True)
     variances = adaptive_avg_pool2d(grey.var(-3, correction=0, keepdim=True), CELLS).squeeze(-3)
     spreads = variances.sqrt()
@@ -87,8 +110,26 @@ def survey(video: Tensor) -> Survey:
         _fixed_share(_edges(along_rows)),
         _fixed_share(along_rows.flatten(-2)),
         divide(spreads.mean(-1).square().mean(-1), variances.mean((-2, -1))),
+        *_lasting_colours(small),
+        _lasting_colours(small - small.mean((-4, -1), keepdim=True))[0],
     )
-    return Survey(video.shape[-4], *(float(measure.nan_to_num(0).mean()) for measure in measures))
+    means = (float(measure.nan_to_num(0).mean()) for measure in measures)
+    return Survey._make([video.shape[-4], *means, steps_to_renew(video)])
+
+
+def _lasting_colours(small: Tensor) -> tuple[Tensor, Tensor]:
+    """Return how much large regions differ for good: in all, and off the line of main colours."""
+    pixels = small.transpose(-4, -3).flatten(-3)
+    pixels = pixels - pixels.mean(-1, keepdim=True)
+    main = torch.linalg.eigh(pixels @ pixels.mT).eigenvectors[..., None, :, -1:]
+    regions = thumbnails(small, (REGIONS, REGIONS)).flatten(-2)
+    regions = regions - regions.mean(-1, keepdim=True)
+
+    def lasting(values: Tensor) -> Tensor:
+        share = _fixed_share(values.flatten(-2))
+        return (share * (share > LASTING) * values.square().mean((-3, -2, -1))).sqrt()
+
+    return lasting(regions), lasting(regions - main @ (main.mT @ regions))
 
 
 def _edges(grey: Tensor) -> Tensor:
@@ -106,8 +147,9 @@ def steps_to_renew(video: Tensor) -> float:
     """Return how far apart unrelated frames are, in steps from one frame to the next."""
     if video.shape[-4] == 1:
         return 0
-    grey = grey_thumbnails(video, min(1, SIDE / min(video.shape[-2:])))
-    variance = grey.var(-4, correction=0).mean((-3, -2, -1))
-    return float(
-        divide(2 * variance, grey.diff(dim=-4).square().mean((-4, -3, -2, -1))).sqrt().mean()
-    )
+    steps, factor = video.shape[-4] - 1, min(1, SIDE / min(video.shape[-2:]))
+    count = min(steps, FRAMES)
+    pairs = [grey_thumbnails(video.narrow(-4, k * steps // count, 2), factor) for k in range(count)]
+    early, late = torch.stack(pairs, -5).unbind(-4)
+    variance = torch.cat([early, late], -4).var(-4, correction=0).mean((-3, -2, -1))
+    return float(divide(2 * variance, (late - early).square().mean((-4, -3, -2, -1))).sqrt().mean())

@@ -6,21 +6,35 @@ from torch.nn.functional import adaptive_avg_pool2d
 
 from torchdt.tensors import as_float, chunk_length
 
+# A large reduction skips pixels, until each of the result's covers about so many along a side.
+COVERED = 3
 
-def thumbnails(video: Tensor, size: tuple[int, int], *, grey: bool = False) -> Tensor:
-    """Reduce ``(..., C, H, W)`` to floats of ``size`` by area means, a few frames at a time."""
+
+def thumbnails(
+    video: Tensor, size: tuple[int, int], *, grey: bool = False, exact: bool = False
+) -> Tensor:
+    """Reduce ``(..., C, H, W)`` to floats of ``size`` by area means, a few frames at a time.
+
+    Unless ``exact``, the means are of a sample of the pixels, so that large frames cost no more.
+    """
     frames = video.flatten(0, -4) if video.ndim > 3 else video.unsqueeze(0)
+    if not exact:
+        down, across = (
+            max(1, n // (COVERED * m)) for n, m in zip(video.shape[-2:], size, strict=True)
+        )
+        if down * across > 1:
+            frames = frames[..., down // 2 :: down, across // 2 :: across]
     parts = []
-    for part in frames.split(chunk_length(frames[0].numel(), video.device)):
+    for part in frames.split(chunk_length(frames.shape[1:].numel(), video.device)):
         part = as_float(part)
         parts.append(adaptive_avg_pool2d(part.mean(1, keepdim=True) if grey else part, size))
     return torch.cat(parts).view(*video.shape[:-3], -1, *size)
 
 
-def grey_thumbnails(video: Tensor, factor: float) -> Tensor:
+def grey_thumbnails(video: Tensor, factor: float, *, exact: bool = False) -> Tensor:
     """Reduce ``(..., C, H, W)`` by a factor, to one channel."""
     height, width = (max(1, round(length * factor)) for length in video.shape[-2:])
-    return thumbnails(video, (height, width), grey=True)
+    return thumbnails(video, (height, width), grey=True, exact=exact)
 
 
 def evenly_spaced(video: Tensor, most: int) -> Tensor:

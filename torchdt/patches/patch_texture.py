@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 from itertools import islice, pairwise
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Generator, Tensor
 
 from torchdt.checks import check_choice, check_count, check_positive, check_video
+from torchdt.clips import ClipTexture, check_room, own_copy
 from torchdt.gaussian.ar import ARTexture
 from torchdt.limits import check_values
 from torchdt.ops.survey import survey
@@ -21,7 +22,7 @@ from torchdt.patches.transport.render import PatchPlan, Renderer
 from torchdt.patches.transport.scales import choose_period, choose_stride
 from torchdt.patches.transport.search import Planner
 from torchdt.tensors import as_float, full_precision
-from torchdt.texture import Request, Texture
+from torchdt.texture import Request
 
 # Prices are fitted to so many of the guide's patches for each group of cells, from so many layers.
 PRICED_PATCHES, PRICED_LAYERS = {"free": 1024, "rows": 256, "fixed": 128}, 4
@@ -32,7 +33,7 @@ OWN_GUIDE, GIVEN_GUIDE = {"free": 1.0, "rows": 1.0, "fixed": 2.0}, 6.0
 LIVELINESS = 0.5
 
 
-class PatchTexture(Texture):
+class PatchTexture(ClipTexture):
     """New footage that looks like the clip, made of small space-time patches of it.
 
     A Gaussian sample says roughly what to show, and optimal transport (Galerne et al., 2018) picks
@@ -49,10 +50,8 @@ class PatchTexture(Texture):
         "colouring": "C+1 C+1 h w",  # the AR guide, which a fixed layout does without
         "dynamics": "C+1 C+1 h w",
     }
-    learnable = ("clip",)
     resizable = True
 
-    clip: Tensor
     basis: Tensor
     blocks: Tensor
     prices: Tensor
@@ -71,6 +70,7 @@ class PatchTexture(Texture):
         prices: Tensor,
         colouring: Tensor | None = None,
         dynamics: Tensor | None = None,
+        settings: Tensor | None = None,
         *,
         layout: str,
         stride: int,
@@ -91,6 +91,11 @@ class PatchTexture(Texture):
             temperature=check_positive(temperature, "temperature", or_zero=True),
         )
         self.resizable = layout == "free"
+        # The options again, so that a state_dict carries them. The temperature is in millionths.
+        numbers = [list(LAYOUTS).index(layout), stride, period, round(1e6 * temperature)]
+        self.register_buffer("settings", torch.tensor(numbers, device=prices.device))
+        if settings is not None and settings.tolist() != numbers:
+            raise ValueError("settings must repeat the layout, stride, period and temperature")
         has_guide = colouring is not None and dynamics is not None
         if prices.shape[-3:] != self._geometry.places or has_guide == (layout == "fixed"):
             raise ValueError("the tensors do not belong to this layout, stride and period")
@@ -120,7 +125,7 @@ class PatchTexture(Texture):
         """
         check_video(video)
         check_choice(layout, "layout", ["auto", *LAYOUTS])
-        check_values(2 * video.numel(), "the fit", "fit fewer or smaller frames")
+        check_room(video)
         clips = video.detach().reshape(-1, *video.shape[-4:])
         if layout == "auto":
             layout = survey(clips).layout
@@ -142,7 +147,7 @@ class PatchTexture(Texture):
             guide = ARTexture.fit(moving, match_colours=False)
             state += [guide.colouring, guide.dynamics]
         model = cls(
-            as_float(video).clone(),
+            own_copy(video),
             *(tensor if video.ndim == 5 else tensor[0] for tensor in state),
             layout=layout,
             stride=stride,
@@ -151,10 +156,6 @@ class PatchTexture(Texture):
         )
         model.prices = model._fit_prices().view_as(model.prices)
         return model
-
-    @property
-    def frame_shape(self) -> tuple[int, ...]:
-        return tuple(self.clip.shape[-3:])
 
     @full_precision()
     def plan(
@@ -167,7 +168,7 @@ class PatchTexture(Texture):
     ) -> PatchPlan:
         """Choose the patches, as ``sample`` does from the same seed, and render nothing.
 
-        ``plan(clip)`` then renders the exemplar, or any companion of its length and frame size. By
+        ``plan(clip)`` then renders the exemplar, or any companion of the same frame size. By
         default it makes as many frames as the clip has.
         """
         frames = self._geometry.extent[0] if frames is None else frames
@@ -176,7 +177,7 @@ class PatchTexture(Texture):
         check_values(count, "the planned video", "use stream(), which holds a few frames at a time")
         grid, layers = self._layers(request)
         needed = list(islice(layers, math.ceil(frames / self.period) + 2))
-        return PatchPlan(needed, self._geometry, grid, request.lead, frames)
+        return PatchPlan(needed, self._geometry, grid, request.lead, frames, bool(self.batch_shape))
 
     @full_precision()
     def project(self, guide: Tensor, *, generator: Generator | None = None) -> Tensor:
@@ -217,7 +218,7 @@ class PatchTexture(Texture):
                 f"of a batch of models; got shape {tuple(guide.shape)}"
             )
         self._request(frames, size, None, loop, generator, None)
-        geometry, clips = self._geometry, self._batched(self.clip)
+        geometry, clips = self._geometry, self._clips
         # Free axes wrap around, so the guide gets a border that keeps its opposite sides apart.
         top, left = (0 if pinned else self.stride for pinned in geometry.pinned)
         grid = Grid.cover(geometry, (height + 2 * top, width + 2 * left), frames if loop else None)
@@ -241,6 +242,31 @@ class PatchTexture(Texture):
 
         return runs()
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Take on the layout and the patches of the state, which were measured from its clip."""
+        clip = state.get(f"{prefix}clip")
+        if clip is not None and clip.shape == self._stored.shape:
+            if f"{prefix}distances" in state:  # a quilt's or a video texture's, as auto may give
+                for name in ("distances", "cues", "activity"):
+                    state.pop(prefix + name, None)
+                state.update(self.fit(clip, layout=self.layout).state_dict(prefix=prefix))
+            if f"{prefix}settings" in state:
+                self._make_room(
+                    {name: state.get(prefix + name) for name in (*self.axes, "settings")}
+                )
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def _make_room(self, state: dict[str, Any]) -> None:
+        layout, stride, period, millionths = state["settings"].tolist()
+        options = {"layout": list(LAYOUTS)[layout], "stride": stride, "period": period}
+        if millionths != round(1e6 * self.temperature):
+            options["temperature"] = millionths / 1e6
+        self._options |= options
+        self.__dict__.update(options, resizable=options["layout"] == "free")
+        for name in self.axes.keys() - {"clip"}:
+            tensor = state[name]
+            setattr(self, name, None if tensor is None else self.prices.new_empty(tensor.shape))
+
     def _can_make(self, size: tuple[int, int]) -> bool:
         pairs = zip(self._geometry.pinned, size, self.frame_shape[1:], strict=True)
         return all(length == own for pinned, length, own in pairs if pinned)
@@ -260,9 +286,7 @@ class PatchTexture(Texture):
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         grid, layers = self._layers(request)
         still = self._geometry.frames == 1
-        runs = Renderer(self._batched(self.clip), self._geometry, grid)(
-            layers, request.loop or still
-        )
+        runs = Renderer(self._clips, self._geometry, grid)(layers, request.loop or still)
         for run in runs:
             run = run.reshape(*request.lead, *run.shape[2:])
             while still:  # it has no motion, so all frames are the same
@@ -310,10 +334,14 @@ class PatchTexture(Texture):
 
     def _batched(self, tensor: Tensor) -> Tensor:
         """Give a tensor of the model a batch axis, and widen half precision."""
-        tensor = tensor if tensor.dtype == torch.uint8 else as_float(tensor)
-        return tensor if self.batch_shape else tensor.unsqueeze(0)
+        return as_float(tensor if self.batch_shape else tensor.unsqueeze(0))
+
+    @property
+    def _clips(self) -> Tensor:
+        """The clip as it is held, with a batch axis."""
+        return self._stored if self.batch_shape else self._stored.unsqueeze(0)
 
     @property
     def _geometry(self) -> Geometry:
-        frames, _, height, width = self.clip.shape[-4:]
+        frames, _, height, width = self._stored.shape[-4:]
         return Geometry((frames, height, width), self.layout, self.stride, self.period)

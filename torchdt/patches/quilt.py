@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchdt.checks import check_choice, check_count, check_positive, check_video
+from torchdt.clips import ClipTexture
 from torchdt.limits import check_values
 from torchdt.ops.timeline import check_blend, play
 from torchdt.patches.matching import CRITERIA, PLANES, activity_of, block_size, cues_of
@@ -15,14 +16,14 @@ from torchdt.patches.placing import SOFT_CANDIDATES, join_blocks, place_blocks
 from torchdt.patches.plan import Axis, Plan
 from torchdt.patches.video_texture import prepare_clip, render_frames, render_staggered
 from torchdt.tensors import as_float, full_precision, grouped
-from torchdt.texture import Request, Texture
+from torchdt.texture import Request
 
 SEAMS = ("feather", "cut")
 # Frames rendered at once: gathering a pixel costs the same for one frame or a few.
 FRAMES_AT_ONCE = 4
 
 
-class Quilt(Texture):
+class Quilt(ClipTexture):
     """A larger video, sewn from full-length blocks of the clip, that plays as a video texture.
 
     It suits structured textures and stills. ``clip`` is the parameter of :meth:`trainable`; what
@@ -38,10 +39,8 @@ class Quilt(Texture):
     """
 
     axes: ClassVar = {"clip": "T C H W", "cues": "F H W", "activity": "2 H W", "distances": "T T"}
-    learnable = ("clip",)
     resizable = True
 
-    clip: Tensor
     cues: Tensor
     activity: Tensor
     distances: Tensor
@@ -128,7 +127,7 @@ class Quilt(Texture):
         cues = 4 * PLANES * video[..., 0, 0, :, :].numel()
         check_values(2 * video.numel() + cues, "the fit", "fit fewer or smaller frames")
         block = block_size(video, block)
-        clip, distances, blend = prepare_clip(video, blend)
+        clip, distances, blend = prepare_clip(as_float(video), blend)
         return cls(
             clip,
             cues_of(clip if temperature else clip.detach(), match),
@@ -143,10 +142,6 @@ class Quilt(Texture):
             temperature=temperature,
             blend=blend,
         )
-
-    @property
-    def frame_shape(self) -> tuple[int, ...]:
-        return tuple(self.clip.shape[-3:])
 
     @full_precision()
     def plan(

@@ -1,17 +1,19 @@
 """Video textures (Schödl et al., 2000), matched on LBP-TOP and pixels."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
 from itertools import cycle, islice, tee
 from typing import ClassVar, Self
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchdt.checks import check_video
+from torchdt.clips import ClipTexture, check_room, own_copy
 from torchdt.lbp.hard import lbp_top
-from torchdt.limits import check_values
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
+from torchdt.ops.crossfade import crossfade
 from torchdt.ops.timeline import (
     FrameBlend,
     check_blend,
@@ -21,20 +23,33 @@ from torchdt.ops.timeline import (
     play,
 )
 from torchdt.patches.matching import to_bits
-from torchdt.tensors import as_float, block_length, divide, full_precision, grouped
-from torchdt.texture import Request, Texture
+from torchdt.tensors import (
+    as_float,
+    block_length,
+    divide,
+    full_precision,
+    grouped,
+    has_values,
+    without_autocast,
+)
+from torchdt.texture import Request
 
 # Frames are compared on a grid of about this many pixels.
 COMPARED_PIXELS = 4096
+# Up to so many comparisons of a bit are made in full.
+COMPARED_BITS = 2e10
 # The share of the frame over which one staggered half gives way to the other.
 STAGGER_OVERLAP = 0.2
 
+Fade = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-class VideoTexture(Texture):
+
+class VideoTexture(ClipTexture):
     """A clip that plays for ever, by blended jumps between runs of frames that match.
 
-    It suits scenes, and shows only the clip's own frames. ``clip`` is the parameter of
-    :meth:`trainable`; the jumps stay as fitted.
+    It suits scenes, and shows the clip's own frames. During a jump, the two are moved into line by
+    optical flow and their contrast is kept. ``clip`` is the parameter of :meth:`trainable`;
+    the jumps stay as fitted.
 
     Args:
         clip: The exemplar, ``([B,] T, C, H, W)``.
@@ -43,9 +58,7 @@ class VideoTexture(Texture):
     """
 
     axes: ClassVar = {"clip": "T C H W", "distances": "T T"}
-    learnable = ("clip",)
 
-    clip: Tensor
     distances: Tensor
     blend: int
 
@@ -65,21 +78,30 @@ class VideoTexture(Texture):
         check_video(video, least_frames=2)
         return cls(*prepare_clip(video, blend))
 
-    @property
-    def frame_shape(self) -> tuple[int, ...]:
-        return tuple(self.clip.shape[-3:])
-
     def _blocks(self, request: Request) -> Iterator[Tensor]:
-        for frame in render_frames(
-            self.clip, play(self.distances, self.blend, request), request.lead
-        ):
+        moments = play(self.distances, self.blend, request)
+        for frame in render_frames(self._stored, moments, request.lead, crossfade):
             yield frame.unsqueeze(-4)
+
+    def _frames_to_write(
+        self, frames: int, size: tuple[int, int] | None, loop: bool, generator: Generator
+    ) -> Iterator[Tensor]:
+        request, clip = self._request(frames, size, None, loop, generator, None), self._stored
+
+        def shown(moment: FrameBlend) -> Tensor:
+            if moment.share > 0:
+                return next(render_frames(clip, [moment], (), crossfade))
+            return clip[int(moment.leaving)]
+
+        moments = islice(play(self.distances, self.blend, request), frames)
+        return without_autocast(map(shown, moments))
 
 
 def prepare_clip(video: Tensor, blend: int | None) -> tuple[Tensor, Tensor, int]:
     """Return a copy of the clip, the distances between its frames, and the length of a blend."""
-    check_values(2 * video.numel(), "the fit", "fit fewer or smaller frames")
-    clip = as_float(video.index_select(-4, ping_pong_order(video.shape[-4], video.device)))
+    check_room(video)
+    order = ping_pong_order(video.shape[-4], video.device)
+    clip = own_copy(video if len(order) == video.shape[-4] else video.index_select(-4, order))
     distances = frame_distances(clip.detach())
     if blend is None:
         blend = choose_blend(distances)
@@ -93,29 +115,50 @@ def frame_distances(video: Tensor) -> Tensor:
     Patterns alone would ignore brightness.
     """
     stride = math.ceil(math.sqrt(math.prod(video.shape[-2:]) / COMPARED_PIXELS))
-    grid = video[..., ::stride, ::stride]
+    grid = as_float(video[..., ::stride, ::stride])
     _, offsets = centred(grid.flatten(-3).double())
     pixels = squared_distances(gram_of(offsets))
-    bits = to_bits(lbp_top(grid).transpose(-5, -4))
-    patterns = squared_distances(gram_of(bits.flatten(-4).float()))
+    codes = lbp_top(grid).transpose(-5, -4)
+    # All pairs of many frames are compared on fewer of their rows.
+    skip = math.ceil(8 * codes.shape[-4:].numel() * codes.shape[-5] ** 2 / COMPARED_BITS)
+    rows = codes[..., :: skip**2, :]
+    grams = (gram_of(to_bits(part).flatten(-4).float()) for part in rows.split(8, -2))
+    patterns = squared_distances(reduce(torch.add, grams))
     usual = patterns.mean((-2, -1), keepdim=True)
-    return distances_in_steps(pixels * (2 + divide(patterns - usual, usual))).to(video.dtype)
+    return distances_in_steps(pixels * (2 + divide(patterns - usual, usual))).to(grid.dtype)
+
+
+def plain_fade(old: Tensor, new: Tensor, share: Tensor) -> Tensor:
+    """Return the weighted mean of frames ``(N, C, H, W)``."""
+    return old.lerp(new, share.view(-1, 1, 1, 1))
 
 
 def render_frames(
-    clip: Tensor, moments: Iterable[FrameBlend], lead: tuple[int, ...]
+    clip: Tensor, moments: Iterable[FrameBlend], lead: tuple[int, ...], fade: Fade = plain_fade
 ) -> Iterator[Tensor]:
     """Yield the frames ``(*lead, C, H, W)`` that a clip shows at those moments."""
-    table = as_float(clip).flatten(0, -4)
+    table = clip.flatten(0, -4)
     first = torch.arange(0, len(table), clip.shape[-4], device=clip.device).view(clip.shape[:-4])
     # Gathered in groups, since each gather's backward pass is as large as the clip.
     for group in grouped(moments, block_length(math.prod(lead) * table[0].numel(), clip.device)):
         leaving, entering, share = (torch.stack(part) for part in zip(*group, strict=True))
-        old = table.index_select(0, (first + leaving).flatten())
-        new = table.index_select(0, (first + entering).flatten())
-        mixed = old.lerp(new, share.to(table).view(-1, 1, 1, 1))
-        del old, new  # or they would stay in memory while the caller works
+        indices = (first + leaving).flatten(), (first + entering).flatten()
+        mixed = _mixed(table, *indices, share.flatten(), fade)
         yield from mixed.view(len(group), *lead, *table.shape[1:]).unbind()
+
+
+def _mixed(table: Tensor, leaving: Tensor, entering: Tensor, share: Tensor, fade: Fade) -> Tensor:
+    """Fade between frames of a table. A CPU can tell which need it, without waiting."""
+    frames = as_float(table.index_select(0, leaving))
+    share = share.to(frames)
+    if not (share.is_cpu and has_values(share)):
+        faded = fade(frames, as_float(table.index_select(0, entering)), share)
+        return faded.where((share > 0).view(-1, 1, 1, 1), frames)
+    fading = share.nonzero().squeeze(1)
+    if len(fading) == 0:
+        return frames
+    new = as_float(table.index_select(0, entering[fading]))
+    return frames.index_copy_(0, fading, fade(frames[fading], new, share[fading]))
 
 
 def render_staggered(

@@ -2,6 +2,7 @@
 
 Each takes its command's flags as keywords: ``--closed-loop`` is ``closed_loop=True``. Sizes are
 ``(H, W)``, ``scale`` is a factor or a size, and ``crop`` is ``(H, W)`` or ``(H, W, top, left)``.
+As there, ``"1080p"`` is a size too, and ``"2.5s"`` a ``start`` or a ``length``.
 Nothing is printed. Notices are warnings, and ``progress`` is called with each :class:`Progress`.
 """
 

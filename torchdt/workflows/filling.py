@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchdt.io.read import read_clip
 from torchdt.patches.completion import complete
-from torchdt.workflows.inputs import edit, read_excerpt
 from torchdt.workflows.job import Job, length_of
 from torchdt.workflows.progress import Callback
-from torchdt.workflows.settings import Excerpt, Run
+from torchdt.workflows.reading import edit, read_excerpt
+from torchdt.workflows.settings import Excerpt, Run, Target
 
 
 def fill(
@@ -20,7 +20,7 @@ def fill(
     output: Path,
     *,
     mask: Path | None,
-    size: tuple[int, int] | None,
+    size: tuple[int, int] | str | None,
     progress: Callback | None = None,
     **flags: Any,
 ) -> None:
@@ -29,7 +29,10 @@ def fill(
     if mask is None and size is None:
         raise ValueError("fill needs `mask` to fill holes, or `size` to extend the borders")
     job = Job(output, run, progress)
+    start, length = excerpt.frames_of(source)
+    excerpt = replace(excerpt, start=start, length=length)
     video, playback = read_excerpt(source, excerpt)
+    size = Target(size).size_for(video.shape)
     length_of(output, len(video))
     hole = None if mask is None else _read_mask(mask, source, excerpt, len(video))
     generator = job.generator()
@@ -55,7 +58,7 @@ def _read_mask(path: Path, source: Path, excerpt: Excerpt, frames: int) -> Tenso
         white = (frame.mean(0, keepdim=True) > 0.5).float()
         return (edit(part, 0.5 + white / 4) - 0.5).abs()[0] > 1e-4
 
-    hole = read_clip(path, part.start, part.length, covered)[0]
+    hole = read_clip(path, *part.frames_of(path), covered)[0]
     if moving and len(hole) != frames:
         raise ValueError(f"the mask has {len(hole)} frames but the video has {frames}")
     if not hole.any():

@@ -25,10 +25,11 @@ def check_guide(guide: str, method: str) -> None:
         raise ValueError(f"`guide` needs `method` patch, not {method}")
 
 
-def guided_defaults(clip: Tensor) -> dict[str, Any]:
-    """Return the options that suit a guide: patches go anywhere, small enough to follow a line."""
+def with_guided_defaults(options: dict[str, Any], clip: Tensor) -> dict[str, Any]:
+    """Add the options that suit a guide: patches go anywhere, small enough to follow a line."""
     side = min(clip.shape[-2:])
-    return {"layout": "free", "patch_size": max(2, side // 6, min(24, side // 2))}
+    options = {"patch_size": max(2, side // 6, min(24, side // 2)), **options}
+    return options | {"layout": "free"} if options.get("layout", "auto") == "auto" else options
 
 
 def guided_frames(
@@ -44,9 +45,7 @@ def guided_frames(
     if not isinstance(model, PatchTexture):
         raise ValueError(f"`guide` needs `method` patch, not {method_of(model)}")
     first = read_video(target.guide, frames=1)
-    size = target.size or (first.shape[-2], first.shape[-1])
-    if target.size is None and not model._can_make(size):
-        size = model.frame_shape[1], model.frame_shape[2]
+    size = target.size_for(first.shape) or (first.shape[-2], first.shape[-1])
     height, width = (max(1, n * PIXELS_A_BLOCK // model.stride) for n in size)
     guide, _ = read_clip(
         target.guide, 0, count if exact else None, lambda frame: thumbnails(frame, (height, width))
@@ -57,5 +56,12 @@ def guided_frames(
         count = len(guide)
     if guide.shape[1] == 1:
         guide = guide.expand(-1, model.frame_shape[0], -1, -1)
+    elif model.frame_shape[0] == 1 and (guide - guide[:, :1]).abs().max() < 0.02:
+        guide = guide[:, :1]  # a grey drawing, saved in colour
+    elif guide.shape[1] != model.frame_shape[0]:
+        raise ValueError(
+            f"{target.guide} is in colour, but the clip has {model.frame_shape[0]} channel(s); "
+            "make the guide grey"
+        )
     runs = model._projected(guide.to(model.prices.device), count, size, target.loop, generator)
     return (frame for run in runs for frame in run), count

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchdt.between.synthesis import inbetween
 from torchdt.io.files import Playback
-from torchdt.workflows.inputs import read_excerpt
 from torchdt.workflows.job import Job, length_of
 from torchdt.workflows.progress import Callback
+from torchdt.workflows.reading import read_excerpt
 from torchdt.workflows.settings import Excerpt, Run
 
 
@@ -26,7 +26,7 @@ def between(
         raise ValueError("between needs two or more images")
     job = Job(output, run, progress)
     count = length_of(output, (len(keys) - 1) * (frames - 1) + 1)
-    excerpt = replace(excerpt, length=min(2, excerpt.length or 2))
+    excerpt = replace(excerpt, length=1 if excerpt.length == 1 else 2)
     images = [read_excerpt(path, excerpt)[0].to(job.device) for path in keys]
     for path, image in zip(keys, images, strict=True):
         if len(image) > 1:

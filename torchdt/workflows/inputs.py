@@ -1,19 +1,25 @@
-"""Opening a workflow's input: a saved model, or as much of a clip as suits a fit."""
+"""Opening a workflow's input: a saved model, or the part of a clip that suits a method."""
 
+import math
 import warnings
+from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchdt.checks import check_size
 from torchdt.io.files import Playback
 from torchdt.io.models import is_model, read_model
-from torchdt.io.read import count_frames, read_clip, resampled
-from torchdt.limits import usual_part
+from torchdt.io.read import count_frames
+from torchdt.limits import USUAL_VALUES, check_values, full_size_part, usual_part
+from torchdt.methods import METHODS, methods_taking
+from torchdt.registry import REGISTRY
 from torchdt.texture import Texture
+from torchdt.workflows.preparing import prepare
+from torchdt.workflows.progress import Reporter
+from torchdt.workflows.reading import first_frame, read_stretch
 from torchdt.workflows.settings import Excerpt
 
 
@@ -23,37 +29,27 @@ class Source(NamedTuple):
     path: Path
     content: Tensor | Texture
     playback: Playback
+    travels: bool = False
+    """Whether the clip's camera moves in a way that could not be undone."""
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        content = self.content
+        return content.frame_shape if isinstance(content, Texture) else tuple(content.shape[1:])
 
 
-def edit(excerpt: Excerpt, frame: Tensor) -> Tensor:
-    """Crop and rescale one frame."""
-    height, width = frame.shape[-2:]
-    if box := excerpt.crop:
-        top = (height - box.height) // 2 if box.top is None else box.top
-        left = (width - box.width) // 2 if box.left is None else box.left
-        if not (0 <= top <= height - box.height and 0 <= left <= width - box.width):
-            raise ValueError(f"`crop` reaches outside the frame, which is {width}x{height}")
-        frame = frame[:, top : top + box.height, left : left + box.width].clone()
-    if excerpt.scale is None or isinstance(excerpt.scale, tuple):
-        return resampled(frame, excerpt.scale)
-    size = [max(1, round(length * excerpt.scale)) for length in frame.shape[-2:]]
-    return resampled(frame, check_size(size, "`scale`"))
-
-
-def read_excerpt(path: Path, excerpt: Excerpt) -> tuple[Tensor, Playback]:
-    """Read exactly what the flags select."""
-    return read_clip(path, excerpt.start, excerpt.length, partial(edit, excerpt))
-
-
-def open_source(path: Path, excerpt: Excerpt, values: int) -> Source:
-    """Read a saved model, or a clip of at most so many numbers unless the flags insist."""
+def open_source(
+    path: Path, excerpt: Excerpt, method: str, options: Collection[str], report: Reporter
+) -> Source:
+    """Read a saved model, or read and prepare as much of a clip as suits a method."""
     if path.suffix.lower() == ".bvh":
         raise ValueError(f"{path} is motion capture, which only synth takes")
     if not is_model(path):
-        return Source(path, *read_excerpt(path, _usual_part(path, excerpt, values)))
-    if excerpt != Excerpt():
+        return _open_clip(path, excerpt, _copies(method, options), report)
+    if excerpt not in (Excerpt(), Excerpt(start=0)):
         raise ValueError(
-            f"{path} is a model; `start`, `length`, `crop` and `scale` apply to clips only"
+            f"{path} is a model; `start`, `length`, `crop`, `scale` and `stabilise` apply to clips "
+            "only"
         )
     model, playback = read_model(path)
     if model.batch_shape:
@@ -61,28 +57,51 @@ def open_source(path: Path, excerpt: Excerpt, values: int) -> Source:
     return Source(path, model, playback)
 
 
-def _usual_part(path: Path, excerpt: Excerpt, values: int) -> Excerpt:
-    """Choose whichever of the scale and the length the flags leave open, with a notice."""
-    with warnings.catch_warnings(action="ignore"):  # the reading proper gives them
-        channels, height, width = read_excerpt(path, replace(excerpt, length=1))[0].shape[1:]
+def _copies(method: str, options: Collection[str]) -> int:
+    """Return how many copies in floats the method makes of a clip; none if it takes it as it is."""
+    if method == "auto":
+        if not options:
+            return 0
+        takers = methods_taking(options, METHODS)
+        # An option that the patch model shares with another method asks for that other.
+        others = [name for name in takers if name != "patch"] or takers
+        return min(1, *(REGISTRY[name].copies for name in others))
+    return REGISTRY[method].copies
+
+
+def _open_clip(path: Path, excerpt: Excerpt, copies: int, report: Reporter) -> Source:
+    start, length = excerpt.frames_of(path)
+    excerpt = replace(excerpt, start=None if excerpt.start is None else start, length=length)
+    frame, dtype = first_frame(path, excerpt)
+    shape, rescale = (len(frame), frame.shape[1], frame.shape[2]), excerpt.scale is None
 
     def frames_up_to(most: int) -> int:
-        return count_frames(path, excerpt.start + most) - excerpt.start
+        return count_frames(path, start + most) - start
 
-    size, length = usual_part(
-        (channels, height, width),
-        frames_up_to,
-        values,
-        rescale=excerpt.scale is None,
-        length=excerpt.length,
-    )
+    if copies:
+        dtype, values = torch.float32, USUAL_VALUES // copies
+        size, most = usual_part(shape, frames_up_to, values, rescale=rescale, length=length)
+        most = frames_up_to(length) if length else most or frames_up_to(values)
+    else:
+        size, most = full_size_part(shape, dtype.itemsize, rescale=rescale)
+        if length is not None:
+            most = length if length <= most else frames_up_to(length)
+    numbers = most * shape[0] * math.prod(size) * dtype.itemsize // 4
+    check_values(numbers, f"reading {path}", "read fewer frames, or at a smaller size")
+
     limits = []
-    if size != (height, width):
+    if size != shape[1:]:
         excerpt = replace(excerpt, scale=size)
         limits.append(f"at {size[1]}x{size[0]} (see `scale`)")
-    if length != excerpt.length:
-        excerpt = replace(excerpt, length=length)
-        limits.append(f"for {length} frames (see `start` and `length`)")
+    # Memory that is never written to is never taken.
+    stretch = read_stretch(path, excerpt, torch.empty(most, shape[0], *size, dtype=dtype), report)
+    frames = f"for {len(stretch.frames)} frames from frame {stretch.frames.start}"
+    if stretch.partial:
+        limits.append(f"{frames} (see `start` and `length`)")
     if limits:
         warnings.warn(f"{path} is large, so it is read {' and '.join(limits)}", stacklevel=1)
-    return excerpt
+    if stretch.shots > 1:
+        warnings.warn(f"{path} has a cut, so one shot is read, {frames}", stacklevel=1)
+    may_trim = excerpt.start is None and length is None
+    clip, travels = prepare(path, stretch.clip, excerpt.stabilise, may_trim, report)
+    return Source(path, clip, stretch.playback, travels)

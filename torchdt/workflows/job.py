@@ -2,7 +2,7 @@
 
 import secrets
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,19 +11,19 @@ import torch
 from torch import Tensor
 
 from torchdt.auto.choice import choose, scales_to_size
+from torchdt.clips import handing_over
 from torchdt.gaussian.spot import SpotNoise
 from torchdt.io.files import Playback, check_output
 from torchdt.io.folders import STILL_SUFFIXES
 from torchdt.io.models import write_model
 from torchdt.io.write import write_clip, writer_for
-from torchdt.limits import DEFAULT_FRAMES, USUAL_VALUES, check_frames
+from torchdt.limits import DEFAULT_FRAMES, check_frames
 from torchdt.methods import METHODS, method_of
 from torchdt.patches.patch_texture import PatchTexture
 from torchdt.patches.quilt import Quilt
-from torchdt.registry import REGISTRY
 from torchdt.scaling import at_size
 from torchdt.texture import Texture
-from torchdt.workflows.guiding import guided_defaults, guided_frames
+from torchdt.workflows.guiding import guided_frames, with_guided_defaults
 from torchdt.workflows.inputs import Source, open_source
 from torchdt.workflows.progress import Callback, Reporter
 from torchdt.workflows.settings import Excerpt, Run, Target
@@ -54,24 +54,21 @@ class Job:
         """Return a generator at the seed: one for each step, so a saved fit changes nothing."""
         return torch.Generator(self.device).manual_seed(self.seed)
 
-    def open(self, path: Path, excerpt: Excerpt, method: str = "auto") -> Source:
+    def open(
+        self, path: Path, excerpt: Excerpt, method: str = "auto", options: Collection[str] = ()
+    ) -> Source:
         """Read a saved model, or as much of a clip as suits a method, onto the device."""
-        copies = REGISTRY[method].copies if method in REGISTRY else 1
-        source = open_source(path, excerpt, USUAL_VALUES // copies)
+        source = open_source(path, excerpt, method, options, self.report)
         if isinstance(source.content, Tensor):
             count, _, height, width = source.content.shape
             self.report.say(f"{path}: {frames_in_words(count)} of {width}x{height}")
         return source._replace(content=source.content.to(self.device))
 
     def fit(
-        self,
-        source: Source,
-        method: str,
-        options: dict[str, Any],
-        target: Target | None = None,
+        self, source: Source, method: str, options: dict[str, Any], target: Target | None = None
     ) -> Fit:
         """Fit a clip; a saved model stays as it is. With ``auto``, it can make the target."""
-        size = target.size if target else None
+        size = target.size_for(source.frame_shape) if target else None
         if isinstance(source.content, Texture):
             fitted = Fit(source.content, method_of(source.content), {})
             if options or method not in ("auto", fitted.method):
@@ -81,9 +78,9 @@ class Job:
                 )
         else:
             if target and target.guide is not None:
-                options = guided_defaults(source.content) | options
+                options = with_guided_defaults(options, source.content)
             try:
-                fitted = self._fit_clip(source.content, method, options, size)
+                fitted = self._fit_clip(source, method, options, size)
             except (TypeError, ValueError) as error:
                 raise ValueError(f"cannot fit {source.path}: {error}") from error
         if scales_to_size(method, options):
@@ -91,12 +88,16 @@ class Job:
         return fitted
 
     def _fit_clip(
-        self, video: Tensor, method: str, options: dict[str, Any], size: tuple[int, int] | None
+        self, source: Source, method: str, options: dict[str, Any], size: tuple[int, int] | None
     ) -> Fit:
+        video = source.content
+        assert isinstance(video, Tensor)
+        self.report.step("Fitting")
         if method == "auto":
-            method, options, reason = choose(video, size, options)
+            method, options, reason = choose(video, size, options, travels=source.travels)
             self.report.say(f"method {method}: {reason}")
-        return Fit(METHODS[method].fit(video, **options), method, options)
+        with handing_over(video):
+            return Fit(METHODS[method].fit(video, **options), method, options)
 
     def save(self, model: Texture, playback: Playback) -> None:
         """Write a model."""
@@ -105,20 +106,19 @@ class Job:
 
     def play(self, model: Texture, target: Target, playback: Playback) -> None:
         """Write a sample of a model."""
-        count = length_of(self.output, target.frames)
+        frames_given = target.frames_at(self.run.fps or playback.fps)
+        count, size = length_of(self.output, frames_given), target.size_for(model.frame_shape)
         if target.guide is not None:
             # A moving guide sets the length, unless that is given or the output is a still.
-            exact = target.frames is not None or count == 1
+            exact = frames_given is not None or count == 1
             frames, count = guided_frames(model, target, count, exact, self.generator())
             self.write(frames, count, playback)
             return
         if count > 1 and isinstance(model, SpotNoise) and model.kernel.shape[-3] == 1:
             warnings.warn("a still has no motion, so each frame is a new sample", stacklevel=2)
-        if count > 1 and isinstance(model, Quilt | PatchTexture) and model.clip.shape[-4] == 1:
+        if count > 1 and isinstance(model, Quilt | PatchTexture) and model._stored.shape[-4] == 1:
             warnings.warn("a still has no motion, so all frames are the same", stacklevel=2)
-        frames = model.stream(
-            target.size, frames=count, loop=target.loop, generator=self.generator()
-        )
+        frames = model._frames_to_write(count, size, target.loop, self.generator())
         self.write(frames, count, playback)
 
     def write(self, frames: Iterable[Tensor], count: int, playback: Playback) -> None:

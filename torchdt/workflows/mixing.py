@@ -35,18 +35,17 @@ def mix(
     if morph and (weights or target.loop or saving):
         raise ValueError("`morph` makes one video from start to end: no `weights`, `loop` or model")
     if saving and target != Target():
-        raise ValueError("`size`, `frames` and `loop` apply to video; give them to synth")
+        raise ValueError("`size`, `frames`, `seconds` and `loop` apply to video, so to synth")
     shares = check_weights(weights or [1] * len(sources), len(sources), torch.empty(0))
     job = Job(output, run, progress)
-    count = 0 if saving else length_of(output, target.frames)
-    if morph and count < len(sources):
-        raise ValueError(f"`morph` needs a video of at least {len(sources)} frames, got {count}")
+    if not saving:
+        length_of(output, target.frames)
 
     # Flags for clips apply to the clips among the inputs, and are a mistake only if there are none.
     clips = [not is_model(path) for path in sources]
     takes_flags = [clip or not any(clips) for clip in clips]
     inputs = [
-        job.open(path, excerpt if takes else Excerpt(), method)
+        job.open(path, excerpt if takes else Excerpt(), "ar" if method == "auto" else method)
         for path, takes in zip(sources, takes_flags, strict=True)
     ]
     if method == "auto":
@@ -60,9 +59,13 @@ def mix(
     playback = inputs[0].playback
 
     if morph:
+        count = length_of(output, target.frames_at(run.fps or playback.fps))
+        if count < len(sources):
+            raise ValueError(f"`morph` needs at least {len(sources)} frames, got {count}")
+        size = target.size_for(inputs[0].frame_shape)
         position = torch.linspace(0, len(models) - 1, count).unsqueeze(1)
         path = (1 - (position - torch.arange(len(models))).abs()).clamp_min(0)
-        frames = morphing.morph(models, path, target.size, generator=job.generator())
+        frames = morphing.morph(models, path, size, generator=job.generator())
         job.write(frames, count, playback)
     elif saving:
         job.save(mixing.mix(models, shares), playback)

@@ -32,18 +32,17 @@ def synth_motion(
     if not issubclass(kind, LatentTexture):
         raise ValueError(f"motion capture takes `method` mppca, lle or lds, not {method}")
     check_method(method, options)
-    if excerpt.crop or excerpt.scale:
-        raise ValueError("`crop` and `scale` do not apply to motion capture")
+    if excerpt.crop or excerpt.scale or excerpt.stabilise is not None:
+        raise ValueError("`crop`, `scale` and `stabilise` do not apply to motion capture")
     if suffix == ".bvh" and target.size:
         raise ValueError("`size` is for a video of the stick figure, not for a .bvh file")
-    if suffix == ".bvh":
-        count = target.frames or DEFAULT_FRAMES
-    else:
-        count = length_of(job.output, target.frames)
 
     take = read_bvh(source)
     job.report.say(f"{source}: {len(take.values)} frames of {take.values.shape[1]} channels")
-    take = replace(take, values=take.values[excerpt.start :][: excerpt.length])
+    frames = target.frames_at(job.run.fps or 1 / Fraction(take.frame_time))
+    count = (frames or DEFAULT_FRAMES) if suffix == ".bvh" else length_of(job.output, frames)
+    start, length = excerpt.in_frames(lambda _, seconds: round(seconds / take.frame_time))
+    take = replace(take, values=take.values[start:][:length])
     model = kind.fit_sequence(to_features(take).to(job.device), **options)
     motion = from_features(model.sample(count, loop=target.loop, generator=job.generator()), take)
     if job.run.fps:
@@ -61,6 +60,7 @@ def synth_motion(
             f"keeping one frame in {stride}, since a GIF cannot play {float(rate):g} a second"
         )
     motion = replace(motion, values=motion.values[::stride])
-    pictures = stick_figure(motion, target.size) if target.size else stick_figure(motion)
+    size = target.size_for((1, 1))
+    pictures = stick_figure(motion, size) if size else stick_figure(motion)
     job.write(pictures, len(motion.values), Playback(Fraction(rate, stride)))
     return method

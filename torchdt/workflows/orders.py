@@ -98,16 +98,23 @@ def _tasks(order: Order, run: Run, seed: int) -> Iterator[Task]:
         raise ValueError(f"{order.source} holds no videos or images")
     settings = {"method": order.method, **order.options, **asdict(order.target)}
     settings |= {**asdict(order.excerpt), "fps": run.fps and str(run.fps), "seed": seed}
+    settings["start"] = order.excerpt.start or 0
+    if order.target.guide is not None:
+        settings["guide_bytes"] = _bytes_of(Path(order.target.guide))
     settings = json.loads(json.dumps(settings))
     for clip in clips:
         name = clip.relative_to(root).as_posix()
-        files = visible(clip) if clip.is_dir() else [clip]
-        source = {"source": name, "bytes": sum(f.stat().st_size for f in files if f.is_file())}
+        source = {"source": name, "bytes": _bytes_of(clip)}
         for index in [""] if order.count is None else [f".{i + 1}" for i in range(order.count)]:
             # By name, so that neither the workers nor the other clips matter.
             digest = hashlib.sha256(os.fsencode(f"{seed} {name}{index}")).digest()
             result = {"result": f"{name}{index}{order.suffix}", "seed": int.from_bytes(digest[:4])}
             yield Task(clip, source | result | {"settings": settings})
+
+
+def _bytes_of(clip: Path) -> int:
+    files = visible(clip) if clip.is_dir() else [clip]
+    return sum(file.stat().st_size for file in files if file.is_file())
 
 
 def _is_done(task: Task, known: Record, result: Path) -> bool:

@@ -4,16 +4,21 @@ A message names a flag in backticks, such as `force`, which the command line sho
 """
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from fractions import Fraction
+from functools import partial
 from numbers import Real
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import torch
 
 from torchdt.checks import check_count, check_positive, check_size
+from torchdt.io.read import frames_between
 from torchdt.io.write import exact_rate
+from torchdt.units import LINES, seconds_of, size_of_lines
 
 MAX_SEED = 2**32 - 1
 
@@ -45,39 +50,70 @@ class Group:
 class Target(Group):
     """The video to make."""
 
-    size: tuple[int, int] | None = None
+    size: tuple[int, int] | str | None = None
     frames: int | None = None
+    seconds: float | None = None
     loop: bool = False
     guide: str | None = None
 
     def __post_init__(self) -> None:
         if self.guide is not None:
             self.guide = os.fspath(self.guide)
-        if self.size is not None:
+        if self.size is not None and not _is_lines(self.size):
             self.size = check_size(self.size, "`size`")
         if self.frames is not None:
             self.frames = check_count(self.frames, "`frames`")
+        if self.seconds is not None:
+            self.seconds = check_positive(self.seconds, "`seconds`")
+            if self.frames is not None:
+                raise ValueError("`frames` and `seconds` both give the length; pass one")
+
+    def size_for(self, shape: Sequence[int]) -> tuple[int, int] | None:
+        """Return the ``(H, W)`` to make from frames of a shape: ``1080p`` stands as they do."""
+        if not isinstance(self.size, str):
+            return self.size
+        short, long = size_of_lines(self.size)
+        return (long, short) if shape[-2] > shape[-1] else (short, long)
+
+    def frames_at(self, fps: Fraction) -> int | None:
+        """Return the frames to make at a rate, if a length is given."""
+        return self.frames if self.seconds is None else max(1, round(self.seconds * fps))
 
 
 @dataclass
 class Excerpt(Group):
-    """The part of an input to read."""
+    """The part of an input to read. A time is a number of frames, or a text such as ``"2.5s"``."""
 
-    start: int = 0
-    length: int | None = None
+    start: int | str | None = None
+    length: int | str | None = None
     crop: Box | None = None
-    scale: float | tuple[int, int] | None = None
+    scale: float | tuple[int, int] | str | None = None
+    stabilise: bool | None = None
 
     def __post_init__(self) -> None:
-        self.start = check_count(self.start, "`start`", least=0)
-        if self.length is not None:
+        if self.start is not None and seconds_of(self.start) is None:
+            self.start = check_count(self.start, "`start`", least=0)
+        if self.length is not None and not seconds_of(self.length):
             self.length = check_count(self.length, "`length`")
         if self.crop is not None:
             self.crop = _check_crop(self.crop)
         if isinstance(self.scale, Real):
             self.scale = check_positive(self.scale, "`scale`")
-        elif self.scale is not None:
+        elif self.scale is not None and not _is_lines(self.scale):
             self.scale = check_size(self.scale, "`scale`")
+
+    def frames_of(self, path: Path) -> tuple[int, int | None]:
+        """Return the first frame of a file to read, and the number of frames if it is given."""
+        return self.in_frames(partial(frames_between, path))
+
+    def in_frames(self, count: Callable[[int, float], int]) -> tuple[int, int | None]:
+        """Do the same, given a count of the frames within so many seconds from a frame."""
+        start, length = self.start or 0, self.length
+        if isinstance(start, str):
+            start = count(0, seconds_of(start) or 0)
+        if isinstance(length, str):
+            length = max(1, count(start, seconds_of(length) or 0))
+        return start, length
 
 
 @dataclass
@@ -104,6 +140,13 @@ class Run(Group):
 def without_none(flags: dict[str, Any]) -> dict[str, Any]:
     """Return the flags that have a value."""
     return {name: value for name, value in flags.items() if value is not None}
+
+
+def _is_lines(size: Any) -> bool:
+    if not (isinstance(size, str) and re.fullmatch(LINES, size)):
+        return False
+    check_size(size_of_lines(size), size)
+    return True
 
 
 def _check_crop(crop: Any) -> Box:

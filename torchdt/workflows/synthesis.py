@@ -42,7 +42,7 @@ def synth(
         method = synth_motion(job, source, excerpt, method, options, target)
         return Result(method, options, job.seed)
     length_of(output, target.frames)
-    opened = job.open(source, excerpt, method)
+    opened = job.open(source, excerpt, method, options)
     fitted, playback = job.fit(opened, method, options, target), opened.playback
     del opened  # the clip may be the larger part of the memory
     job.play(fitted.model, target, playback)
@@ -56,7 +56,7 @@ def fit(source: Path, output: Path, *, progress: Callback | None = None, **flags
     if output.suffix.lower() != ".safetensors":
         raise ValueError(f"fit writes a .safetensors model, not {output}; synth makes video")
     job = Job(output, run, progress)
-    opened = job.open(source, excerpt, method)
+    opened = job.open(source, excerpt, method, options)
     job.save(job.fit(opened, method, options, target).model, opened.playback)
 
 

@@ -12,7 +12,7 @@ from torchdt.patches.transport.tiles import smooth_step
 from torchdt.tensors import as_float, divide
 
 # The small copy has up to so many samples along a block, and at most one for two pixels.
-SAMPLES = 8
+POINTS = 8
 # Shading is the picture under a Gaussian blur of this share of a block. Detail is the rest.
 SHADING = 0.25
 MAX_GAIN = 2.0
@@ -45,7 +45,7 @@ class Bands:
     def __init__(
         self, video: Tensor, mean: Tensor, floor: Tensor, geometry: Geometry, grid: Grid
     ) -> None:
-        spacing = max(min(2, geometry.stride), geometry.stride / SAMPLES)
+        spacing = max(min(2, geometry.stride), geometry.stride / POINTS)
         self.full_size, self.floor = video.shape[-2:], floor.repeat_interleave(video.shape[1])
         ys, xs = (_points(length, spacing, video.device).long() for length in self.full_size)
         points = (ys.unsqueeze(1) * video.shape[-1] + xs).flatten()

@@ -38,6 +38,7 @@ class Catalogue:
                 self.low[..., dim].fill_(low)
                 self.high[..., dim].fill_(high)
         self._lookups = [self._lookup(dim) for dim in range(3)]
+        # Of the axes (n, B, y, x), those that tell groups apart come first when cells are grouped.
         self._group_axes = [1, *(dim + 2 for dim in (0, 1) if geometry.pinned[dim])]
         self._order = [*self._group_axes, *(d for d in range(4) if d not in self._group_axes)]
 

@@ -15,6 +15,12 @@ MIN_FRAMES = 6
 LAYOUTS = {"free": (False, False), "rows": (True, False), "fixed": (True, True)}
 
 
+def to_and_fro(time: Tensor, frames: int) -> Tensor:
+    """Return the frame at each time of a clip that plays forward and backward in turn."""
+    last = frames - 1
+    return last - (time % max(1, 2 * last) - last).abs()
+
+
 class Sources(NamedTuple):
     """What cells show: ``K`` patches each, of which the first is the chosen one."""
 
@@ -61,7 +67,7 @@ class Geometry:
         height, width = (
             SAMPLES * math.ceil(side / self.stride)
             if pinned
-            else max(SAMPLES, round(side * SAMPLES / self.stride))
+            else max(SAMPLES + 1, round(side * SAMPLES / self.stride))
             for side, pinned in zip(self.extent[1:], self.pinned, strict=True)
         )
         return height, width
@@ -86,8 +92,7 @@ class Geometry:
 
     def frame_of(self, time: Tensor) -> Tensor:
         """Return the clip's frame at each time; past its end it plays backward."""
-        last = self.extent[0] - 1
-        return last - (time % max(1, 2 * last) - last).abs()
+        return to_and_fro(time, self.extent[0])
 
 
 @dataclass(frozen=True)

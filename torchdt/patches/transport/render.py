@@ -10,14 +10,14 @@ from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from torchdt.checks import check_video
+from torchdt.ops.enlarging import enlarged
 from torchdt.ops.thumbnails import evenly_spaced
 from torchdt.patches.transport.bands import Bands
 from torchdt.patches.transport.descriptors import mean_within_layout
 from torchdt.patches.transport.fades import fade
-from torchdt.patches.transport.grid import Geometry, Grid, Sources
+from torchdt.patches.transport.grid import Geometry, Grid, Sources, to_and_fro
 from torchdt.patches.transport.tiles import Tiles
 from torchdt.tensors import as_float, block_length, full_precision
 
@@ -59,8 +59,7 @@ class Renderer:
                 lead, flat = run[1].shape[:3], [part.flatten(0, 2) for part in run]
                 blend = self.tiles(*flat).unflatten(0, lead)
                 gain, frames = (
-                    interpolate(part, size, mode="bilinear").unflatten(0, lead)
-                    for part in self.bands(*flat)
+                    enlarged(part, size).unflatten(0, lead) for part in self.bands(*flat)
                 )
                 frames.add_(self.mean).addcmul_(blend.sub_(self.mean), gain)
                 yield frames.clamp_min_(self.low).clamp_max_(self.high)
@@ -90,29 +89,38 @@ class PatchPlan:
         grid: Grid,
         lead: tuple[int, ...],
         frames: int,
+        batched: bool,
     ) -> None:
         self._layers, self._geometry, self._grid = layers, geometry, grid
-        self._lead, self._frames = lead, frames
+        self._lead, self._frames, self._batched = lead, frames, batched
+        self.exemplar_size = geometry.extent[1:]
 
     @full_precision()
     def __call__(self, video: Tensor) -> Tensor:
-        """Render a video of the exemplar's length and size to ``([n,] [B,] frames, C, H, W)``."""
+        """Render ``([B,] T, C, h, w)``, of the exemplar's size, to ``([n,] [B,] t, C, H, W)``.
+
+        A companion shorter than the exemplar plays to and fro, so one frame stands still. The plan
+        of a still is applied to each frame of a video.
+        """
         check_video(video)
-        batch, (frames, height, width) = self._layers[0].weights.shape[1], self._geometry.extent
+        batch, frames = self._layers[0].weights.shape[1], self._geometry.extent[0]
         clips = len(video) if video.ndim == 5 else 1
-        if (video.shape[-4], *video.shape[-2:]) != (frames, height, width) or clips not in (
-            1,
-            batch,
-        ):
+        if video.shape[-2:] != self.exemplar_size or (batch > 1 and clips not in (1, batch)):
             raise ValueError(
-                f"video must have the exemplar's {frames} frames of {width}x{height}, and its "
-                f"batch size if it is a batch; got shape {tuple(video.shape)}"
+                f"video must have the exemplar's frame size {self.exemplar_size}, and its batch "
+                f"size if both are batches; got shape {tuple(video.shape)}"
             )
-        video = video.expand(batch, *video.shape[-4:])
+        if video.ndim == 5 and not self._batched:
+            return torch.stack([self(clip) for clip in video], -5)
+        if frames == 1 and video.shape[-4] > 1:
+            return torch.cat([self(frame).narrow(-4, 0, 1) for frame in video.split(1, -4)], -4)
+        if video.shape[-4] != frames:
+            times = torch.arange(frames, device=video.device)
+            video = video.index_select(-4, to_and_fro(times, video.shape[-4]))
+
+        renderer = Renderer(video.expand(batch, *video.shape[-4:]), self._geometry, self._grid)
         if frames == 1:
-            runs = Renderer(video, self._geometry, self._grid)(self._layers, loop=True)
-            output = next(runs).repeat(1, 1, self._frames, 1, 1, 1)
+            output = next(renderer(self._layers, loop=True)).repeat(1, 1, self._frames, 1, 1, 1)
         else:
-            runs = Renderer(video, self._geometry, self._grid)(self._layers, loop=False)
-            output = torch.cat(list(runs), 2).narrow(2, 0, self._frames)
-        return output.reshape(*self._lead, *output.shape[2:])
+            output = torch.cat(list(renderer(self._layers, loop=False)), 2)
+        return output.narrow(2, 0, self._frames).reshape(*self._lead, -1, *output.shape[3:])

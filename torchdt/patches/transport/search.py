@@ -23,6 +23,8 @@ from torchdt.tensors import chunk_length, divide
 OTHER_LAYER = 0.5
 # A source's distance is scaled by these for continuing a neighbour in time, and in space.
 TIME_DISCOUNT, SPACE_DISCOUNT = 0.65, 0.85
+# Each also takes this off its price, so that cells where little moves all agree, and render fast.
+AGREEMENT = 0.1
 # The price of repeating what a cell showed within so many periods, or what its neighbour shows.
 # A typical patch's squared length is 8.
 REPEAT_PRICE, RECENT = 1e3, 3
@@ -149,6 +151,7 @@ class Planner:
             if continuations:
                 same = (centres.unsqueeze(-2) == torch.stack(continuations, -2)).all(-1)
                 distances = distances * discount ** same.sum(-1)
+                prices = prices - AGREEMENT * same.sum(-1)
         return centres.take_along_dim((distances + prices).argmin(-1)[..., None, None], -2)
 
     def _search(self, targets: Tensor, in_time: list[Tensor], count: int = 1) -> Tensor:

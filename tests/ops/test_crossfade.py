@@ -1,0 +1,42 @@
+import pytest
+import torch
+from torch.nn.functional import interpolate
+from torch.testing import assert_close
+
+import torchdt as dt
+from tests.support import dip, seeded, valley
+from torchdt import metrics
+from torchdt.ops.crossfade import crossfade
+from torchdt.ops.enlarging import enlarged
+
+HALF = torch.tensor([0.5])
+
+
+@pytest.mark.parametrize("size", [(7, 9), (20, 31), (1, 1)])
+def test_enlarging_equals_bilinear_interpolation(size):
+    maps = torch.rand(2, 3, 4, 5)
+    assert_close(enlarged(maps, size), interpolate(maps, size, mode="bilinear"))
+
+
+def test_a_shifted_picture_is_met_halfway_and_not_doubled():
+    rocks = valley(1, (200, 160))[..., :110, :]
+    early, middle, late = (rocks[..., 4:100, shift : shift + 128] for shift in (0, 2, 4))
+    inner = (..., slice(8, -8), slice(8, -8))
+    error, plain = (
+        (crossfade(early, late, HALF) - middle)[inner],
+        ((early + late) / 2 - middle)[inner],
+    )
+    assert error.std() < plain.std() / 4
+
+
+def test_unrelated_detail_keeps_its_contrast_and_what_is_common_is_untouched():
+    early, late = valley(60)[[0]], valley(60)[[59]]
+    faded, water = crossfade(early, late, HALF), (..., slice(64, None), slice(None))
+    assert metrics.sharpness((early + late)[water] / 2, early[water]) < 0.8
+    assert metrics.sharpness(faded[water], early[water]) == pytest.approx(1, abs=0.08)
+    assert_close(faded[..., :30, :], early[..., :30, :], atol=1e-4, rtol=0)
+
+
+def test_a_video_textures_jumps_show_no_dip():
+    clip = valley(60)[..., 58:, :]
+    assert dip(dt.VideoTexture.fit(clip).sample(120, loop=True, generator=seeded()), clip) > 0.95

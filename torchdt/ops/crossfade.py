@@ -1,0 +1,123 @@
+"""A fade between two frames that shows no double image, and does not dip in contrast."""
+
+import torch
+from kornia.geometry import remap
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate
+
+from torchdt.ops.enlarging import enlarged
+from torchdt.ops.thumbnails import grey_thumbnails
+from torchdt.tensors import divide, has_values
+
+# Flow is found at this many pixels along the shorter side, on a pyramid from about so many.
+SIDE, COARSEST = 96, 12
+# Steps on each level, and the side of the window that shares one shift.
+STEPS, WINDOW = 2, 9
+# Flow is followed from where it explains the first share of the difference, and fully from the
+# second. Water's does not, and warping it would only make it shiver.
+DOUBTED, TRUSTED = 0.4, 0.7
+# Contrast is restored in two bands: finer than so many pixels, and then finer than so many.
+BANDS = 2, 8
+# Bands' energies are averaged over cells of about this share of the shorter side.
+CELL = 1 / 16
+
+
+def crossfade(a: Tensor, b: Tensor, share: Tensor) -> Tensor:
+    """Return frames a ``share`` ``(N,)`` of the way from ``a`` to ``b``, both ``(N, C, H, W)``.
+
+    What can be followed from one to the other is moved into line first. What cannot is unrelated
+    detail, whose mean is fainter than either, and so it is amplified.
+    """
+    share = share.view(-1, 1, 1, 1)
+    if min(a.shape[-2:]) < COARSEST:
+        return a.lerp(b, share)
+    flow, moved_a, moved_b = _flow(a, b), a, b
+    # A CPU can tell, without waiting, that nothing is to be moved.
+    if not (flow.is_cpu and has_values(flow)) or flow.any():
+        flow = enlarged(flow, a.shape[-2:])
+        moved_a = _shifted(a, -share * flow, "bicubic")
+        moved_b = _shifted(b, (1 - share) * flow, "bicubic")
+    restored = _restore_contrast(moved_a.lerp(moved_b, share), moved_a - moved_b, share)
+    least = a.amin((2, 3), keepdim=True).minimum(b.amin((2, 3), keepdim=True))
+    most = a.amax((2, 3), keepdim=True).maximum(b.amax((2, 3), keepdim=True))
+    return restored.clamp(least, most)
+
+
+def _flow(a: Tensor, b: Tensor) -> Tensor:
+    """Return the trusted way ``(N, 2, h, w)`` from ``a`` to ``b`` (Lucas and Kanade, 1981).
+
+    It is right and down, in the units of ``grid_sample``, and seen from halfway.
+    """
+    levels = [grey_thumbnails(torch.stack([a, b]), min(1, SIDE / min(a.shape[-2:])))]
+    while min(levels[-1].shape[-2:]) >= 2 * COARSEST:
+        levels.append(grey_thumbnails(levels[-1], 0.5))
+    flow = levels[-1].new_zeros(len(a), 2, *levels[-1].shape[-2:])
+    for early, late in (level.unbind() for level in reversed(levels)):
+        flow = interpolate(flow, early.shape[-2:], mode="bilinear")
+        for _ in range(STEPS):
+            step = _flow_step(_shifted(early, -flow / 2), _shifted(late, flow / 2))
+            flow = _window_mean(flow + step, 5)
+    before = _window_mean((early - late).square())
+    after = _window_mean((_shifted(early, -flow / 2) - _shifted(late, flow / 2)).square())
+    explained = divide(before - after, before + 0.1 * before.mean((2, 3), keepdim=True))
+    trust = _window_mean(((explained - DOUBTED) / (TRUSTED - DOUBTED)).clamp(0, 1))
+    return flow * (2 * trust).clamp_max(1)
+
+
+def _flow_step(early: Tensor, late: Tensor) -> Tensor:
+    """Solve for the shift of each window, under a ridge that holds it to about a pixel."""
+    height, width = early.shape[-2:]
+    (down, across), change = torch.gradient((early + late) / 2, dim=(2, 3)), early - late
+    pairs = (
+        (across, across),
+        (across, down),
+        (down, down),
+        (across, change),
+        (down, change),
+        (change, change),
+    )
+    xx, xy, yy, xt, yt, tt = _window_mean(torch.cat([p * q for p, q in pairs], 1)).unbind(1)
+    ridge = 0.25 * tt + 0.02 * (xx + yy).mean((1, 2), keepdim=True)
+    xx, yy = xx + ridge, yy + ridge
+    step = torch.stack([(yy * xt - xy * yt) * (2 / width), (xx * yt - xy * xt) * (2 / height)], 1)
+    return divide(step, (xx * yy - xy.square()).unsqueeze(1))
+
+
+def _shifted(images: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
+    """Read each pixel from where the flow points."""
+    ys, xs = (
+        (2 * torch.arange(n, device=flow.device).to(flow) + 1) / n - 1 for n in images.shape[-2:]
+    )
+    right, down = flow.unbind(1)
+    return remap(images, xs + right, ys.unsqueeze(1) + down, mode, "border", False, True)
+
+
+def _restore_contrast(blend: Tensor, difference: Tensor, share: Tensor) -> Tensor:
+    """Amplify each band of a blend by what it lacks: ``share (1 - share)`` of the difference's."""
+    size, restored = blend.shape[-2:], blend
+    cell = max(round(CELL * min(size)), BANDS[-1])
+
+    def energy(grey: Tensor) -> Tensor:
+        return _window_mean(avg_pool2d(grey.square(), cell, ceil_mode=True), 3)
+
+    # Offsets from one pixel blur without rounding where the frame is constant.
+    whole = torch.cat([blend - blend[..., :1, :1], difference.mean(1, keepdim=True)], 1)
+    finer, small, reduced = whole, whole, 1
+    for pixels in BANDS:
+        small, reduced = avg_pool2d(small, pixels // reduced, ceil_mode=True), pixels
+        coarser = enlarged(small, [pixels * n for n in small.shape[-2:]])
+        coarser = coarser.narrow(2, 0, size[0]).narrow(3, 0, size[1])
+        band, differing = (finer - coarser).split([blend.shape[1], 1], 1)
+        kept, lost = energy(band.mean(1, keepdim=True)), energy(differing) * share * (1 - share)
+        gain = (1 + divide(lost, kept.maximum(lost))).sqrt()
+        restored = restored.addcmul(band, enlarged(gain - 1, size))
+        finer = coarser
+    return restored
+
+
+def _window_mean(maps: Tensor, side: int = WINDOW) -> Tensor:
+    for window in ((side, 1), (1, side)):
+        maps = avg_pool2d(
+            maps, window, 1, (window[0] // 2, window[1] // 2), count_include_pad=False
+        )
+    return maps

@@ -1,0 +1,139 @@
+"""Reading the best stretch of a clip, in memory that does not grow with its length."""
+
+import warnings
+from contextlib import closing
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdt.checks import check_size
+from torchdt.footage.stretch import Log
+from torchdt.io.files import Playback
+from torchdt.io.read import Reader, read_clip, resampled
+from torchdt.io.sources import Frame, to_frame
+from torchdt.ops.thumbnails import thumbnails
+from torchdt.tensors import stored_as
+from torchdt.units import size_of_lines
+from torchdt.workflows.progress import Reporter
+from torchdt.workflows.settings import Box, Excerpt
+
+# Every frame is measured at about so many pixels a side.
+THUMBNAIL = 36
+
+
+class Stretch(NamedTuple):
+    """The frames that were kept, and where they lie in the file."""
+
+    clip: Tensor
+    playback: Playback
+    frames: range
+    shots: int
+    """How many shots the file has, as far as it was read."""
+    partial: bool
+    """Whether their shot is longer than they are."""
+
+
+def edit(excerpt: Excerpt, frame: Tensor) -> Tensor:
+    """Crop and rescale one frame."""
+    if excerpt.crop:
+        frame = frame[:, *_crop(excerpt.crop, frame.shape[-2:])].clone()
+    if excerpt.scale is None or isinstance(excerpt.scale, tuple):
+        return resampled(frame, excerpt.scale)
+    factor = excerpt.scale
+    if isinstance(factor, str):
+        factor = size_of_lines(factor)[0] / min(frame.shape[-2:])
+    size = [max(1, round(length * factor)) for length in frame.shape[-2:]]
+    return resampled(frame, check_size(size, "`scale`"))
+
+
+def read_excerpt(path: Path, excerpt: Excerpt) -> tuple[Tensor, Playback]:
+    """Read exactly what the flags select, as floats."""
+    return read_clip(path, *excerpt.frames_of(path), lambda frame: edit(excerpt, frame))
+
+
+def first_frame(path: Path, excerpt: Excerpt) -> tuple[Tensor, torch.dtype]:
+    """Return the first frame that the flags select, and the least type to keep its precision."""
+    reader = Reader(path, excerpt.frames_of(path)[0], 1)
+    with warnings.catch_warnings(action="ignore"), closing(iter(reader)) as frames:
+        frame = next(frames)  # the reading proper gives any warnings
+        bits = frame.bits or 8 * frame.array().itemsize
+        dtype = torch.uint8 if bits <= 8 else torch.float16 if bits <= 10 else torch.float32
+        return edit(excerpt, reader.pixels(frame)), dtype
+
+
+def read_stretch(path: Path, excerpt: Excerpt, room: Tensor, report: Reporter) -> Stretch:
+    """Read the best stretch of one shot into ``room``, an empty ``(T, C, H, W)``.
+
+    A given length is read as it is, and a given start is kept. Frames are stored as they come, for
+    as long as they fit; a second pass fetches those of the best stretch that did not.
+    """
+    start, length = excerpt.frames_of(path)
+    free = excerpt.start is None and length is None
+    reader, log, kept = Reader(path, start, None if free else length or len(room) + 1), Log(), 0
+    whole_size = None
+    with closing(iter(reader)) as frames:
+        for frame in report.track("Reading", frames, length):
+            if kept < len(room):
+                pixels = reader.pixels(frame, _working_type(room))
+                whole_size = whole_size or pixels.shape[-2:]
+                room = _store(room, kept, edit(excerpt, pixels))
+                kept += 1
+            assert whole_size is not None
+            log.add(_thumbnail(frame, excerpt.crop, whole_size).numpy())
+
+    shots = [range(len(log))] if length else log.shots()
+    shot = max(shots, key=len) if free else shots[0]
+    best = log.best(shot, len(room)) if free else shot[: len(room)]
+    held = range(best.start, max(best.start, min(best.stop, kept)))
+    if best.start:
+        for target, source in enumerate(held):
+            room[target] = room[source]
+    if len(held) < len(best):
+        again = Reader(path, start + best.start + len(held), len(best) - len(held))
+        with warnings.catch_warnings(action="ignore"), closing(iter(again)) as frames:
+            for index, frame in enumerate(report.track("Fetching", frames, len(best) - len(held))):
+                pixels = edit(excerpt, reader.pixels(frame, _working_type(room)))
+                room = _store(room, len(held) + index, pixels)
+    place = range(start + best.start, start + best.stop)
+    return Stretch(room[: len(best)], reader.playback(), place, len(shots), len(best) < len(shot))
+
+
+def _working_type(room: Tensor) -> torch.dtype:
+    return torch.uint8 if room.dtype == torch.uint8 else torch.float32
+
+
+def _store(room: Tensor, index: int, frame: Tensor) -> Tensor:
+    """Put a frame in its place. The first colour frame among grey ones widens them all."""
+    if len(frame) > room.shape[1]:
+        grey, room = room, room.new_empty(len(room), *frame.shape)
+        room[:index] = grey[:index]
+    room[index] = stored_as(frame, room.dtype)
+    return room
+
+
+def _thumbnail(frame: Frame, crop: Box | None, size: torch.Size) -> Tensor:
+    """Return a small colour copy of the cropped part of a frame, whose full size is given."""
+    rows, columns = _crop(crop or Box(*size), size)
+    height, width = rows.stop - rows.start, columns.stop - columns.start
+    factor = min(1, THUMBNAIL / min(height, width))
+    side = round(min(size) * factor)
+    small = to_frame(frame.thumbnail(side) if frame.thumbnail else frame.array())
+    if crop:
+        down, across = small.shape[1] / size[0], small.shape[2] / size[1]
+        top, left = int(rows.start * down), int(columns.start * across)
+        small = small[
+            :, top : top + max(1, int(height * down)), left : left + max(1, int(width * across))
+        ]
+    shape = max(1, round(height * factor)), max(1, round(width * factor))
+    return (small if small.shape[1:] == shape else thumbnails(small, shape)).expand(3, -1, -1)
+
+
+def _crop(box: Box, size: torch.Size) -> tuple[slice, slice]:
+    height, width = size
+    top = (height - box.height) // 2 if box.top is None else box.top
+    left = (width - box.width) // 2 if box.left is None else box.left
+    if not (0 <= top <= height - box.height and 0 <= left <= width - box.width):
+        raise ValueError(f"`crop` reaches outside the frame, which is {width}x{height}")
+    return slice(top, top + box.height), slice(left, left + box.width)
