@@ -6,11 +6,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import torch
 from torch import Tensor
 
 import torchdt as dt
 from benchmarks.measure import Row, clips, data, footprint, seeded
+from tests.support import shaken
 from torchdt import metrics
 from torchdt.cli import main
 from torchdt.io.networks import resnet_features
@@ -19,14 +19,6 @@ from torchdt.ops.survey import survey
 from torchdt.scaling import rescale
 
 FOLDERS = {"textures": "texture", "scenes": "scene"}
-BANDS = {
-    "sharpness": (0.85, 1.15),
-    "motion": (0.75, 1.25),
-    "jump": (0, 1.5),
-    "feature": (0, 0.1),
-    "novelty": (0.5, torch.inf),
-    "layout": (0, 0.25),
-}
 
 
 def default_result(exemplar: Tensor, kind: str) -> Row:
@@ -53,35 +45,30 @@ def quality() -> Iterator[Row]:
             yield {"clip": name, **row, "feature": f"{row['feature']:.3f}"}
 
 
-def other_clips() -> Iterator[Row]:
-    """How many of some other clips are taken for their kind, and keep within each band."""
-
-    def crop(video: Tensor) -> Tensor:
-        height, width = video.shape[-2:]
-        return video[..., height // 8 :, : width * 7 // 8]
-
-    def scaled(video: Tensor) -> Tensor:
-        factor = 2 if video.shape[-1] < 128 else 0.5
-        return rescale(video, [round(factor * n) for n in video.shape[-2:]]).clamp(0, 1)
-
-    def altered(change: Callable[[Tensor], Tensor]) -> Iterator[tuple[Tensor, str]]:
-        return ((change(v), kind) for folder, kind in FOLDERS.items() for _, v in clips(folder))
-
-    makers = {dt.examples.water: "texture", dt.examples.fire: "texture", dt.examples.flag: "scene"}
-    shapes = (60, (72, 72)), (100, (128, 192)), (40, (240, 160))
-    groups = {
-        "cropped by an eighth": altered(crop),
-        "doubled if small, else halved": altered(scaled),
-        "last two thirds, transposed": altered(lambda video: video[len(video) // 3 :].mT),
-        "generated": ((m(*s, generator=seeded(7)), k) for m, k in makers.items() for s in shapes),
+def kinds() -> Iterator[Row]:
+    """How often altered copies of the real clips, at up to 320 pixels, are taken for their kind."""
+    changes: dict[str, Callable[[Tensor], Tensor]] = {
+        "as they are": lambda v: v,
+        "lower right three quarters": lambda v: v[..., v.shape[-2] // 4 :, v.shape[-1] // 4 :],
+        "upper left three quarters": lambda v: v[..., : -v.shape[-2] // 4, : -v.shape[-1] // 4],
+        "upside down, first half": lambda v: v[: len(v) // 2].flip(-2),
+        "squeezed to 96×96": lambda v: rescale(v, (96, 96)).clamp(0, 1),
+        "grey": lambda v: v.mean(1, keepdim=True),
+        "shaken by 1%": lambda v: shaken(v, 0.01, seed=1)[0],
+        "shaken by 4%": lambda v: shaken(v, 0.04, seed=2)[0],
     }
-    for name, group in groups.items():
-        rows = [{"kind": survey(v).kind == kind, **default_result(v, kind)} for v, kind in group]
-        row = {"clips": name, "kind": f"{sum(r['kind'] for r in rows)} of {len(rows)}"}
-        for key, (low, high) in BANDS.items():
-            values = [r[key] for r in rows if isinstance(r[key], Tensor)]
-            row[key] = f"{sum(bool(low <= x <= high) for x in values)} of {len(values)}"
-        yield row
+    right: dict[str, dict[str, list[bool]]] = {n: {"scene": [], "texture": []} for n in changes}
+    for folder, kind in (FOLDERS | {"footage": "scene"}).items():
+        for path in sorted(data(folder).iterdir()):
+            if "mask" in path.name:
+                continue
+            size = dt.read_video(path, frames=1).shape[-2:]
+            size = [round(n * min(1, 320 / max(size))) for n in size]
+            video = dt.read_video(path, size=size, frames=300)
+            for name, change in changes.items():
+                right[name][kind].append(survey(change(video)).kind == kind)
+    for name, found in right.items():
+        yield {"clips": name, **{f"{k}s": f"{sum(v)} of {len(v)}" for k, v in found.items()}}
 
 
 def command(words: list[str]) -> Callable[[], Any]:
@@ -131,4 +118,4 @@ def growth() -> Iterator[Row]:
             yield {"work": work, **cost}
 
 
-BENCHMARKS = [quality, other_clips, commands, growth]
+BENCHMARKS = [quality, kinds, commands, growth]

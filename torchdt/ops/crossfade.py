@@ -7,12 +7,12 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from torchdt.ops.enlarging import enlarged
 from torchdt.ops.thumbnails import grey_thumbnails
-from torchdt.tensors import divide, has_values
+from torchdt.tensors import divide, has_values, safe_sqrt
 
 # Flow is found at this many pixels along the shorter side, on a pyramid from about so many.
 SIDE, COARSEST = 96, 12
-# Steps on each level, and the side of the window that shares one shift.
-STEPS, WINDOW = 2, 9
+# Steps on the two finest levels and on the others, and the side of the window that shares a shift.
+FINE_STEPS, COARSE_STEPS, WINDOW = 2, 6, 7
 # Flow is followed from where it explains the first share of the difference, and fully from the
 # second. Water's does not, and warping it would only make it shiver.
 DOUBTED, TRUSTED = 0.4, 0.7
@@ -31,13 +31,17 @@ def crossfade(a: Tensor, b: Tensor, share: Tensor) -> Tensor:
     share = share.view(-1, 1, 1, 1)
     if min(a.shape[-2:]) < COARSEST:
         return a.lerp(b, share)
-    flow, moved_a, moved_b = _flow(a, b), a, b
+    flow, moved_a, moved_b, weight = _flow(a, b), a, b, share
     # A CPU can tell, without waiting, that nothing is to be moved.
     if not (flow.is_cpu and has_values(flow)) or flow.any():
+        # Where one frame would be read from beyond its border, the other stands in for it.
+        late = share * _inside((1 - share) * flow)
+        weight = enlarged(late / (late + (1 - share) * _inside(-share * flow)), a.shape[-2:])
         flow = enlarged(flow, a.shape[-2:])
         moved_a = _shifted(a, -share * flow, "bicubic")
         moved_b = _shifted(b, (1 - share) * flow, "bicubic")
-    restored = _restore_contrast(moved_a.lerp(moved_b, share), moved_a - moved_b, share)
+    lacking = (moved_a - moved_b).mean(1, keepdim=True) * safe_sqrt(weight * (1 - weight))
+    restored = _restore_contrast(moved_a.lerp(moved_b, weight), lacking)
     least = a.amin((2, 3), keepdim=True).minimum(b.amin((2, 3), keepdim=True))
     most = a.amax((2, 3), keepdim=True).maximum(b.amax((2, 3), keepdim=True))
     return restored.clamp(least, most)
@@ -54,7 +58,7 @@ def _flow(a: Tensor, b: Tensor) -> Tensor:
     flow = levels[-1].new_zeros(len(a), 2, *levels[-1].shape[-2:])
     for early, late in (level.unbind() for level in reversed(levels)):
         flow = interpolate(flow, early.shape[-2:], mode="bilinear")
-        for _ in range(STEPS):
+        for _ in range(COARSE_STEPS if 3 * early.shape[-1] < levels[0].shape[-1] else FINE_STEPS):
             step = _flow_step(_shifted(early, -flow / 2), _shifted(late, flow / 2))
             flow = _window_mean(flow + step, 5)
     before = _window_mean((early - late).square())
@@ -83,17 +87,29 @@ def _flow_step(early: Tensor, late: Tensor) -> Tensor:
     return divide(step, (xx * yy - xy.square()).unsqueeze(1))
 
 
+def _inside(flow: Tensor) -> Tensor:
+    """Return about 1 where the flow points into the frame, falling to nearly 0 a pixel beyond."""
+    height, width = flow.shape[-2:]
+    (xs, ys), (right, down) = _places(flow), flow.unbind(1)
+    beyond = (((xs + right).abs() - 1) * width / 2).maximum(((ys + down).abs() - 1) * height / 2)
+    return (0.5 - beyond).clamp(1e-3, 1).unsqueeze(1)
+
+
+def _places(like: Tensor) -> tuple[Tensor, Tensor]:
+    ys, xs = (
+        (2 * torch.arange(n, device=like.device).to(like) + 1) / n - 1 for n in like.shape[-2:]
+    )
+    return xs, ys.unsqueeze(1)
+
+
 def _shifted(images: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     """Read each pixel from where the flow points."""
-    ys, xs = (
-        (2 * torch.arange(n, device=flow.device).to(flow) + 1) / n - 1 for n in images.shape[-2:]
-    )
-    right, down = flow.unbind(1)
-    return remap(images, xs + right, ys.unsqueeze(1) + down, mode, "border", False, True)
+    (xs, ys), (right, down) = _places(flow), flow.unbind(1)
+    return remap(images, xs + right, ys + down, mode, "border", False, True)
 
 
-def _restore_contrast(blend: Tensor, difference: Tensor, share: Tensor) -> Tensor:
-    """Amplify each band of a blend by what it lacks: ``share (1 - share)`` of the difference's."""
+def _restore_contrast(blend: Tensor, lacking: Tensor) -> Tensor:
+    """Amplify each band of a blend by the energy that the grey ``lacking`` has in that band."""
     size, restored = blend.shape[-2:], blend
     cell = max(round(CELL * min(size)), BANDS[-1])
 
@@ -101,14 +117,14 @@ def _restore_contrast(blend: Tensor, difference: Tensor, share: Tensor) -> Tenso
         return _window_mean(avg_pool2d(grey.square(), cell, ceil_mode=True), 3)
 
     # Offsets from one pixel blur without rounding where the frame is constant.
-    whole = torch.cat([blend - blend[..., :1, :1], difference.mean(1, keepdim=True)], 1)
+    whole = torch.cat([blend - blend[..., :1, :1], lacking], 1)
     finer, small, reduced = whole, whole, 1
     for pixels in BANDS:
         small, reduced = avg_pool2d(small, pixels // reduced, ceil_mode=True), pixels
         coarser = enlarged(small, [pixels * n for n in small.shape[-2:]])
         coarser = coarser.narrow(2, 0, size[0]).narrow(3, 0, size[1])
         band, differing = (finer - coarser).split([blend.shape[1], 1], 1)
-        kept, lost = energy(band.mean(1, keepdim=True)), energy(differing) * share * (1 - share)
+        kept, lost = energy(band.mean(1, keepdim=True)), energy(differing)
         gain = (1 + divide(lost, kept.maximum(lost))).sqrt()
         restored = restored.addcmul(band, enlarged(gain - 1, size))
         finer = coarser

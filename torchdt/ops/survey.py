@@ -16,8 +16,8 @@ FIXED_EDGES, FIXED_CONTRAST = 0.3, 0.75
 # ... or moves in less than this share of its frame.
 MOVING_AREA = 0.45
 # ... or has regions that keep colours of their own: by this much off the line of its main colours,
-# or by this much in all.
-OWN_HUES, OWN_COLOURS = 0.02, 0.11
+# or by this much in all. Less will do if that lasts through so many renewals of the picture.
+OWN_HUES, OWN_COLOURS, PROVEN_COLOURS, PROVEN = 0.02, 0.11, 0.08, 20
 # A clip that takes more than the first number of steps to change cannot show that it is alike all
 # over, if it has regions that differ by this much; nor at all, past the second.
 SLOW, VERY_SLOW, UNEVEN = 4.5, 8, 0.04
@@ -66,7 +66,8 @@ class Survey(NamedTuple):
             return f"{self.fixed_contrast:.0%} of its contrast stays in place"
         if self.moving_area < MOVING_AREA:
             return f"only {self.moving_area:.0%} of its frame moves"
-        if self.own_hues > OWN_HUES or self.own_colours > OWN_COLOURS:
+        enough = PROVEN_COLOURS if self.frames > PROVEN * self.renewal else OWN_COLOURS
+        if self.own_hues > OWN_HUES or self.own_colours > enough:
             return "its regions keep colours of their own"
         if self.renewal > (SLOW if self.own_colours > UNEVEN else VERY_SLOW):
             return "it changes too slowly to show that it is alike all over"
