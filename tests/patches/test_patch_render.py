@@ -25,7 +25,7 @@ def slow_frame(clip, sources, geometry, grid):
     size, full = (grid.down.length, grid.across.length), clip.shape[-2:]
     moving = [0, *(dim + 2 for dim in (0, 1) if not geometry.pinned[dim])]
     mean = clip.mean(moving, keepdim=True)
-    spacing = max(2, geometry.stride / 8)
+    spacing = max(2, geometry.stride / 6)
 
     def points(length):
         count = round(length / spacing)

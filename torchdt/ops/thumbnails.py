@@ -1,5 +1,7 @@
 """Small copies of a video, to measure and plan on."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
@@ -26,8 +28,7 @@ def thumbnails(
             frames = frames[..., down // 2 :: down, across // 2 :: across]
     parts = []
     for part in frames.split(chunk_length(frames.shape[1:].numel(), video.device)):
-        part = as_float(part)
-        parts.append(adaptive_avg_pool2d(part.mean(1, keepdim=True) if grey else part, size))
+        parts.append(adaptive_avg_pool2d(_grey(part) if grey else as_float(part), size))
     return torch.cat(parts).view(*video.shape[:-3], -1, *size)
 
 
@@ -44,3 +45,11 @@ def evenly_spaced(video: Tensor, most: int) -> Tensor:
         return video
     times = torch.linspace(0, count - 1, most, device=video.device)
     return video.index_select(-4, times.round().long())
+
+
+def _grey(frames: Tensor) -> Tensor:
+    if frames.dtype != torch.uint8:
+        return as_float(frames).mean(1, keepdim=True)
+    # Adding bytes is several times faster than widening them first.
+    first, *others = frames.split(1, 1)
+    return reduce(torch.Tensor.add_, others, first.int()) / (255 * frames.shape[1])

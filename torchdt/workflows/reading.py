@@ -1,9 +1,11 @@
 """Reading the best stretch of a clip, in memory that does not grow with its length."""
 
 import warnings
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -21,6 +23,8 @@ from torchdt.workflows.settings import Box, Excerpt
 
 # Every frame is measured at about so many pixels a side.
 THUMBNAIL = 36
+# Frames that may wait to be converted.
+AHEAD = 4
 
 
 class Stretch(NamedTuple):
@@ -63,54 +67,71 @@ def first_frame(path: Path, excerpt: Excerpt) -> tuple[Tensor, torch.dtype]:
         return edit(excerpt, reader.pixels(frame)), dtype
 
 
-def read_stretch(path: Path, excerpt: Excerpt, room: Tensor, report: Reporter) -> Stretch:
-    """Read the best stretch of one shot into ``room``, an empty ``(T, C, H, W)``.
+def read_stretch(path: Path, excerpt: Excerpt, empty: Tensor, report: Reporter) -> Stretch:
+    """Read the best stretch of one shot into ``empty``, ``(T, C, H, W)``.
 
     A given length is read as it is, and a given start is kept. Frames are stored as they come, for
     as long as they fit; a second pass fetches those of the best stretch that did not.
     """
     start, length = excerpt.frames_of(path)
     free = excerpt.start is None and length is None
-    reader, log, kept = Reader(path, start, None if free else length or len(room) + 1), Log(), 0
-    whole_size = None
-    with closing(iter(reader)) as frames:
+    reader, log = Reader(path, start, None if free else length or len(empty) + 1), Log()
+    with closing(iter(reader)) as frames, Room(empty, reader, excerpt) as room:
         for frame in report.track("Reading", frames, length):
-            if kept < len(room):
-                pixels = reader.pixels(frame, _working_type(room))
-                whole_size = whole_size or pixels.shape[-2:]
-                room = _store(room, kept, edit(excerpt, pixels))
-                kept += 1
-            assert whole_size is not None
-            log.add(_thumbnail(frame, excerpt.crop, whole_size).numpy())
+            if len(log) < len(empty):
+                room.put(len(log), frame)
+            log.add(_thumbnail(frame, excerpt.crop, room.whole_size).numpy())
 
     shots = [range(len(log))] if length else log.shots()
     shot = max(shots, key=len) if free else shots[0]
-    best = log.best(shot, len(room)) if free else shot[: len(room)]
-    held = range(best.start, max(best.start, min(best.stop, kept)))
+    best = log.best(shot, len(empty)) if free else shot[: len(empty)]
+    held = range(best.start, max(best.start, min(best.stop, len(empty))))
     if best.start:
         for target, source in enumerate(held):
-            room[target] = room[source]
-    if len(held) < len(best):
-        again = Reader(path, start + best.start + len(held), len(best) - len(held))
-        with warnings.catch_warnings(action="ignore"), closing(iter(again)) as frames:
-            for index, frame in enumerate(report.track("Fetching", frames, len(best) - len(held))):
-                pixels = edit(excerpt, reader.pixels(frame, _working_type(room)))
-                room = _store(room, len(held) + index, pixels)
-    place = range(start + best.start, start + best.stop)
-    return Stretch(room[: len(best)], reader.playback(), place, len(shots), len(best) < len(shot))
+            room.frames[target] = room.frames[source]
+    if missing := len(best) - len(held):
+        again = Reader(path, start + best.stop - missing, missing)
+        with warnings.catch_warnings(action="ignore"), closing(iter(again)) as frames, room:
+            for index, frame in enumerate(report.track("Fetching", frames, missing), len(held)):
+                room.put(index, frame)
+    place, partial = range(start + best.start, start + best.stop), len(best) < len(shot)
+    return Stretch(room.frames[: len(best)], reader.playback(), place, len(shots), partial)
 
 
-def _working_type(room: Tensor) -> torch.dtype:
-    return torch.uint8 if room.dtype == torch.uint8 else torch.float32
+class Room:
+    """Converts frames into their places. As a context, it does so while the next ones decode."""
 
+    def __init__(self, empty: Tensor, reader: Reader, excerpt: Excerpt) -> None:
+        self.frames, self.reader, self.excerpt = empty, reader, excerpt
+        self.whole_size = torch.Size()
+        self._pending: deque[Future[None]] = deque()
 
-def _store(room: Tensor, index: int, frame: Tensor) -> Tensor:
-    """Put a frame in its place. The first colour frame among grey ones widens them all."""
-    if len(frame) > room.shape[1]:
-        grey, room = room, room.new_empty(len(room), *frame.shape)
-        room[:index] = grey[:index]
-    room[index] = stored_as(frame, room.dtype)
-    return room
+    def __enter__(self) -> Self:
+        self._pool = ThreadPoolExecutor(1)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown()
+        while self._pending:
+            self._pending.popleft().result()
+
+    def put(self, index: int, frame: Frame) -> None:
+        # Only a movie's frames, which offer thumbnails, outlast the reading of the next.
+        if not (frame.thumbnail and self.whole_size):
+            self._store(index, frame)
+            return
+        self._pending.append(self._pool.submit(self._store, index, frame))
+        if len(self._pending) > AHEAD:
+            self._pending.popleft().result()
+
+    def _store(self, index: int, frame: Frame) -> None:
+        dtype = self.frames.dtype
+        whole = self.reader.pixels(frame, dtype if dtype == torch.uint8 else torch.float32)
+        self.whole_size, pixels = whole.shape[-2:], edit(self.excerpt, whole)
+        if len(pixels) > self.frames.shape[1]:  # the first colour frame among grey ones
+            self.frames = self.frames.expand(-1, 3, -1, -1).contiguous()
+        # NumPy copies on this thread alone, and leaves the other cores to the decoder.
+        self.frames.numpy()[index] = stored_as(pixels, dtype).numpy()
 
 
 def _thumbnail(frame: Frame, crop: Box | None, size: torch.Size) -> Tensor:

@@ -12,7 +12,7 @@ from torchdt.patches.transport.tiles import smooth_step
 from torchdt.tensors import as_float, divide
 
 # The small copy has up to so many samples along a block, and at most one for two pixels.
-POINTS = 8
+POINTS = 6
 # Shading is the picture under a Gaussian blur of this share of a block. Detail is the rest.
 SHADING = 0.25
 MAX_GAIN = 2.0
@@ -83,19 +83,14 @@ class Bands:
         shading, detail = bands.view(-1, *index.shape).chunk(2)
 
         weights = self._at_samples(weights)
-        wide, narrow = (
-            (
-                weights * rows.T[:, None, None, None, :, None] * columns.T[:, None, None, None, :]
-            ).flatten(0, 2)
-            for rows, columns in ((down.wide, across.wide), (down.narrow, across.narrow))
-        )
+        wide = _windowed(weights, down.wide, across.wide)
+        narrow = _windowed(weights, down.narrow, across.narrow)
         shading, detail = shading.flatten(1, 3), detail.flatten(1, 3)
         gain = _gain(detail, (detail * narrow).sum(1), narrow, floor)
         smooth = (shading * wide).sum(1)
         smooth = smooth * _gain(shading, smooth, wide, floor)
-        return gain.unsqueeze(1), (smooth - gain * (shading * narrow).sum(1)).transpose(
-            0, 1
-        ).contiguous()
+        correction = smooth - gain * (shading * narrow).sum(1)
+        return gain.unsqueeze(1), correction.transpose(0, 1)
 
     def _at_samples(self, values: Tensor) -> Tensor:
         """Pick cells ``(N, y, x, K)`` around each sample: ``(2, 2, K, N, h, w)``."""
@@ -103,6 +98,12 @@ class Bands:
         columns = self.across.cells.T.flatten().expand(*rows.shape[:-1], -1)
         picked = rows.gather(3, columns).unflatten(3, (2, -1)).unflatten(2, (2, -1))
         return picked.movedim((2, 4), (0, 1)).contiguous()
+
+
+def _windowed(weights: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Apply windows ``(h, 2)`` and ``(w, 2)`` to ``(2, 2, K, N, h, w)``; merge the first three."""
+    windows = torch.einsum("yi,xj->ijyx", rows, columns).unsqueeze(2).unsqueeze(2)
+    return (weights * windows.contiguous()).flatten(0, 2)
 
 
 def _gain(values: Tensor, blend: Tensor, weights: Tensor, floor: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ removes. Only the narrow blend is made at full size; the rest corrects it from a
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -35,14 +36,12 @@ class Renderer:
         video = video.contiguous()
         self.mean = mean_within_layout(evenly_spaced(video, MEAN_FRAMES), geometry)
         # Gain can overshoot beside an edge, so a pixel stays within what its sources ever show.
-        anywhere = [1, *(dim + 3 for dim in (0, 1) if not geometry.pinned[dim])]
-        self.low, self.high = (as_float(x(anywhere, True)) for x in (video.amin, video.amax))
+        self.low, self.high = _envelope(video, geometry)
         span = self.high.amax((1, 2, 3, 4)) - self.low.amin((1, 2, 3, 4))
         moving = None
         if geometry.layout == "fixed":
-            varies = (self.high - self.low).amax(2, keepdim=True) > STILL * span.view(
-                -1, 1, 1, 1, 1
-            )
+            variation = (self.high - self.low).amax(2, keepdim=True)
+            varies = variation > STILL * span.view(-1, 1, 1, 1, 1)
             self.low, self.high = (x.where(varies, self.mean) for x in (self.low, self.high))
             moving = varies.flatten(0, 2)
         self.tiles = Tiles(video, grid, self.mean, moving)
@@ -77,6 +76,16 @@ class Renderer:
                 offsets = torch.cat([offsets, again], dim)
                 weights = torch.cat([weights, weights.narrow(dim, 0, 1)], dim)
         return offsets, weights
+
+
+def _envelope(video: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
+    """Return the least and the greatest value over time, and wherever a patch may move."""
+    anywhere = [1, *(dim + 3 for dim in (0, 1) if not geometry.pinned[dim])]
+    low = high = video
+    if video.dtype == torch.uint8 and video.is_cpu:  # several times faster a frame at a time
+        frames = video.split(1, 1)
+        low, high = reduce(torch.minimum, frames), reduce(torch.maximum, frames)
+    return as_float(low.amin(anywhere, keepdim=True)), as_float(high.amax(anywhere, keepdim=True))
 
 
 class PatchPlan:
