@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torchdt as dt
-from tests.support import SCENES, real_clip, water
+from tests.support import SCENES, footage, real_clip, seeded, water
 from torchdt import metrics
 from torchdt.ops.timeline import play
 from torchdt.texture import Request
@@ -73,3 +73,10 @@ def test_real_scenes_keep_their_figures(name, loop):
         assert 0.85 < metrics.motion(part, clip) < 1.15
     assert metrics.jump(video, clip) < 1.2
     assert not loop or metrics.seam(video) < 1.5
+
+
+@pytest.mark.clips
+def test_following_a_flags_folds_through_a_jump_does_not_make_it_twitch():
+    clip = footage("flag_closeup.mp4")
+    video = dt.VideoTexture.fit(clip).sample(250, loop=True, generator=seeded())
+    assert metrics.jump(video, clip) <= 1.3

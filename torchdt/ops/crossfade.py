@@ -12,10 +12,11 @@ from torchdt.tensors import divide, has_values, safe_sqrt
 # Flow is found at this many pixels along the shorter side, on a pyramid from about so many.
 SIDE, COARSEST = 96, 12
 # Steps on the two finest levels and on the others, and the side of the window that shares a shift.
-FINE_STEPS, COARSE_STEPS, WINDOW = 2, 6, 7
+# More steps or a smaller window follow more, but then the flow flips from one frame to the next.
+FINE_STEPS, COARSE_STEPS, WINDOW = 2, 3, 13
 # Flow is followed from where it explains the first share of the difference, and fully from the
 # second. Water's does not, and warping it would only make it shiver.
-DOUBTED, TRUSTED = 0.4, 0.7
+DOUBTED, TRUSTED = 0.2, 0.7
 # Contrast is restored in two bands: finer than so many pixels, and then finer than so many.
 BANDS = 2, 8
 # Bands' energies are averaged over cells of about this share of the shorter side.

@@ -129,13 +129,10 @@ class PatchTexture(ClipTexture):
         clips = video.detach().reshape(-1, *video.shape[-4:])
         if layout == "auto":
             layout = survey(clips).layout
-        stride, period = (
-            choose_stride(clips, layout, patch_size),
-            choose_period(clips, patch_frames),
-        )
-        geometry = Geometry(
-            (clips.shape[1], clips.shape[3], clips.shape[4]), layout, stride, period
-        )
+        stride = choose_stride(clips, layout, patch_size)
+        period = choose_period(clips, patch_frames)
+        frames, _, height, width = clips.shape[1:]
+        geometry = Geometry((frames, height, width), layout, stride, period)
 
         reduced = descriptors.reduce_clip(clips, geometry)
         residual = reduced - descriptors.mean_within_layout(reduced, geometry)
@@ -197,9 +194,8 @@ class PatchTexture(ClipTexture):
         check_video(guide, "guide")
         frames, _, height, width = guide.shape[-4:]
         check_values(2 * guide.numel(), "the projection", "pass a shorter or smaller guide")
-        return torch.cat(
-            list(self._projected(guide, frames, (height, width), False, generator)), -4
-        )
+        runs = self._projected(guide, frames, (height, width), False, generator)
+        return torch.cat(list(runs), -4)
 
     def _projected(
         self,
@@ -251,9 +247,8 @@ class PatchTexture(ClipTexture):
                     state.pop(prefix + name, None)
                 state.update(self.fit(clip, layout=self.layout).state_dict(prefix=prefix))
             if f"{prefix}settings" in state:
-                self._make_room(
-                    {name: state.get(prefix + name) for name in (*self.axes, "settings")}
-                )
+                names = (*self.axes, "settings")
+                self._make_room({name: state.get(prefix + name) for name in names})
         super()._load_from_state_dict(state, prefix, *rest)
 
     def _make_room(self, state: dict[str, Any]) -> None:
