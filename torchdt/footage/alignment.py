@@ -18,7 +18,7 @@ COARSE_HEIGHTS = 18, 36, 72
 # So many frames go together, starting from the answer for the frame before them.
 RUN = 8
 # Gauss-Newton steps on each level, on so many of the reference's most telling pixels.
-STEPS, POINTS = 3, 2000
+STEPS, POINTS = 3, 3000
 # The mean of the aligned frames is taken from so many of them.
 MEAN_FRAMES = 32
 
@@ -115,7 +115,7 @@ def _read(frames: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     height, width = frames.shape[-2:]
     x, y = points.flatten(0, 1).unsqueeze(1).unbind(-1)
     x = x * (height / width)
-    values = remap(frames.flatten(0, 1), x, y, "bilinear", "border", False, True)
+    values = remap(frames.flatten(0, 1), x, y, "bicubic", "border", False, True)
     inside = (x.abs() < 1 - 2 / width) & (y.abs() < 1 - 2 / height)
     return values.view(points.shape[:-1]), inside.view(points.shape[:-1]).to(values)
 

@@ -26,6 +26,8 @@ REGIONS, LASTING = 4, 0.5
 # A scene is alike along its rows if, less their means, under these shares stay in place, and over
 # this share of each row moves.
 ROW_EDGES, ROW_CONTRAST, ROW_AREA = 0.15, 0.3, 0.8
+# Its rows themselves must hold this share of its contrast in place.
+LEVEL = 0.65
 # The kurtosis of a Gaussian's edges is 3. Above this a few strong edges make shapes.
 GRAIN_KURTOSIS = 5.5
 
@@ -85,7 +87,9 @@ class Survey(NamedTuple):
         alike = self.row_edges < ROW_EDGES and self.row_contrast < ROW_CONTRAST
         # Only what the rows themselves explain may have made it a scene.
         alike = alike and self.row_colours < min(OWN_HUES, self.own_colours / 2)
-        return "rows" if alike and self.row_area > ROW_AREA else "fixed"
+        # Under a camera that tilts nothing stays in place, and an island would pass for a wave.
+        level = self.fixed_contrast > LEVEL
+        return "rows" if alike and level and self.row_area > ROW_AREA else "fixed"
 
     @property
     def fine_grained(self) -> bool:
