@@ -46,7 +46,7 @@ def quality() -> Iterator[Row]:
 
 
 def kinds() -> Iterator[Row]:
-    """How often altered copies of the real clips, at up to 320 pixels, are taken for their kind."""
+    """How often altered copies of the real clips, at up to 160 pixels, are taken for their kind."""
     changes: dict[str, Callable[[Tensor], Tensor]] = {
         "as they are": lambda v: v,
         "lower right three quarters": lambda v: v[..., v.shape[-2] // 4 :, v.shape[-1] // 4 :],
@@ -63,8 +63,8 @@ def kinds() -> Iterator[Row]:
             if "mask" in path.name:
                 continue
             size = dt.read_video(path, frames=1).shape[-2:]
-            size = [round(n * min(1, 320 / max(size))) for n in size]
-            video = dt.read_video(path, size=size, frames=300)
+            size = [round(n * min(1, 160 / max(size))) for n in size]
+            video = dt.read_video(path, size=size, frames=200)
             for name, change in changes.items():
                 right[name][kind].append(survey(change(video)).kind == kind)
     for name, found in right.items():
