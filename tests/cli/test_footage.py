@@ -12,6 +12,7 @@ import torchdt as dt
 from tests.support import seeded, shaken, valley, water
 from tests.test_camera import dolly
 from torchdt import limits, metrics
+from torchdt.footage.exposure import light_trend
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 
@@ -157,3 +158,10 @@ def test_progress_covers_reading_and_fitting_too(run):
     dt.workflows.synth("clip.mkv", "out.mp4", frames=3, progress=events.append)
     stages = list(dict.fromkeys(event.text for event in events if event.done is not None))
     assert stages == ["Reading", "Watching the camera", "Fitting", "Writing"]
+
+
+@pytest.mark.parametrize(("frames", "side"), [(30, 32), (50, 64), (80, 96)])
+def test_passing_waves_and_flames_are_no_change_of_light(frames, side):
+    for seed in range(5):
+        for make in (dt.examples.water, dt.examples.fire):
+            assert light_trend(make(frames, (side, side), generator=seeded(seed))) is None

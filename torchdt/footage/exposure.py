@@ -7,6 +7,8 @@ from torchdt.ops.thumbnails import grey_thumbnails, thumbnails
 
 # Light is measured at about so many pixels a side, in this many regions along each.
 SIDE, REGIONS = 32, 4
+# In fewer frames, or pixels a side, one passing wave cannot be told from the light.
+SHORTEST, SMALLEST = 50, 64
 # A pixel shows the light if its mean lies in this range, and this share of the frame must do so.
 LIT, LIT_AREA = (0.06, 0.94), 0.4
 # The trend is smoothed over this share of the clip, and at least so many frames.
@@ -22,8 +24,7 @@ def light_trend(clip: Tensor) -> Tensor | None:
 
     A median over pixels ignores things that pass, and a fire that flares is no slow trend.
     """
-    frames = len(clip)
-    if frames < 6 * LEAST_FRAMES:
+    if len(clip) < SHORTEST or min(clip.shape[-2:]) < SMALLEST:
         return None
     small = thumbnails(clip, (SIDE, SIDE))
     mean = small.mean(0)

@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 
 import torch
 from torch import Generator, Tensor
+from torch.utils.checkpoint import checkpoint
 
 from torchdt.checks import check_video
 from torchdt.clips import ClipTexture, check_room, own_copy
@@ -148,17 +149,24 @@ def render_frames(
 
 
 def _mixed(table: Tensor, leaving: Tensor, entering: Tensor, share: Tensor, fade: Fade) -> Tensor:
-    """Fade between frames of a table. A CPU can tell which need it, without waiting."""
-    frames = as_float(table.index_select(0, leaving))
-    share = share.to(frames)
+    """Fade between frames of a table."""
+    old, new = (as_float(table.index_select(0, index)) for index in (leaving, entering))
+    share = share.to(old)
+    if fade is plain_fade:
+        return fade(old, new, share)
+    if old.requires_grad:  # the steps of an optical flow would hold many times the frames
+        return checkpoint(_where_fading, old, new, share, fade, use_reentrant=False)
+    return _where_fading(old, new, share, fade)
+
+
+def _where_fading(old: Tensor, new: Tensor, share: Tensor, fade: Fade) -> Tensor:
+    """Fade the frames whose share is above 0. Only a CPU can pick them out without waiting."""
     if not (share.is_cpu and has_values(share)):
-        faded = fade(frames, as_float(table.index_select(0, entering)), share)
-        return faded.where((share > 0).view(-1, 1, 1, 1), frames)
+        return fade(old, new, share).where((share > 0).view(-1, 1, 1, 1), old)
     fading = share.nonzero().squeeze(1)
     if len(fading) == 0:
-        return frames
-    new = as_float(table.index_select(0, entering[fading]))
-    return frames.index_copy_(0, fading, fade(frames[fading], new, share[fading]))
+        return old
+    return old.index_copy(0, fading, fade(old[fading], new[fading], share[fading]))
 
 
 def render_staggered(
