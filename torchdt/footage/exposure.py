@@ -1,5 +1,7 @@
 """Slow changes of light over the whole picture, which would pulse once in every loop."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -16,6 +18,8 @@ SMOOTHING, LEAST_FRAMES = 1 / 16, 4
 # It counts if it spans this much, and so many times its flicker, and if half of the regions
 # correlate with it this well.
 NOTICEABLE, OVER_FLICKER, AGREEING = 0.05, 12, 0.6
+# A change of over twofold is more likely a fire that flares up or dies down.
+MOST = math.log(2)
 
 
 @torch.no_grad()
@@ -35,7 +39,7 @@ def light_trend(clip: Tensor) -> Tensor | None:
     levels = logs[..., lit].median(-1).values
     trend = _smoothed(levels)
     overall, flicker = trend.mean(1), (levels - trend).mean(1).std()
-    if overall.max() - overall.min() < max(NOTICEABLE, OVER_FLICKER * float(flicker)):
+    if not max(NOTICEABLE, OVER_FLICKER * float(flicker)) < overall.max() - overall.min() < MOST:
         return None
     regions = grey_thumbnails(logs * lit, REGIONS / SIDE).flatten(1)
     correlations = torch.corrcoef(torch.cat([overall.unsqueeze(0), regions.T]))[0, 1:]
