@@ -23,18 +23,20 @@ BANDS = 2, 8
 CELL = 1 / 16
 
 
-def crossfade(a: Tensor, b: Tensor, share: Tensor) -> Tensor:
+def crossfade(a: Tensor, b: Tensor, share: Tensor, *, follow: bool = True) -> Tensor:
     """Return frames a ``share`` ``(N,)`` of the way from ``a`` to ``b``, both ``(N, C, H, W)``.
 
     What can be followed from one to the other is moved into line first. What cannot is unrelated
-    detail, whose mean is fainter than either, and so it is amplified.
+    detail, whose mean is fainter than either, and so it is amplified. Without ``follow``
+    nothing is moved.
     """
     share = share.view(-1, 1, 1, 1)
     if min(a.shape[-2:]) < COARSEST:
         return a.lerp(b, share)
-    flow, moved_a, moved_b, weight = _flow(a, b), a, b, share
+    flow = _flow(a, b) if follow else None
+    moved_a, moved_b, weight = a, b, share
     # A CPU can tell, without waiting, that nothing is to be moved.
-    if not (flow.is_cpu and has_values(flow)) or flow.any():
+    if flow is not None and (not (flow.is_cpu and has_values(flow)) or flow.any()):
         # Where one frame would be read from beyond its border, the other stands in for it.
         late = share * _inside((1 - share) * flow)
         weight = enlarged(late / (late + (1 - share) * _inside(-share * flow)), a.shape[-2:])

@@ -41,6 +41,8 @@ COMPARED_PIXELS = 4096
 COMPARED_BITS = 2e10
 # The share of the frame over which one staggered half gives way to the other.
 STAGGER_OVERLAP = 0.2
+# In a fade of fewer frames than this, moving things into line would show as a lurch.
+LEAST_MORPH = 8
 
 Fade = Callable[[Tensor, Tensor, Tensor], Tensor]
 
@@ -81,8 +83,11 @@ class VideoTexture(ClipTexture):
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         moments = play(self.distances, self.blend, request)
-        for frame in render_frames(self._stored, moments, request.lead, crossfade):
+        for frame in render_frames(self._stored, moments, request.lead, self._fade):
             yield frame.unsqueeze(-4)
+
+    def _fade(self, old: Tensor, new: Tensor, share: Tensor) -> Tensor:
+        return crossfade(old, new, share, follow=self.blend >= LEAST_MORPH)
 
     def _frames_to_write(
         self, frames: int, size: tuple[int, int] | None, loop: bool, generator: Generator
@@ -91,7 +96,7 @@ class VideoTexture(ClipTexture):
 
         def shown(moment: FrameBlend) -> Tensor:
             if moment.share > 0:
-                return next(render_frames(clip, [moment], (), crossfade))
+                return next(render_frames(clip, [moment], (), self._fade))
             return clip[int(moment.leaving)]
 
         moments = islice(play(self.distances, self.blend, request), frames)
