@@ -51,13 +51,17 @@ class FrameBlend(NamedTuple):
     share: Tensor
 
 
+def to_and_fro(time: Tensor, frames: int) -> Tensor:
+    """Return the frame at each time of a clip that plays forward and backward in turn."""
+    last = frames - 1
+    return last - (time % max(1, 2 * last) - last).abs()
+
+
 def ping_pong_order(frames: int, device: torch.device) -> Tensor:
     """Return the order in which to take a clip's frames, so that it has room for a jump."""
     check_compared(frames)
-    order = torch.arange(frames if frames == 1 else max(frames, MIN_FRAMES), device=device)
-    last = frames - 1
-    period = max(1, 2 * last)  # to the last frame and back
-    return last - (order % period - last).abs()
+    times = torch.arange(frames if frames == 1 else max(frames, MIN_FRAMES), device=device)
+    return to_and_fro(times, frames)
 
 
 def distances_in_steps(squared: Tensor) -> Tensor:

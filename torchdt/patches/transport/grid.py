@@ -7,18 +7,13 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchdt.ops.timeline import MIN_FRAMES as MIN_FRAMES
+from torchdt.ops.timeline import to_and_fro as to_and_fro
+
 # A block is described from so many samples along each side, and at most so many in time.
 SAMPLES = 4
-# A shorter clip is played to and fro until it has so many frames.
-MIN_FRAMES = 6
 # For each layout, whether patches keep their row, and their column.
 LAYOUTS = {"free": (False, False), "rows": (True, False), "fixed": (True, True)}
-
-
-def to_and_fro(time: Tensor, frames: int) -> Tensor:
-    """Return the frame at each time of a clip that plays forward and backward in turn."""
-    last = frames - 1
-    return last - (time % max(1, 2 * last) - last).abs()
 
 
 class Sources(NamedTuple):
