@@ -33,6 +33,15 @@ def methods_taking(options: Collection[str], methods: Iterable[str]) -> list[str
     return takers
 
 
+def methods_asked_for(options: Collection[str], methods: Iterable[str]) -> list[str]:
+    """Return those of the methods that the options ask ``"auto"`` for, in the order given.
+
+    An option that the patch model shares with another method asks for that other.
+    """
+    takers = methods_taking(options, methods)
+    return [name for name in takers if name != "patch"] or takers
+
+
 def method_of(model: Texture) -> str:
     """Return the name of a model's method, or else of its class."""
     kind = type(model.model if isinstance(model, Rescaled) else model)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdt.auto.solidity import why_replay
 from torchdt.checks import check_size, check_video
 from torchdt.limits import USUAL_VALUES, usual_part
-from torchdt.methods import METHODS, check_method, methods_taking
+from torchdt.methods import METHODS, check_method, methods_asked_for
 from torchdt.ops.survey import survey
 from torchdt.registry import suited_to
 from torchdt.scaling import at_size, rescale
@@ -90,9 +90,7 @@ def choose(
         method = "spot" if kind == "still" else "ar"
         reason += f", enlarged {area:.0f} times, which a Gaussian model does without repeating"
     if options:
-        takers = methods_taking(options, [*suited_to(kind), *METHODS])
-        # An option that the patch model shares with another method asks for that other.
-        takers = [name for name in takers if name != "patch"] or takers
+        takers = methods_asked_for(options, [*suited_to(kind), *METHODS])
         if method not in takers:
             method, reason = takers[0], f"{reason}, with the option {', '.join(options)}"
     return Choice(method, options, reason)

@@ -14,7 +14,7 @@ from torchdt.io.files import Playback
 from torchdt.io.models import is_model, read_model
 from torchdt.io.read import count_frames
 from torchdt.limits import USUAL_VALUES, check_values, full_size_part, usual_part
-from torchdt.methods import METHODS, methods_taking
+from torchdt.methods import METHODS, methods_asked_for
 from torchdt.registry import REGISTRY
 from torchdt.texture import Texture
 from torchdt.workflows.preparing import prepare
@@ -62,10 +62,7 @@ def _copies(method: str, options: Collection[str]) -> int:
     if method == "auto":
         if not options:
             return 0
-        takers = methods_taking(options, METHODS)
-        # An option that the patch model shares with another method asks for that other.
-        others = [name for name in takers if name != "patch"] or takers
-        return min(1, *(REGISTRY[name].copies for name in others))
+        return min(1, *(REGISTRY[name].copies for name in methods_asked_for(options, METHODS)))
     return REGISTRY[method].copies
 
 
