@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from torchdt.checks import check_video
 from torchdt.footage.alignment import align
 from torchdt.metrics import steadiness
+from torchdt.ops.crossfade import pixel_centres
 from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails, thumbnails
 from torchdt.tensors import as_float, chunk_length, full_precision
 
@@ -190,11 +191,9 @@ def _resampled(frames: Tensor, maps: Tensor, size: torch.Size) -> Tensor:
     ``warp_perspective`` gives the same, and takes three times as long.
     """
     maps = _to_unit(size, maps) @ maps @ _to_unit(size, maps).inverse()
-    ys, xs = (
-        (2 * torch.arange(n, device=maps.device).to(maps) + 1) / n - 1 for n in frames.shape[-2:]
-    )
+    xs, ys = pixel_centres(frames.shape[-2:], maps)
     rows = maps[:, :2, :, None, None].to(frames)
-    x, y = ((rows[:, :, 0] * xs + rows[:, :, 2]) + rows[:, :, 1] * ys.unsqueeze(1)).unbind(1)
+    x, y = ((rows[:, :, 0] * xs + rows[:, :, 2]) + rows[:, :, 1] * ys).unbind(1)
     return remap(frames, x, y, "bicubic", "border", False, True)
 
 

@@ -1,4 +1,7 @@
-"""A fade between two frames that shows no double image, and does not dip in contrast."""
+"""A fade between two frames that moves them into line, and keeps up their contrast.
+
+What lies too far apart for the flow to follow, as a flag's folds may, still shows double.
+"""
 
 import torch
 from kornia.geometry import remap
@@ -93,21 +96,20 @@ def _flow_step(early: Tensor, late: Tensor) -> Tensor:
 def _inside(flow: Tensor) -> Tensor:
     """Return about 1 where the flow points into the frame, falling to nearly 0 a pixel beyond."""
     height, width = flow.shape[-2:]
-    (xs, ys), (right, down) = _places(flow), flow.unbind(1)
+    (xs, ys), (right, down) = pixel_centres(flow.shape[-2:], flow), flow.unbind(1)
     beyond = (((xs + right).abs() - 1) * width / 2).maximum(((ys + down).abs() - 1) * height / 2)
     return (0.5 - beyond).clamp(1e-3, 1).unsqueeze(1)
 
 
-def _places(like: Tensor) -> tuple[Tensor, Tensor]:
-    ys, xs = (
-        (2 * torch.arange(n, device=like.device).to(like) + 1) / n - 1 for n in like.shape[-2:]
-    )
+def pixel_centres(size: torch.Size, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the pixels' x ``(W,)`` and y ``(H, 1)``, in the units of ``grid_sample``."""
+    ys, xs = ((2 * torch.arange(n, device=like.device).to(like) + 1) / n - 1 for n in size)
     return xs, ys.unsqueeze(1)
 
 
 def _shifted(images: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     """Read each pixel from where the flow points."""
-    (xs, ys), (right, down) = _places(flow), flow.unbind(1)
+    (xs, ys), (right, down) = pixel_centres(flow.shape[-2:], flow), flow.unbind(1)
     return remap(images, xs + right, ys + down, mode, "border", False, True)
 
 
