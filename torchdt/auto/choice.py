@@ -84,7 +84,7 @@ def choose(
             method, reason = "videotexture", f"{reason}; the whole picture moves"
         elif found.layout == "rows" and wanted_width / wanted_height > WIDER * width / height:
             reason += ", alike along its rows, so that it can be widened"
-        elif not options and (why := why_replay(video)):
+        elif not options and (why := why_replay(video, found.renewal)):
             method, reason = "videotexture", f"{reason}; {why}"
     elif found.fine_grained and area > ENLARGED:
         method = "spot" if kind == "still" else "ar"

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from torchdt.ops.survey import FRAMES, SIDE, steps_to_renew
+from torchdt.ops.survey import FRAMES, SIDE
 from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails
 from torchdt.tensors import divide
 
@@ -22,9 +22,12 @@ BLOCK, REACH = 8, 4
 
 
 @torch.no_grad()
-def why_replay(video: Tensor) -> str | None:
-    """Say why patches from different times of a scene would not blend well, if they would not."""
-    if video.shape[-4] < RENEWALS * steps_to_renew(video):
+def why_replay(video: Tensor, renewal: float) -> str | None:
+    """Say why patches from different times of a scene would not blend well, if they would not.
+
+    ``renewal`` is the number of steps that it takes to change, from its survey.
+    """
+    if video.shape[-4] < RENEWALS * renewal:
         return "it changes too slowly to rearrange"
     grey = grey_thumbnails(evenly_spaced(video, FRAMES), min(1, SIDE / min(video.shape[-2:])))
     for clip in grey.reshape(-1, *grey.shape[-4:]):

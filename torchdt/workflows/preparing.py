@@ -68,13 +68,15 @@ def _locked(
 ) -> tuple[Tensor, bool]:
     report.step("Watching the camera")
     size, motion = clip.shape[-2:], camera.estimate(clip[None])[0]
-    part = _calmest(motion, clip) if may_trim else slice(0, len(clip))
+    whole = slice(0, len(clip))
+    part = _calmest(motion, clip) if may_trim else whole
     lock = camera.judge(clip[part], motion[part], forced=forced)
-    if lock.motion is None and camera.judge(clip, motion, forced=forced).motion is not None:
+    untried = lock.motion is None and part != whole
+    if untried and camera.judge(clip, motion, forced=forced).motion is not None:
         # The camera does move, if hardly in this part.
         lock = camera.judge(clip[part], motion[part], forced=True)
         if lock.motion is None:
-            part, lock = slice(0, len(clip)), camera.Lock(motion)
+            part, lock = whole, camera.Lock(motion)
     if lock.motion is None:
         # Water and fire move all over too, but they have no layout to hold still.
         travels = lock.travels and survey(clip).kind == "scene"
