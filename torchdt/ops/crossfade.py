@@ -47,7 +47,8 @@ def crossfade(a: Tensor, b: Tensor, share: Tensor, *, follow: bool = True) -> Te
         moved_a = _shifted(a, -share * flow, "bicubic")
         moved_b = _shifted(b, (1 - share) * flow, "bicubic")
     lacking = (moved_a - moved_b).mean(1, keepdim=True) * safe_sqrt(weight * (1 - weight))
-    restored = _restore_contrast(moved_a.lerp(moved_b, weight), lacking)
+    detail = _detail(a).lerp(_detail(b), share)
+    restored = _restore_contrast(moved_a.lerp(moved_b, weight), lacking, detail)
     least = a.amin((2, 3), keepdim=True).minimum(b.amin((2, 3), keepdim=True))
     most = a.amax((2, 3), keepdim=True).maximum(b.amax((2, 3), keepdim=True))
     return restored.clamp(least, most)
@@ -113,14 +114,12 @@ def _shifted(images: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     return remap(images, xs + right, ys + down, mode, "border", False, True)
 
 
-def _restore_contrast(blend: Tensor, lacking: Tensor) -> Tensor:
-    """Amplify each band of a blend by the energy that the grey ``lacking`` has in that band."""
+def _restore_contrast(blend: Tensor, lacking: Tensor, detail: Tensor) -> Tensor:
+    """Amplify each band of a blend by the energy that the grey ``lacking`` has in that band.
+
+    The finest is raised to ``detail`` instead, since moving the frames has softened it too.
+    """
     size, restored = blend.shape[-2:], blend
-    cell = max(round(CELL * min(size)), BANDS[-1])
-
-    def energy(grey: Tensor) -> Tensor:
-        return _window_mean(avg_pool2d(grey.square(), cell, ceil_mode=True), 3)
-
     # Offsets from one pixel blur without rounding where the frame is constant.
     whole = torch.cat([blend - blend[..., :1, :1], lacking], 1)
     finer, small, reduced = whole, whole, 1
@@ -129,11 +128,29 @@ def _restore_contrast(blend: Tensor, lacking: Tensor) -> Tensor:
         coarser = enlarged(small, [pixels * n for n in small.shape[-2:]])
         coarser = coarser.narrow(2, 0, size[0]).narrow(3, 0, size[1])
         band, differing = (finer - coarser).split([blend.shape[1], 1], 1)
-        kept, lost = energy(band.mean(1, keepdim=True)), energy(differing)
+        if pixels == BANDS[0]:
+            kept = _detail(blend)
+            lost = (detail - kept).relu()
+        else:
+            kept = _cell_means(band.mean(1, keepdim=True).square())
+            lost = _cell_means(differing.square())
         gain = (1 + divide(lost, kept.maximum(lost))).sqrt()
         restored = restored.addcmul(band, enlarged(gain - 1, size))
         finer = coarser
     return restored
+
+
+def _detail(frames: Tensor) -> Tensor:
+    """Return the mean squared difference of neighbouring grey pixels, around each cell."""
+    grey = frames.mean(1, keepdim=True)
+    corner = grey[..., 1:, 1:]
+    down, across = corner - grey[..., :-1, 1:], corner - grey[..., 1:, :-1]
+    return _cell_means(down.square().addcmul(across, across))
+
+
+def _cell_means(maps: Tensor) -> Tensor:
+    cell = max(round(CELL * min(maps.shape[-2:])), BANDS[-1])
+    return _window_mean(avg_pool2d(maps, cell, ceil_mode=True), 3)
 
 
 def _window_mean(maps: Tensor, side: int = WINDOW) -> Tensor:
