@@ -85,6 +85,16 @@ def test_of_a_clip_with_a_cut_the_longest_shot_is_used_and_a_flash_is_no_cut(run
     assert "cut" not in fitted(run, water(12, (32, 40)).repeat_interleave(5, 0))[0]
 
 
+def test_a_length_that_takes_in_a_cut_says_so_and_is_replayed(run):
+    shots = torch.cat([dt.examples.fire(20, (32, 40), generator=seeded()), water(50, (32, 40))])
+    said, kept, clip = fitted(run, shots, "--start 5 --length 30")
+    assert "has a cut at frame 20" in said
+    assert "method videotexture" in said
+    assert torch.equal(kept, clip[5:35])
+    assert "cut" not in fitted(run, shots, "--start 20 --length 30")[0]
+    assert "for 1 frame from frame 19" in fitted(run, shots, "--start 19")[0]
+
+
 @pytest.mark.parametrize("bars", [(0, 0, 2, 2), (8, 8, 0, 0), (0, 6, 8, 8)])
 def test_black_bars_are_cropped_and_a_texture_stays_one(run, bars):
     sea = 0.1 + water(40, (32, 40))

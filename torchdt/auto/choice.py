@@ -63,11 +63,16 @@ def scales_to_size(method: str, options: dict[str, Any]) -> bool:
 
 
 def choose(
-    video: Tensor, size: tuple[int, int] | None, options: dict[str, Any], *, travels: bool = False
+    video: Tensor,
+    size: tuple[int, int] | None,
+    options: dict[str, Any],
+    *,
+    travels: bool = False,
+    has_cut: bool = False,
 ) -> Choice:
     """Choose the method for a clip, the size that will be asked of it, and any options given.
 
-    ``travels`` says that its camera is known to move.
+    ``travels`` says that its camera is known to move, and ``has_cut`` that it has several shots.
     """
     height, width = video.shape[-2:]
     if min(height, width) < LEAST_SIDE:
@@ -78,7 +83,9 @@ def choose(
     kind, grain = found.kind, "fine-grained" if found.fine_grained else "structured"
     method, reason = "patch", f"a {grain} {kind} (kurtosis {found.kurtosis:.1f})"
     area = wanted_height * wanted_width / (height * width)
-    if kind == "scene":
+    if has_cut:  # nothing stays in place across a cut, so two scenes would pass for a texture
+        kind, method, reason = "scene", "videotexture", "several shots, which patches would mix"
+    elif kind == "scene":
         reason = f"a scene ({found.scene_evidence})"
         if travels:
             method, reason = "videotexture", f"{reason}; the whole picture moves"

@@ -18,7 +18,7 @@ from torchdt.methods import METHODS, methods_asked_for
 from torchdt.registry import REGISTRY
 from torchdt.texture import Texture
 from torchdt.workflows.preparing import prepare
-from torchdt.workflows.progress import Reporter
+from torchdt.workflows.progress import Reporter, frames_in_words
 from torchdt.workflows.reading import first_frame, read_stretch
 from torchdt.workflows.settings import Excerpt
 
@@ -31,6 +31,8 @@ class Source(NamedTuple):
     playback: Playback
     travels: bool = False
     """Whether the clip's camera moves in a way that could not be undone."""
+    has_cut: bool = False
+    """Whether the clip holds more than one shot."""
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
@@ -92,13 +94,20 @@ def _open_clip(path: Path, excerpt: Excerpt, copies: int, report: Reporter) -> S
         limits.append(f"at {size[1]}x{size[0]} (see `scale`)")
     # Memory that is never written to is never taken.
     stretch = read_stretch(path, excerpt, torch.empty(most, shape[0], *size, dtype=dtype), report)
-    frames = f"for {len(stretch.frames)} frames from frame {stretch.frames.start}"
+    frames = f"for {frames_in_words(len(stretch.frames))} from frame {stretch.frames.start}"
     if stretch.partial:
         limits.append(f"{frames} (see `start` and `length`)")
     if limits:
         warnings.warn(f"{path} is large, so it is read {' and '.join(limits)}", stacklevel=1)
-    if stretch.shots > 1:
+    within = [cut for cut in stretch.cuts if cut in stretch.frames[1:]]
+    if within:
+        warnings.warn(
+            f"{path} has a cut at frame {within[0]}, which `length` takes in; "
+            "without `length`, one shot is read",
+            stacklevel=1,
+        )
+    elif stretch.cuts:
         warnings.warn(f"{path} has a cut, so one shot is read, {frames}", stacklevel=1)
     may_trim = excerpt.start is None and length is None
     clip, travels = prepare(path, stretch.clip, excerpt.stabilise, may_trim, report)
-    return Source(path, clip, stretch.playback, travels)
+    return Source(path, clip, stretch.playback, travels, bool(within))

@@ -25,7 +25,7 @@ from torchdt.scaling import at_size
 from torchdt.texture import Texture
 from torchdt.workflows.guiding import guided_frames, with_guided_defaults
 from torchdt.workflows.inputs import Source, open_source
-from torchdt.workflows.progress import Callback, Reporter
+from torchdt.workflows.progress import Callback, Reporter, frames_in_words
 from torchdt.workflows.settings import Excerpt, Run, Target
 
 
@@ -94,7 +94,9 @@ class Job:
         assert isinstance(video, Tensor)
         self.report.step("Fitting")
         if method == "auto":
-            method, options, reason = choose(video, size, options, travels=source.travels)
+            method, options, reason = choose(
+                video, size, options, travels=source.travels, has_cut=source.has_cut
+            )
             self.report.say(f"method {method}: {reason}")
         with handing_over(video):
             return Fit(METHODS[method].fit(video, **options), method, options)
@@ -129,10 +131,6 @@ class Job:
 
     def _at_rate(self, playback: Playback) -> Playback:
         return playback._replace(fps=self.run.fps or playback.fps)
-
-
-def frames_in_words(count: int) -> str:
-    return "1 frame" if count == 1 else f"{count} frames"
 
 
 def new_seed(report: Reporter) -> int:

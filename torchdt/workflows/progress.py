@@ -47,3 +47,7 @@ class Reporter:
         for done, item in enumerate(items, 1):
             yield item
             self.step(stage, done, total)
+
+
+def frames_in_words(count: int) -> str:
+    return "1 frame" if count == 1 else f"{count} frames"

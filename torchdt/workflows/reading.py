@@ -33,8 +33,8 @@ class Stretch(NamedTuple):
     clip: Tensor
     playback: Playback
     frames: range
-    shots: int
-    """How many shots the file has, as far as it was read."""
+    cuts: list[int]
+    """The file's frames that begin a new shot, as far as it was read."""
     partial: bool
     """Whether their shot is longer than they are."""
 
@@ -82,8 +82,8 @@ def read_stretch(path: Path, excerpt: Excerpt, empty: Tensor, report: Reporter) 
                 room.put(len(log), frame)
             log.add(_thumbnail(frame, excerpt.crop, room.whole_size).numpy())
 
-    shots = [range(len(log))] if length else log.shots()
-    shot = max(shots, key=len) if free else shots[0]
+    shots = log.shots()
+    shot = range(len(log)) if length else max(shots, key=len) if free else shots[0]
     best = log.best(shot, len(empty)) if free else shot[: len(empty)]
     held = range(best.start, max(best.start, min(best.stop, len(empty))))
     if best.start:
@@ -95,7 +95,8 @@ def read_stretch(path: Path, excerpt: Excerpt, empty: Tensor, report: Reporter) 
             for index, frame in enumerate(report.track("Fetching", frames, missing), len(held)):
                 room.put(index, frame)
     place, partial = range(start + best.start, start + best.stop), len(best) < len(shot)
-    return Stretch(room.frames[: len(best)], reader.playback(), place, len(shots), partial)
+    cuts = [start + later.start for later in shots[1:]]
+    return Stretch(room.frames[: len(best)], reader.playback(), place, cuts, partial)
 
 
 class Room:

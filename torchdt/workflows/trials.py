@@ -42,7 +42,7 @@ def run_trials(
     """Return what ``auto`` makes of a clip, and the exemplar with a loop by each suited method."""
     clip = source.content
     assert isinstance(clip, Tensor)
-    choice = choose(clip, None, {}, travels=source.travels)
+    choice = choose(clip, None, {}, travels=source.travels, has_cut=source.has_cut)
     if len(clip) == 1:
         frames = 1
     trials = [Trial("exemplar", _picture(clip[:frames]), _measure(clip, None, None))]
