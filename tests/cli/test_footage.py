@@ -150,6 +150,16 @@ def test_a_clip_that_cannot_be_locked_is_left_alone_and_replayed_with_the_reason
     assert torch.equal(kept, clip)
 
 
+def test_a_steady_pan_is_left_alone_with_the_flag_that_locks_it(run):
+    wide = valley(40, (96, 168))
+    pan = torch.stack([frame[..., t // 2 : t // 2 + 128] for t, frame in enumerate(wide)])
+    said, kept, clip = fitted(run, pan)
+    assert "moves steadily" in said
+    assert "--stabilise can lock a pan" in said
+    assert torch.equal(kept, clip)
+    assert "is locked by zooming in" in fitted(run, pan, "--stabilise")[0]
+
+
 def test_seconds_and_named_sizes(run):
     run("synth clip.mkv -o a.mp4 --seconds 1.5 --size 90p")
     assert dt.probe("a.mp4")[:3] == (18, (90, 160), 12)

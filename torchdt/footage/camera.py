@@ -40,7 +40,9 @@ class Lock(NamedTuple):
     motion: Tensor | None
     """Homographies ``(T, 3, 3)`` to undo, if the camera can be locked."""
     travels: bool = False
-    """Whether the whole picture moves in a way that cannot be undone."""
+    """Whether the whole picture moves in a way that is not undone."""
+    slides: bool = False
+    """Whether that is only because it moves steadily, as a current would too."""
 
 
 @full_precision()
@@ -127,9 +129,9 @@ def judge(clip: Tensor, motion: Tensor, *, forced: bool = False) -> Lock:
     moving = _without_held_frames(motion, size)
     straight = _spread(moving, size, about_line=True) < STRAIGHT * _spread(moving, size)
     doubtful = straight and not (spread < DRIFT and SOLID[0] < after < SOLID[1])
-    if doubtful or after < LEAST_STEADINESS or zoom > MOST_ZOOM:
+    if after < LEAST_STEADINESS or zoom > MOST_ZOOM:
         return Lock(None, travels=True)
-    return Lock(motion)
+    return Lock(None, travels=True, slides=True) if doubtful else Lock(motion)
 
 
 def _without_held_frames(motion: Tensor, size: torch.Size) -> Tensor:

@@ -80,7 +80,12 @@ def _locked(
     if lock.motion is None:
         # Water and fire move all over too, but they have no layout to hold still.
         travels = lock.travels and survey(clip).kind == "scene"
-        if travels:
+        if travels and lock.slides:
+            _notice(
+                f"the whole picture in {path} moves steadily, as when the camera travels or pans; "
+                "it is left as it is, but `stabilise` can lock a pan"
+            )
+        elif travels:
             _notice(
                 f"the whole picture in {path} moves, and no shift, turn or zoom holds it still, as "
                 "when the camera travels; it is left as it is"
