@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 import torchdt as dt
-from tests.support import seeded, water
+from tests.support import real_clip, seeded, water
 from torchdt import metrics
 from torchdt.functional import periodic_component
 
@@ -68,3 +68,20 @@ def test_matching_keeps_constant_constant_and_grey_grey(method):
         assert_close(video, video[:, :1].expand_as(video))
         assert video.std() <= 1.5 * clip.std()
         assert torch.autograd.grad(video.square().mean(), clip)[0].abs().max() < 1
+
+
+def brightness_kept(clip):
+    frames = dt.ARTexture.fit(clip, match_colours=True).sample(1, (48, 48), n=3000)
+    return (frames.mean() / clip.mean()).item()
+
+
+def test_a_ramp_too_steep_to_follow_keeps_its_mean_and_its_black():
+    sparks = (6 * fire() - 4).clamp(0, 1)
+    assert brightness_kept(sparks) == pytest.approx(1, abs=0.04)
+    assert dt.ARTexture.fit(sparks, match_colours=True).sample(9, n=9)[:, :, 1].median() < 0.01
+
+
+@pytest.mark.clips
+@pytest.mark.parametrize("name", ["flame.mpg", "candle", "flames.gif"])
+def test_fire_on_black_keeps_its_brightness(name):
+    assert brightness_kept(real_clip(name)) == pytest.approx(1, abs=0.05)

@@ -27,8 +27,8 @@ HISTOGRAM_PIXELS = 2**18
 # Clamping a share s of the values costs about s / 2 of the sharpness and of the motion.
 TOLERABLE_CLIPPING = 0.15
 # Any bent ramp with the variance of a straight one is steeper in the mean, and so raises sharpness
-# and motion. Past this factor the ramp gives up contrast instead.
-MAX_STEEPENING = 1.08
+# and motion. Past this factor the ramp gives up contrast instead, in up to so many steps.
+MAX_STEEPENING, BLURS = 1.08, 16
 # A spread under this share of the brightness's variance is rounding error.
 NO_SPREAD = 1e-6
 
@@ -113,12 +113,20 @@ def _palette_of(colours: Tensor) -> Tensor:
 
 
 def _limit_steepness(ramp: Tensor, slope: Tensor, knots: Tensor) -> Tensor:
-    """Shrink a ramp of colours toward its median, if it would steepen detail too much."""
+    """Blur a ramp of colours until it does not steepen detail too much. Its mean colour stays.
+
+    Each blur reads the ramp at a score that has given a share of its variance to noise. That
+    rounds the ramp's corners first, so black stays black where shrinking would lift it to grey.
+    """
+    kept = torch.linspace(1, 0, BLURS + 1, dtype=knots.dtype, device=knots.device)[1:, None, None]
+    blurs = (-(knots - kept * knots.unsqueeze(1)).square() / (2 * (1 - kept**2))).softmax(-1)
+    ramps = torch.cat([ramp.unsqueeze(-3), ramp.unsqueeze(-3) @ blurs.mT], -3)
     chance = torch.special.ndtr(knots).diff()
-    bent = ((ramp.diff() / knots.diff()).square() * chance).sum((-2, -1), keepdim=True)
-    straight = slope.square().sum(-2, keepdim=True)
-    factor = (MAX_STEEPENING * safe_sqrt(divide(straight, bent))).clamp_max(1)
-    return ramp[..., KNOTS // 2, None].lerp(ramp, factor)
+    bent = ((ramps.diff() / knots.diff()).square() * chance).sum((-2, -1), keepdim=True)
+    allowed = MAX_STEEPENING**2 * slope.square().sum(-2, keepdim=True).unsqueeze(-3)
+    # Each blur is taken in full while the ramp is too steep, and the last one in part.
+    shares = divide(bent[..., :-1, :, :] - allowed, -bent.diff(dim=-3)).clamp(0, 1)
+    return ramp + (shares * ramps.diff(dim=-3)).sum(-3)
 
 
 def _brightness_line(covariance: Tensor) -> tuple[Tensor, Tensor]:
