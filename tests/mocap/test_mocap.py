@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torchdt as dt
 from tests.support import data, walker
 from torchdt.mocap import from_features, to_features
-from torchdt.mocap.rotations import from_euler, to_euler
+from torchdt.mocap.rotations import from_columns, from_euler, to_euler
 
 
 @pytest.mark.parametrize("axes", list(permutations(range(3))))
@@ -90,3 +90,11 @@ def test_a_real_take_goes_on_moving_without_a_jerk(name, loop, tmp_path):
     )
     assert ours.max() < 1.5 * theirs.max()
     assert ours[-200:].mean() > 0.4 * theirs.mean()
+
+
+def test_from_columns_gives_the_nearest_rotation():
+    columns = torch.randn(50, 3, 2, dtype=torch.float64)
+    rotations = from_columns(columns)
+    left, _, right = torch.linalg.svd(columns, full_matrices=False)
+    torch.testing.assert_close(rotations[..., :2], left @ right)
+    torch.testing.assert_close(rotations.det(), torch.ones(50).double())

@@ -36,9 +36,13 @@ def to_euler(matrix: Tensor, axes: Sequence[int]) -> Tensor:
 
 
 def from_columns(columns: Tensor) -> Tensor:
-    """Return the rotation whose first two columns are nearest to ``(..., 3, 2)``."""
-    first = normalize(columns[..., 0], dim=-1)
-    third = normalize(torch.linalg.cross(first, columns[..., 1]), dim=-1)
+    """Return the rotation whose first two columns are nearest to ``(..., 3, 2)``.
+
+    It is their polar factor: it keeps their plane, and shares any error between the two.
+    """
+    a, b = columns.unbind(-1)
+    third = normalize(torch.linalg.cross(a, b), dim=-1)
+    first = normalize(a + torch.linalg.cross(b, third), dim=-1)
     return torch.stack([first, torch.linalg.cross(third, first), third], -1)
 
 
