@@ -15,12 +15,10 @@ from tests.support import (
     shaken,
     shore,
     sliding,
-    valley,
     water,
 )
 from torchdt import limits, metrics
 from torchdt.auto.choice import choose
-from torchdt.ops.crossfade import crossfade
 from torchdt.ops.survey import survey
 from torchdt.scaling import rescale
 
@@ -63,14 +61,6 @@ def test_generated_scenes_keep_their_layout_and_textures_get_new_frames(name):
 @pytest.mark.parametrize("name", TEXTURES + SCENES)
 def test_real_scenes_keep_their_layout_and_textures_get_new_frames(name):
     check_result(real_clip(name), "texture" if name in TEXTURES else "scene")
-
-
-def test_a_replayed_scene_stays_sharp_where_a_jump_moves_it_by_half_a_pixel():
-    rocks = valley(1, (200, 160))[..., :96, :]
-    rocks = rocks + 0.03 * torch.randn(rocks.shape[-2:], generator=seeded())
-    early, late = rocks[..., :128], rocks[..., 1:129]
-    faded = crossfade(early, late, torch.tensor([0.5]))
-    assert metrics.sharpness(faded, early) == pytest.approx(1, abs=0.05)
 
 
 def test_the_size_and_the_options_bear_on_the_choice():

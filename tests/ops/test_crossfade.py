@@ -40,3 +40,11 @@ def test_unrelated_detail_keeps_its_contrast_and_what_is_common_is_untouched():
 def test_a_video_textures_jumps_show_no_dip():
     clip = valley(60)[..., 58:, :]
     assert dip(dt.VideoTexture.fit(clip).sample(120, loop=True, generator=seeded()), clip) > 0.95
+
+
+def test_a_scene_stays_sharp_where_a_fade_moves_it_by_half_a_pixel():
+    rocks = valley(1, (200, 160))[..., :96, :]
+    rocks = rocks + 0.03 * torch.randn(rocks.shape[-2:], generator=seeded())
+    early, late = rocks[..., :128], rocks[..., 1:129]
+    faded = crossfade(early, late, torch.tensor([0.5]))
+    assert metrics.sharpness(faded, early) == pytest.approx(1, abs=0.05)

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchdt.checks import check_count
 from torchdt.ops.survey import SIDE, steps_to_renew
 from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails
-from torchdt.patches.transport.grid import MIN_FRAMES, SAMPLES
+from torchdt.ops.timeline import MIN_FRAMES
+from torchdt.patches.transport.grid import SAMPLES
 from torchdt.tensors import divide
 
 # A block is so many correlation lengths wide, and at most this share of the frame's shorter side.
