@@ -1,6 +1,7 @@
 """In-betweening."""
 
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any
 from unittest.mock import patch
 
@@ -13,6 +14,7 @@ from torch.nn.functional import interpolate, pad
 
 import torchdt as dt
 from benchmarks.measure import Row, clip, clips, footprint, race
+from tests.support import calm_steps
 from torchdt import metrics
 from torchdt.functional import shortest_path
 
@@ -91,6 +93,20 @@ def quality() -> Iterator[Row]:
         yield {"clip": name, **both, "PSNR without flow": scores(plain, truth)["PSNR"]}
 
 
+def scenes() -> Iterator[Row]:
+    """The first 30 frames, footage at 640×360. Calm is the calmest quarter's step, in 255ths."""
+    footage = [
+        (name, clip(f"footage/{name}", frames=30, size=(360, 640)))
+        for name in ("waterfall_pool.mp4", "campfire_night.mp4")
+    ]
+    for name, video in chain(clips("scenes"), footage):
+        truth = video[:30]
+        ours = dt.inbetween(truth[0], truth[-1], 30)
+        row = scores(ours, truth)
+        calm = [255 * step for step in calm_steps(ours, truth)]
+        yield {"clip": name, **row, "calm / the clip's": calm}
+
+
 def matching_error() -> Iterator[Row]:
     """Table 1 of Xu et al.: the best sample's error energy, in per cent of the true patch's."""
     truths = runs(64).values()
@@ -128,4 +144,4 @@ def parameters() -> Iterator[Row]:
     yield dict(zip(row, ["cross-fade", mean(cross_fade), "", ""], strict=True))
 
 
-BENCHMARKS = [speed, memory, quality, matching_error, parameters]
+BENCHMARKS = [speed, memory, quality, scenes, matching_error, parameters]

@@ -10,10 +10,11 @@ from sklearn.manifold import LocallyLinearEmbedding
 import torchdt as dt
 from benchmarks.measure import Row, clip, clips, drain, figures, footprint, race, seeded
 from torchdt import metrics
-from torchdt.latent import LLE, PCA
+from torchdt.latent import LLE, MPPCA, PCA
 from torchdt.latent.mixture import em_steps
 from torchdt.latent.pca import principal_coordinates
 from torchdt.linalg.neighbours import centred, gram_of
+from torchdt.scaling import rescale
 
 METHODS = ["mppca", "lle", "lds"]
 # Outputs from the repository zhuziqi/Dynamic_Texture_Modeling_using_MKGPDM, contrast matched.
@@ -65,7 +66,8 @@ def reconstruction() -> Iterator[Row]:
             densities.argmax(1), range(250)
         ]
         errors[f"mixture of {count}"] = (rebuilt - points).square().sum() / values.numel()
-    aligned = dt.MPPCATexture.fit_sequence(values, compact=True).embedding
+    aligned = MPPCA.fit(values, dimensions=20, compact=True)
+    aligned.coefficients = None
     errors["mixture of 3, through its aligned states"] = (
         (aligned.decode(aligned.states) - values).square().mean()
     )
@@ -73,9 +75,27 @@ def reconstruction() -> Iterator[Row]:
         yield {"model": name, "PSNR": -10 * error.log10()}
 
 
+def compression() -> Iterator[Row]:
+    """MPPCA at 128 pixels: its size over the clip's in floats / the motion of 1,000 frames."""
+    for name, exemplar in [*clips("scenes"), ("seawave.avi", clip("textures/seawave.avi"))]:
+        factor = 128 / max(exemplar.shape[-2:])
+        height, width = (round(factor * n) for n in exemplar.shape[-2:])
+        small, row = rescale(exemplar, (height, width)), {"clip": name}
+        for label, options in {
+            **{f"{d} dimensions": {"dimensions": d, "components": 3} for d in (5, 10, 20)},
+            "default": {},
+            "not compact": {"compact": False},
+        }.items():
+            model = dt.MPPCATexture.fit(small, **options)
+            size = sum(tensor.numel() for tensor in model.buffers()) / small.numel()
+            row[label] = [size, metrics.motion(model.sample(1000, generator=seeded()), small)]
+        yield row
+
+
 def _measured(exemplar: torch.Tensor, method: str, **options: Any) -> Row:
     video = dt.fit(exemplar, method, **options).sample(1000, generator=seeded())
-    return {**figures(video, exemplar), "novelty": metrics.novelty(video, exemplar)}
+    newness = {name: getattr(metrics, name)(video, exemplar) for name in ("novelty", "originality")}
+    return figures(video, exemplar) | newness
 
 
 def quality() -> Iterator[Row]:
@@ -90,9 +110,9 @@ def published() -> Iterator[Row]:
     exemplar = clip("textures/seawave.avi", size=(120, 160)).mean(1, keepdim=True)
     for method, options in (
         ("mppca", {}),
-        ("mppca", {"compact": True}),
+        ("mppca", {"compact": False}),
         ("lle", {}),
-        ("lle", {"closed_loop": False}),
+        ("lle", {"closed_loop": True}),
         ("lds", {}),
         ("lds", {"basis": "hosvd"}),
         ("lds", {"closed_loop": True}),
@@ -100,7 +120,7 @@ def published() -> Iterator[Row]:
         name = ", ".join([method, *(f"{key}={value}" for key, value in options.items())])
         yield (row := {"output": name, **_measured(exemplar, method, **options)})
     for name, values in PUBLISHED.items():
-        yield dict(zip(row, (f"published {name}", *values), strict=True))
+        yield dict(zip(row, (f"published {name}", *values, ""), strict=True))
 
 
-BENCHMARKS = [speed, memory, reconstruction, quality, published]
+BENCHMARKS = [speed, memory, reconstruction, compression, quality, published]

@@ -9,6 +9,7 @@ from torch.nn.functional import conv2d
 
 import torchdt as dt
 from benchmarks.measure import Row, clip, clips, drain, figures, footprint, race, seeded
+from tests.support import overlap_mismatch
 from torchdt import metrics
 from torchdt.functional import lbp_top
 from torchdt.ops.search import Search
@@ -81,10 +82,7 @@ def criteria() -> Iterator[Row]:
 
     def mismatch(video: torch.Tensor, **options: Any) -> str:
         plan = dt.Quilt.fit(video, block=48, **options).plan((200, 200), n=8, generator=seeded())
-        new, old = plan.sources[..., 0], plan.sources[..., 1:3]
-        pairs = torch.stack([new.unsqueeze(-1).expand_as(old), old])[:, old != new.unsqueeze(-1)]
-        pixels = video.flatten(-2)[..., pairs[:, ::20]]
-        return f"{pixels.diff(dim=-2).square().mean().sqrt():.3f}"
+        return f"{overlap_mismatch(plan, video):.3f}"
 
     for name, options in {
         "chance": {"tolerance": 1e9},
@@ -117,13 +115,22 @@ def video_textures() -> Iterator[Row]:
 
 
 def holes() -> Iterator[Row]:
-    """The middle ninth of each frame, filled by `dt.complete`, against what was there."""
+    """The middle ninth of each frame, filled, against what was there: on pixels / on both."""
     for name, exemplar in clips("textures"):
         middle = (..., *(slice(n // 3, 2 * n // 3) for n in exemplar.shape[-2:]))
         mask = torch.zeros(exemplar.shape[-2:], dtype=torch.bool)
         mask[middle] = True
-        pair = dt.complete(exemplar, mask, generator=seeded())[middle], exemplar[middle]
-        yield {"clip": name, "sharpness": metrics.sharpness(*pair), "motion": metrics.motion(*pair)}
+        truth = exemplar[middle]
+        fills = [
+            dt.complete(exemplar, mask, match=match, generator=seeded())[middle]
+            for match in ("pixels", "both")
+        ]
+        yield {
+            "clip": name,
+            "sharpness": [metrics.sharpness(fill, truth) for fill in fills],
+            "motion": [metrics.motion(fill, truth) for fill in fills],
+            "RMS error": [f"{(fill - truth).square().mean().sqrt():.3f}" for fill in fills],
+        }
 
 
 BENCHMARKS = [speed, memory, criteria, quilts, video_textures, holes]

@@ -59,6 +59,14 @@ def data(name):
     return DATA / name
 
 
+def expecting(misses, *arguments):
+    """A case of a parametrised test, which must fail if `misses` gives a cause for it."""
+    cause = misses.get(arguments)
+    return pytest.param(
+        *arguments, marks=pytest.mark.xfail(reason=cause, strict=True) if cause else ()
+    )
+
+
 def real_clip(name, longest=128):
     """A shared clip, scaled down to keep the suite quick. The benchmarks use full size."""
     return _read_small(data(("textures/" if name in TEXTURES else "scenes/") + name), longest)
@@ -160,6 +168,21 @@ def ring(side):
 
 def correlation(a, b):
     return torch.corrcoef(torch.stack([a.flatten(), b.flatten()]))[0, 1]
+
+
+def overlap_mismatch(plan, video):
+    """The RMS difference, in pixels, of the two blocks in each of a quilt's overlaps."""
+    new, old = plan.sources[..., :1], plan.sources[..., 1:3]
+    pairs = torch.stack([new.expand_as(old), old])[:, plan.weights[..., 1:3] > 0]
+    return video.flatten(-2)[..., pairs[:, ::20]].diff(dim=-2).square().mean().sqrt()
+
+
+def calm_steps(video, clip):
+    """The RMS steps of the video and the clip, in the clip's calmest quarter of the frame."""
+    ours, theirs = (x.clamp(0, 1).diff(dim=0).square().mean((0, 1)) for x in (video, clip))
+    local = torch.nn.functional.avg_pool2d(theirs[None], 5, 1, 2, count_include_pad=False)[0]
+    calm = local <= local.quantile(0.25)
+    return ours[calm].mean().sqrt(), theirs[calm].mean().sqrt()
 
 
 def dip(video, exemplar):

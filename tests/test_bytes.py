@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 import torchdt as dt
 from tests.support import pond, seeded, water
+from torchdt.fitted import tensors_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 holders = pytest.mark.parametrize("method", ["patch", "videotexture"])
@@ -63,7 +64,10 @@ def test_a_patch_model_takes_on_the_layout_and_patches_of_its_state_dict():
 @pytest.mark.parametrize("method", ["quilt", "videotexture"])
 def test_what_auto_gives_loads_the_state_dict_of_what_it_gave(method):
     model = dt.fit(water(40))
-    model.load_state_dict(dt.fit(water(40, seed=1), method).state_dict())
+    other = dt.fit(water(40, seed=1), method)
+    with pytest.raises(RuntimeError, match="do not suit a PatchTexture"):
+        model.load_state_dict(other.state_dict())
+    model.load_state_dict(tensors_of(other))  # as version 0.1 gave it
     assert torch.equal(draw(model), draw(dt.fit(water(40, seed=1))))
 
 

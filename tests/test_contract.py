@@ -148,11 +148,12 @@ def test_each_item_of_a_batch_follows_its_own_clip(method):
 @looped_or_not
 def test_batch_gives_what_its_items_give_under_the_same_noise(method, loop):
     clips = torch.stack([water(), water(seed=1)]).double()
-    model = fit(method, clips)
+    options = {"order": 2} if method == "lds" else {}  # by default a batch settles on one order
+    model = fit(method, clips, **options)
     noise = torch.randn(model.noise_shape(6, n=3, loop=loop), dtype=torch.float64)
     together = model.sample(6, n=3, loop=loop, noise=noise)
     for index, clip in enumerate(clips):
-        alone = fit(method, clip).sample(6, n=3, loop=loop, noise=noise[:, index])
+        alone = fit(method, clip, **options).sample(6, n=3, loop=loop, noise=noise[:, index])
         assert_close(together[:, index], alone)
 
 

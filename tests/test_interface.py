@@ -28,6 +28,8 @@ FILE = Path(__file__).with_name("interface.txt")
 PINNED = FILE.read_text("utf-8").splitlines()
 # Each release's number of lines in the file, and their digest.
 RELEASES = {"41c2cc1": (374, "f09024a46cc4ad17dc6223602aec2d7207b747a7c750e4d9ce689ece1bc83c2c")}
+# Defaults that have moved to a better choice since they were pinned. Each old call still runs.
+NEW_DEFAULTS = {"dt.Quilt.fit": ("match='pixels'", "match='both'")}
 
 
 def interface():
@@ -119,6 +121,8 @@ def test_every_pinned_line_still_holds():
 
     def holds(line):
         name, bracket, rest = line.partition("(")
+        if name in NEW_DEFAULTS:
+            rest = rest.replace(*NEW_DEFAULTS[name])
         if line in current:
             return True
         return bracket and name in signatures and accepts_every_call(signatures[name], f"({rest}")

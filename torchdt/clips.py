@@ -32,7 +32,7 @@ class ClipTexture(Texture):
     @property
     def _stored(self) -> Tensor:
         """The clip as it is held. Bytes are not cast with the model, so in float64 they widen."""
-        clip = self._parameters.get("clip", self._buffers.get("clip"))
+        clip = self._tensors()["clip"]
         if clip is None:  # a parametrisation has replaced it
             return self.clip
         if clip.dtype == torch.uint8 and any(x.dtype == torch.float64 for x in self.buffers()):
@@ -48,7 +48,7 @@ class ClipTexture(Texture):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Convert between bytes and floats, where a plain copy would be off by a factor of 255."""
-        key, own = f"{prefix}clip", self._parameters.get("clip", self._buffers.get("clip"))
+        key, own = f"{prefix}clip", self._tensors()["clip"]
         if own is not None and isinstance(given := state.get(key), Tensor):
             if given.dtype == torch.uint8 and own.dtype != torch.uint8:
                 state[key] = given.to(torch.promote_types(own.dtype, torch.float32)) / 255

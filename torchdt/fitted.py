@@ -1,5 +1,7 @@
 """The base of every module whose state comes from a fit."""
 
+import json
+from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from typing import Any, ClassVar, Self
 
@@ -8,13 +10,21 @@ from torch import Tensor, nn
 
 from torchdt.checks import check_axes
 
+# The entry of a state_dict that holds a module's description, as the bytes of its JSON.
+SETTINGS = "settings"
+
+# A module's "class" by name, its "options", and the description of each of its "parts".
+Description = dict[str, Any]
+
 
 class Fitted(nn.Module):
     """A module that the arguments of its constructor describe in full.
 
     A subclass hands all its arguments to this constructor by name. Those listed in ``axes`` become
-    buffers, modules become submodules, and the rest are options, which must suit JSON. That is all
-    that saving, loading and :meth:`trainable` need to know.
+    buffers, or parameters if they come as such; modules become submodules; and the rest are
+    options, which must suit JSON. That is all that saving, loading and :meth:`trainable` need.
+
+    ``load_state_dict`` takes on the sizes, options and parts of the model that gave the state.
     """
 
     axes: ClassVar[dict[str, str]] = {}
@@ -32,8 +42,10 @@ class Fitted(nn.Module):
         present = {name: tensor for name, tensor in tensors.items() if tensor is not None}
         self.batch_shape = check_axes(present, self.axes)
         for name, tensor in tensors.items():
-            # One layout, so that a saved model repeats the arithmetic of the fitted one exactly.
-            self.register_buffer(name, None if tensor is None else tensor.contiguous())
+            if isinstance(tensor, nn.Parameter):
+                self.register_parameter(name, tensor)
+            else:  # in one layout, so that a saved model repeats the fitted one's arithmetic
+                self.register_buffer(name, None if tensor is None else tensor.contiguous())
         for name, value in fields.items():
             setattr(self, name, value)
         self._options = {k: v for k, v in fields.items() if not isinstance(v, nn.Module)}
@@ -48,11 +60,116 @@ class Fitted(nn.Module):
         return copy
 
     def extra_repr(self) -> str:
-        tensors = {**self._buffers, **self._parameters}
-        shapes = {k: tuple(t.shape) for k in self.axes if (t := tensors.get(k)) is not None}
+        shapes = {name: tuple(x.shape) for name, x in self._tensors().items() if x is not None}
         return ", ".join(f"{name}={value}" for name, value in (shapes | self._options).items())
 
     def __getstate__(self) -> dict[str, Any]:
         # A differentiable fit leaves buffers inside a graph, which cannot be copied or pickled.
         buffers = {k: t.detach() if isinstance(t, Tensor) else t for k, t in self._buffers.items()}
         return super().__getstate__() | {"_buffers": buffers}  # type: ignore[no-untyped-call]
+
+    def _tensors(self) -> dict[str, Tensor | None]:
+        """Return the tensors of ``axes`` as they are held."""
+        return {name: self._parameters.get(name, self._buffers.get(name)) for name in self.axes}
+
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if self._options:
+            try:
+                state[prefix + SETTINGS] = encode(describe(self))
+            except TypeError:  # a user's model, whose options do not suit JSON
+                return
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        own, settings = describe(self), state.pop(prefix + SETTINGS, None)
+        tensors = {k.removeprefix(prefix): x for k, x in state.items() if k.startswith(prefix)}
+        saved = None
+        try:
+            saved = own if settings is None else decode(settings)
+            classes = {cls.__name__: cls for cls in _subclasses(Fitted)}
+            classes[saved["class"]] = type(self)
+            self._take_form_of(build(saved, tensors, classes, self))
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            # A partial state is no model, and PyTorch lists its keys. Only options go unnoticed.
+            if settings is not None and saved != decode(encode(own)):
+                errors = rest[-1]
+                errors.append(f"{prefix}{SETTINGS} do not suit a {type(self).__name__}: {error!r}")
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def _take_form_of(self, other: "Fitted") -> None:
+        """Take on another's options and kinds of parts, and make room for its tensors."""
+        like = next(x for x in (*self.parameters(), *self.buffers()) if x.is_floating_point())
+        trains = any(parameter.requires_grad for parameter in self.parameters())
+        for (name, own), new in zip(
+            self._tensors().items(), other._tensors().values(), strict=True
+        ):
+            if new is None:
+                setattr(self, name, None)
+            elif own is None:
+                room = like.new_empty(new.shape)
+                learns = name in self._parameters or (trains and name in self.learnable)
+                setattr(self, name, nn.Parameter(room) if learns else room)
+            elif own.shape != new.shape and isinstance(own, nn.Parameter):
+                own.data, own.grad = own.new_empty(new.shape), None  # an optimiser may hold it
+            elif own.shape != new.shape:
+                setattr(self, name, own.new_empty(new.shape))
+        for name, part in other.named_children():
+            if isinstance(part, Fitted) and type(part) is not type(getattr(self, name)):
+                part = deepcopy(part).to(like)
+                setattr(self, name, part.trainable() if trains else part)
+        internals = vars(nn.Module())
+        vars(self).update({k: v for k, v in vars(other).items() if k not in internals})
+
+
+def describe(module: Fitted) -> Description:
+    """Return all of a module but its tensors, and any part that is not ``Fitted``."""
+    return {
+        "class": type(module).__name__,
+        "options": {name: getattr(module, name) for name in module._options},
+        "parts": {
+            k: describe(part) for k, part in module.named_children() if isinstance(part, Fitted)
+        },
+    }
+
+
+def build(
+    description: Description,
+    tensors: Mapping[str, Tensor],
+    classes: Mapping[str, type[Fitted]],
+    like: nn.Module | None = None,
+) -> Fitted:
+    """Construct a module from its description and its ``state_dict``.
+
+    Args:
+        description: What :func:`describe` gave.
+        tensors: The ``state_dict``, whose tensors are used as they are.
+        classes: The classes that the description may name.
+        like: A module that lends the parts which have no description, such as a user's network.
+    """
+    lent = dict(like.named_children()) if like else {}
+    parts = {name: part for name, part in lent.items() if not isinstance(part, Fitted)}
+    for name, part in description["parts"].items():
+        within = {k.partition(".")[2]: x for k, x in tensors.items() if k.startswith(f"{name}.")}
+        parts[name] = build(part, within, classes, lent.get(name))
+    own = {k: x for k, x in tensors.items() if k != SETTINGS and k.partition(".")[0] not in parts}
+    return classes[description["class"]](**own, **parts, **description["options"])
+
+
+def tensors_of(module: nn.Module) -> dict[str, Tensor]:
+    """Return the ``state_dict`` without the descriptions."""
+    return {k: x for k, x in module.state_dict().items() if k.rpartition(".")[2] != SETTINGS}
+
+
+def encode(description: Description) -> Tensor:
+    return torch.tensor(list(json.dumps(description).encode()), dtype=torch.uint8, device="cpu")
+
+
+def decode(settings: Tensor) -> Description:
+    """Undo :func:`encode`, also after a cast of the whole ``state_dict`` to floats."""
+    return json.loads(bytes(settings.round().byte().tolist()))
+
+
+def _subclasses(cls: type[Fitted]) -> Iterator[type[Fitted]]:
+    for subclass in cls.__subclasses__():
+        yield subclass
+        yield from _subclasses(subclass)

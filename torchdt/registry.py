@@ -42,9 +42,7 @@ _BLEND: Flags = {"blend": (int, "The frames that a jump takes; by default from t
 _TEMPERATURE: Flags = {"temperature": (float, "Above 0, blend each choice with its rivals.")}
 _DIMENSIONS: Flags = {"dimensions": (int, "The size of the state; by default from the clip.")}
 _NEIGHBOURS: Flags = {"neighbours": (int, "How many neighbours a frame has in the embedding (15).")}
-_CLOSED_LOOP: Flags = {
-    "closed_loop": (bool, "Steer the state along the clip; the default for lle.")
-}
+_CLOSED_LOOP: Flags = {"closed_loop": (bool, "Steer the state along the clip, nearly as a replay.")}
 
 REGISTRY = {
     "ar": Method("gaussian.ar", "ARTexture", MATCH_COLOURS, ranks={"texture": 2}),
@@ -57,7 +55,7 @@ REGISTRY = {
         {
             "block": (int, "The side of a copied block; by default from the clip."),
             "overlap": (int, "How far adjacent blocks overlap; by default a sixth of the block."),
-            "match": (str, "What blocks match on: pixels (default), lbp, both or codes."),
+            "match": (str, "What blocks match on: both (default), pixels, lbp or codes."),
             "tolerance": (float, "Choose among blocks within this share of the best (0.02)."),
             "seam": (str, "How blocks meet: feather (default) or cut."),
             "tileable": (bool, "Make opposite borders meet."),
@@ -77,10 +75,16 @@ REGISTRY = {
             **_DIMENSIONS,
             **_NEIGHBOURS,
             "components": (int, "How many subspaces the mixture has (3)."),
-            "compact": (bool, "Store no frames, and lose fine detail."),
+            "compact": (bool, "Store no frames (default); without it, keep all detail."),
             "neighbour_width": (float, "How many steps away motion is borrowed from (0.3)."),
-            "noise_width": (float, "The length of a perturbation, in steps (0.15)."),
-            "window_width": (float, "How many steps the state may leave the clip's path (0.1)."),
+            "noise_width": (
+                float,
+                "The length of a perturbation, in steps; by default from the clip.",
+            ),
+            "window_width": (
+                float,
+                "How many steps the state may leave the clip's path; by default from it.",
+            ),
             "smoothness": (float, "How much a neighbour's direction must agree (12)."),
             "bridges": (int, "The most paths back to earlier frames (4)."),
         },
@@ -93,8 +97,9 @@ REGISTRY = {
         {
             **_DIMENSIONS,
             **_NEIGHBOURS,
-            "decoding_neighbours": (int, "How many frames are blended into one (8)."),
+            "decoding_neighbours": (int, "How many frames are blended into one (3)."),
             "affine": (bool, "Decode with affine weights, not convex ones."),
+            **_BLEND,
             **_CLOSED_LOOP,
         },
         ranks={"texture": 5, "scene": 3},

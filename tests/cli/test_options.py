@@ -38,8 +38,8 @@ def test_between_has_a_flag_for_each_option():
     [
         ("ar", "--match-colours", {"match_colours": True}),
         ("quilt", "--block 12 --seam cut", {"block": 12, "seam": "cut"}),
-        ("mppca", "--compact --noise-width 0.5", {"compact": True, "noise_width": 0.5}),
-        ("lle", "--no-closed-loop", {"closed_loop": False}),
+        ("mppca", "--no-compact --noise-width 0.5", {"compact": False, "noise_width": 0.5}),
+        ("lle", "--closed-loop", {"closed_loop": True}),
         ("lds", "--basis hosvd --ranks 2,8,9", {"basis": "hosvd", "ranks": (2, 8, 9)}),
     ],
 )

@@ -15,6 +15,7 @@ from torch.testing import assert_close
 
 import torchdt as dt
 from tests.support import seeded
+from torchdt.fitted import SETTINGS, tensors_of
 from torchdt.io.models import CLASSES
 
 FOLDER = Path(__file__).with_name("saved")
@@ -40,7 +41,8 @@ def test_a_file_of_any_version_opens_whole(path):
     model = dt.load(path)
     with safe_open(path, "pt") as file:
         assert type(model).__name__ == file.metadata()["class"]
-    assert_close(dict(model.state_dict()), load_file(path), atol=0, rtol=0)
+    saved = {name: x for name, x in load_file(path).items() if name != SETTINGS}
+    assert_close(tensors_of(model), saved, atol=0, rtol=0)
     expected = load_file(path.with_name("expected.safetensors"))[path.stem]
     assert_close(behaviour(model), expected, atol=1e-4, rtol=0)
     for loop in (False, True):

@@ -25,6 +25,22 @@ def test_schwarzs_criterion_finds_a_known_order(weights):
     assert_close(found, torch.tensor(weights), atol=0.08, rtol=0)
 
 
+def test_schwarzs_criterion_judges_the_leading_dimensions_of_a_state_too_large_for_it():
+    values = list(torch.randn(2, 14))
+    for noise in torch.randn(148, 14):
+        values.append(1.2 * values[-1] - 0.9 * values[-2] + noise)
+    states = torch.cat([torch.stack(values), torch.randn(150, 50)], 1)
+    model = dt.LatentTexture.fit_sequence(states, embedding=Unchanged())
+    assert model.dynamics.order == 2
+    (rows,) = model.sample(4000, noise=torch.randn(4000, 2 * 64)).T[:1].unfold(1, 3, 1).flip(-1)
+    found = torch.linalg.lstsq(rows[:, 1:], rows[:, :1]).solution[:, 0]
+    assert_close(found, torch.tensor([1.2, -0.9]), atol=0.1, rtol=0)
+
+
+class Unchanged(torch.nn.Module):
+    encode = decode = staticmethod(lambda values: values)
+
+
 def test_a_pure_oscillation_keeps_its_frequency_and_its_size():
     angle = math.tau * torch.arange(75) / 20
     videos = dt.LDSTexture.fit_sequence(torch.stack([angle.cos(), angle.sin()], 1)).sample(
@@ -46,7 +62,9 @@ def test_feedback_is_the_first_step_of_the_least_squares_correction(horizon):
 @pytest.mark.parametrize(("bridges", "length"), [(0, 60), (4, 30)])
 def test_with_both_widths_zero_the_traversal_replays_the_input(bridges, length):
     clip = water(60).double()
-    model = dt.MPPCATexture.fit(clip, neighbour_width=0, noise_width=0, bridges=bridges)
+    model = dt.MPPCATexture.fit(
+        clip, neighbour_width=0, noise_width=0, bridges=bridges, compact=False
+    )
     assert_close(model.sample(length), clip[:length])
 
 
@@ -59,10 +77,15 @@ def test_a_path_that_closes_no_loop_keeps_moving_and_stays_near():
     assert torch.cdist(walks, path).amin(-1).median() < step
 
 
-def test_the_traversal_goes_straight_through_a_crossing():
+@pytest.mark.parametrize("loop", [False, True])
+def test_the_traversal_goes_straight_through_a_crossing(loop):
     angle = math.tau * torch.arange(130) / 40
     eight = torch.stack([angle.sin(), (2 * angle).sin() / 2], 1)
-    steps = dt.LatentTexture.fit_sequence(eight, dynamics=Traversal.fit).sample(600).diff(dim=0)
+    steps = (
+        dt.LatentTexture.fit_sequence(eight, dynamics=Traversal.fit)
+        .sample(600, loop=loop)
+        .diff(dim=0)
+    )
     assert torch.cosine_similarity(steps[1:], steps[:-1]).min() > 0.3
 
 

@@ -68,6 +68,7 @@ def test_nothing_to_fill_returns_the_input_on_its_device():
         ({"mask": torch.ones(28, 20).bool()}, ValueError, r"shape \(20, 28\) or"),
         ({"mask": torch.ones(20, 28)}, TypeError, "boolean"),
         ({"size": (10, 40)}, ValueError, "at least the video's 28x20"),
+        ({"match": "colour"}, ValueError, "match must be one of"),
         ({"block": 30}, ValueError, "at most 20"),
     ],
 )
@@ -95,3 +96,15 @@ def test_the_white_boat_gives_way_to_water():
     red, filled = clip[:, 0], dt.complete(clip, mask)[:, 0]
     sea = red[:10][mask.any(0).expand(10, -1, -1)].mean()
     assert abs(filled[mask].mean() - sea) < 0.3 * abs(red[mask].mean() - sea)
+
+
+@pytest.mark.parametrize("match", ["pixels", "lbp", "codes"])
+def test_lbp_top_finds_a_pattern_at_another_brightness_where_pixels_cannot(match):
+    pattern = 0.05 * torch.rand(6, 1, 6, 6)
+    clip = 0.1 + 0.05 * torch.rand(6, 1, 36, 72)
+    clip[..., :18, :18] = 0.1 + pattern.tile(3, 3)
+    clip[..., 12:, 36:] = 0.8 + pattern.tile(4, 6)
+    mask = torch.zeros(36, 72, dtype=torch.bool)
+    mask[3:15, 3:15] = True
+    error = (dt.complete(clip, mask, block=18, match=match) - clip)[..., mask].abs().mean()
+    assert (error < 0.002) == (match != "pixels")

@@ -6,11 +6,11 @@ import torch
 from torch.testing import assert_close
 
 import torchdt as dt
-from tests.support import TEXTURES, real_clip, seeded, water
+from tests.support import TEXTURES, overlap_mismatch, real_clip, seeded, water
 from torchdt import metrics
 from torchdt.ops.seams import cut
 from torchdt.ops.search import Search
-from torchdt.patches.matching import CRITERIA, choose, cues_of
+from torchdt.patches.matching import CRITERIA, choose, cues_of, on_one_scale
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 
@@ -133,5 +133,47 @@ def test_real_textures_keep_their_figures(name):
 
 def test_a_still_is_matched_on_its_own_pixels():
     (image,) = water(1)
-    pixels, cues = (torch.pdist(x.flatten(1).T) for x in (image, dt.Quilt.fit(image[None]).cues))
+    pixels, cues = (
+        torch.pdist(x.flatten(1).T) for x in (image, dt.Quilt.fit(image[None], match="pixels").cues)
+    )
     assert_close(cues / cues.mean(), pixels / pixels.mean(), atol=1e-4, rtol=1e-4)
+
+
+def test_narrow_and_wide_distances_end_on_one_scale_in_their_order():
+    scores = torch.randn(4000)
+    scaled = on_one_scale(torch.stack([1 + 0.02 * scores, 1 + 0.15 * scores]))
+    assert_close(scaled.std(1), torch.full((2,), 0.35), atol=0.04, rtol=0)
+    assert scaled[:, scores.argsort()].diff().min() >= 0
+
+
+def gains_over_chance(clip, block):
+    def mismatch(**options):
+        size = [4 * block] * 2
+        plan = dt.Quilt.fit(clip, block=block, **options).plan(size, n=6, generator=seeded())
+        return overlap_mismatch(plan, clip)
+
+    chance = mismatch(tolerance=1e9)
+    return {match: 1 - mismatch(match=match) / chance for match in CRITERIA}
+
+
+def test_every_criterion_really_chooses():
+    gains = gains_over_chance(water(16, (64, 80)), 24)
+    assert min(gains.values()) > gains["pixels"] / 2 > 0.1
+
+
+@pytest.mark.clips
+@pytest.mark.parametrize("name", ["seawave.avi", "flag.avi"])
+def test_lbp_top_gains_half_of_what_pixels_gain_on_real_clips(name):
+    gains = gains_over_chance(real_clip(name, 176)[:150], 48)
+    assert min(gains.values()) > gains["pixels"] / 2 > 0.1
+
+
+@pytest.mark.parametrize("match", CRITERIA)
+def test_lbp_top_cues_are_blind_to_the_gain_of_a_channel(match):
+    clip = (water(16, (40, 48)) * 255).round() / 256
+    # A gain for each channel changes no comparison of pixels, and in powers of two no rounding.
+    cues = (
+        dt.Quilt.fit(x, block=16, match=match).cues[-48:]
+        for x in (clip, clip * torch.tensor([4, 1, 0.25]).view(3, 1, 1))
+    )
+    assert torch.equal(*cues) == (match != "pixels")

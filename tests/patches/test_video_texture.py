@@ -9,6 +9,7 @@ import torchdt as dt
 from tests.support import SCENES, footage, real_clip, seeded, water
 from torchdt import metrics
 from torchdt.ops.timeline import play
+from torchdt.patches.video_texture import frame_distances
 from torchdt.texture import Request
 
 
@@ -80,3 +81,11 @@ def test_following_a_flags_folds_through_a_jump_does_not_make_it_twitch():
     clip = footage("flag_closeup.mp4")
     video = dt.VideoTexture.fit(clip).sample(250, loop=True, generator=seeded())
     assert metrics.jump(video, clip) <= 1.3
+
+
+def test_lbp_top_tells_apart_frames_that_are_equally_far_in_pixels():
+    """A frame is as far from a brighter copy as from one under noise, which changes its codes."""
+    (frame,), noise = water(1, (32, 32)), 0.05 * torch.randn(3, 32, 32).sign()
+    clip = torch.stack([frame, frame + 0.05, frame + noise]).repeat_interleave(3, 0)
+    distances = frame_distances(clip)
+    assert distances[1, 7] > 1.25 * distances[1, 4]

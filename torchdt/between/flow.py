@@ -1,5 +1,7 @@
 """Optical flow between the two images at each patch, by block matching, and patches along it."""
 
+from collections.abc import Sequence
+
 import torch
 from kornia.filters import box_blur
 from kornia.geometry import remap
@@ -20,46 +22,73 @@ MARGIN = 4
 # the error at every place more than two pixels away. Between frames that share no content, none is.
 MAX_ERROR = 0.25
 MAX_RATIO = 0.6
+# A patch slides if its flow leaves under this share of its change, and covers at least this many
+# pixels. A still background matches too, and says nothing of the water beside it.
+MAX_RESIDUAL = 0.25
+MIN_TRAVEL = 0.75
 
 
 @torch.no_grad()
 def estimate_flow(first: Tensor, last: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """Return each patch's travel ``(B, rows, columns, 2)``, down and right, and if it is trusted.
+    """Return each patch's travel ``(B, rows, columns, 2)``, down and right, and if it slides.
 
     Content that enters or leaves the frame matches in one direction only, so both are tried, and
-    gaps next to trusted patches are filled from them.
+    gaps next to trusted patches are filled from them, if that explains their change.
     """
     forward, forward_trusted = _match(first, last, grid)
     backward, backward_trusted = _match(last, first, grid)
     flow = forward.where(forward_trusted.unsqueeze(-1), -backward)
-    trusted = forward_trusted | backward_trusted
+    matched = forward_trusted | backward_trusted
     # One chance match in a field of failures is no motion.
-    support = avg_pool2d(trusted.float(), 5, 1, 2, count_include_pad=False)
-    trusted = trusted & (support > 0.4)
+    support = avg_pool2d(matched.float(), 5, 1, 2, count_include_pad=False)
+    trusted = matched & (support > 0.4)
     flow = spread(flow.movedim(-1, 1), trusted.unsqueeze(1)).movedim(1, -1)
-    return flow, dilate(trusted, 2)
+
+    (early, late), inside = _ends_of_lines(first, last, _dense(flow, grid), 0.5)
+    seen = inside[0] & inside[1]
+    residual, change = (
+        grid.windows(difference.square() * seen).sum((-3, -2, -1))
+        for difference in (early - late, first - last)
+    )
+    moving = dilate(trusted & (flow.norm(dim=-1) >= MIN_TRAVEL), 2)
+    return flow, moving & (residual <= MAX_RESIDUAL * change)
 
 
 def along_flow(first: Tensor, last: Tensor, flow: Tensor, frames: int, grid: Grid) -> Tensor:
     """Return the inner frames ``(B, T - 2, C, H, W)``, read from both ends of each flow line."""
-    height, width = grid.size
-    size = flow.new_tensor(grid.size)
-    places = torch.cartesian_prod(torch.arange(height).to(flow), torch.arange(width).to(flow))
-    places = places.view(height, width, 2)
-
-    def read(images: Tensor, at: Tensor, mode: str) -> Tensor:
-        return remap(images, at[..., 1], at[..., 0], mode, "border", align_corners=True)
-
-    cells = (places - (grid.patch - 1) / 2) / grid.step
-    dense = read(flow.movedim(-1, 1), cells[None], "bilinear").movedim(1, -1)
+    dense = _dense(flow, grid)
     result = []
     for share in (t / (frames - 1) for t in range(1, frames - 1)):
-        sources = places - share * dense, places + (1 - share) * dense
-        inside = [((at >= 0) & (at <= size - 1)).all(-1).unsqueeze(1) + 1e-3 for at in sources]
-        weight = share * inside[1] / (share * inside[1] + (1 - share) * inside[0])
-        early, late = (read(x, at, "bicubic") for x, at in zip((first, last), sources, strict=True))
-        result.append(early.lerp(late, weight.to(early)))
+        (early, late), inside = _ends_of_lines(first, last, dense, share)
+        before, after = (1 - share) * (inside[0] + 1e-3), share * (inside[1] + 1e-3)
+        result.append(early.lerp(late, (after / (before + after)).to(early)))
     return torch.stack(result, 1)
+
+
+def _places(size: Sequence[int], like: Tensor) -> Tensor:
+    """Return each pixel's ``(y, x)``, ``(H, W, 2)``."""
+    ys, xs = (torch.arange(n, dtype=like.dtype, device=like.device) for n in size)
+    return torch.cartesian_prod(ys, xs).view(*size, 2)
+
+
+def _read(images: Tensor, at: Tensor, mode: str) -> Tensor:
+    return remap(images, at[..., 1], at[..., 0], mode, "border", align_corners=True)
+
+
+def _dense(flow: Tensor, grid: Grid) -> Tensor:
+    """Interpolate the patches' travel to each pixel, ``(B, H, W, 2)``."""
+    cells = (_places(grid.size, flow) - (grid.patch - 1) / 2) / grid.step
+    return _read(flow.movedim(-1, 1), cells[None], "bilinear").movedim(1, -1)
+
+
+def _ends_of_lines(
+    first: Tensor, last: Tensor, dense: Tensor, share: float
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Read both ends of the flow line through each pixel at a share of the way; say which exist."""
+    places = _places(first.shape[-2:], dense)
+    sources = places - share * dense, places + (1 - share) * dense
+    inside = [((at >= 0) & (at <= places[-1, -1])).all(-1).unsqueeze(1) for at in sources]
+    return [_read(x, at, "bicubic") for x, at in zip((first, last), sources, strict=True)], inside
 
 
 def _match(source: Tensor, target: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:

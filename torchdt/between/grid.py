@@ -49,6 +49,12 @@ class Grid:
         ys, xs = row * self.step + within.unsqueeze(1), column * self.step + within
         return ((item * height + ys) * width + xs).flatten(1)
 
+    def covered(self, chosen: Tensor) -> Tensor:
+        """Return the pixels ``(B, 1, H, W)`` under some patches, ``(B, rows, columns)``."""
+        pixels = chosen.new_zeros(len(chosen), 1, *self.extent)
+        pixels.view(-1)[self.pixels(chosen.nonzero())] = True
+        return pixels[..., : self.size[0], : self.size[1]]
+
     def growth(self, seeds: Tensor) -> Iterator[Tensor]:
         """Yield groups of cells ``(P, 3)`` that do not overlap, ring by ring around the seeds."""
         apart = math.ceil(self.patch / self.step)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchdt.between.candidates import centres_of, samples_at, select_candidates
-from torchdt.between.flow import along_flow, estimate_flow
 from torchdt.between.grid import Grid
+from torchdt.between.regions import calmed, cross_fade, settled_patches
 from torchdt.between.tangents import curvature_costs
 from torchdt.checks import (
     check_amount,
@@ -28,8 +28,6 @@ from torchdt.tensors import as_float, chunk_length, divide, full_precision, safe
 CHUNKS_AT_ONCE = 16
 # Copies of the result that the overlapping patches and their stitching hold.
 WORKING_COPIES = 14
-# A patch that changes by less than this share of its own variance is at rest, and would only shake.
-AT_REST = 0.02
 # How fast the share of colour that fades rises from none to all, once samples cannot bridge it.
 COLOUR_FADE_SLOPE = 3
 
@@ -135,7 +133,7 @@ class Inbetweener(nn.Module):
 
 def _inner_frames(first: Tensor, last: Tensor, frames: int, options: Options) -> Tensor:
     grid = Grid((first.shape[-2], first.shape[-1]), options.patch, options.step)
-    seeds, seeded = _seeds(first, last, frames, grid, options.flow)
+    seeds, sliding, seeded = settled_patches(first, last, frames, grid, options.flow)
     cells, patches = [seeds.nonzero()], [seeded]
     # What finished patches show at each pixel, for their neighbours to match.
     canvas = first.new_zeros(len(first) * math.prod(grid.extent), frames - 2, first.shape[1])
@@ -161,43 +159,15 @@ def _inner_frames(first: Tensor, last: Tensor, frames: int, options: Options) ->
             record(part, patches[-1])
 
     table = first.new_empty(*seeds.shape, *seeded.shape[1:])
-    return grid.stitch(table.index_put_(torch.cat(cells).unbind(1), torch.cat(patches)))
-
-
-def _seeds(
-    first: Tensor, last: Tensor, frames: int, grid: Grid, flow: bool
-) -> tuple[Tensor, Tensor]:
-    """Return the patches that need no search, and their frames.
-
-    They are those at rest or that change least, which fade, and those that follow a trusted flow.
-    """
-    early, late = grid.windows(first), grid.windows(last)
-    change = (early - late).detach().square().sum((-3, -2, -1))
-    contrast = (early - early.mean((-2, -1), keepdim=True)).detach().square().sum((-3, -2, -1))
-    seeds = change <= change.amin((1, 2), keepdim=True).maximum(AT_REST * contrast)
-    if not flow:
-        return seeds, _cross_fade(torch.stack([early[seeds], late[seeds]], 1), frames - 2)
-    travel, trusted = estimate_flow(first, last, grid)
-    trusted = trusted & (change > 0)
-    seeds = seeds | trusted
-    patches = _cross_fade(torch.stack([early[seeds], late[seeds]], 1), frames - 2)
-    if trusted.any():
-        moved = grid.windows(along_flow(first, last, travel, frames, grid).flatten(1, 2))[seeds]
-        patches = moved.view_as(patches).where(trusted[seeds].view(-1, 1, 1, 1, 1), patches)
-    return seeds, patches
-
-
-def _cross_fade(ends: Tensor, count: int) -> Tensor:
-    """Return ``count`` inner frames of a cross-fade between ``(P, 2, C, H, W)``."""
-    shares = torch.linspace(0, 1, count + 2, dtype=ends.dtype, device=ends.device)[1:-1]
-    return ends[:, :1].lerp(ends[:, 1:], shares.view(-1, 1, 1, 1))
+    inner = grid.stitch(table.index_put_(torch.cat(cells).unbind(1), torch.cat(patches)))
+    return calmed(inner, torch.stack([first, last], 1), grid.covered(sliding), options.pace)
 
 
 def _synthesise_patches(regions: Tensor, target: Tensor, known: Tensor, options: Options) -> Tensor:
     """Return patches' inner frames, from their regions in the images, ``(P, 2, C, side, side)``."""
     offsets = _colour_offsets(regions)
     regions = regions - offsets
-    colour = _cross_fade(offsets, target.shape[1])
+    colour = cross_fade(offsets, target.shape[1])
     chosen = select_candidates(regions, target - colour, known, options.candidates, options.pull)
     ends = centres_of(regions, options.patch).unsqueeze(2).expand(-1, -1, options.candidates)
     index = torch.cat([ends[:, :1], chosen, ends[:, 1:]], 1)

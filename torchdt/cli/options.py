@@ -37,6 +37,7 @@ BETWEEN: Flags = {
 }
 FILL: Flags = {
     "block": (int, "The side of a copied block; by default from the clip."),
+    "match": (str, "What blocks match on: pixels (default), lbp, both or codes."),
     "tolerance": (float, "Choose among blocks within this share of the best (0.02)."),
 }
 

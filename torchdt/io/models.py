@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdt.checks import check_finite
 from torchdt.clips import ClipTexture
-from torchdt.fitted import Fitted
+from torchdt.fitted import Fitted, build, describe, tensors_of
 from torchdt.io.files import PathLike, Playback, atomic_write, check_input
 from torchdt.latent import HOSVD, LLE, MPPCA, PCA, ClosedLoop, LinearDynamics, Traversal
 from torchdt.latent.model import LatentTexture
@@ -21,7 +21,7 @@ from torchdt.methods import METHODS
 from torchdt.scaling import Rescaled
 from torchdt.texture import Texture
 
-# Version 2 differs from 1 only in that a model's clip may be bytes.
+# Version 2 adds to 1: a model's clip may be bytes, and some classes take more arguments.
 FORMAT_VERSION = 2
 # A large tensor is read so many numbers at a time, or the file's pages would add to the memory.
 PIECE = 2**26
@@ -57,7 +57,13 @@ def write_model(model: Texture, path: PathLike, playback: Playback, overwrite: b
     """Save a model together with the playback of its exemplar."""
     if not isinstance(model, Texture):
         raise TypeError(f"model must be a texture, got {type(model).__name__}; keep its state_dict")
-    description = _describe(model)
+    for module in model.modules():
+        if type(module) not in CLASSES.values():
+            raise TypeError(
+                f"only torchdt's own models and parts can be saved, not {type(module).__name__}; "
+                "keep the state_dict of any other module"
+            )
+    description = describe(model)
     metadata = {
         "format": "torchdt",
         "format_version": str(FORMAT_VERSION),
@@ -70,7 +76,7 @@ def write_model(model: Texture, path: PathLike, playback: Playback, overwrite: b
     # safetensors refuses tensors that share memory, so all but the large clip are copied.
     tensors = {
         name: tensor.to("cpu", copy=not name.endswith("clip")).contiguous()
-        for name, tensor in model.state_dict().items()
+        for name, tensor in tensors_of(model).items()
     }
     for name, tensor in tensors.items():
         check_finite(tensor, f"the model's {name}")
@@ -91,7 +97,7 @@ def read_model(path: PathLike) -> tuple[Texture, Playback]:
         for name, tensor in tensors.items():
             check_finite(tensor, name)
         nested = {key: json.loads(metadata[key]) for key in ("options", "parts")}
-        model = _build({"class": metadata["class"], **nested}, tensors)
+        model = build({"class": metadata["class"], **nested}, tensors, CLASSES)
         if not isinstance(model, Texture):
             raise ValueError(f"it holds a {metadata['class']}, which is only part of a model")
         _check_whole(model)
@@ -107,12 +113,10 @@ def read_model(path: PathLike) -> tuple[Texture, Playback]:
 
 def _check_whole(model: Texture) -> None:
     """Require tensors of the right types, and parts that fit each other."""
-    for name, tensor in model.state_dict().items():
+    for name, tensor in tensors_of(model).items():
         is_mask = name.endswith("usable")
         owner = model.get_submodule(name.rpartition(".")[0])
         if tensor.dtype == torch.uint8 and name.endswith("clip") and isinstance(owner, ClipTexture):
-            continue
-        if name.endswith("settings"):  # its model has checked it
             continue
         if not (tensor.dtype == torch.bool if is_mask else tensor.is_floating_point()):
             raise ValueError(f"{name} has the type {tensor.dtype}")
@@ -122,24 +126,6 @@ def _check_whole(model: Texture) -> None:
                 part.sample(1, generator=torch.Generator())
             except RuntimeError as error:
                 raise ValueError(f"the shapes of its parts do not agree: {error}") from error
-
-
-def _describe(module: Any) -> dict[str, Any]:
-    if not isinstance(module, Fitted) or type(module) not in CLASSES.values():
-        raise TypeError(
-            f"only torchdt's own models and parts can be saved, not {type(module).__name__}; "
-            "keep the state_dict of any other module"
-        )
-    parts = {name: _describe(part) for name, part in module.named_children()}
-    return {"class": type(module).__name__, "options": module._options, "parts": parts}
-
-
-def _build(description: dict[str, Any], tensors: dict[str, Tensor]) -> Fitted:
-    own, parts = dict(tensors), {}
-    for name, part in description["parts"].items():
-        keys = [key for key in own if key.startswith(f"{name}.")]
-        parts[name] = _build(part, {key.partition(".")[2]: own.pop(key) for key in keys})
-    return CLASSES[description["class"]](**own, **parts, **description["options"])
 
 
 def is_model(path: PathLike) -> bool:

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Generator, Tensor
 
-from torchdt.checks import choose_count
+from torchdt.checks import check_count, choose_count
+from torchdt.fitted import SETTINGS
 from torchdt.latent.parts import Dynamics, check_sequence, combine
 from torchdt.linalg.matrices import add_ridge
 from torchdt.linalg.neighbours import centred
@@ -23,6 +24,9 @@ from torchdt.tensors import as_float, divide, full_precision, has_values, safe_s
 from torchdt.texture import Request
 
 MAX_ORDER = 8
+# A state too large for any order to be judged is judged on as many of its leading dimensions as
+# allow this order.
+JUDGED_ORDER = 4
 
 
 def windows(states: Tensor, length: int) -> Tensor:
@@ -30,11 +34,22 @@ def windows(states: Tensor, length: int) -> Tensor:
     return states.unfold(-2, length, 1).flip(-1).mT.flatten(-2)
 
 
+def highest_order(frames: int, dimensions: int) -> int:
+    """Return the highest order that leaves two frames for each unknown, and so can be judged."""
+    return min(MAX_ORDER, (frames - 2 * dimensions) // (2 * dimensions + 1))
+
+
+def judged_dimensions(frames: int, dimensions: int) -> int:
+    """Return how many leading dimensions of the state Schwarz's criterion is applied to."""
+    if highest_order(frames, dimensions) > 1:
+        return dimensions
+    return max(1, (frames - JUDGED_ORDER) // (2 * JUDGED_ORDER + 2))
+
+
 def schwarz_order(states: Tensor) -> int:
     """Return the AR order of centred states with the least Bayesian information criterion."""
     frames, d = states.shape[-2:]
-    # Orders that would leave fewer than two frames for each unknown cannot be judged.
-    most = min(MAX_ORDER, (frames - 2 * d) // (2 * d + 1))
+    most = highest_order(frames, d)
     if most <= 1 or not has_values(states):
         return 1
     rows = windows(states.detach(), most + 1)
@@ -49,26 +64,30 @@ def schwarz_order(states: Tensor) -> int:
     return min(range(1, most + 1), key=criterion)
 
 
-def fit_recurrence(offsets: Tensor, order: int) -> tuple[Tensor, Tensor]:
+def fit_recurrence(offsets: Tensor, order: int, lagged: int | None = None) -> tuple[Tensor, Tensor]:
     """Return ``S`` and ``P`` of the whitened recurrence for runs of ``order`` centred states.
 
     The papers' least squares often gives poles beyond 1; a model from the covariance of consecutive
-    runs cannot have them, and keeps both the variance and the size of the steps.
+    runs cannot have them, and keeps both the variance and the size of the steps. Of all but a run's
+    latest state, only the first ``lagged`` dimensions count; by default all do.
     """
     scale = safe_sqrt(offsets.square().mean(-2, keepdim=True))
-    runs = windows(divide(offsets, scale), order)
+    white = divide(offsets, scale)
+    earlier = [white[..., order - 1 - lag : -lag, :lagged] for lag in range(1, order)]
+    runs = torch.cat([white[..., order - 1 :, :], *earlier], -1)
     pairs = torch.cat([runs[..., :-1, :], runs[..., 1:, :]], -1)
     colouring, transition = ar_from_covariance(pairs.mT @ pairs / pairs.shape[-2])
     return scale.mT * colouring[..., : offsets.shape[-1], :], transition
 
 
 class LinearDynamics(Dynamics):
-    """States ``x = mean + S z``, where ``z' = P z + N w`` is white. All arguments are parameters.
+    """States ``x = mean + S z``, where ``z' = P z + N w`` is white. All tensors are parameters.
 
     Args:
         mean: The mean state, ``([B,] d)``.
-        colouring: The matrix ``S``, ``([B,] d, order × d)``.
+        colouring: The matrix ``S``, ``([B,] d, d + (order - 1) × lagged)``.
         dynamics: The free matrix that gives ``P`` and ``N``.
+        lagged: How many leading dimensions are remembered beyond one frame; by default all.
     """
 
     axes: ClassVar = {"mean": "d", "colouring": "d Z", "dynamics": "Z Z"}
@@ -77,50 +96,65 @@ class LinearDynamics(Dynamics):
     mean: Tensor
     colouring: Tensor
     dynamics: Tensor
+    lagged: int | None = None
 
-    def __init__(self, mean: Tensor, colouring: Tensor, dynamics: Tensor) -> None:
-        super().__init__(mean=mean, colouring=colouring, dynamics=dynamics)
+    def __init__(
+        self, mean: Tensor, colouring: Tensor, dynamics: Tensor, lagged: int | None = None
+    ) -> None:
+        lagged = None if lagged is None else check_count(lagged, "lagged")
+        super().__init__(mean=mean, colouring=colouring, dynamics=dynamics, lagged=lagged)
 
     @classmethod
     @full_precision()
     def fit(cls, states: Tensor, frames: Tensor | None = None, *, order: int | None = None) -> Self:
         """Fit states ``([B,] T, d)``, by default at the order of Schwarz's criterion.
 
-        The ``frames`` behind them are of no use to this dynamics.
+        A clip is seldom long enough to judge the order of all its dimensions. Then the criterion
+        is applied to the leading ones, and only they are remembered beyond one frame. The
+        ``frames`` behind the states are of no use to this dynamics.
         """
         states = check_sequence(states, "states")
         mean, offsets = centred(states.double())
-        most = states.shape[-2] - 1
-        order = choose_count(
-            order, "order", schwarz_order(offsets), most, "one less than the frames"
-        )
-        colouring, transition = fit_recurrence(offsets, order)
-        return cls(mean.to(states), colouring.to(states), free_form(transition).to(states))
+        lagged = None
+        if order is None:
+            lagged = judged_dimensions(*offsets.shape[-2:])
+            order = schwarz_order(offsets[..., :lagged])
+        order = choose_count(order, "order", 1, states.shape[-2] - 1, "one less than the frames")
+        colouring, transition = fit_recurrence(offsets, order, lagged)
+        return cls(mean.to(states), colouring.to(states), free_form(transition).to(states), lagged)
 
     @property
     def order(self) -> int:
-        return self.colouring.shape[-1] // self.colouring.shape[-2]
+        d, size = self.colouring.shape[-2:]
+        return 1 + (size - d) // (self.lagged or d)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if prefix + SETTINGS not in state and f"{prefix}colouring" in state:
+            self.lagged = None  # as always in version 0.1
+        super()._load_from_state_dict(state, prefix, *rest)
 
     @property
     def _noise_size(self) -> int:
-        return self.dynamics.shape[-1]
+        return self.order * self.colouring.shape[-2]
 
     def _states(self, request: Request) -> Iterator[Tensor]:
         mean, colouring = as_float(self.mean), as_float(self.colouring)
         transition, innovation = (m.to(mean) for m in contraction(self.dynamics.double()))
+
+        size = transition.shape[-1]
 
         def step(state: Tensor, noise: Tensor) -> Tensor:
             return matvec(transition, state) + matvec(innovation, noise)
 
         def draw(generator: Generator | None) -> Iterator[Tensor]:
             while True:
-                yield normal((*request.lead, self._noise_size), mean, generator)
+                yield normal((*request.lead, size), mean, generator)
 
         period = request.frames if request.loop else None
         if request.noise is None:
             states = drawn_states(step, draw, period, request.generator, mean.device)
         else:
-            states = driven_states(step, request.noise.to(mean).unbind(-2), period)
+            states = driven_states(step, request.noise[..., :size].to(mean).unbind(-2), period)
         return (mean + matvec(colouring, state) for state in states)
 
 

@@ -1,6 +1,9 @@
 """Locally linear embedding (Roweis and Saul, 2000), decoded from neighbours (Guo et al., 2015)."""
 
 import math
+from collections import deque
+from collections.abc import Iterator
+from itertools import chain, cycle, islice
 from typing import ClassVar, Self
 
 import torch
@@ -20,14 +23,15 @@ from torchdt.linalg.neighbours import (
     gram_of,
     squared_distances,
 )
-from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
+from torchdt.tensors import MAX_BLOCK, as_float, divide, full_precision, grouped, safe_sqrt
+from torchdt.texture import Request
 
 # Within the ranges that Guo et al. use.
 DIMENSIONS = 20
 NEIGHBOURS = 15
 DECODING_NEIGHBOURS = 8
-# Restoring more contrast than this would only amplify ghosts.
-MAX_GAIN = 1.5
+# Restoring more contrast than this would only amplify ghosts. A mean over time loses more.
+MAX_GAIN, MAX_FADING_GAIN = 1.5, 1.8
 
 
 def default_dimensions(frames: int) -> int:
@@ -56,6 +60,19 @@ def smallest_eigenvectors(cost: Tensor, excluded: Tensor, count: int) -> Tensor:
     return vectors[..., :count]
 
 
+def moving_means(items: Iterator[Tensor], length: int, loop: bool) -> Iterator[Tensor]:
+    """Yield a mean of ``length`` items for each item: around a loop, or with the first held."""
+    first = list(islice(items, length - 1))
+    if loop:
+        padded = chain(first, items, islice(cycle(first), length - 1))
+    else:
+        padded = chain(first[:1] * (length - 1), first, items)
+    window = deque(islice(padded, length - 1), length)
+    for item in padded:
+        window.append(item)
+        yield torch.stack(list(window)).mean(0)
+
+
 class LLE(Fitted, Embedding):
     """Coordinates in which each frame is the same blend of its neighbours as it is in pixels.
 
@@ -68,6 +85,8 @@ class LLE(Fitted, Embedding):
         states: The frames' coordinates, ``([B,] T, d)``, of unit covariance.
         neighbours: How many frames a decoded frame is blended from.
         affine: Blend with the paper's affine weights (7).
+        blend: In a sample, over how many frames the weights are averaged, so that a change of
+            neighbours is a fade.
     """
 
     axes: ClassVar = {"mean": "D", "offsets": "T D", "gram": "T T", "states": "T d"}
@@ -79,6 +98,7 @@ class LLE(Fitted, Embedding):
     states: Tensor
     neighbours: int
     affine: bool
+    blend: int = 1
 
     def __init__(
         self,
@@ -88,8 +108,10 @@ class LLE(Fitted, Embedding):
         states: Tensor,
         neighbours: int,
         affine: bool,
+        blend: int = 1,
     ) -> None:
         options = {"neighbours": check_count(neighbours, "neighbours"), "affine": bool(affine)}
+        options["blend"] = choose_count(blend, "blend", 1, gram.shape[-1], "the clip's frames")
         super().__init__(mean=mean, offsets=offsets, gram=gram, states=states, **options)
 
     @classmethod
@@ -102,6 +124,7 @@ class LLE(Fitted, Embedding):
         neighbours: int | None = None,
         decoding_neighbours: int | None = None,
         affine: bool = False,
+        blend: int = 1,
     ) -> Self:
         """Embed ``([B,] T, D)``; ``LLETexture`` describes the options."""
         mean, offsets = centred(check_sequence(values))
@@ -117,9 +140,8 @@ class LLE(Fitted, Embedding):
         constant = torch.ones_like(gram) / frames
         states = smallest_eigenvectors(embedding_cost(gram, neighbours), constant, dimensions)
         gram = divide(gram, trace(gram)[..., None, None] / frames)
-        return cls(
-            mean, offsets, gram.to(mean), (states * math.sqrt(frames)).to(mean), blended, affine
-        )
+        states = states * math.sqrt(frames)
+        return cls(mean, offsets, gram.to(mean), states.to(mean), blended, affine, blend)
 
     def _fitted_states(self, values: Tensor) -> Tensor:
         return self.states
@@ -132,20 +154,35 @@ class LLE(Fitted, Embedding):
         return combine(fading_weights(distances, self.neighbours), self.states)
 
     def decode(self, states: Tensor) -> Tensor:
+        return self._frames(self._weights(states))
+
+    def _decoded_runs(self, states: Iterator[Tensor], request: Request) -> Iterator[Tensor]:
+        if self.blend == 1:
+            yield from super()._decoded_runs(states, request)
+            return
+        runs = (self._weights(torch.stack(run, -2)) for run in grouped(states, MAX_BLOCK))
+        weights = chain.from_iterable(run.unbind(-2) for run in runs)
+        for run in grouped(moving_means(weights, self.blend, request.loop), MAX_BLOCK):
+            yield self._frames(torch.stack(run, -2))
+
+    def _weights(self, states: Tensor) -> Tensor:
+        """Return the weights ``(..., N, T)`` that rebuild each state from the frames' states."""
         known = as_float(self.states)
-        if self.affine:
-            distances = distances_to(states, known)
-            index = distances.topk(self.neighbours, largest=False).indices
-            table = known.unsqueeze(-3).expand(*distances.shape, -1)
-            near = table.take_along_dim(index[..., None], -2)
-            away = near - states.unsqueeze(-2)
-            weights = torch.zeros_like(distances).scatter(-1, index, affine_weights(away @ away.mT))
-        else:
-            weights = self._with_contrast(convex_weights(states, known, self.neighbours))
+        if not self.affine:
+            return convex_weights(states, known, self.neighbours)
+        distances = distances_to(states, known)
+        index = distances.topk(self.neighbours, largest=False).indices
+        table = known.unsqueeze(-3).expand(*distances.shape, -1)
+        away = table.take_along_dim(index[..., None], -2) - states.unsqueeze(-2)
+        return torch.zeros_like(distances).scatter(-1, index, affine_weights(away @ away.mT))
+
+    def _frames(self, weights: Tensor) -> Tensor:
+        weights = weights if self.affine else self._with_contrast(weights)
         return combine(weights, self.offsets) + self.mean.unsqueeze(-2)
 
     def _with_contrast(self, weights: Tensor) -> Tensor:
         """Scale a blend of frames to the contrast that they have on average."""
         wanted = combine(weights, self.gram.diagonal(0, -2, -1).unsqueeze(-1))
         found = (combine(weights, self.gram) * weights).sum(-1, keepdim=True)
-        return weights * safe_sqrt(divide(wanted, found)).clamp(1, MAX_GAIN)
+        most = MAX_GAIN if self.blend == 1 else MAX_FADING_GAIN
+        return weights * safe_sqrt(divide(wanted, found)).clamp(1, most)

@@ -1,7 +1,7 @@
 """A latent model: an embedding, and a dynamics that moves through it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, ClassVar, Self
 
@@ -9,11 +9,14 @@ import torch
 from torch import Generator, Tensor, nn
 
 from torchdt.checks import check_count, check_video
+from torchdt.fitted import SETTINGS
+from torchdt.latent.closed_loop import ClosedLoop
 from torchdt.latent.linear import LinearDynamics
 from torchdt.latent.parts import Dynamics, Embedding, check_sequence
 from torchdt.latent.pca import PCA
 from torchdt.limits import check_compared, check_values
-from torchdt.tensors import MAX_BLOCK, as_float, full_precision, grouped
+from torchdt.ops.timeline import choose_blend
+from torchdt.tensors import as_float, full_precision
 from torchdt.texture import Request, Texture, keywords_of
 
 # Copies of the clip that a fit may hold.
@@ -34,6 +37,11 @@ class LatentTexture(Texture):
     _configured: ClassVar[tuple[Any, ...]] = ()
     """The fits that take those options which ``_parts`` does not name."""
 
+    _changed_defaults: ClassVar[dict[str, tuple[str, str, Any]]] = {}
+    """Options with another default in version 0.1: the part, its field, and that default."""
+    _former: Mapping[str, tuple[str, str, Any]] = {}
+    """Those of them that this model's fit was not given."""
+
     embedding: Embedding
     dynamics: Dynamics
     shape: list[int]
@@ -51,13 +59,13 @@ class LatentTexture(Texture):
         """
         check_video(video, least_frames=2)
         shape = video.shape[-3:]
-        return cls._compose(video, shape, *cls._parts(shape, **options))
+        return cls._compose(video, shape, options)
 
     @classmethod
     def fit_sequence(cls, values: Tensor, **options: Any) -> Self:
         """Fit ``([B,] T, D)``, with the options of :meth:`fit`. Samples have that form too."""
         values = check_sequence(values)
-        return cls._compose(values, values.shape[-1:], *cls._parts(values.shape[-1:], **options))
+        return cls._compose(values, values.shape[-1:], options)
 
     @classmethod
     def _option_names(cls) -> list[str]:
@@ -76,7 +84,8 @@ class LatentTexture(Texture):
 
     @classmethod
     @full_precision()
-    def _compose(cls, values: Tensor, shape: Sequence[int], embedding: Any, dynamics: Any) -> Self:
+    def _compose(cls, values: Tensor, shape: Sequence[int], options: dict[str, Any]) -> Self:
+        embedding, dynamics = cls._parts(shape, **options)
         check_compared(values.shape[-1 - len(shape)])
         check_values(WORKING_COPIES * values.numel(), "the fit", "fit fewer or smaller frames")
         values = as_float(values).flatten(-len(shape))
@@ -87,7 +96,27 @@ class LatentTexture(Texture):
             if not isinstance(embedding, Embedding):
                 embedding = Autoencoder(embedding, shape)
             states = embedding.encode(values)
-        return cls(embedding, dynamics(states, values), shape)
+        model = cls(embedding, dynamics(states, values), shape)
+        model._former = {k: v for k, v in cls._changed_defaults.items() if options.get(k) is None}
+        return model
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Give a state of version 0.1, which holds no options, the defaults that it had."""
+        if prefix + SETTINGS not in state and any(
+            k.startswith(f"{prefix}dynamics.") for k in state
+        ):
+            for part, option, value in self._former.values():
+                setattr(getattr(self, part), option, value)
+            if f"{prefix}dynamics.excitation" in state and not isinstance(
+                self.dynamics, ClosedLoop
+            ):
+                states, distances = (
+                    state[f"{prefix}dynamics.{k}"] for k in ("states", "distances")
+                )
+                loop = ClosedLoop.fit(states).to(next(iter(self.embedding.state_dict().values())))
+                loop.blend = choose_blend(distances)
+                self.dynamics = loop.trainable() if list(self.dynamics.parameters()) else loop
+        super()._load_from_state_dict(state, prefix, *rest)
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
@@ -113,9 +142,8 @@ class LatentTexture(Texture):
         return steps, self.dynamics._noise_size
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
-        # Decoding reads the whole basis, at much the same cost for one frame or many.
-        for states in grouped(self.dynamics._states(request), MAX_BLOCK):
-            yield self.embedding.decode(torch.stack(states, -2)).unflatten(-1, self.shape)
+        for run in self.embedding._decoded_runs(self.dynamics._states(request), request):
+            yield run.unflatten(-1, self.shape)
 
 
 class Autoencoder(Embedding):

@@ -10,15 +10,10 @@ from torch.nn.functional import pad
 
 from torchdt.checks import check_count, choose_count
 from torchdt.fitted import Fitted
-from torchdt.latent.lle import (
-    DECODING_NEIGHBOURS,
-    default_dimensions,
-    embedding_cost,
-    smallest_eigenvectors,
-)
+from torchdt.latent.lle import default_dimensions, embedding_cost, smallest_eigenvectors
 from torchdt.latent.mixture import Mixture, em_steps
 from torchdt.latent.parts import Embedding, check_sequence, combine
-from torchdt.latent.pca import max_dimensions, principal_coordinates
+from torchdt.latent.pca import dimensions_for_motion, max_dimensions, principal_coordinates
 from torchdt.linalg.eigen import leading_signs
 from torchdt.linalg.matrices import add_ridge
 from torchdt.linalg.neighbours import centred, convex_weights, gram_of
@@ -29,6 +24,11 @@ COMPONENTS = 3
 EM_ITERATIONS = 15
 # Share of the trace added in fitting a chart, which keeps it tame away from the frames.
 CHART_RIDGE = 1e-4
+# By default a component has at least this many frames.
+FRAMES_PER_COMPONENT = 16
+# How many frames' coefficients a state is decoded from, and how many frames' residuals. Residuals
+# change abruptly, and so need more.
+COEFFICIENT_NEIGHBOURS, RESIDUAL_NEIGHBOURS = 3, 8
 
 
 def stack_local(memberships: Tensor, local: Tensor) -> Tensor:
@@ -54,9 +54,9 @@ def align_subspaces(stacked: Tensor, cost: Tensor, dimensions: int) -> Tensor:
 class MPPCA(Fitted, Embedding):
     """A mixture of probabilistic PCA whose components share one coordinate system.
 
-    A state decodes through the components of the frames nearest to it. Detail outside the subspaces
-    comes from those frames' residuals, unless the model is compact. ``means``, ``bases`` and
-    ``residuals`` are parameters; :meth:`fit` names the rest.
+    A state decodes through the components of the frames nearest to it, and takes from those frames
+    what its coordinates leave open: their coefficients in the subspaces if the model is compact,
+    and else their whole residuals. ``means``, ``bases`` and ``residuals`` are parameters.
     """
 
     axes: ClassVar = {
@@ -70,7 +70,8 @@ class MPPCA(Fitted, Embedding):
         "charts": "K d+1 q",  # from a state, and a 1, to each component's coordinates
         "states": "T d",
         "memberships": "T K",
-        "residuals": "T D",
+        "coefficients": "T K q",  # what the charts miss of each frame's coordinates
+        "residuals": "T D",  # what they miss of its pixels
     }
     learnable = ("means", "bases", "residuals")
 
@@ -82,11 +83,13 @@ class MPPCA(Fitted, Embedding):
     charts: Tensor
     states: Tensor
     memberships: Tensor
+    coefficients: Tensor | None
     residuals: Tensor | None
     rank: int
 
-    def __init__(self, *, rank: int, residuals: Tensor | None = None, **tensors: Any) -> None:
-        super().__init__(rank=check_count(rank, "rank"), residuals=residuals, **tensors)
+    def __init__(self, *, rank: int, **tensors: Any) -> None:
+        optional = {"coefficients": None, "residuals": None}
+        super().__init__(rank=check_count(rank, "rank"), **optional | tensors)
 
     @classmethod
     @full_precision()
@@ -103,15 +106,20 @@ class MPPCA(Fitted, Embedding):
         mean, offsets = centred(check_sequence(values))
         frames = offsets.shape[-2]
         rank, reason = max_dimensions(offsets)
-        dimensions = choose_count(
-            dimensions, "dimensions", default_dimensions(frames), rank, reason
-        )
-        usual = min(COMPONENTS, frames // (2 * dimensions))
-        components = choose_count(components, "components", usual, frames, "one for each frame")
-
         # An exact rotation into as many dimensions as there are frames makes the rest cheap.
         gram = gram_of(offsets)
         points, frame_weights = (x[..., :rank] for x in principal_coordinates(gram, offsets.dtype))
+
+        least = choose_count(dimensions, "dimensions", default_dimensions(frames), rank, reason)
+        from_clip = compact and dimensions is None
+        usual = min(COMPONENTS, frames // (FRAMES_PER_COMPONENT if from_clip else 2 * least))
+        components = choose_count(components, "components", usual, frames, "one for each frame")
+        dimensions = least
+        if from_clip:
+            enough = max(least, math.ceil(dimensions_for_motion(points) / components))
+            # The means and the bases together must be fewer than the frames.
+            dimensions = max(1, min(enough, (frames - 1) // components - 1))
+
         iterations = EM_ITERATIONS if components > 1 else 1
         *_, mixture = islice(em_steps(points, components, dimensions), iterations)
         densities, local = mixture.project(points, rank)
@@ -127,8 +135,13 @@ class MPPCA(Fitted, Embedding):
         state |= {"alignment": alignment, "origin": origin, "charts": charts}
         state |= {"states": states, "memberships": memberships}
         model = cls(rank=rank, **{name: tensor.to(mean) for name, tensor in state.items()})
-        if not compact:
-            model.residuals = as_float(values) - model._through_charts(model._chart_inputs())
+        inputs = model._chart_inputs()
+        charted = model._local(inputs)
+        if compact:
+            exact = local.transpose(-3, -2) * memberships.unsqueeze(-1)
+            model.coefficients = (exact.to(mean) - charted).contiguous()
+        else:
+            model.residuals = as_float(values) - model._frames(charted, inputs[..., -1])
         return model
 
     def _fitted_states(self, values: Tensor) -> Tensor:
@@ -144,21 +157,29 @@ class MPPCA(Fitted, Embedding):
 
     def decode(self, states: Tensor) -> Tensor:
         known = as_float(self.states)
-        weights = convex_weights(states, known, DECODING_NEIGHBOURS)
+        neighbours = RESIDUAL_NEIGHBOURS if self.coefficients is None else COEFFICIENT_NEIGHBOURS
+        weights = convex_weights(states, known, neighbours)
         # Each frame in the blend moves, within its own component, by what the blend leaves over.
         remainder = pad(states - combine(weights, known), (0, 1)).unsqueeze(-2)
         inputs = combine(weights, self._chart_inputs().flatten(-2))
         inputs = inputs.unflatten(-1, (-1, remainder.shape[-1]))
-        frames = self._through_charts(inputs + inputs[..., -1:] * remainder)
+        local = self._local(inputs + inputs[..., -1:] * remainder)
+        if self.coefficients is not None:
+            local = local + combine(weights, self.coefficients.flatten(-2)).view(local.shape)
+        frames = self._frames(local, inputs[..., -1])
         return frames if self.residuals is None else frames + combine(weights, self.residuals)
 
     def _chart_inputs(self) -> Tensor:
         """Return each frame's state and a 1, times its memberships: ``(..., T, K, d + 1)``."""
         return pad(self.states, (0, 1), value=1).unsqueeze(-2) * self.memberships.unsqueeze(-1)
 
-    def _through_charts(self, inputs: Tensor) -> Tensor:
-        local = (inputs.transpose(-3, -2) @ as_float(self.charts)).transpose(-3, -2).flatten(-2)
-        return combine(local, self.bases.flatten(-3, -2)) + combine(inputs[..., -1], self.means)
+    def _local(self, inputs: Tensor) -> Tensor:
+        """Return the coordinates ``(..., T, K, q)`` that the charts give those inputs."""
+        return (inputs.transpose(-3, -2) @ as_float(self.charts)).transpose(-3, -2)
+
+    def _frames(self, local: Tensor, memberships: Tensor) -> Tensor:
+        bases = self.bases.flatten(-3, -2)
+        return combine(local.flatten(-2), bases) + combine(memberships, self.means)
 
 
 def _fit_charts(states: Tensor, memberships: Tensor, local: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torchdt.checks import check_finite, check_tensor
 from torchdt.fitted import Fitted
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
 from torchdt.ops.timeline import distances_in_steps, ping_pong_order, play
-from torchdt.tensors import as_float
+from torchdt.tensors import MAX_BLOCK, as_float, grouped
 from torchdt.texture import Request
 
 # Frames are compared on about this many of their values.
@@ -33,6 +33,11 @@ class Embedding(nn.Module, ABC):
     def _fitted_states(self, values: Tensor) -> Tensor:
         """Return the states of the very frames that the embedding was fitted to."""
         return self.encode(values)
+
+    def _decoded_runs(self, states: Iterator[Tensor], request: Request) -> Iterator[Tensor]:
+        """Yield runs of flat frames for a sample's states."""
+        # Decoding reads the whole basis, at much the same cost for one frame or many.
+        return (self.decode(torch.stack(run, -2)) for run in grouped(states, MAX_BLOCK))
 
 
 class Dynamics(Fitted, ABC):

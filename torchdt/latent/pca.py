@@ -46,6 +46,14 @@ def count_for_share(energies: Tensor, share: float) -> int:
     return int((energies.cumsum(-1) < share * energies.sum(-1, keepdim=True)).sum(-1).max()) + 1
 
 
+def dimensions_for_motion(coordinates: Tensor) -> int:
+    """Return how many principal coordinates ``(..., T, T)`` keep the variance and the motion."""
+    return max(
+        count_for_share(coordinates.square().sum(-2), KEPT_VARIANCE),
+        count_for_share(coordinates.diff(dim=-2).square().sum(-2), KEPT_MOTION),
+    )
+
+
 class PCA(Fitted, Embedding):
     """The principal components of the frames. Both arguments are parameters.
 
@@ -69,10 +77,7 @@ class PCA(Fitted, Embedding):
         """Fit ``([B,] T, D)``; by default keep 95% of the variance and 90% of the motion."""
         mean, offsets = centred(check_sequence(values))
         coordinates, frame_weights = principal_coordinates(gram_of(offsets), offsets.dtype)
-        enough = max(
-            count_for_share(coordinates.square().sum(-2), KEPT_VARIANCE),
-            count_for_share(coordinates.diff(dim=-2).square().sum(-2), KEPT_MOTION),
-        )
+        enough = dimensions_for_motion(coordinates)
         dimensions = choose_count(dimensions, "dimensions", enough, *max_dimensions(values))
         return cls(mean, combine(frame_weights[..., :dimensions].mT, offsets))
 

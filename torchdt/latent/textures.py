@@ -1,31 +1,48 @@
 """The latent models of the papers, each a choice of embedding and dynamics."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
+
+from torch import Tensor
 
 from torchdt.checks import check_choice
 from torchdt.latent.closed_loop import ClosedLoop
 from torchdt.latent.linear import LinearDynamics
-from torchdt.latent.lle import LLE
+from torchdt.latent.lle import DECODING_NEIGHBOURS, LLE
 from torchdt.latent.model import LatentTexture
 from torchdt.latent.mppca import MPPCA
+from torchdt.latent.parts import COMPARED_VALUES
 from torchdt.latent.pca import HOSVD, PCA
 from torchdt.latent.traversal import Traversal
+from torchdt.tensors import divide, has_values
 from torchdt.texture import keywords_of
+
+# A free state is mostly far from all frames. Blending fewer of them keeps it sharp and moving.
+FREE_ORDER, FREE_NEIGHBOURS = 2, 3
+# It may turn to unrelated neighbours at once. That fades by about so many steps a frame.
+FADE_RATE = 1.4
+# A traversal's widths are these shares of the distance between unrelated frames. That counts as at
+# most so many steps, or the walk would stray over a step from the clip's path.
+NOISE_SHARE, WINDOW_SHARE, MOST_STEPS = 0.09, 0.048, 3.3
+# Over so many steps, as in motion capture, noise would show as jitter, and it counts as one.
+SMOOTH_STEPS = 8
 
 
 class LDSTexture(LatentTexture):
     """A linear dynamical system (Doretto et al., 2003): principal components under an AR model.
 
     Its frames are new, but superpose the clip's, so moving shapes show as ghosts. ``noise=`` has
-    shape ``([n,] [B,] frames, order × dimensions)``, with twice the frames for a loop.
-    The parameters are the mean, the basis and the AR model.
+    shape ``([n,] [B,] frames, order × dimensions)``, with twice the frames for a loop; where only
+    some dimensions have that order, its last columns are spare. The parameters are the mean, the
+    basis and the AR model.
 
     Options of ``fit``:
         dimensions: The size of the state; by default enough for 95% of the variance and 90% of
             the motion.
-        order: The order of the AR model; by default the best by Schwarz's criterion.
+        order: The order of the AR model; by default the best by Schwarz's criterion, for as many
+            leading dimensions as the clip is long enough to judge.
         basis: The kind of basis: ``"pca"``, or the compact ``"hosvd"`` of Costantini et al. (2008).
         ranks: The ranks of the ``"hosvd"`` basis along ``(C, H, W)``.
         closed_loop: Steer the state along the clip (Yuan et al., 2004), with order 1.
@@ -54,47 +71,94 @@ class LDSTexture(LatentTexture):
 class LLETexture(LatentTexture):
     """Locally linear embedding under an AR model, decoded from neighbours (Guo et al., 2015).
 
-    The parameters are the frames and the AR model's noise, or all of it in an open loop.
+    The parameters are the frames and the AR model, or only its noise in a closed loop.
 
     Options of ``fit``:
         dimensions: The size of the state; by default up to 20.
         neighbours: How many neighbours rebuild each frame in the embedding; by default 15.
-        decoding_neighbours: How many frames a state is decoded from; by default 8.
+        decoding_neighbours: How many frames a state is decoded from; by default 3, and 8 in a
+            closed loop.
         affine: Decode with the paper's affine weights, which ring, and not with convex ones.
-        closed_loop: Steer the state along the clip; on by default. Without it, as in the paper,
-            most states are far from any frame, and decode to ghosts.
+        blend: How many frames a change of neighbours takes; by default from the clip. The paper
+            has 1, which flickers on a clip that changes slowly.
+        closed_loop: Steer the state along the clip: sharper and calmer, but nearly a replay.
     """
 
     _configured = (LLE.fit,)
+    _changed_defaults: ClassVar = {
+        "decoding_neighbours": ("embedding", "neighbours", DECODING_NEIGHBOURS),
+        "blend": ("embedding", "blend", 1),
+    }
 
     @staticmethod
     def _parts(
-        shape: Sequence[int], *, closed_loop: bool = True, **options: Any
+        shape: Sequence[int], *, closed_loop: bool = False, **options: Any
     ) -> tuple[Any, Any]:
-        dynamics = ClosedLoop.fit if closed_loop else partial(LinearDynamics.fit, order=1)
-        return partial(LLE.fit, **options), dynamics
+        if closed_loop:
+            return partial(LLE.fit, **options), ClosedLoop.fit
+
+        def embedding(values: Tensor) -> LLE:
+            frames = values.shape[-2]
+            defaults: dict[str, Any] = {
+                "decoding_neighbours": min(FREE_NEIGHBOURS, frames - 1),
+                "blend": max(1, min(int(_steps_apart(values) / FADE_RATE), frames // 5)),
+            }
+            given = {name: value for name, value in options.items() if value is not None}
+            return LLE.fit(values, **defaults | given)
+
+        def dynamics(states: Tensor, frames: Tensor) -> LinearDynamics:
+            return LinearDynamics.fit(states, order=min(FREE_ORDER, states.shape[-2] - 1))
+
+        return embedding, dynamics
 
 
 class MPPCATexture(LatentTexture):
     """Aligned local subspaces, traversed along the clip's own path (Liu et al., 2006).
 
-    It suits scenes and motion capture. The parameters are the subspaces and the frames' residuals;
-    the path stays as fitted.
+    It suits scenes and motion capture. The parameters are the subspaces, and any residuals; the
+    path stays as fitted.
 
     Options of ``fit``:
         components: How many subspaces the mixture has; by default 3, or fewer for a short clip.
-        dimensions: The size of each subspace and of their common coordinates; by default up to 20.
+        dimensions: The size of each subspace and of their common coordinates; by default enough
+            for 95% of the variance and 90% of the motion, or up to 20 if not compact.
         neighbours: How many neighbours rebuild each frame in the alignment; by default 15.
-        compact: Store no frames, as in the paper. Detail outside the subspaces is then lost.
+        compact: Store no frames, as in the paper; on by default. Without it the model also keeps
+            each frame's detail outside the subspaces, and is larger than the clip.
         neighbour_width, noise_width, window_width, smoothness, bridges: These go to
-            ``Traversal.fit``, which describes them.
+            ``Traversal.fit``, which describes them. The second and third are by default from the
+            clip.
     """
 
     _configured = (MPPCA.fit, Traversal.fit)
+    _changed_defaults: ClassVar = {
+        "noise_width": ("dynamics", "noise_width", 0.15),
+        "window_width": ("dynamics", "window_width", 0.1),
+    }
 
     @staticmethod
     def _parts(shape: Sequence[int], **options: Any) -> tuple[Any, Any]:
         walking = {
             name: options.pop(name) for name in keywords_of(Traversal.fit) if name in options
         }
-        return partial(MPPCA.fit, **options), partial(Traversal.fit, **walking)
+
+        def dynamics(states: Tensor, frames: Tensor) -> Traversal:
+            steps = _steps_apart(frames)
+            steps = 1 if steps > SMOOTH_STEPS else min(max(1, steps), MOST_STEPS)
+            widths: dict[str, Any] = {
+                "noise_width": round(NOISE_SHARE * steps, 2),
+                "window_width": round(WINDOW_SHARE * steps, 2),
+            }
+            return Traversal.fit(states, frames, **widths | walking)
+
+        options.setdefault("compact", True)
+        return partial(MPPCA.fit, **options), dynamics
+
+
+def _steps_apart(frames: Tensor) -> float:
+    """Return the distance between unrelated frames of ``([B,] T, D)``, in RMS steps."""
+    if not has_values(frames):
+        return 1
+    some = frames.detach()[..., :: math.ceil(frames.shape[-1] / COMPARED_VALUES)]
+    unrelated, step = 2 * some.var(-2).mean(-1), some.diff(dim=-2).square().mean((-2, -1))
+    return float(divide(unrelated, step).sqrt().mean())

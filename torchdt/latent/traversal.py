@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
 from typing import Any, ClassVar, Self
 
 import torch
@@ -9,7 +11,8 @@ from torch import Tensor
 from torch.nn.functional import cosine_similarity
 
 from torchdt.checks import check_count, check_positive
-from torchdt.latent.parts import Dynamics, check_sequence, gather_rows, play_states, prepare_states
+from torchdt.latent.parts import Dynamics, check_sequence, gather_rows, prepare_states
+from torchdt.limits import check_values
 from torchdt.linalg.neighbours import distances_to
 from torchdt.ops.timeline import MAX_SCORE_RATIO, check_blend, choose_blend, jump_costs, jump_scores
 from torchdt.randomness import draw_index, normal
@@ -22,6 +25,10 @@ NEIGHBOURS = 5
 PERTURBATIONS = 16
 # Added to the distance, in steps, of a place that is never to be moved from.
 CLOSED_PENALTY = 1e4
+# A loop is the best stretch of so many walks.
+LOOP_WALKS = 4
+# It may be played faster or slower by this share, if its ends then meet closer by so many steps.
+MAX_WARP, WARP_PRICE = 0.2, 2.5
 
 
 def choose_bridges(distances: Tensor, blend: int, count: int) -> tuple[Tensor, Tensor]:
@@ -71,10 +78,37 @@ def with_bridges(
     return moves, usable & (moves[..., 2, :] != moves[..., 1, :]).any(-1)
 
 
+def best_return(
+    walks: Tensor, unit: Tensor, starts: int, period: int, slack: int, blend: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the walk, the start and the length of the stretch that ends most like it begins.
+
+    Args:
+        walks: Several walks, ``(..., W, L, d)``.
+        unit: A typical step, ``([B,] 1)``.
+        starts: How many of the first states the stretch may begin at.
+        period: The length that the stretch should have.
+        slack: How much longer or shorter it may be, at a price.
+        blend: Over how many states the two ends are compared.
+    """
+    warps = torch.arange(-slack, slack + 1, device=walks.device)
+    heads = starts + blend - 1
+    tails = walks.narrow(-2, period - slack, heads + 2 * slack)
+    squared = torch.cdist(walks[..., :heads, :], tails).square()
+    places = torch.arange(heads, device=walks.device).unsqueeze(1) + warps + slack
+    squared = squared.gather(-1, places.expand(*squared.shape[:-1], -1))
+    gaps = squared.unfold(-2, blend, 1).mean(-1).sqrt()
+    prices = WARP_PRICE * ((warps != 0) + warps.abs() / period)
+    best = (divide(gaps, unit[..., None, None]) + prices).flatten(-3).argmin(-1, True)
+    row = best // len(warps)
+    return row // starts, row % starts, period - slack + best % len(warps)
+
+
 class Traversal(Dynamics):
     """A walk that borrows each step from a nearby frame that was moving the same way.
 
-    A loop has to close on time, so it follows planned jumps, with a periodic wander about them.
+    A loop is a stretch of such a walk that comes back near its start, closed by a fade.
+    Where none does so on time, as in a gait, one is played a little faster or slower.
     There are no parameters. The arguments are the clip's states and frame distances, its
     ``moves`` and whether they are ``usable``, and the options of :meth:`fit`.
     """
@@ -185,14 +219,21 @@ class Traversal(Dynamics):
 
     def _loop(self, request: Request, unit: Tensor) -> Iterator[Tensor]:
         assert request.frames is not None
-        states = as_float(self.states)
-        d = states.shape[-1]
-        # A few slow waves, whose periods divide the loop's, wander as far as the walk does.
-        turns = torch.tensor(
-            [round(request.frames / period) for period in (17, 29, 47)], device=states.device
-        )
-        waves = normal((*request.lead, 6, d), states, request.generator)
-        waves = waves * (1.5 * self.noise_width * unit / math.sqrt(3 * d)).unsqueeze(-1)
-        for time, (path, _) in enumerate(play_states(states, self.distances, self.blend, request)):
-            angles = turns.to(states) * (2 * math.pi * time / request.frames)
-            yield path + torch.cat([angles.cos(), angles.sin()]) @ waves
+        period, (starts, d) = request.frames, self.states.shape[-2:]
+        blend, lead = min(self.blend, period), (LOOP_WALKS, *request.lead)
+        slack = min(starts // 2, int(MAX_WARP * period))
+        length = starts + period + slack + 2 * blend
+        check_values(length * d * math.prod(lead), "the loop", "ask for a shorter one")
+        walks = torch.stack(list(islice(self._walk(replace(request, lead=lead), unit), length)), -2)
+
+        walks = walks.movedim(0, -3)
+        walk, start, span = best_return(walks.detach(), unit.detach(), starts, period, slack, blend)
+        steps = torch.arange(period + blend, device=walks.device)
+        index = (walk * length + start + steps * span // period).unsqueeze(-1)
+        before, after = (walks.flatten(-3, -2).take_along_dim(index + k, -2) for k in (0, 1))
+        run = before.lerp(after, ((steps * span % period).to(walks) / period).unsqueeze(-1))
+        shares = ((steps[:blend] + 1).to(run) / (blend + 1)).unsqueeze(-1)
+        fade = run[..., period:, :].lerp(run[..., :blend, :], shares)
+        # The fade goes in the middle, since players often hesitate where a file starts over.
+        loop = torch.cat([fade, run[..., blend:period, :]], -2).roll((period - blend) // 2, -2)
+        yield from loop.unbind(-2)

@@ -1,40 +1,31 @@
 """Filling holes and extending borders from the rest of a video (Lizarraga-Morales et al., 2014)."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
-from torchdt.checks import check_count, check_finite, check_positive, check_size, check_video
+from torchdt.checks import (
+    check_choice,
+    check_count,
+    check_finite,
+    check_positive,
+    check_size,
+    check_video,
+)
 from torchdt.limits import check_values
 from torchdt.ops.morphology import dilate
-from torchdt.ops.search import Search
 from torchdt.ops.smooth_fill import spread, spread_in_time
-from torchdt.patches.matching import block_size, choose
+from torchdt.patches.matching import CRITERIA, block_size
+from torchdt.patches.sources import Sources, Window
 from torchdt.tensors import as_float, divide, full_precision
 
-# A block is compared on at most this many frames, and at this many shifts in time.
-COMPARED_FRAMES = 8
-TIME_SHIFTS = 12
-# Sources are sought within this many blocks of the nearest known pixel.
-SEARCH_RADIUS = 4
 # Frames before and after a moving hole that its source must match too.
 TIME_MARGIN = 2
 # A block is bent toward its surroundings over this many margins; less would show as an edge.
 CORRECTION_REACH = 4
-
-
-class Window(NamedTuple):
-    """A box in a video."""
-
-    frames: slice
-    rows: slice
-    columns: slice
-
-    def of(self, video: Tensor) -> Tensor:
-        return video[self.frames, :, self.rows, self.columns]
 
 
 @full_precision()
@@ -45,6 +36,7 @@ def complete(
     size: tuple[int, int] | None = None,
     grow: int = 0,
     block: int | None = None,
+    match: str = "pixels",
     tolerance: float = 0.02,
     generator: Generator | None = None,
 ) -> Tensor:
@@ -60,6 +52,8 @@ def complete(
         size: A larger ``(H, W)`` to extend the frames to, equally on all sides.
         grow: Widen the mask by this many pixels, to cover an object's blurred edge and shadow.
         block: The side of a block in pixels; by default from the size of the video's features.
+        match: What a block and the rim of a hole are compared on, as in ``Quilt.fit``. Where the
+            rim is too thin to hold an LBP-TOP code, it is pixels.
         tolerance: Blocks within this share of the best distance are chosen among at random.
         generator: The source of randomness.
     """
@@ -67,6 +61,7 @@ def complete(
     hole = _check_mask(mask, check_count(grow, "grow", least=0), video)
     video = as_float(video).masked_fill(hole, 0)
     check_finite(video, "video, outside the mask,")
+    check_choice(match, "match", CRITERIA)
     check_positive(tolerance, "tolerance", or_zero=True)
     if hole.all():
         raise ValueError("mask covers the whole video, so there is nothing to fill it from")
@@ -80,23 +75,21 @@ def complete(
         check_values(count, "the extended video", "ask for fewer or smaller frames")
         video, hole = pad(video, borders), pad(hole, borders, value=True)
     clips = [
-        _fill(clip, hole, block, tolerance, generator) for clip in video.view(-1, *video.shape[-4:])
+        _fill(clip, Sources(clip, hole, match, tolerance), block, generator)
+        for clip in video.view(-1, *video.shape[-4:])
     ]
     return torch.stack(clips).view(video.shape)
 
 
-def _fill(
-    video: Tensor, hole: Tensor, block: int, tolerance: float, generator: Generator | None
-) -> Tensor:
+def _fill(video: Tensor, sources: Sources, block: int, generator: Generator | None) -> Tensor:
     """Fill one clip from the rim inward, with ever smaller blocks where no large one fits."""
+    hole = sources.hole
     output, empty = video.clone(), hole.clone()
     while empty.any():
         margin = max(1, round(block / 6))
         for tile in _tiles(empty, max(1, block - 2 * margin)):
             window = _bounding_box(tile, empty, margin)
-            source = _find_source(
-                video.detach(), hole, output.detach(), empty, window, block, tolerance, generator
-            )
+            source = sources.find(output.detach(), empty, window, block, generator)
             todo = torch.zeros_like(window.of(empty))
             inner = _relative(tile, window)
             inner.of(todo).copy_(inner.of(window.of(empty)))
@@ -155,55 +148,6 @@ def _relative(tile: Window, window: Window) -> Window:
         return slice(max(0, inner.start - outer.start), inner.stop - outer.start)
 
     return Window(slice(None), within(tile.rows, window.rows), within(tile.columns, window.columns))
-
-
-def _find_source(
-    video: Tensor,
-    hole: Tensor,
-    output: Tensor,
-    empty: Tensor,
-    window: Window,
-    block: int,
-    tolerance: float,
-    generator: Generator | None,
-) -> Window:
-    """Return the box of the video that is least masked, and then most like the window's pixels."""
-    region = _neighbourhood(hole, window, block)
-    video, hole = region.of(video), region.of(hole)
-    length, _, *shape = window.of(empty).shape
-    times = _evenly_spaced(length, COMPARED_FRAMES, video.device)
-    starts = _evenly_spaced(len(video) - length + 1, TIME_SHIFTS, video.device)
-    target = window.of(output)[times]
-    weight = (~window.of(empty)[times, 0]).to(video.dtype)
-    footprint = window.of(empty).any(0).to(video.dtype)
-
-    distances, masked = [], []
-    for start in starts.tolist():
-        distances.append(Search(video[start + times])(target, weight).sum(0))
-        missing = hole[start : start + length].sum(0).to(video.dtype)
-        masked.append(Search(missing).products(footprint).round())
-    distance, overlap = torch.stack(distances).sqrt(), torch.stack(masked)
-    distance = distance.where(overlap <= overlap.min() * 1.01 + 0.5, torch.inf)
-    choice = choose(distance.flatten(), tolerance, generator)
-    shift, y, x = torch.unravel_index(choice, distance.shape)
-    corner = int(starts[shift]), region.rows.start + int(y), region.columns.start + int(x)
-    return Window(*(slice(c, c + n) for c, n in zip(corner, (length, *shape), strict=True)))
-
-
-def _neighbourhood(hole: Tensor, window: Window, block: int) -> Window:
-    """Return the region to search: around the known pixel nearest to the window."""
-    height, width = hole.shape[-2:]
-    ys, xs = (torch.arange(n, device=hole.device) for n in (height, width))
-    y, x = ((part.start + part.stop) // 2 for part in (window.rows, window.columns))
-    distance = ((ys.unsqueeze(1) - y).square() + (xs - x).square()).float()
-    y, x = divmod(int(distance.masked_fill(hole.all(0)[0], torch.inf).argmin()), width)
-    reach = SEARCH_RADIUS * max(block, 3)
-    return Window(slice(None), *(slice(max(0, c - reach), c + reach) for c in (y, x)))
-
-
-def _evenly_spaced(length: int, most: int, device: torch.device) -> Tensor:
-    """Return up to ``most`` indices, evenly spaced from 0 to ``length - 1``."""
-    return torch.linspace(0, length - 1, min(length, most), device=device).round().long()
 
 
 def _padding(size: tuple[int, int], own: torch.Size) -> list[int]:

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from torchdt.checks import check_choice, check_count, check_positive, check_video
 from torchdt.clips import ClipTexture, check_room, own_copy
+from torchdt.fitted import SETTINGS
 from torchdt.gaussian.ar import ARTexture
 from torchdt.limits import check_values
 from torchdt.ops.survey import survey
@@ -70,7 +71,6 @@ class PatchTexture(ClipTexture):
         prices: Tensor,
         colouring: Tensor | None = None,
         dynamics: Tensor | None = None,
-        settings: Tensor | None = None,
         *,
         layout: str,
         stride: int,
@@ -91,11 +91,6 @@ class PatchTexture(ClipTexture):
             temperature=check_positive(temperature, "temperature", or_zero=True),
         )
         self.resizable = layout == "free"
-        # The options again, so that a state_dict carries them. The temperature is in millionths.
-        numbers = [list(LAYOUTS).index(layout), stride, period, round(1e6 * temperature)]
-        self.register_buffer("settings", torch.tensor(numbers, device=prices.device))
-        if settings is not None and settings.tolist() != numbers:
-            raise ValueError("settings must repeat the layout, stride, period and temperature")
         has_guide = colouring is not None and dynamics is not None
         if prices.shape[-3:] != self._geometry.places or has_guide == (layout == "fixed"):
             raise ValueError("the tensors do not belong to this layout, stride and period")
@@ -239,28 +234,13 @@ class PatchTexture(ClipTexture):
         return runs()
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Take on the layout and the patches of the state, which were measured from its clip."""
+        """Refit the clip of a quilt or a video texture that ``"auto"`` gave in version 0.1."""
         clip = state.get(f"{prefix}clip")
-        if clip is not None and clip.shape == self._stored.shape:
-            if f"{prefix}distances" in state:  # a quilt's or a video texture's, as auto may give
-                for name in ("distances", "cues", "activity"):
-                    state.pop(prefix + name, None)
-                state.update(self.fit(clip, layout=self.layout).state_dict(prefix=prefix))
-            if f"{prefix}settings" in state:
-                names = (*self.axes, "settings")
-                self._make_room({name: state.get(prefix + name) for name in names})
+        if clip is not None and f"{prefix}distances" in state and prefix + SETTINGS not in state:
+            for name in ("distances", "cues", "activity"):
+                state.pop(prefix + name, None)
+            state.update(self.fit(clip, layout=self.layout).state_dict(prefix=prefix))
         super()._load_from_state_dict(state, prefix, *rest)
-
-    def _make_room(self, state: dict[str, Any]) -> None:
-        layout, stride, period, millionths = state["settings"].tolist()
-        options = {"layout": list(LAYOUTS)[layout], "stride": stride, "period": period}
-        if millionths != round(1e6 * self.temperature):
-            options["temperature"] = millionths / 1e6
-        self._options |= options
-        self.__dict__.update(options, resizable=options["layout"] == "free")
-        for name in self.axes.keys() - {"clip"}:
-            tensor = state[name]
-            setattr(self, name, None if tensor is None else self.prices.new_empty(tensor.shape))
 
     def _can_make(self, size: tuple[int, int]) -> bool:
         pairs = zip(self._geometry.pinned, size, self.frame_shape[1:], strict=True)

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from torchdt.ops.seams import cut, feather
 from torchdt.ops.search import Search
-from torchdt.patches.matching import block_means, choose
+from torchdt.patches.matching import PLANES, block_means, choose, on_one_scale
 from torchdt.patches.plan import Axis
 from torchdt.tensors import safe_sqrt
 
@@ -30,6 +30,7 @@ def place_blocks(
     activity: Tensor,
     lead: tuple[int, ...],
     grid: tuple[Axis, Axis],
+    match: str,
     tolerance: float,
     temperature: float,
     generator: Generator | None,
@@ -40,7 +41,8 @@ def place_blocks(
     only one at temperature 0.
     """
     down, across = grid
-    search = Search(cues)
+    criteria = [slice(-PLANES), slice(-PLANES, None)] if match == "both" else [slice(None)]
+    searches = [Search(cues[..., planes, :, :]) for planes in criteria]
     width = cues.shape[-1]
     ys = torch.arange(cues.shape[-2] - down.extent + 1, device=cues.device).unsqueeze(1)
     xs = torch.arange(width - across.extent + 1, device=cues.device)
@@ -62,10 +64,13 @@ def place_blocks(
                 block = crop(cues, placed[neighbour], down.extent, across.extent)
                 target[..., ours[0], ours[1]] = block[..., theirs[0], theirs[1]]
                 weight[ours] = 1
-        distance = safe_sqrt(search(target, weight) / weight.sum().clamp_min(1)) + DISTANCE_FLOOR
-        distance = (distance * (1 + REUSE_PENALTY * (usage - usage.amin((-2, -1), True)))).flatten(
-            -2
-        )
+        distances = [
+            safe_sqrt(search(target[..., planes, :, :], weight) / weight.sum().clamp_min(1))
+            for search, planes in zip(searches, criteria, strict=True)
+        ]
+        distance = on_one_scale(torch.stack(distances).flatten(-2)).mean(0) + DISTANCE_FLOOR
+        reuse = (usage - usage.amin((-2, -1), True)).flatten(-2)
+        distance = distance * (1 + REUSE_PENALTY * reuse)
         distance = distance + BALANCE_WEIGHT * (surplus + gains).square().sum(-2)
         choice = choose(distance.detach(), tolerance, generator)
         placed[cell] = corners.take(choice)

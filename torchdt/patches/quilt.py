@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Generator, Tensor
 
 from torchdt.checks import check_choice, check_count, check_positive, check_video
 from torchdt.clips import ClipTexture
+from torchdt.fitted import SETTINGS
 from torchdt.limits import check_values
 from torchdt.ops.timeline import check_blend, play
 from torchdt.patches.matching import CRITERIA, PLANES, activity_of, block_size, cues_of
@@ -46,6 +47,7 @@ class Quilt(ClipTexture):
     distances: Tensor
     block: int
     overlap: int
+    match: str = "pixels"
     tolerance: float
     seam: str
     tileable: bool
@@ -68,7 +70,11 @@ class Quilt(ClipTexture):
         stagger: bool,
         temperature: float,
         blend: int,
+        match: str = "pixels",
     ) -> None:
+        check_choice(match, "match", CRITERIA)
+        if match == "both" and cues.shape[-3] <= PLANES:
+            raise ValueError(f'match="both" needs over {PLANES} planes of cues')
         check_choice(seam, "seam", SEAMS)
         if stagger and (tileable or clip.shape[-4] == 1):
             raise ValueError("stagger needs a clip that moves, and cannot make it tileable")
@@ -81,6 +87,7 @@ class Quilt(ClipTexture):
             distances=distances,
             block=int(block),
             overlap=int(overlap),
+            match=match,
             tolerance=check_positive(tolerance, "tolerance", or_zero=True),
             seam=seam,
             tileable=bool(tileable),
@@ -97,7 +104,7 @@ class Quilt(ClipTexture):
         *,
         block: int | None = None,
         overlap: int | None = None,
-        match: str = "pixels",
+        match: str = "both",
         tolerance: float = 0.02,
         seam: str = "feather",
         tileable: bool = False,
@@ -135,6 +142,7 @@ class Quilt(ClipTexture):
             distances,
             block=block,
             overlap=round(block / 6) if overlap is None else overlap,
+            match=match,
             tolerance=tolerance,
             seam=seam,
             tileable=tileable,
@@ -173,12 +181,18 @@ class Quilt(ClipTexture):
             as_float(self.activity),
             request.lead,
             grid,
+            self.match,
             self.tolerance,
             self.temperature,
             request.generator,
         )
         sources, weights = join_blocks(cues, corners, shares, grid, self.seam)
         return Plan(sources, weights, self.frame_shape[1:])
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if prefix + SETTINGS not in state and f"{prefix}cues" in state:
+            self.match = "pixels"  # version 0.1 searched any cues as one criterion
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _working_values(self, request: Request) -> int:
         # The spectra of the cues, for each sample, and a few numbers for each source of a pixel.
