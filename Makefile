@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-clips lint notebooks docs bench
+.PHONY: demo test test-slow test-clips lint notebooks docs bench
 
 demo: .venv/installed
 	$(BIN)/torchdt demo --force
 
 test: .venv/installed-dev
-	$(PYTEST) -m "not clips"
+	$(PYTEST) -m "not clips and not slow"
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m "slow and not clips"
 
 test-clips: .venv/installed-dev
 	$(PYTEST) -m clips

@@ -2,12 +2,12 @@
 
 import re
 from functools import partial
-from pathlib import Path
 
 import pytest
 import torch
 
 import torchdt as dt
+from tests.calls import ROWS
 from tests.support import random_psd, seeded, shaken, valley, water
 from torchdt import functional, losses
 from torchdt.methods import METHODS
@@ -15,13 +15,7 @@ from torchdt.methods import METHODS
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 every = pytest.mark.parametrize("method", METHODS)
 
-TEXT = (Path(__file__).parents[1] / "docs/training.md").read_text()
-ROWS = [
-    [re.findall("`(.+?)`", cell) for cell in line.split("|")[1:4]]
-    for line in TEXT.partition("## Gradients")[2].partition("\n## ")[0].splitlines()
-    if line.startswith("| `")
-]
-TABLE = {call: (reached, missed) for (call,), reached, missed in ROWS}
+TABLE = {call: [re.findall("`(.+?)`", cell) for cell in row[:2]] for call, row in ROWS.items()}
 MODELS = {cls.__name__: cls for cls in METHODS.values()}
 
 

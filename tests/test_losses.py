@@ -64,6 +64,7 @@ def test_a_convolutions_output_under_autocast_is_compared_in_float32(kind):
     assert 0 < torch.autograd.grad(loss, layer.weight)[0].abs().max() < torch.inf
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize("name", ["water", pytest.param("fire.avi", marks=pytest.mark.clips)])
 def test_descent_from_noise_halves_the_patch_distance(kind, name):
@@ -85,7 +86,7 @@ def test_descent_from_noise_halves_the_patch_distance(kind, name):
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:The .grad attribute")
 def test_compiles_with_the_same_gradient(kind):
     video, target = water(5, (12, 12)).requires_grad_(), water(6, (12, 14), seed=1)
-    compiled = torch.compile(kind(), backend="aot_eager", fullgraph=kind is not BuresLoss)
+    compiled = torch.compile(kind(), backend="aot_eager", fullgraph=True)
     ours, eager = (repeatably(loss)(video, target) for loss in (compiled, kind()))
     assert_close(ours, eager)
     assert_close(*(torch.autograd.grad(loss, video) for loss in (ours, eager)))
@@ -114,7 +115,7 @@ def test_bures_with_a_window_of_one_is_the_frechet_distance():
     pixels = [video.movedim(1, 0).flatten(1).numpy() for video in videos]
     moments = *(p.mean(1) for p in pixels), *(np.cov(p, bias=True) for p in pixels)
     expected = ot.gaussian.bures_wasserstein_distance(*moments) ** 2 / 5
-    assert BuresLoss((1, 1, 1), group=5)(*videos).item() == pytest.approx(expected)
+    assert BuresLoss((1, 1, 1), group=5, layout="TCHW")(*videos).item() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("window", [(8, 16, 16), (3, 5, 7), (1, 2, 2)])
@@ -146,3 +147,32 @@ def test_sliced_loss_on_single_pixels_is_the_wasserstein_distance():
     expected = ot.wasserstein_1d(a.flatten().numpy(), b.flatten().numpy(), p=2)
     assert loss(a, b, generator=seeded()).item() == pytest.approx(expected, rel=0.03)
     assert torch.equal(torch.get_rng_state(), before)
+
+
+@every
+def test_channels_may_come_before_time_and_three_frames_give_that_away(kind):
+    videos = torch.stack([water(6), water(6, seed=1)]), water(7, seed=2)
+    swapped = [video.transpose(-4, -3) for video in videos]
+    assert_close(repeatably(kind(layout="CTHW"))(*swapped), repeatably(kind())(*videos))
+    with pytest.warns(UserWarning, match='layout="CTHW"'):
+        kind()(swapped[0], swapped[0])
+    assert kind(layout="TCHW")(swapped[0], swapped[0]) < 1e-9
+
+
+@every
+def test_narrow_feature_maps_are_taken_and_channels_last_is_not(kind):
+    assert kind()(*torch.rand(2, 5, 64, 8, 4)) > 0
+    with pytest.raises(ValueError, match="channels-last"):
+        kind()(*torch.rand(2, 5, 32, 32, 3))
+
+
+@every
+def test_an_infinite_input_makes_the_grad_scaler_skip_its_step(kind):
+    gain, scaler = torch.nn.Parameter(torch.ones(())), torch.amp.GradScaler("cpu")
+    overflow = torch.zeros(2, 6, 3, 20, 28)
+    overflow[1, 2, 0, 3, 4] = torch.inf
+    each = kind(reduction="none")(gain * water(6) + overflow, water(6, seed=1))
+    assert each.isfinite().tolist() == [True, False]
+    scaler.scale(each.mean()).backward()
+    scaler.step(torch.optim.SGD([gain], 1))
+    assert gain == 1

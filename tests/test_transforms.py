@@ -1,8 +1,9 @@
 import pytest
 import torch
+from kornia.augmentation import RandomHorizontalFlip, VideoSequential
 from torch.testing import assert_close
 from torchvision.transforms import v2
-from torchvision.tv_tensors import Mask, Video
+from torchvision.tv_tensors import BoundingBoxes, Image, Mask, Video
 
 import torchdt as dt
 from tests.support import sliding, water
@@ -95,3 +96,66 @@ def test_a_trainable_overlay_works_in_a_loaders_worker():
 def test_a_wrong_option_is_refused_when_the_transform_is_made():
     with pytest.raises(TypeError, match="ar has no option block"):
         dt.transforms.Resynthesis(block=8)
+
+
+@pytest.mark.parametrize("make", [transforms.Resynthesis, overlay, transforms.LBPTopCodes])
+def test_what_to_image_gives_is_a_video_and_a_lone_image_is_an_error(make):
+    images = v2.ToImage()(torch.stack([water(), water(seed=1)]))
+    torch.manual_seed(1)
+    result = make()(images)
+    torch.manual_seed(1)
+    assert type(result) is Image
+    assert torch.equal(result.data, make()(Video(images)).data)
+    with pytest.raises(TypeError, match="found no video"):
+        make()(Image(water()[0]))
+
+
+def test_mixup_never_mixes_labels_over_unmixed_pixels():
+    videos, labels = torch.stack([0.2 + water() / 9, 0.7 + water() / 9]), torch.arange(2)
+    mixup = v2.Compose([v2.ToImage(), transforms.OTMixUp(alpha=5, num_classes=2)])
+    mixed, shares = mixup(videos, labels)
+    assert_close(mixed.mean((1, 2, 3, 4)), shares @ videos.mean((1, 2, 3, 4)), atol=0.02, rtol=0)
+    with pytest.raises(ValueError, match="takes a batch"):
+        mixup(videos[:, 0], labels)
+    with pytest.raises(TypeError, match="found no batch"):
+        transforms.OTMixUp(num_classes=2)("clip.mp4", labels)
+
+
+@pytest.mark.parametrize(
+    "make", [transforms.Resynthesis, overlay, lambda: transforms.OTMixUp(num_classes=2)]
+)
+def test_two_videos_of_one_call_get_the_same_draws(make):
+    videos, transform = torch.stack([water(), water(seed=1)]), make()
+    first, second = (
+        transform({"a": Video(videos), "b": Video(videos.clone()), "labels": torch.arange(2)})
+        for _ in range(2)
+    )
+    assert torch.equal(first["a"], first["b"])
+    assert not torch.equal(first["a"], second["a"])
+
+
+def test_masks_and_boxes_that_would_not_fit_are_an_error():
+    boxes = BoundingBoxes([[0, 0, 5, 5]], format="XYXY", canvas_size=(20, 28))
+    still, moving = Mask(torch.ones(20, 28)), Mask(torch.ones(24, 20, 28))
+    for options, other in [
+        ({"size": (9, 9)}, boxes),
+        ({"size": (9, 9)}, still),
+        ({"frames": 5}, moving),
+    ]:
+        with pytest.raises(ValueError, match="would not fit"):
+            transforms.Resynthesis(**options)(Video(water()), other)
+    assert transforms.Resynthesis(frames=5, size=(20, 28))(Video(water()), still)[1] is still
+
+
+@pytest.mark.parametrize("layout", ["BTCHW", "BCTHW"])
+def test_per_clip_keeps_the_clips_of_a_kornia_pipeline_apart(layout):
+    videos = torch.stack([0.2 + water() / 9, 0.7 + water() / 9])
+    swap = (lambda x: x.transpose(1, 2)) if layout == "BCTHW" else (lambda x: x)
+    step = transforms.PerClip(transforms.Resynthesis(), 24)
+    result = swap(
+        VideoSequential(RandomHorizontalFlip(p=0), step, data_format=layout)(swap(videos))
+    )
+    assert not torch.equal(result, videos)
+    assert_close(result.mean((1, 2, 3, 4)), videos.mean((1, 2, 3, 4)), atol=0.02, rtol=0)
+    with pytest.raises(ValueError, match="B × 24"):
+        step(water(25))

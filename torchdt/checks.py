@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchdt.limits import check_pixels
-from torchdt.tensors import has_values
+from torchdt.tensors import widest
+from torchdt.tracing import has_values, require
 
 
 def check_count(value: Any, name: str, *, least: int = 1) -> int:
@@ -44,8 +45,8 @@ def check_amount(value: Any, name: str) -> None:
     """Require a number, or a tensor of them, that is finite and not negative."""
     if not isinstance(value, Tensor):
         check_positive(value, name, or_zero=True)
-    elif has_values(value) and not ((value >= 0) & value.isfinite()).all():
-        raise ValueError(f"{name} must be zero or positive and finite, got {value.detach()}")
+    else:
+        require((value >= 0) & value.isfinite(), f"{name} must be zero or positive and finite")
 
 
 def check_share(value: Any, name: str) -> float:
@@ -86,12 +87,13 @@ def check_tensor(x: Any, name: str, axes: str, *, allow_complex: bool = False) -
 
 def check_finite(x: Tensor, name: str) -> None:
     """Refuse NaN and infinity, without a temporary the size of ``x``."""
-    if (x.is_floating_point() or x.is_complex()) and x.numel() and has_values(x):
+    if (x.is_floating_point() or x.is_complex()) and x.numel():
         x = torch.view_as_real(x.detach().resolve_conj()) if x.is_complex() else x.detach()
         # A sum is several times faster than the extremes, but may overflow.
-        if not (x.sum().isfinite() or x.amin().isfinite() & x.amax().isfinite()):
-            raise ValueError(
-                f"{name} holds NaN or infinite values; replace them, e.g. with torch.nan_to_num"
+        if not (has_values(x) and x.sum().isfinite()):
+            require(
+                x.amin().isfinite() & x.amax().isfinite(),
+                f"{name} holds NaN or infinite values; replace them, e.g. with torch.nan_to_num",
             )
 
 
@@ -106,7 +108,12 @@ def check_channels_first(x: Tensor, name: str) -> None:
 
 
 def check_video(
-    video: Any, name: str = "video", *, least_frames: int = 1, finite: bool = True
+    video: Any,
+    name: str = "video",
+    *,
+    least_frames: int = 1,
+    finite: bool = True,
+    any_width: bool = False,
 ) -> None:
     """Require a finite video ``(T, C, H, W)`` or a batch ``(B, T, C, H, W)``."""
     # A tensor with too few axes gets the more helpful error below.
@@ -120,7 +127,8 @@ def check_video(
         )
     if 0 in shape:
         raise ValueError(f"{name} is empty: its shape is {shape}")
-    check_channels_first(video, name)
+    if not any_width:
+        check_channels_first(video, name)
     if shape[-4] < least_frames:
         noun = "frames" if shape[-4] > 1 else "frame"
         raise ValueError(
@@ -135,6 +143,11 @@ def check_pair(least_frames: int = 1, **videos: Tensor) -> None:
     """Require two videos, by name, that can be compared: in channels, batch size and device."""
     for name, video in videos.items():
         check_video(video, name, least_frames=least_frames)
+    check_comparable(**videos)
+
+
+def check_comparable(**videos: Tensor) -> None:
+    """Do the same for two videos that have been checked one by one."""
     a, b = videos.values()
     unequal_batches = a.ndim == b.ndim == 5 and len(a) != len(b) and min(len(a), len(b)) > 1
     if a.shape[-3] != b.shape[-3] or unequal_batches:
@@ -159,14 +172,9 @@ def check_weights(weights: Any, count: int, like: Tensor, *, dim: int = -1) -> T
         )
     check_finite(weights, "weights")
     largest = weights.detach().amax(dim, keepdim=True)
-    if has_values(weights):
-        if weights.min() < 0:
-            raise ValueError(
-                f"weights must not be negative, got {weights.detach().min():g}; "
-                "to learn them, pass the softmax of free numbers"
-            )
-        if largest.min() == 0:
-            raise ValueError("weights must not be all zero; make at least one positive")
+    remedy = "to learn them, pass the softmax of free numbers"
+    require(weights >= 0, f"weights must not be negative; {remedy}")
+    require(largest > 0, "weights must not be all zero; make at least one positive")
     weights = weights / largest  # so that the sum cannot overflow
     return weights / weights.sum(dim, keepdim=True)
 
@@ -175,7 +183,7 @@ def _stacked(values: Any, device: torch.device) -> Tensor:
     """Convert nested lists to a tensor, keeping the gradients of any tensors among them."""
     if isinstance(values, list | tuple) and values:
         return torch.stack([_stacked(value, device) for value in values])
-    return torch.as_tensor(values, dtype=torch.float64, device=device)
+    return torch.as_tensor(values, dtype=widest(device), device=device)
 
 
 def check_axes(tensors: Mapping[str, Tensor], axes: Mapping[str, str]) -> torch.Size:

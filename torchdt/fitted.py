@@ -1,20 +1,31 @@
 """The base of every module whose state comes from a fit."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from copy import deepcopy
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 
 from torchdt.checks import check_axes
+from torchdt.tensors import widest
+from torchdt.tracing import is_plain, is_transforming
 
 # The entry of a state_dict that holds a module's description, as the bytes of its JSON.
 SETTINGS = "settings"
 
 # A module's "class" by name, its "options", and the description of each of its "parts".
 Description = dict[str, Any]
+Result = TypeVar("Result")
+
+# Each module's set-ups, apart from it so that no copy or pickle takes them: the state of its
+# tensors, those tensors, whose ids are thus not reused, and up to so many results.
+_PREPARED: WeakKeyDictionary[nn.Module, tuple[Any, list[Tensor], dict[Hashable, Any]]] = (
+    WeakKeyDictionary()
+)
+MOST_PREPARED = 4
 
 
 class Fitted(nn.Module):
@@ -67,6 +78,34 @@ class Fitted(nn.Module):
         # A differentiable fit leaves buffers inside a graph, which cannot be copied or pickled.
         buffers = {k: t.detach() if isinstance(t, Tensor) else t for k, t in self._buffers.items()}
         return super().__getstate__() | {"_buffers": buffers}  # type: ignore[no-untyped-call]
+
+    def _prepared(self, key: Hashable, prepare: Callable[[], Result]) -> Result:
+        """Return what ``prepare`` makes of the module's own tensors, kept while they are frozen.
+
+        The result must not refer to the module. Edits through ``.data`` go unnoticed.
+        """
+        tensors = [getattr(self, name) if x is None else x for name, x in self._tensors().items()]
+        tensors = [x for x in tensors if x is not None]
+        if (
+            any(x.requires_grad or not is_plain(x) or x.is_inference() for x in tensors)
+            or is_transforming()
+        ):
+            return prepare()
+        stamp = [(id(x), x._version, x.data_ptr()) for x in tensors], widest(tensors[0].device)
+        known = _PREPARED.get(self)
+        if known is None or known[0] != stamp:
+            known = _PREPARED[self] = stamp, tensors, {}
+        results = known[2]
+        if key not in results:
+            if len(results) == MOST_PREPARED:
+                del results[next(iter(results))]
+            with torch.inference_mode(False):  # the result may later join a graph
+                results[key] = prepare()
+        return results[key]
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        _PREPARED.pop(self, None)
+        return super()._apply(*args, **kwargs)  # type: ignore[no-untyped-call]
 
     def _tensors(self) -> dict[str, Tensor | None]:
         """Return the tensors of ``axes`` as they are held."""

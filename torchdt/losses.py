@@ -2,9 +2,12 @@
 
 Each takes ``input`` and ``target``, ``([B,] T, C, H, W)``: pixels, or a network's feature maps. One
 target may serve a whole batch. Gradients reach both. Each tells a texture from the same one played
-backwards. ``reduction`` is ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
+backwards. ``reduction`` is ``"mean"``, ``"sum"`` or ``"none"``, over the batch. ``layout="CTHW"``
+takes ``([B,] C, T, H, W)``, as 3-D convolutions give it. An input that is not finite gives NaN,
+in the loss and in its gradient, so that ``GradScaler`` skips the step; such a target raises.
 """
 
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,11 +15,12 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.nn.functional import normalize
 
-from torchdt.checks import check_choice, check_count, check_pair, check_positive
-from torchdt.lbp.circles import Points, Radius
+from torchdt.checks import check_choice, check_comparable, check_count, check_positive, check_video
+from torchdt.lbp.circles import Circles, Points, Radius
 from torchdt.lbp.mappings import MAPPINGS
-from torchdt.lbp.soft import soft_lbp_top_histogram
-from torchdt.linalg.bures import bures_distance
+from torchdt.lbp.soft import histograms_of
+from torchdt.linalg.bures import squared_factor_distance
+from torchdt.linalg.roots import hermitian_root
 from torchdt.ops.sliced import halved, patches_at, quantiles, random_directions
 from torchdt.ops.welch import welch_spectrum
 from torchdt.randomness import uniform
@@ -28,15 +32,38 @@ __all__ = ["BuresLoss", "LBPTopLoss", "SlicedWassersteinLoss"]
 EMPTY_BIN = 1e-6
 # A patch's mean counts by this share. In full it would drown the detail and the motion.
 MEAN_SHARE = 0.25
+# Frames of at most this side are feature maps, whatever their width.
+MAP_SIDE = 16
 
 
 class _TextureLoss(nn.Module):
-    def __init__(self, reduction: str) -> None:
+    layout: str | None = None
+
+    def __init__(self, reduction: str, layout: str | None) -> None:
         super().__init__()
         check_choice(reduction, "reduction", ("mean", "sum", "none"))
-        self.reduction = reduction
+        if layout is not None:
+            check_choice(layout, "layout", ("TCHW", "CTHW"))
+        self.reduction, self.layout = reduction, layout
 
-    def _reduce(self, losses: Tensor) -> Tensor:
+    def _prepare(self, input: Tensor, target: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Return both videos as finite floats ``([B,] T, C, H, W)``, and which inputs were so."""
+        videos = {"input": input, "target": target}
+        for name, video in videos.items():
+            any_width = self.layout is not None or _is_feature_map(video)
+            check_video(video, name, finite=name == "target", any_width=any_width)
+        if self.layout == "CTHW":
+            videos = {name: video.transpose(-4, -3) for name, video in videos.items()}
+        elif self.layout is None and input.shape[-4] == 3 and input.shape[-3] > 4:
+            _warn_of_layout(input)
+        check_comparable(**videos)
+        input, target = map(as_float, videos.values())
+        dtype = torch.promote_types(input.dtype, target.dtype)
+        finite = input.detach().isfinite().flatten(-4).all(-1)
+        return [input.nan_to_num(0, 0, 0).to(dtype), target.to(dtype)], finite
+
+    def _reduce(self, losses: Tensor, finite: Tensor) -> Tensor:
+        losses = losses * torch.where(finite, 1.0, torch.nan)
         if self.reduction == "none":
             return losses
         return losses.mean() if self.reduction == "mean" else losses.sum()
@@ -54,24 +81,34 @@ class BuresLoss(_TextureLoss):
             ``(1, 1, 1)`` gives the Fréchet distance between the videos' pixels.
         group: How many channels are compared together, at a cost that grows as its cube.
         reduction: How the batch's losses are combined: ``"mean"``, ``"sum"`` or ``"none"``.
+        layout: The order of both videos' axes after any batch: ``"TCHW"``, or ``"CTHW"``.
     """
 
     def __init__(
-        self, window: Sequence[int] = (8, 16, 16), *, group: int = 3, reduction: str = "mean"
+        self,
+        window: Sequence[int] = (8, 16, 16),
+        *,
+        group: int = 3,
+        reduction: str = "mean",
+        layout: str | None = None,
     ) -> None:
-        super().__init__(reduction)
+        super().__init__(reduction, layout)
         self.window = _check_extent(window, "window")
         self.group = check_count(group, "group")
 
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
-        videos = _check_and_promote(input, target)
+        videos, finite = self._prepare(input, target)
         window = _shrink_to_fit(self.window, videos)
-        channels = input.shape[-3]
+        channels = videos[0].shape[-3]
         means = [video.mean((-4, -2, -1), keepdim=True) for video in videos]
         centred = [video - mean for video, mean in zip(videos, means, strict=True)]
-        spread = _spectral_distance(centred, window, min(self.group, channels))
+        with full_precision():
+            spectra = [
+                welch_spectrum(video, window, min(self.group, channels)) for video in centred
+            ]
+            spread = squared_factor_distance(*map(hermitian_root, spectra)).sum((-2, -1))
         shift = (means[0] - means[1]).square().sum((-4, -3, -2, -1))
-        return self._reduce((shift + spread.to(shift.dtype)) / channels)
+        return self._reduce((shift + spread.to(shift.dtype)) / channels, finite)
 
 
 class LBPTopLoss(_TextureLoss):
@@ -90,6 +127,7 @@ class LBPTopLoss(_TextureLoss):
         scales: How many resolutions are compared, each half the last, for as long as a pattern
             fits. One alone leaves anything over three pixels wide unseen.
         reduction: How the batch's losses are combined: ``"mean"``, ``"sum"`` or ``"none"``.
+        layout: The order of both videos' axes after any batch: ``"TCHW"``, or ``"CTHW"``.
     """
 
     def __init__(
@@ -101,24 +139,29 @@ class LBPTopLoss(_TextureLoss):
         mapping: str = "plain",
         scales: int = 2,
         reduction: str = "mean",
+        layout: str | None = None,
     ) -> None:
-        super().__init__(reduction)
+        super().__init__(reduction, layout)
         check_choice(mapping, "mapping", MAPPINGS)
         self.options: dict[str, Any] = {"points": points, "radius": radius, "mapping": mapping}
         self.temperature = check_positive(temperature, "temperature")
         self.scales = check_count(scales, "scales")
 
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
-        videos = [_with_mean_channel(video) for video in _check_and_promote(input, target)]
+        videos, finite = self._prepare(input, target)
+        circles = Circles.in_three_planes(self.options["points"], self.options["radius"])
+
+        def histograms(video: Tensor) -> Tensor:
+            batch = video.reshape(-1, *video.shape[-4:])
+            found = histograms_of(batch, circles, self.temperature, self.options["mapping"])
+            return found if video.ndim == 5 else found[0]
+
         losses = []
-        for pair in _pyramid(videos, self.scales, (3, 3)):
-            ours, theirs = (
-                soft_lbp_top_histogram(video, temperature=self.temperature, **self.options)
-                for video in pair
-            )
+        for pair in _pyramid([_with_mean_channel(video) for video in videos], self.scales, (3, 3)):
+            ours, theirs = map(histograms, pair)
             terms = (ours - theirs).square() / (ours + theirs + EMPTY_BIN)
             losses.append(terms.sum(-1).mean((-2, -1)) / 2)
-        return self._reduce(torch.stack(losses).mean(0))
+        return self._reduce(torch.stack(losses).mean(0), finite)
 
 
 class SlicedWassersteinLoss(_TextureLoss):
@@ -133,6 +176,7 @@ class SlicedWassersteinLoss(_TextureLoss):
         samples: How many patches are taken from each video, at each scale.
         scales: How many resolutions are compared, each half the last, for as long as a patch fits.
         reduction: How the batch's losses are combined: ``"mean"``, ``"sum"`` or ``"none"``.
+        layout: The order of both videos' axes after any batch: ``"TCHW"``, or ``"CTHW"``.
     """
 
     def __init__(
@@ -143,8 +187,9 @@ class SlicedWassersteinLoss(_TextureLoss):
         samples: int = 4096,
         scales: int = 2,
         reduction: str = "mean",
+        layout: str | None = None,
     ) -> None:
-        super().__init__(reduction)
+        super().__init__(reduction, layout)
         self.patch = _check_extent(patch, "patch")
         self.scales = check_count(scales, "scales")
         self.directions = check_count(directions, "directions")
@@ -154,7 +199,7 @@ class SlicedWassersteinLoss(_TextureLoss):
         self, input: Tensor, target: Tensor, *, generator: Generator | None = None
     ) -> Tensor:
         with full_precision():
-            videos = _check_and_promote(input, target)
+            videos, finite = self._prepare(input, target)
             patch = _shrink_to_fit(self.patch, videos)
             like = videos[0]
             losses = []
@@ -165,20 +210,21 @@ class SlicedWassersteinLoss(_TextureLoss):
                 axes = normalize(axes.flatten(1))
                 ours, theirs = (quantiles(patches_at(v, places, patch), axes) for v in pair)
                 losses.append((ours - theirs).square().mean((-2, -1)))
-            return self._reduce(torch.stack(losses).mean(0))
+            return self._reduce(torch.stack(losses).mean(0), finite)
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
-def _spectral_distance(centred: Sequence[Tensor], window: Sequence[int], group: int) -> Tensor:
-    """Sum the squared distances. It stays eager: the compiler makes no code for complex numbers."""
-    ours, theirs = (welch_spectrum(video, window, group) for video in centred)
-    return bures_distance(ours, theirs, squared=True).sum((-2, -1))
+def _is_feature_map(video: Any) -> bool:
+    """Tell maps such as 8×4, which are too low to be the columns of a channels-last video."""
+    return isinstance(video, Tensor) and video.ndim > 2 and max(video.shape[-2:]) <= MAP_SIDE
 
 
-def _check_and_promote(input: Tensor, target: Tensor) -> list[Tensor]:
-    check_pair(input=input, target=target)
-    dtype = torch.promote_types(as_float(input).dtype, as_float(target).dtype)
-    return [as_float(video).to(dtype) for video in (input, target)]
+def _warn_of_layout(input: Tensor) -> None:
+    if not torch.compiler.is_compiling():
+        warnings.warn(
+            f"input has shape {tuple(input.shape)}, which is read as 3 frames of {input.shape[-3]} "
+            'channels; make the loss with layout="CTHW" if channels come first, or else "TCHW"',
+            stacklevel=2,
+        )
 
 
 def _pyramid(videos: list[Tensor], scales: int, least: Sequence[int]) -> Iterator[list[Tensor]]:

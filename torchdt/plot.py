@@ -11,7 +11,7 @@ from torchdt.gaussian.ar import ARTexture
 from torchdt.gaussian.mixing import Blend, Model
 from torchdt.gaussian.spot import SpotNoise
 from torchdt.latent.model import LatentTexture
-from torchdt.tensors import as_float, divide
+from torchdt.tensors import as_float, divide, widest
 from torchdt.texture import Texture
 
 try:
@@ -152,7 +152,7 @@ def _mixes(
 ) -> list[Tensor]:
     blend = Blend(models)
     _check_single(models)
-    rows = blend.means[0].new_tensor(weights, dtype=torch.float64)
+    rows = blend.means[0].new_tensor(weights, dtype=widest(blend.means[0].device))
     return [
         blend.at(row).sample(1, size, generator=torch.Generator().manual_seed(0))[0] for row in rows
     ]

@@ -1,5 +1,6 @@
 """How the library computes: in which precision, and how much at a time."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -7,6 +8,8 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+from torchdt.tracing import is_transforming, uncompiled
 
 Item = TypeVar("Item")
 
@@ -31,9 +34,24 @@ def stored_as(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x.clamp(0, 1).mul_(255).round_().to(dtype)
 
 
-def as_double(x: Tensor) -> Tensor:
-    """Widen to float64, or to complex128."""
-    return x.to(torch.promote_types(x.dtype, torch.float64))
+def widest(device: torch.device) -> torch.dtype:
+    """Return float64, or float32 where the device lacks it or ``TORCHDT_FLOAT64`` is 0."""
+    setting = os.environ.get("TORCHDT_FLOAT64", "1")
+    if setting not in ("0", "1"):
+        raise ValueError(f"TORCHDT_FLOAT64 must be 0 or 1, got {setting!r}")
+    if setting == "0" or device.type == "mps":
+        return torch.float32
+    if not torch.compiler.is_compiling():
+        try:
+            torch.empty(0, dtype=torch.float64, device=device)
+        except (RuntimeError, TypeError):
+            return torch.float32
+    return torch.float64
+
+
+def widened(x: Tensor) -> Tensor:
+    """Widen real or complex values to the precision of :func:`widest`."""
+    return x.to(torch.promote_types(x.dtype, widest(x.device)))
 
 
 @contextmanager
@@ -45,17 +63,14 @@ def full_precision() -> Iterator[None]:
 
 def without_autocast(items: Iterator[Tensor]) -> Iterator[Tensor]:
     """Compute each item with autocast off, but leave it as it was in the caller's loop."""
-    while True:
-        with full_precision():
-            item = next(items, None)
-        if item is None:
-            return
+    while (item := _next_item(items)) is not None:
         yield item
 
 
-def has_values(x: Tensor) -> bool:
-    """Tell whether ``x`` can be read, which meta, fake and traced tensors cannot."""
-    return not torch.compiler.is_compiling() and x.untyped_storage().device.type != "meta"
+@uncompiled
+def _next_item(items: Iterator[Tensor]) -> Tensor | None:
+    with full_precision():
+        return next(items, None)
 
 
 def divide(numerator: Tensor | float, denominator: Tensor) -> Tensor:
@@ -101,3 +116,15 @@ def grouped(items: Iterable[Item], length: int) -> Iterator[list[Item]]:
     iterator = iter(items)
     while group := list(islice(iterator, length)):
         yield group
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Do as ``dtype.to_real()``, which the compiler cannot trace."""
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
+
+
+def add_product(total: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """Return ``total + a b``, in place unless under ``torch.func``, which cannot batch that."""
+    if is_transforming():
+        return total + a * b
+    return total.addcmul_(a, b)

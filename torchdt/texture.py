@@ -15,6 +15,7 @@ from torchdt.checks import check_count, check_finite, check_size, check_tensor
 from torchdt.fitted import Fitted
 from torchdt.limits import check_frames, check_values
 from torchdt.tensors import MAX_BLOCK, as_float, without_autocast
+from torchdt.tracing import on_host, uncompiled
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ class Texture(Fitted, ABC):
         """Return the shape, from the time axis on, of the noise behind so many frames."""
         raise TypeError(f"{type(self).__name__} is not driven by noise; use generator=, not noise=")
 
+    @uncompiled
     def sample(
         self,
         frames: int,
@@ -123,6 +125,7 @@ class Texture(Fitted, ABC):
         """Do the same as :meth:`sample`."""
         return self.sample(*args, **kwargs)
 
+    @uncompiled
     def stream(
         self,
         size: tuple[int, int] | None = None,
@@ -213,7 +216,8 @@ class Texture(Fitted, ABC):
                 f"noise must have shape {expected}, got {tuple(noise.shape)}; "
                 "model.noise_shape(...) gives the shape for any call"
             )
-        check_finite(noise, "noise")
+        if on_host(noise):  # elsewhere it would wait for the device, and NaN shows in the result
+            check_finite(noise, "noise")
         return replace(request, frames=frames, noise=as_float(noise))
 
     def _cut_blocks(self, request: Request) -> Iterator[Tensor]:

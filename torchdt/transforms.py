@@ -1,16 +1,17 @@
 """Transforms for torchvision's ``v2.Compose``.
 
-They act on a ``tv_tensors.Video``, or on the first plain tensor if there is none, and pass labels
-and all else through. A video ``([B,] T, C, H, W)`` keeps its type and dtype; ``uint8`` is clamped.
-As torchvision's do, they draw from the global random state, which a ``DataLoader`` seeds for each
-worker.
+They act on each ``tv_tensors.Video``, and each ``Image`` of four axes or five, or on the first
+plain tensor if there is none. They pass labels and all else through. A video ``([B,] T, C, H, W)``
+keeps its type and dtype; ``uint8`` is clamped. As torchvision's do, they draw from the global
+state, which a ``DataLoader`` seeds for each worker, and give all videos of one call the same draws.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor, nn
+from torch.utils._pytree import tree_leaves
 from torch.utils.data import get_worker_info
 from torchvision import tv_tensors
 from torchvision.transforms import v2
@@ -28,18 +29,67 @@ from torchdt.gaussian.mixing import mix
 from torchdt.lbp.circles import Points, Radius
 from torchdt.lbp.hard import lbp_top, lbp_top_histogram
 from torchdt.methods import check_method
+from torchdt.randomness import uniform
 from torchdt.scaling import at_size
 from torchdt.tensors import as_float
 from torchdt.texture import Texture
 
-__all__ = ["LBPTopCodes", "LBPTopHistogram", "OTMixUp", "Resynthesis", "TextureOverlay"]
+__all__ = ["LBPTopCodes", "LBPTopHistogram", "OTMixUp", "PerClip", "Resynthesis", "TextureOverlay"]
+
+_PICTURES = tv_tensors.Image, tv_tensors.Video
+
+
+def _is_video(item: Any) -> bool:
+    if isinstance(item, tv_tensors.Image):  # as `v2.ToImage` makes of a video
+        return item.ndim > 3
+    is_plain = isinstance(item, Tensor) and not isinstance(item, tv_tensors.TVTensor)
+    return is_plain or isinstance(item, tv_tensors.Video)
 
 
 class _VideoTransform(v2.Transform):
-    _transformed_types = (tv_tensors.Video, lambda item: type(item) is Tensor)
+    _transformed_types = (_is_video,)
+
+    def check_inputs(self, flat_inputs: list[Any]) -> None:
+        if not any(self._needs_transform_list(flat_inputs)):
+            raise TypeError(
+                f"{type(self).__name__} found no video ([B,] T, C, H, W) in its input; wrap it in "
+                "tv_tensors.Video, and give a still a time axis"
+            )
 
 
-class Resynthesis(_VideoTransform):
+class _RandomVideoTransform(_VideoTransform):
+    def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
+        return {"seed": _draw_seed()}
+
+
+class PerClip(nn.Module):
+    """Apply a transform to clips whose frames lie in one row, ``(B × T, C, H, W)``.
+
+    kornia's ``VideoSequential`` folds a batch so, and a bare transform would take it for one clip.
+
+    Args:
+        transform: Maps ``(B, T, C, H, W)`` to the same number of frames.
+        frames: The length ``T`` of each clip.
+    """
+
+    def __init__(self, transform: Callable[[Tensor], Tensor], frames: int) -> None:
+        super().__init__()
+        self.transform, self.frames = transform, check_count(frames, "frames")
+
+    def forward(self, images: Tensor) -> Tensor:
+        if images.ndim != 4 or len(images) % self.frames:
+            raise ValueError(
+                f"images must have shape (B × {self.frames}, C, H, W), got {tuple(images.shape)}"
+            )
+        videos = self.transform(images.unflatten(0, (-1, self.frames)))
+        if videos.ndim != 5 or videos.shape[1] != self.frames:
+            raise ValueError(
+                f"transform must keep {self.frames} frames, gave {tuple(videos.shape)}"
+            )
+        return videos.flatten(0, 1)
+
+
+class Resynthesis(_RandomVideoTransform):
     """Replace a video by a new sample of a model fitted to it.
 
     Args:
@@ -67,14 +117,29 @@ class Resynthesis(_VideoTransform):
         self.frames = None if frames is None else check_count(frames, "frames")
         self.size = None if size is None else check_size(size)
 
+    def check_inputs(self, flat_inputs: list[Any]) -> None:
+        super().check_inputs(flat_inputs)
+        video = flat_inputs[self._needs_transform_list(flat_inputs).index(True)]
+        resized = self.size not in (None, video.shape[-2:])
+        retimed = self.frames is not None and video.shape[-4:-3] != (self.frames,)
+        for item in flat_inputs:
+            if isinstance(item, tv_tensors.TVTensor) and not isinstance(item, _PICTURES):
+                lasts = isinstance(item, tv_tensors.Mask) and video.shape[-4] in item.shape[:-2]
+                if resized or (retimed and lasts):
+                    raise ValueError(
+                        f"a {type(item).__name__} would not fit the video at another size or "
+                        "length; leave out size and frames, or resize afterwards"
+                    )
+
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        return {"apply": bool(torch.rand(()) < self.p)}
+        return {"apply": bool(torch.rand(()) < self.p), **super().make_params(flat_inputs)}
 
     def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
         if not params["apply"]:
             return inpt
         model = fit(_unwrap(inpt), self.method, size=self.size, **self.options)
-        return _cast_like(model.sample(self.frames or inpt.shape[-4], self.size), inpt)
+        frames, generator = self.frames or inpt.shape[-4], _generator(inpt, params)
+        return _cast_like(model.sample(frames, self.size, generator=generator), inpt)
 
 
 class OTMixUp(v2.MixUp):
@@ -103,10 +168,18 @@ class OTMixUp(v2.MixUp):
         check_choice(method, "method", ("ar", "spot"))
         self.method = method
 
+    def forward(self, *inputs: Any) -> Any:
+        if sum(isinstance(item, Tensor) for item in tree_leaves(inputs)) < 2:
+            raise TypeError("OTMixUp found no batch of videos beside a tensor of labels")
+        return super().forward(*inputs)  # type: ignore[no-untyped-call]
+
+    def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
+        return {**super().make_params(flat_inputs), "seed": _draw_seed()}
+
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if inpt is params["labels"]:
             return super().transform(inpt, params)
-        if not (isinstance(inpt, tv_tensors.Video) or type(inpt) is Tensor):
+        if not isinstance(inpt, Tensor):
             return inpt
         if inpt.ndim != 5 or len(inpt) != params["batch_size"]:
             raise ValueError(
@@ -116,10 +189,10 @@ class OTMixUp(v2.MixUp):
         models: Any = fit(_unwrap(inpt), self.method)
         partners = type(models)(**{name: x.roll(1, 0) for name, x in models.named_buffers()})
         mixed = mix([models, partners], [params["lam"], 1 - params["lam"]])
-        return _cast_like(mixed.sample(inpt.shape[-4]), inpt)
+        return _cast_like(mixed.sample(inpt.shape[-4], generator=_generator(inpt, params)), inpt)
 
 
-class TextureOverlay(_VideoTransform):
+class TextureOverlay(_RandomVideoTransform):
     """Lay a new sample of a texture, such as smoke or rain, over each video.
 
     Args:
@@ -152,14 +225,16 @@ class TextureOverlay(_VideoTransform):
         frames, channels, height, width = video.shape[-4:]
         size = (height, width)
         count = len(video) if video.ndim == 5 else None
+        generator = _generator(video, params)
+        chance, share = uniform((2, *video.shape[:-4], 1, 1, 1, 1), video, generator)
         # A graph cannot leave a DataLoader's worker.
         with torch.set_grad_enabled(torch.is_grad_enabled() and get_worker_info() is None):
-            layer = at_size(self.model, size).sample(frames, size, n=count).to(video).clamp(0, 1)
+            layer = at_size(self.model, size).sample(frames, size, n=count, generator=generator)
+        layer = layer.to(video).clamp(0, 1)
         if channels == 1:
             layer = layer.mean(-3, keepdim=True)
         elif layer.shape[-3] not in (1, channels):
             raise ValueError(f"the video has {channels} channels, but the model {layer.shape[-3]}")
-        chance, share = torch.rand(2, *video.shape[:-4], 1, 1, 1, 1, device=video.device)
         low, high = self.opacity
         opacity = (low + (high - low) * share).where(chance < self.p, 0)
         change = layer - video if self.mode == "blend" else layer * (1 - video)
@@ -190,6 +265,14 @@ class LBPTopHistogram(LBPTopCodes):
         return shares.flatten(-3)
 
 
+def _draw_seed() -> int:
+    return int(torch.randint(2**62, (), device="cpu"))
+
+
+def _generator(video: Tensor, params: dict[str, Any]) -> Generator:
+    return Generator(video.device).manual_seed(params["seed"])
+
+
 def _unwrap(video: Tensor) -> Tensor:
     check_video(video)
     return as_float(video.as_subclass(Tensor))
@@ -203,4 +286,4 @@ def _cast_like(result: Tensor, video: Tensor) -> Tensor:
 
 
 def _wrap_like(result: Tensor, video: Tensor) -> Tensor:
-    return tv_tensors.wrap(result, like=video) if isinstance(video, tv_tensors.Video) else result
+    return tv_tensors.wrap(result, like=video) if isinstance(video, _PICTURES) else result

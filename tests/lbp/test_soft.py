@@ -6,6 +6,8 @@ from torch.testing import assert_close
 import torchdt as dt
 from tests.support import water
 from torchdt import functional, tensors
+from torchdt.lbp.circles import Circles
+from torchdt.lbp.counts import plain_counts, soft_counts
 from torchdt.lbp.mappings import MAPPINGS
 
 SOFT = [getattr(functional, name) for name in functional.__all__ if name.startswith("soft_")]
@@ -92,3 +94,16 @@ def test_device_follows_the_input_and_autocast_changes_nothing(function):
 def test_a_temperature_of_zero_is_refused():
     with pytest.raises(ValueError, match="temperature must be positive"):
         functional.soft_lbp(torch.rand(4, 4), temperature=0)
+
+
+@pytest.mark.parametrize("chunk", [3000, 2**19])
+@pytest.mark.parametrize(("points", "radii"), [((8, 8, 8), (1, 1, 1)), ((5, 1, 2), (1, 2.5, 0.7))])
+def test_tuned_counts_and_their_gradient_equal_the_plain_expression(
+    points, radii, chunk, monkeypatch
+):
+    monkeypatch.setattr("torchdt.tensors.CPU_CHUNK", chunk)
+    volumes = torch.randn(2, 3, 6, 11, 9, dtype=torch.float64, requires_grad=True)
+    both = soft_counts(volumes, Circles(points, radii)), plain_counts(volumes, points, radii)
+    prices = torch.randn_like(both[0])
+    torch.testing.assert_close(*both)
+    torch.testing.assert_close(*(torch.autograd.grad(x, volumes, prices) for x in both))

@@ -14,6 +14,7 @@ from torchdt.ops.survey import survey
 from torchdt.registry import suited_to
 from torchdt.scaling import at_size, rescale
 from torchdt.texture import Texture
+from torchdt.tracing import uncompiled
 
 # A frame with a shorter side than this shows no texture to measure.
 LEAST_SIDE = 8
@@ -31,6 +32,7 @@ class Choice(NamedTuple):
     reason: str
 
 
+@uncompiled
 def fit(
     video: Tensor, method: str = "auto", *, size: tuple[int, int] | None = None, **options: Any
 ) -> Texture:

@@ -23,6 +23,7 @@ from torchdt.checks import (
 from torchdt.limits import check_values
 from torchdt.linalg.paths import shortest_path
 from torchdt.tensors import as_float, chunk_length, divide, full_precision, safe_sqrt
+from torchdt.tracing import planning
 
 # A patch takes hundreds of small steps, so this many chunks' worth of patches go together.
 CHUNKS_AT_ONCE = 16
@@ -74,6 +75,7 @@ class Options:
             check_positive(getattr(self, name), name, or_zero=True)
 
 
+@planning
 @full_precision()
 def inbetween(first: Tensor, last: Tensor, frames: int, **options: Any) -> Tensor:
     """Invent the frames between two images of a texture, as moving and sharp as they are.

@@ -1,5 +1,7 @@
 """Edge costs that favour short steps and turning paths (Xu et al., 2014, algorithm 2)."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -8,7 +10,15 @@ from torchdt.checks import check_amount, check_count, check_finite, check_tensor
 from torchdt.linalg.closed_forms import small_spectral_norm
 from torchdt.linalg.neighbours import squared_distances
 from torchdt.linalg.roots import map_eigh
-from torchdt.tensors import as_float, divide, full_precision, map_matrices, safe_sqrt
+from torchdt.tensors import (
+    as_float,
+    divide,
+    full_precision,
+    map_matrices,
+    safe_sqrt,
+    widened,
+)
+from torchdt.tracing import measured
 
 # The paper's ε, which keeps the cost of a straight step finite.
 EPSILON = 0.01
@@ -49,7 +59,7 @@ def curvature_costs(
     lengths = safe_sqrt(squared_distances(gram)[..., count : 2 * count, 2 * count : 3 * count])
     least = torch.as_tensor(min_length, dtype=gram.dtype, device=gram.device)[..., None, None, None]
     lengths = lengths + SHORT_EDGE_PENALTY * (least - lengths).relu()
-    angles = _angles(gram.detach(), count, dimensions)
+    angles = measured(partial(_angles, count=count, dimensions=dimensions), gram)
     return (lengths / (angles.clamp_min(1e-8) ** beta + EPSILON)).to(nodes.dtype)
 
 
@@ -57,7 +67,7 @@ def _gram_around_edges(nodes: Tensor) -> Tensor:
     """Return the Gram matrices ``(..., L, 4K, 4K)`` of each edge's layers and those beside them."""
     edges = nodes.shape[-3] - 1
     order = torch.arange(-1, edges + 2, device=nodes.device).clamp(0, edges)  # the ends repeat
-    padded = nodes.index_select(-3, order).sub_(nodes[..., :1, :1, :])
+    padded = nodes.index_select(-3, order) - nodes[..., :1, :1, :]
     # With all graphs' layers in one row, layers a given gap apart multiply without a copy.
     row = padded.flatten(0, -3)
     bands = []
@@ -69,7 +79,7 @@ def _gram_around_edges(nodes: Tensor) -> Tensor:
         return bands[j - i].narrow(-3, i, edges) if i <= j else block(j, i).mT
 
     block_rows = [torch.cat([block(i, j) for j in range(4)], -1) for i in range(4)]
-    return torch.cat(block_rows, -2).double()
+    return widened(torch.cat(block_rows, -2))
 
 
 def _angles(gram: Tensor, count: int, dimensions: int) -> Tensor:

@@ -14,6 +14,7 @@ from torchdt.metrics import steadiness
 from torchdt.ops.crossfade import pixel_centres
 from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails, thumbnails
 from torchdt.tensors import as_float, chunk_length, full_precision
+from torchdt.tracing import measured, planning
 
 # Motion is measured at this many pixels along the shorter side, and needs at least so many.
 SIDE, LEAST_SIDE = 144, 24
@@ -45,6 +46,7 @@ class Lock(NamedTuple):
     """Whether that is only because it moves steadily, as a current would too."""
 
 
+@planning
 @full_precision()
 def camera_motion(video: Tensor) -> Tensor:
     """Return the pixel homographies ``([B,] T, 3, 3)`` from each frame to a reference frame.
@@ -58,7 +60,11 @@ def camera_motion(video: Tensor) -> Tensor:
         video: Shape ``([B,] T, C, H, W)``.
     """
     check_video(video)
-    clips = video.detach().reshape(-1, *video.shape[-4:])
+    return measured(_camera_motion, video)
+
+
+def _camera_motion(video: Tensor) -> Tensor:
+    clips = video.reshape(-1, *video.shape[-4:])
     motions = estimate(clips)
     identity = torch.eye(3, dtype=motions.dtype, device=motions.device).expand_as(motions[0])
     locks = (judge(*pair).motion for pair in zip(clips, motions, strict=True))
@@ -66,6 +72,7 @@ def camera_motion(video: Tensor) -> Tensor:
     return found.view(*video.shape[:-3], 3, 3)
 
 
+@planning
 @full_precision()
 def stabilise(video: Tensor) -> Tensor:
     """Return the clip as from a tripod, zoomed in as little as hides the borders.

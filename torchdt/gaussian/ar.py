@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdt.checks import check_size, check_video
-from torchdt.gaussian.base import GaussianTexture
+from torchdt.gaussian.base import ColourTransform, GaussianTexture
 from torchdt.gaussian.colours import fit_palette, mean_colour
 from torchdt.gaussian.pairs import pair_covariance, pair_factor
 from torchdt.limits import check_values
@@ -33,8 +33,9 @@ from torchdt.ops.spectra import (
     to_texton,
     white_frames,
 )
-from torchdt.tensors import as_double, as_float, block_length, full_precision, grouped, map_matrices
+from torchdt.tensors import as_float, block_length, full_precision, grouped, map_matrices, widened
 from torchdt.texture import Request
+from torchdt.tracing import uncompiled
 
 
 class ARTexture(GaussianTexture):
@@ -75,6 +76,7 @@ class ARTexture(GaussianTexture):
         super().__init__(mean=mean, colouring=colouring, dynamics=dynamics, palette=palette)
 
     @classmethod
+    @uncompiled
     @full_precision()
     def fit(cls, video: Tensor, *, match_colours: bool | None = None) -> Self:
         """Fit a clip, in working memory that does not grow with its length. Gradients reach it.
@@ -96,12 +98,12 @@ class ARTexture(GaussianTexture):
     def _kernel(self) -> Tensor:
         return self.colouring
 
+    @uncompiled
     @full_precision()
     def resized(self, size: tuple[int, int]) -> Self:
         """Return the model for frames of another ``(H, W)``, with the same variance.
 
         Frames smaller than the clip's features put that variance into finer detail.
-        ``sample`` does this on each call at a new size; do it once to sample that size often.
         Padding ``A`` as in (4.11) makes it unstable, so the kernel of ``Γ^½`` is padded or cropped.
         """
         size = check_size(size)
@@ -122,7 +124,9 @@ class ARTexture(GaussianTexture):
         have their origin at ``(H // 2, W // 2)``. :math:`L` is the canonical texton (4.10).
         """
         colouring, transition, innovation = self._matrices()
-        whitening = colouring.mH @ inverse(add_ridge(colouring @ colouring.mH, RIDGE**2))
+        whitening = colouring.mH @ inverse(
+            add_ridge(colouring @ colouring.mH, max(RIDGE**2, torch.finfo(colouring.dtype).eps))
+        )
         noise = colouring @ innovation
         feedback = to_texton(colouring @ transition @ whitening, self._extent)
         excitation = to_texton(sqrtm(noise @ noise.mH), self._extent)
@@ -136,7 +140,7 @@ class ARTexture(GaussianTexture):
         cls, mean: Tensor, palette: Tensor | None, factor: Tensor, extent: tuple[int, ...]
     ) -> Self:
         def state(chunk: Tensor) -> Tensor:
-            chunk = as_double(chunk).contiguous()
+            chunk = widened(chunk).contiguous()
             return _parameter_matrices(chunk @ chunk.mH).to(factor.dtype)
 
         return cls._from_state(mean, palette, map_matrices(state, factor), extent)
@@ -149,11 +153,11 @@ class ARTexture(GaussianTexture):
         return cls(mean, colouring, dynamics, palette)
 
     def _matrices(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return ``S``, ``P`` and ``N`` in double precision."""
-        free = to_matrices(self.dynamics.double())
+        """Return ``S``, ``P`` and ``N`` in the widest precision."""
+        free = to_matrices(widened(self.dynamics))
         both = map_matrices(lambda chunk: torch.cat(contraction(chunk), -2), free)
         transition, innovation = both.chunk(2, -2)
-        return to_matrices(self.colouring.double()), transition, innovation
+        return to_matrices(widened(self.colouring)), transition, innovation
 
     def _recurrence(self) -> tuple[Tensor, Step]:
         """Return the planes of ``S``, and the step from a state and noise to the next state."""
@@ -167,6 +171,15 @@ class ARTexture(GaussianTexture):
 
         return colouring, step
 
+    def _filters(self, size: tuple[int, int]) -> tuple[Tensor, Step, ColourTransform]:
+        """Return all that making frames of a size takes."""
+
+        def prepare() -> tuple[Tensor, Step, ColourTransform]:
+            model = self.resized(size)
+            return *model._recurrence(), model._colour_transform()
+
+        return self._prepared(size, prepare)
+
     def _working_values(self, request: Request) -> int:
         return _working_values(self.batch_shape, request.shape) + super()._working_values(request)
 
@@ -174,9 +187,7 @@ class ARTexture(GaussianTexture):
         return (2 * frames if request.loop else frames, *request.shape)
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
-        model = self.resized(request.size)
-        colouring, step = model._recurrence()
-        colours = model._colour_transform()
+        colouring, step, colours = self._filters(request.size)
         like = colours.mean
         period = request.frames if request.loop else None
         if request.noise is None:

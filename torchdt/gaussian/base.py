@@ -8,6 +8,7 @@ from torch import Tensor
 from torchdt.gaussian.colours import apply_palette
 from torchdt.tensors import as_float
 from torchdt.texture import Texture
+from torchdt.tracing import is_plain
 
 
 class ColourTransform(NamedTuple):
@@ -21,7 +22,8 @@ class ColourTransform(NamedTuple):
         """Colour zero-mean frames ``(..., T, C, H, W)``, which it may overwrite."""
         if self.covariance is not None and self.palette is not None:
             centred = apply_palette(centred, self.covariance, self.palette)
-        return centred.add_(self.mean[..., None, :, None, None])
+        mean = self.mean[..., None, :, None, None]
+        return centred.add_(mean) if is_plain(mean) else centred + mean
 
 
 class GaussianTexture(Texture):

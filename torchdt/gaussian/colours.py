@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from torchdt.ops.periodic import periodic_component
-from torchdt.tensors import as_float, divide, has_values, safe_sqrt
+from torchdt.tensors import add_product, as_float, divide, safe_sqrt, widened
+from torchdt.tracing import has_values
 
 # The knots span this many standard deviations either side of the mean.
 KNOT_RANGE = 4.0
@@ -37,7 +38,8 @@ def mean_colour(video: Tensor) -> Tensor:
     """Return the mean of each channel, ``([B,] C)``, reading a frame at a time."""
     # Offsets from one pixel sum without rounding where the clip is constant.
     origin = as_float(video[..., 0, :, :1, :1])
-    total = sum((as_float(frame) - origin).mean((-2, -1)).double() for frame in video.unbind(-4))
+    means = [(as_float(frame) - origin).mean((-2, -1)) for frame in video.unbind(-4)]
+    total = widened(torch.stack(means)).sum(0)
     return (origin[..., 0, 0] + total / video.shape[-4]).to(origin.dtype)
 
 
@@ -50,19 +52,22 @@ def fit_palette(video: Tensor, wanted: bool | None) -> Tensor | None:
     """
     if not isinstance(wanted, bool | None):
         raise TypeError(f"match_colours must be True, False or None, got {wanted!r}")
-    if wanted is False or (wanted is None and not has_values(video)):
+    if wanted is False:
         return None
     frames = video[..., :: math.ceil(video.shape[-4] / HISTOGRAM_FRAMES), :, :, :]
     stride = math.ceil(
         math.sqrt(frames.shape[-4] * math.prod(frames.shape[-2:]) / HISTOGRAM_PIXELS)
     )
-    if wanted is None and not _often_out_of_range(
-        as_float(frames[..., ::stride, ::stride].detach())
-    ):
+    needed = (
+        None if wanted else _often_out_of_range(as_float(frames[..., ::stride, ::stride].detach()))
+    )
+    if needed is not None and has_values(needed) and not needed:
         return None
     picks = [periodic_component(f)[..., ::stride, ::stride].clone() for f in frames.unbind(-4)]
     colours = torch.cat(picks, -1).flatten(-2)
-    return _palette_of(colours.double()).to(colours.dtype)
+    palette = _palette_of(widened(colours)).to(colours.dtype)
+    # A tracer or vmap cannot branch, but a palette of zeros changes nothing.
+    return palette if needed is None else palette * needed
 
 
 def apply_palette(centred: Tensor, covariance: Tensor, palette: Tensor) -> Tensor:
@@ -80,7 +85,7 @@ def apply_palette(centred: Tensor, covariance: Tensor, palette: Tensor) -> Tenso
     position = (score * (last / (2 * KNOT_RANGE)) + last / 2).clamp(0, last)
     looked_up = _interpolate(palette.unsqueeze(-3), position)
     matched = torch.addcmul(colours, looked_up[..., :-1, :], deviation)
-    matched.addcmul_(looked_up[..., -1:, :], colours - slope * score)
+    matched = add_product(matched, looked_up[..., -1:, :], colours - slope * score)
     return matched.reshape(centred.shape)
 
 
@@ -135,20 +140,19 @@ def _brightness_line(covariance: Tensor) -> tuple[Tensor, Tensor]:
     return deviation, divide(covariance.mean(-1, keepdim=True), deviation)
 
 
-def _often_out_of_range(frames: Tensor) -> bool:
+def _often_out_of_range(frames: Tensor) -> Tensor:
     """Tell whether a Gaussian with the frames' mean and variance would often leave [0, 1]."""
-    if frames.amin() < 0 or frames.amax() > 1:
-        return False  # features rather than colours: nothing will clamp them
+    are_colours = (frames.amin() >= 0) & (frames.amax() <= 1)  # nothing will clamp features
     deviation, mean = torch.std_mean(frames, (-4, -2, -1), correction=0)
     outside = torch.special.ndtr(-mean / deviation) + torch.special.ndtr((mean - 1) / deviation)
     visible = deviation > 1 / 255
-    return bool((outside.where(visible, 0).mean(-1) > TOLERABLE_CLIPPING).any())
+    return are_colours & (outside.where(visible, 0).mean(-1) > TOLERABLE_CLIPPING).any()
 
 
 def _interpolate(table: Tensor, position: Tensor) -> Tensor:
     """Read the rows of ``table`` at fractional indices; all but the last axes broadcast."""
     floor = position.detach().floor()
     rows = torch.broadcast_shapes(table.shape[:-1], position.shape[:-1])
-    index = floor.long().clamp_(0, table.shape[-1] - 1).expand(*rows, -1)
+    index = floor.long().clamp(0, table.shape[-1] - 1).expand(*rows, -1)
     values, slopes = (x.expand(*rows, -1) for x in (table, table.diff(append=table[..., -1:])))
     return torch.addcmul(values.gather(-1, index), slopes.gather(-1, index), position - floor)

@@ -16,6 +16,7 @@ from torchdt.linalg.barycenter import barycenter_factor
 from torchdt.linalg.bures import squared_factor_distance
 from torchdt.ops.spectra import column_copies
 from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
+from torchdt.tracing import uncompiled
 
 Model = TypeVar("Model", bound=GaussianTexture)
 
@@ -23,6 +24,7 @@ Model = TypeVar("Model", bound=GaussianTexture)
 TOLERANCE = 1e-3
 
 
+@uncompiled
 @full_precision()
 def mix(
     models: Sequence[Model], weights: Sequence[float] | Tensor, *, tolerance: float = TOLERANCE
@@ -50,6 +52,7 @@ def mix(
     return blend.at(weights, check_positive(tolerance, "tolerance"))
 
 
+@uncompiled
 @full_precision()
 def ot_distance(a: Model, b: Model) -> Tensor:
     """Return the optimal-transport distance (6.1) per pixel, ``([B])``, in units of colour.

@@ -20,8 +20,9 @@ from torchdt.gaussian.spot import SpotNoise
 from torchdt.linalg.polar import align
 from torchdt.linalg.recurrence import Step
 from torchdt.ops.spectra import apply_filter, to_kernel, white_frames
-from torchdt.tensors import as_double, grouped, map_matrices, without_autocast
+from torchdt.tensors import grouped, map_matrices, widened, without_autocast
 from torchdt.texture import Request
+from torchdt.tracing import planning
 
 # The most that a weight changes between keys.
 KEY_SPACING = 0.13
@@ -47,6 +48,7 @@ class _SpotKey(NamedTuple):
     colours: ColourTransform
 
 
+@planning
 def morph(
     models: Sequence[Model],
     weights: Sequence[Sequence[float]] | Tensor,
@@ -151,7 +153,7 @@ def _play_spot(
         if factor is None:
             kernel, factor = model.kernel, model._factor(model._extent)
         else:  # filters of opposite phase would cancel in a blend
-            factor = map_matrices(_align_in_double, model._factor(model._extent), factor)
+            factor = map_matrices(_aligned, model._factor(model._extent), factor)
             kernel = to_kernel(factor, model._extent)
         convolve = TimeFilter(kernel, request.size)
         later = _SpotKey(convolve, model._colour_transform())
@@ -168,5 +170,5 @@ def _play_spot(
         earlier = later
 
 
-def _align_in_double(factor: Tensor, target: Tensor) -> Tensor:
-    return align(as_double(factor), as_double(target)).to(factor)
+def _aligned(factor: Tensor, target: Tensor) -> Tensor:
+    return align(widened(factor), widened(target)).to(factor)

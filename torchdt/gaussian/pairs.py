@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdt.ops.periodic import PeriodicTransform
 from torchdt.ops.spectra import as_matrices
-from torchdt.tensors import as_double, as_float, block_length
+from torchdt.tensors import add_product, as_float, block_length, widened
 
 
 def pair_covariance(video: Tensor, mean: Tensor) -> Tensor:
@@ -26,7 +26,7 @@ def pair_covariance(video: Tensor, mean: Tensor) -> Tensor:
     length = block_length(math.prod((*batch, channels, height, width)), video.device)
     periodic = PeriodicTransform((height, width), (-2, -1), mean)
     spectra = (
-        as_double(spectrum)
+        widened(spectrum)
         for block in video.split(length, -4)
         for spectrum in periodic(as_float(block) - mean[..., None, :, None, None]).unbind(-4)
     )
@@ -36,10 +36,10 @@ def pair_covariance(video: Tensor, mean: Tensor) -> Tensor:
     cross = torch.zeros_like(after)
     for spectrum in spectra:
         column = spectrum.unsqueeze(-3)
-        cross.addcmul_(column, row)
+        cross = add_product(cross, column, row)
         row = spectrum.unsqueeze(-4).conj_physical()
-        after.addcmul_(column, row)
-    before = after.addcmul(first, first.transpose(-3, -4).conj()).addcmul_(column, row, value=-1)
+        after = add_product(after, column, row)
+    before = after + first * first.transpose(-3, -4).conj() - column * row
     before, cross, after = (as_matrices(total / (frames - 1)) for total in (before, cross, after))
     return torch.cat([torch.cat([before, cross.mH], -1), torch.cat([cross, after], -1)], -2)
 

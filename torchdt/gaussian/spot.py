@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from typing import ClassVar, Self
 
@@ -27,18 +28,21 @@ from torchdt.ops.spectra import (
     white_spectrum,
 )
 from torchdt.tensors import (
-    as_double,
     as_float,
     block_length,
     chunk_length,
     full_precision,
     map_matrices,
+    widened,
 )
 from torchdt.texture import Request
+from torchdt.tracing import uncompiled
 
 TIME_AND_SPACE = (-3, -2, -1)
 # Copies of its kernel, at the output's size, that the model holds at work.
 WORKING_COPIES = 6
+# A kernel of more numbers is prepared anew on each call, so that its memory is not held.
+MOST_KEPT = 2**26
 
 
 class SpotNoise(GaussianTexture):
@@ -67,6 +71,7 @@ class SpotNoise(GaussianTexture):
         super().__init__(mean=mean, kernel=kernel, palette=palette)
 
     @classmethod
+    @uncompiled
     @full_precision()
     def fit(cls, video: Tensor, *, match_colours: bool | None = None) -> Self:
         """Fit a clip or a still. Gradients reach it.
@@ -90,10 +95,7 @@ class SpotNoise(GaussianTexture):
         return self.kernel
 
     def resized(self, size: tuple[int, int], frames: int | None = None) -> Self:
-        """Return the model for another ``(H, W)`` and length, with the same variance and rank.
-
-        ``sample`` does this on each call at a new size; do it once to sample that size often.
-        """
+        """Return the model for another ``(H, W)`` and length, with the same variance and rank."""
         length = self._extent[0] if frames is None else check_count(frames, "frames")
         kernel = self._resized((length, *check_size(size)))
         return type(self)(as_float(self.mean), kernel, self.palette)
@@ -165,7 +167,9 @@ class SpotNoise(GaussianTexture):
     def _endless(self, request: Request) -> Iterator[Tensor]:
         """Convolve an endless run of noise frames with the kernel (section 3.5)."""
         colours = self._colour_transform()
-        convolve = TimeFilter(as_float(self.kernel), request.size)
+        prepare = partial(TimeFilter, as_float(self.kernel), request.size)
+        count = math.prod(self.kernel.shape[:-2]) * math.prod(request.size)
+        convolve = self._prepared(request.size, prepare) if count <= MOST_KEPT else prepare()
         if request.noise is None:
             lead = (*request.lead, self.kernel.shape[-4])
             noise = white_frames(lead, request.size, colours.mean, request.generator)
@@ -183,14 +187,14 @@ class SpotNoise(GaussianTexture):
 def _phase_reference(factor: Tensor) -> Tensor:
     """Weigh the channels almost equally, but so that no simple pattern of them cancels."""
     channels = torch.arange(factor.shape[-2], device=factor.device).unsqueeze(1)
-    return (1 + 0.1 * channels.double().sqrt()).to(factor.dtype)
+    return (1 + 0.1 * channels.to(factor.dtype.to_real()).sqrt()).to(factor.dtype)
 
 
 def _hermitian_factor(factor: Tensor) -> Tensor:
     """Return the Hermitian factor of the same covariance."""
 
     def root(chunk: Tensor) -> Tensor:
-        chunk = as_double(chunk).contiguous()
+        chunk = widened(chunk).contiguous()
         return sqrtm(chunk @ chunk.mH).to(factor.dtype)
 
     return map_matrices(root, factor)

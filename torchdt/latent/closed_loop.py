@@ -14,11 +14,12 @@ from torchdt.latent.linear import fit_recurrence, matvec
 from torchdt.latent.parts import Dynamics, check_sequence, play_states, prepare_states
 from torchdt.linalg.matrices import add_ridge, identity_like, inverse
 from torchdt.linalg.neighbours import centred
-from torchdt.linalg.recurrence import RIDGE, contraction, free_form
+from torchdt.linalg.recurrence import contraction, free_form, ridge_for
 from torchdt.ops.timeline import check_blend, choose_blend
 from torchdt.randomness import normal
-from torchdt.tensors import as_float, full_precision
+from torchdt.tensors import as_float, full_precision, widened
 from torchdt.texture import Request
+from torchdt.tracing import uncompiled
 
 # The price of a deviation from the reference, beside that of a step against the AR model.
 STIFFNESS = 1.0
@@ -95,6 +96,7 @@ class ClosedLoop(Dynamics):
         super().__init__(blend=blend, look_ahead=look_ahead, **tensors)
 
     @classmethod
+    @uncompiled
     @full_precision()
     def fit(
         cls,
@@ -113,7 +115,7 @@ class ClosedLoop(Dynamics):
             look_ahead: How many frames of the reference the feedback sees.
         """
         states, distances = prepare_states(check_sequence(states, "states"), frames)
-        _, offsets = centred(states.double())
+        _, offsets = centred(widened(states))
         colouring, transition = fit_recurrence(offsets, order=1)
         free = free_form(transition)
         _, innovation = contraction(free)
@@ -128,13 +130,20 @@ class ClosedLoop(Dynamics):
             look_ahead=look_ahead,
         )
 
-    def _states(self, request: Request) -> Iterator[Tensor]:
-        states, colouring = as_float(self.states), self.colouring.double()
-        transition, _ = contraction(self.dynamics.double())
-        whitening = colouring.mT @ inverse(add_ridge(colouring @ colouring.mT, RIDGE))
+    def _feedback(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the transition, the gains, and the map from a fade's step to its disturbance."""
+        states, colouring = as_float(self.states), widened(self.colouring)
+        transition, _ = contraction(widened(self.dynamics))
+        whitening = colouring.mT @ inverse(
+            add_ridge(colouring @ colouring.mT, ridge_for(colouring))
+        )
         gains = feedback_gains(transition, self.look_ahead).to(states)
         disturbing = (transition @ whitening).to(states)
-        transition = transition.to(states)
+        return transition.to(states), gains, disturbing
+
+    def _states(self, request: Request) -> Iterator[Tensor]:
+        states = as_float(self.states)
+        transition, gains, disturbing = self._prepared(self.look_ahead, self._feedback)
 
         def targets() -> Iterator[_Target]:
             for reference, step in play_states(states, self.distances, self.blend, request):

@@ -20,8 +20,9 @@ from torchdt.linalg.recurrence import (
     free_form,
 )
 from torchdt.randomness import normal
-from torchdt.tensors import as_float, divide, full_precision, has_values, safe_sqrt
+from torchdt.tensors import as_float, divide, full_precision, safe_sqrt, widened
 from torchdt.texture import Request
+from torchdt.tracing import is_placeholder, uncompiled
 
 MAX_ORDER = 8
 # A state too large for any order to be judged is judged on as many of its leading dimensions as
@@ -50,10 +51,10 @@ def schwarz_order(states: Tensor) -> int:
     """Return the AR order of centred states with the least Bayesian information criterion."""
     frames, d = states.shape[-2:]
     most = highest_order(frames, d)
-    if most <= 1 or not has_values(states):
+    if most <= 1 or is_placeholder(states):
         return 1
     rows = windows(states.detach(), most + 1)
-    moments = add_ridge(rows.mT @ rows, 1e-12)
+    moments = add_ridge(rows.mT @ rows, max(1e-12, torch.finfo(rows.dtype).eps))
     count = rows.shape[-2]
 
     def criterion(order: int) -> float:
@@ -105,6 +106,7 @@ class LinearDynamics(Dynamics):
         super().__init__(mean=mean, colouring=colouring, dynamics=dynamics, lagged=lagged)
 
     @classmethod
+    @uncompiled
     @full_precision()
     def fit(cls, states: Tensor, frames: Tensor | None = None, *, order: int | None = None) -> Self:
         """Fit states ``([B,] T, d)``, by default at the order of Schwarz's criterion.
@@ -114,7 +116,7 @@ class LinearDynamics(Dynamics):
         ``frames`` behind the states are of no use to this dynamics.
         """
         states = check_sequence(states, "states")
-        mean, offsets = centred(states.double())
+        mean, offsets = centred(widened(states))
         lagged = None
         if order is None:
             lagged = judged_dimensions(*offsets.shape[-2:])
@@ -137,9 +139,16 @@ class LinearDynamics(Dynamics):
     def _noise_size(self) -> int:
         return self.order * self.colouring.shape[-2]
 
+    def _matrices(self) -> list[Tensor]:
+        """Return ``P`` and ``N``."""
+        like = as_float(self.mean)
+        return self._prepared(
+            "P, N", lambda: [m.to(like) for m in contraction(widened(self.dynamics))]
+        )
+
     def _states(self, request: Request) -> Iterator[Tensor]:
         mean, colouring = as_float(self.mean), as_float(self.colouring)
-        transition, innovation = (m.to(mean) for m in contraction(self.dynamics.double()))
+        transition, innovation = self._matrices()
 
         size = transition.shape[-1]
 

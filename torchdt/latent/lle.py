@@ -23,8 +23,17 @@ from torchdt.linalg.neighbours import (
     gram_of,
     squared_distances,
 )
-from torchdt.tensors import MAX_BLOCK, as_float, divide, full_precision, grouped, safe_sqrt
+from torchdt.tensors import (
+    MAX_BLOCK,
+    as_float,
+    divide,
+    full_precision,
+    grouped,
+    safe_sqrt,
+    widened,
+)
 from torchdt.texture import Request
+from torchdt.tracing import uncompiled
 
 # Within the ranges that Guo et al. use.
 DIMENSIONS = 20
@@ -115,6 +124,7 @@ class LLE(Fitted, Embedding):
         super().__init__(mean=mean, offsets=offsets, gram=gram, states=states, **options)
 
     @classmethod
+    @uncompiled
     @full_precision()
     def fit(
         cls,
@@ -147,8 +157,8 @@ class LLE(Fitted, Embedding):
         return self.states
 
     def encode(self, values: Tensor) -> Tensor:
-        ours = (as_float(values) - self.mean.unsqueeze(-2)).double()
-        known = self.offsets.double()
+        ours = widened(as_float(values) - self.mean.unsqueeze(-2))
+        known = widened(self.offsets)
         norms = ours.square().sum(-1, keepdim=True) + known.square().sum(-1).unsqueeze(-2)
         distances = safe_sqrt(norms - 2 * combine(ours, known.mT))
         return combine(fading_weights(distances, self.neighbours), self.states)

@@ -18,6 +18,7 @@ from torchdt.limits import check_compared, check_values
 from torchdt.ops.timeline import choose_blend
 from torchdt.tensors import as_float, full_precision
 from torchdt.texture import Request, Texture, keywords_of
+from torchdt.tracing import uncompiled
 
 # Copies of the clip that a fit may hold.
 WORKING_COPIES = 5
@@ -83,6 +84,7 @@ class LatentTexture(Texture):
         return parts["embedding"], parts["dynamics"]
 
     @classmethod
+    @uncompiled
     @full_precision()
     def _compose(cls, values: Tensor, shape: Sequence[int], options: dict[str, Any]) -> Self:
         embedding, dynamics = cls._parts(shape, **options)
@@ -122,6 +124,7 @@ class LatentTexture(Texture):
     def frame_shape(self) -> tuple[int, ...]:
         return tuple(self.shape)
 
+    @uncompiled
     @full_precision()
     def sample_states(
         self,

@@ -18,6 +18,7 @@ from torchdt.linalg.eigen import leading_signs
 from torchdt.linalg.matrices import add_ridge
 from torchdt.linalg.neighbours import centred, convex_weights, gram_of
 from torchdt.tensors import as_float, full_precision
+from torchdt.tracing import uncompiled
 
 # Both are as in the paper.
 COMPONENTS = 3
@@ -92,6 +93,7 @@ class MPPCA(Fitted, Embedding):
         super().__init__(rank=check_count(rank, "rank"), **optional | tensors)
 
     @classmethod
+    @uncompiled
     @full_precision()
     def fit(
         cls,

@@ -11,7 +11,8 @@ from torchdt.fitted import Fitted
 from torchdt.latent.parts import Embedding, check_sequence, combine
 from torchdt.linalg.eigen import eigh
 from torchdt.linalg.neighbours import centred, gram_of
-from torchdt.tensors import as_float, divide, full_precision, has_values, safe_sqrt
+from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
+from torchdt.tracing import is_placeholder, uncompiled
 
 # Shares of the variance, and of the steps' energy, that the default dimensions keep. The usual 20
 # dimensions lose half of the motion.
@@ -41,7 +42,7 @@ def max_dimensions(values: Tensor) -> tuple[int, str]:
 
 def count_for_share(energies: Tensor, share: float) -> int:
     """Return how many leading terms of ``(..., K)`` hold a share of the sum, in all of a batch."""
-    if not has_values(energies):
+    if is_placeholder(energies):
         return energies.shape[-1]
     return int((energies.cumsum(-1) < share * energies.sum(-1, keepdim=True)).sum(-1).max()) + 1
 
@@ -72,6 +73,7 @@ class PCA(Fitted, Embedding):
         super().__init__(mean=mean, basis=basis)
 
     @classmethod
+    @uncompiled
     @full_precision()
     def fit(cls, values: Tensor, *, dimensions: int | None = None) -> Self:
         """Fit ``([B,] T, D)``; by default keep 95% of the variance and 90% of the motion."""
@@ -116,6 +118,7 @@ class HOSVD(Fitted, Embedding):
         super().__init__(mean=mean, core=core, colours=colours, rows=rows, columns=columns)
 
     @classmethod
+    @uncompiled
     @full_precision()
     def fit(
         cls,

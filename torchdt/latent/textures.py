@@ -16,8 +16,9 @@ from torchdt.latent.mppca import MPPCA
 from torchdt.latent.parts import COMPARED_VALUES
 from torchdt.latent.pca import HOSVD, PCA
 from torchdt.latent.traversal import Traversal
-from torchdt.tensors import divide, has_values
+from torchdt.tensors import divide
 from torchdt.texture import keywords_of
+from torchdt.tracing import is_placeholder
 
 # A free state is mostly far from all frames. Blending fewer of them keeps it sharp and moving.
 FREE_ORDER, FREE_NEIGHBOURS = 2, 3
@@ -157,7 +158,7 @@ class MPPCATexture(LatentTexture):
 
 def _steps_apart(frames: Tensor) -> float:
     """Return the distance between unrelated frames of ``([B,] T, D)``, in RMS steps."""
-    if not has_values(frames):
+    if is_placeholder(frames):
         return 1
     some = frames.detach()[..., :: math.ceil(frames.shape[-1] / COMPARED_VALUES)]
     unrelated, step = 2 * some.var(-2).mean(-1), some.diff(dim=-2).square().mean((-2, -1))

@@ -18,6 +18,7 @@ from torchdt.ops.timeline import MAX_SCORE_RATIO, check_blend, choose_blend, jum
 from torchdt.randomness import draw_index, normal
 from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
 from torchdt.texture import Request
+from torchdt.tracing import uncompiled
 
 # How many neighbours' motions are tried at each step.
 NEIGHBOURS = 5
@@ -131,6 +132,7 @@ class Traversal(Dynamics):
         super().__init__(blend=check_blend(blend, fields["states"].shape[-2]), **fields)
 
     @classmethod
+    @uncompiled
     @full_precision()
     def fit(
         cls,

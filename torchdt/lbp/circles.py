@@ -51,14 +51,29 @@ class Circles:
         check_tensor(video, "video", "T, C, H, W")
         check_channels_first(video, "video")
         check_finite(video, "video")
+        return cls.in_three_planes(points, radius), _flatten_batch(video)
+
+    @classmethod
+    def in_three_planes(cls, points: Points, radius: Radius) -> "Circles":
+        """Check the points and radii of LBP-TOP."""
         counts = tuple(map(_check_points, _as_triple(points, "points", "XY, XT, YT")))
         radii = (check_positive(r, "radius") for r in _as_triple(radius, "radius", "T, H, W"))
-        return cls(counts, tuple(radii)), _flatten_batch(video)
+        return cls(counts, tuple(radii))
 
     @property
     def halo(self) -> list[int]:
         """The padding that the circles need along time, height and width."""
         return [math.ceil(radius) for radius in self.radii]
+
+    def taps(self, plane: int) -> list[list[tuple[Offset, float]]]:
+        """Return the pixels and weights that interpolate each point of a plane."""
+        return _taps(self.points[plane], self.radii, plane)
+
+    def padded(self, videos: Tensor) -> Tensor:
+        """Return floats ``(N, T, C, H, W)`` in a halo that repeats the video's borders."""
+        t, y, x = self.halo
+        volumes = as_float(videos).transpose(1, 2)
+        return torch.nn.functional.pad(volumes, (x, x, y, y, t, t), "replicate").transpose(1, 2)
 
     def chunks(self, videos: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
         """Yield items, frames, and those frames in a halo that repeats the video's borders."""
@@ -89,7 +104,7 @@ class Circles:
 
         centre = shifted(0, 0, 0)
         known: dict[Offset, Tensor] = {}
-        for taps in _taps(self.points[plane], self.radii, plane):
+        for taps in self.taps(plane):
             for offset, _ in taps:
                 if offset not in known:
                     known[offset] = shifted(*offset) - centre

@@ -10,12 +10,15 @@ name in scikit-image:
 - ``"uniform_rotation_invariant"``: 10, ``uniform``
 """
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
 from torchdt.lbp.circles import Circles, Points, Radius
 from torchdt.lbp.mappings import bin_count, map_codes, to_bins
 from torchdt.tensors import as_float, grouped
+from torchdt.tracing import is_plain
 
 
 def lbp(image: Tensor, points: int = 8, radius: float = 1, *, mapping: str = "plain") -> Tensor:
@@ -48,8 +51,8 @@ def lbp_top(
     circles, videos = Circles.of_video(video, points, radius)
     codes = _codes(videos, circles)
     if mapping != "plain":
-        for plane, count in enumerate(circles.points):
-            codes[:, plane] = map_codes(codes[:, plane], count, mapping)
+        planes = zip(codes.unbind(1), circles.points, strict=True)
+        codes = torch.stack([map_codes(plane, count, mapping) for plane, count in planes], 1)
     return codes.view(*video.shape[:-4], *codes.shape[1:])
 
 
@@ -79,6 +82,24 @@ def _code_dtype(points: int) -> torch.dtype:
 
 
 def _codes(videos: Tensor, circles: Circles) -> Tensor:
+    """Return the plain codes ``(N, planes, T, C, H, W)``."""
+    return (
+        _codes_in_chunks(videos, circles) if is_plain(videos) else _codes_at_once(videos, circles)
+    )
+
+
+def _codes_at_once(videos: Tensor, circles: Circles) -> Tensor:
+    """One expression, which a compiler fuses and ``vmap`` can batch."""
+    padded, dtype = circles.padded(videos.detach()), _code_dtype(max(circles.points))
+    wide = torch.promote_types(dtype, torch.int32)
+    planes = []
+    for plane in range(len(circles.points)):
+        bits = enumerate(circles.differences(padded, plane))
+        planes.append(reduce(torch.add, [(d >= 0).to(wide) * 2**place for place, (d, _) in bits]))
+    return torch.stack([codes.to(dtype) for codes in planes], 1)
+
+
+def _codes_in_chunks(videos: Tensor, circles: Circles) -> Tensor:
     dtype = _code_dtype(max(circles.points))
     codes = videos.new_empty(len(videos), len(circles.points), *videos.shape[1:], dtype=dtype)
     for items, frames, padded in circles.chunks(videos.detach()):

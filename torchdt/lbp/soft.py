@@ -10,12 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
-from torch.utils.checkpoint import checkpoint
 
 from torchdt.checks import check_positive
 from torchdt.lbp.circles import Circles, Points, Radius
+from torchdt.lbp.counts import soft_counts
 from torchdt.lbp.mappings import bin_count, check_table, to_bins
-from torchdt.tensors import as_float, full_precision, has_values
+from torchdt.tensors import as_float, full_precision
+from torchdt.tracing import require
 
 # About five levels of an 8-bit image.
 TEMPERATURE = 0.02
@@ -57,7 +58,7 @@ def soft_lbp_histogram(
 ) -> Tensor:
     """Return the expected ``lbp_histogram`` under independent soft bits, ``(..., bins)``."""
     circles, videos = Circles.of_image(image, points, radius)
-    return _histograms(videos, circles, temperature, mapping).view(*image.shape[:-2], -1)
+    return histograms_of(videos, circles, temperature, mapping).view(*image.shape[:-2], -1)
 
 
 @full_precision()
@@ -71,7 +72,7 @@ def soft_lbp_top_histogram(
 ) -> Tensor:
     """Return the expected ``lbp_top_histogram`` under soft bits, ``(..., 3, C, bins)``."""
     circles, videos = Circles.of_video(video, points, radius)
-    histograms = _histograms(videos, circles, temperature, mapping)
+    histograms = histograms_of(videos, circles, temperature, mapping)
     return histograms.view(*video.shape[:-4], *histograms.shape[1:])
 
 
@@ -111,64 +112,33 @@ class SoftLBPTop(_SoftHistogram):
 def _check_temperature(temperature: float | Tensor) -> None:
     if not isinstance(temperature, Tensor):
         check_positive(temperature, "temperature")
-    elif temperature.numel() != 1 or (has_values(temperature) and not temperature > 0):
-        raise ValueError(f"temperature must be one positive number, got {temperature}")
-
-
-def _plane_bits(
-    padded: Tensor, circles: Circles, plane: int, temperature: float | Tensor
-) -> Tensor:
-    differences = [part * factor for part, factor in circles.differences(padded, plane)]
-    return (torch.stack(differences, 1) / temperature).sigmoid()
+    elif temperature.numel() != 1:
+        raise ValueError(f"temperature must be one positive number, got {temperature.numel()}")
+    else:
+        require(temperature > 0, "temperature must be one positive number")
 
 
 def _bits(videos: Tensor, circles: Circles, temperature: float | Tensor) -> Tensor:
     _check_temperature(temperature)
-    most = max(circles.points)
-    rows: dict[int, list[Tensor]] = {}
-    for items, _, padded in circles.chunks(videos):
-        planes = []
-        for plane, points in enumerate(circles.points):
-            bits = _plane_bits(padded, circles, plane, temperature)  # (N, points, T, C, H, W)
-            planes.append(pad(bits, (0, 0) * 4 + (0, most - points)))
-        rows.setdefault(items.start, []).append(torch.stack(planes, 1))
-    return torch.cat([torch.cat(row, 3) for row in rows.values()]).contiguous()
+    padded, planes = circles.padded(videos), []
+    for plane, points in enumerate(circles.points):
+        logits = [part * factor for part, factor in circles.differences(padded, plane)]
+        bits = (torch.stack(logits, 1) / temperature).sigmoid()  # (N, points, T, C, H, W)
+        planes.append(pad(bits, (0, 0) * 4 + (0, max(circles.points) - points)))
+    return torch.stack(planes, 1).contiguous()
 
 
-def _histograms(
+def histograms_of(
     videos: Tensor, circles: Circles, temperature: float | Tensor, mapping: str
 ) -> Tensor:
+    """Return the histograms ``(N, planes, C, bins)`` of checked videos ``(N, T, C, H, W)``."""
     _check_temperature(temperature)
     check_table(max(circles.points), "a soft histogram", "or use the hard histogram")
     bins = max(bin_count(points, mapping) for points in circles.points)
-
-    @full_precision()
-    def counts(padded: Tensor, plane: int, temperature: float | Tensor) -> Tensor:
-        """Sum the outer product of two half-codes' distributions, as a matrix product."""
-        bits = _plane_bits(padded, circles, plane, temperature).movedim(3, 1).flatten(3)
-        low, high = map(_distribution, bits.tensor_split(2, 2))  # (N, C, codes, voxels)
-        plain = (high @ low.mT).flatten(2)
-        every = torch.arange(plain.shape[-1], device=plain.device)
-        index = to_bins(every, circles.points[plane], mapping)
-        return plain.new_zeros(*plain.shape[:2], bins).index_add(2, index, plain)
-
-    rows: dict[int, Tensor] = {}
-    for items, _, padded in circles.chunks(videos):
-        # Recomputed in the backward pass, so that only the chunk itself is kept.
-        planes = [
-            checkpoint(
-                counts, padded, plane, temperature, use_reentrant=False, preserve_rng_state=False
-            )
-            for plane in range(len(circles.points))
-        ]
-        rows[items.start] = torch.stack(planes, 1) + rows.get(items.start, 0)
-    return torch.cat(list(rows.values())) / (videos.shape[1] * math.prod(videos.shape[3:]))
-
-
-def _distribution(bits: Tensor) -> Tensor:
-    """Turn bit probabilities ``(..., P, V)`` into those of the codes, ``(..., 2^P, V)``."""
-    codes = bits.new_ones(*bits.shape[:-2], 1, bits.shape[-1])
-    for bit in bits.unbind(-2):
-        ones = codes * bit.unsqueeze(-2)
-        codes = torch.cat([codes - ones, ones], -2)
-    return codes
+    counts = soft_counts(circles.padded(videos).transpose(1, 2) / temperature, circles)
+    planes = []
+    for plain, points in zip(counts.unbind(2), circles.points, strict=True):
+        index = to_bins(torch.arange(2**points, device=plain.device), points, mapping)
+        empty = plain.new_zeros(*plain.shape[:2], bins)
+        planes.append(empty.index_add(2, index, plain[..., : 2**points]))
+    return torch.stack(planes, 1) / (videos.shape[1] * math.prod(videos.shape[3:]))

@@ -10,18 +10,22 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchdt.linalg.matrices import abs_squared
-from torchdt.linalg.polar import align
+from torchdt.linalg.polar import align, inner, polar, polar_derivative, product
 from torchdt.linalg.roots import sqrtm
-from torchdt.tensors import as_double, divide, has_values, map_matrices
+from torchdt.tensors import divide, full_precision, map_matrices, real_dtype, widened
+from torchdt.tracing import (
+    Primitive,
+    empty_as_first,
+)
 
 MAX_ITERATIONS = 5000
 # Most matrices converge within this many plain steps; the rest are then extrapolated.
 PLAIN_STEPS = 4
 # An extrapolation goes at most this many steps ahead.
 MAX_EXTRAPOLATION = 1000
+FLOAT32_TOLERANCE = 1e-3
 
 
 def barycenter_factor(
@@ -40,18 +44,33 @@ def barycenter_factor(
     """
 
     def solve(weights: Tensor, *chunks: Tensor) -> Tensor:
-        stacked = as_double(torch.stack(chunks, 1))  # (N, K, d, r)
-        weights = weights.unsqueeze(-1)
+        stacked = widened(torch.stack(chunks, 1))  # (N, K, d, r)
+        weights = weights.unsqueeze(-1).to(real_dtype(stacked.dtype))
         if len(chunks) <= 2:  # one step from an end is the geodesic
             return _step(stacked[:, 0], stacked, weights).to(chunks[0].dtype)
-        return _FixedPoint.apply(stacked, weights, tolerance, iterations).to(chunks[0].dtype)
+        return _fixed_point(stacked, weights, tolerance, iterations).to(chunks[0].dtype)
 
     batch = torch.broadcast_shapes(weights.shape[:-1], *(f.shape[:-2] for f in factors))
     return map_matrices(solve, *(x.expand(*batch, -1, -1) for x in (weights[..., None], *factors)))
 
 
 def _step(current: Tensor, factors: Tensor, weights: Tensor) -> Tensor:
-    return (weights * align(factors, current.unsqueeze(1))).sum(1)
+    return (weights * align(factors, current.unsqueeze(-3))).sum(-3)
+
+
+def _step_gradients(
+    gradient: Tensor, current: Tensor, factors: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Pull a gradient back through :func:`_step`, to each of its arguments."""
+    current, gradient = current.unsqueeze(-3), gradient.unsqueeze(-3)
+    overlaps = inner(factors, current)
+    rotations, along = polar(overlaps), inner(factors, gradient)
+    turns = polar_derivative(overlaps, rotations, along)
+    return (
+        (weights * product(factors, turns)).sum(-3),
+        weights * (gradient @ rotations.mH + current @ turns.mH),
+        (rotations.conj() * along).real.sum((-2, -1), keepdim=True),
+    )
 
 
 def _norm_squared(x: Tensor) -> Tensor:
@@ -65,8 +84,6 @@ def _iterate(factors: Tensor, weights: Tensor, tolerance: float, iterations: int
     iterates = [result]
     for count in range(iterations):
         iterates.append(_step(iterates[-1], factors, weights))
-        if not has_values(result):
-            return iterates[-1]
         before, after = (factor @ factor.mH for factor in iterates[-2:])
         unfinished = (
             _norm_squared(after - before) > tolerance**2 * _norm_squared(after)
@@ -99,7 +116,7 @@ def _extrapolate(iterates: list[Tensor], factors: Tensor, weights: Tensor) -> Te
     )
     landed = _step(first + 2 * reach * velocity + reach.square() * bend, factors, weights)
     # The cost of a step's result is a constant less its squared norm.
-    better = _norm_squared(landed) >= (1 - 1e-14) * _norm_squared(third)
+    better = _norm_squared(landed) >= (1 - 50 * torch.finfo(third.dtype).eps) * _norm_squared(third)
     return landed.where(better[:, None, None], third)
 
 
@@ -112,34 +129,53 @@ def _warn(what: str, tolerance: float, iterations: int) -> None:
     )
 
 
-class _FixedPoint(torch.autograd.Function):
+def _reachable(tolerance: float, like: Tensor) -> float:
+    """Near a singular matrix, float32 cannot do better than the root of its rounding."""
+    return tolerance if like.dtype.to_real() == torch.float64 else max(tolerance, FLOAT32_TOLERANCE)
+
+
+class _FixedPoint(Primitive):
     """The limit of the iteration, differentiated there: memory does not grow with the steps."""
 
     @staticmethod
-    def forward(
-        ctx: Any, factors: Tensor, weights: Tensor, tolerance: float, iterations: int
-    ) -> Tensor:
-        result = _iterate(factors, weights, tolerance, iterations)
-        ctx.save_for_backward(result, factors, weights)
-        ctx.limits = tolerance, iterations
-        return result
+    @full_precision()
+    def forward(factors: Tensor, weights: Tensor, tolerance: float, iterations: int) -> Tensor:
+        tolerance = _reachable(tolerance, factors)
+        result = _iterate(factors.flatten(0, -4), weights.flatten(0, -4), tolerance, iterations)
+        return result.unflatten(0, factors.shape[:-3]).contiguous().detach()
 
     @staticmethod
-    @once_differentiable
+    @full_precision()
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        tolerance, iterations = ctx.limits
-        # The adjoint is the series Σ Jᵀⁿ g, where J is the step's Jacobian at the fixed point.
-        adjoint, term = gradient.clone(), gradient
-        active = torch.arange(len(gradient), device=gradient.device)
+        adjoint = _adjoint(gradient, *ctx.saved_tensors, *ctx.options)
+        return *_step_gradients(adjoint, *ctx.saved_tensors)[1:], None, None
+
+
+class _Adjoint(Primitive):
+    """The series ``Σ Jⁿ g``, where ``J`` is the step's Jacobian at the fixed point.
+
+    The step is the gradient of a sum of nuclear norms, so ``J`` is symmetric.
+    """
+
+    @staticmethod
+    @full_precision()
+    def forward(
+        gradient: Tensor,
+        current: Tensor,
+        factors: Tensor,
+        weights: Tensor,
+        tolerance: float,
+        iterations: int,
+    ) -> Tensor:
+        point = current.flatten(0, -3), factors.flatten(0, -4), weights.flatten(0, -4)
+        term, tolerance = gradient.flatten(0, -3), _reachable(tolerance, gradient)
+        total = term.clone(memory_format=torch.contiguous_format)
+        active = torch.arange(len(term), device=term.device)
         for _ in range(iterations):
-            current, factors, weights = (x.detach()[active] for x in ctx.saved_tensors)
-            with torch.enable_grad():
-                stepped = _step(current.requires_grad_(), factors, weights)
-            previous = term
-            (term,) = torch.autograd.grad(stepped, current, term)
-            adjoint.index_add_(0, active, term)
+            previous, term = term, _step_gradients(term, *(x[active] for x in point))[0]
+            total.index_add_(0, active, term)
             # A term that has stopped changing lies along the rotations, which alter nothing.
-            moving = _norm_squared(term - previous) > tolerance**2 * _norm_squared(adjoint[active])
+            moving = _norm_squared(term - previous) > tolerance**2 * _norm_squared(total[active])
             # At a true minimum no term grows; rounding at a singular matrix must not make it so.
             moving &= _norm_squared(term) < _norm_squared(previous)
             active, term = active[moving], term[moving]
@@ -147,8 +183,23 @@ class _FixedPoint(torch.autograd.Function):
                 break
         else:
             _warn("the barycenter's gradient", tolerance, iterations)
+        return total.view(gradient.shape).detach()
 
-        current, factors, weights = (x.detach() for x in ctx.saved_tensors)
-        with torch.enable_grad():
-            stepped = _step(current, factors.requires_grad_(), weights.requires_grad_())
-        return *torch.autograd.grad(stepped, (factors, weights), adjoint), None, None
+    @staticmethod
+    @full_precision()
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        total, _, *point = ctx.saved_tensors
+        adjoint = _adjoint(gradient, *point, *ctx.options)
+        pull_back = torch.func.vjp(lambda *at: _step_gradients(total, *at)[0], *point)[1]
+        return adjoint, *pull_back(adjoint), None, None
+
+
+_fixed_point = _FixedPoint.operator(
+    "barycenter(Tensor factors, Tensor weights, float tolerance, int iterations)",
+    lambda factors, *_: factors.new_empty(*factors.shape[:-3], *[factors.shape[-2]] * 2),
+)
+_adjoint = _Adjoint.operator(
+    "barycenter_adjoint(Tensor gradient, Tensor current, Tensor factors, Tensor weights, "
+    "float tolerance, int iterations)",
+    empty_as_first,
+)

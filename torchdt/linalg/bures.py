@@ -1,10 +1,11 @@
 """Optimal transport between centred Gaussians: the Bures geometry of their covariances.
 
 Every function takes Hermitian positive semi-definite matrices of any size and rank, real or
-complex, and works in double precision with no absolute epsilon.
+complex, and works in double precision, where there is any, with no absolute epsilon.
 """
 
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +13,13 @@ from torch import Tensor
 from torchdt.checks import check_count, check_finite, check_positive, check_weights
 from torchdt.linalg.barycenter import MAX_ITERATIONS, barycenter_factor
 from torchdt.linalg.matrices import abs_squared, check_square
-from torchdt.linalg.polar import align
+from torchdt.linalg.polar import align, inner, polar, product
 from torchdt.linalg.roots import sqrtm
-from torchdt.tensors import as_double, full_precision, has_values, map_matrices, safe_sqrt
+from torchdt.tensors import full_precision, map_matrices, real_dtype, safe_sqrt, widened
+from torchdt.tracing import (
+    Primitive,
+    require,
+)
 
 
 @full_precision()
@@ -31,7 +36,7 @@ def bures_distance(a: Tensor, b: Tensor, squared: bool = False) -> Tensor:
     """
     dtype, roots = _roots(a=a, b=b)
     result = squared_factor_distance(*roots)
-    return (result if squared else safe_sqrt(result)).to(dtype.to_real())
+    return (result if squared else safe_sqrt(result)).to(real_dtype(dtype))
 
 
 @full_precision()
@@ -46,9 +51,8 @@ def bures_geodesic(a: Tensor, b: Tensor, t: float | Tensor) -> Tensor:
         t: The position on the geodesic, in [0, 1]; a tensor broadcasts against the batch axes.
     """
     dtype, roots = _roots(a=a, b=b)
-    t = torch.as_tensor(t, dtype=torch.float64, device=a.device)
-    if has_values(t) and not ((t >= 0) & (t <= 1)).all():
-        raise ValueError(f"t must lie in [0, 1], got {t.detach().min():g} to {t.detach().max():g}")
+    t = torch.as_tensor(t, dtype=roots[0].real.dtype, device=a.device)
+    require((t >= 0) & (t <= 1), "t must lie in [0, 1]")
     _check_batches(a=a.shape[:-2], b=b.shape[:-2], t=t.shape)
     factor = barycenter_factor(roots, torch.stack([1 - t, t], -1), tolerance=0)
     return (factor @ factor.mH).to(dtype)
@@ -91,21 +95,45 @@ def bures_barycenter(
 
 def squared_factor_distance(a: Tensor, b: Tensor) -> Tensor:
     """Return the squared distance ``(...)`` between ``a a*`` and ``b b*``, both ``(..., d, r)``."""
+    return map_matrices(
+        lambda a, b: _distance(widened(a), widened(b)), *torch.broadcast_tensors(a, b)
+    )
 
-    def distance(a: Tensor, b: Tensor) -> Tensor:
-        a, b = as_double(a), as_double(b)
-        # At the best rotation a change of rotation costs nothing, so each side may hold it fixed.
-        result = abs_squared(a - align(b.detach(), a.detach())).sum((-2, -1))
-        if b.requires_grad:
-            other = abs_squared(b - align(a.detach(), b.detach())).sum((-2, -1))
-            result = result + (other - other.detach())
-        return result
 
-    return map_matrices(distance, *torch.broadcast_tensors(a, b))
+class _Distance(Primitive):
+    """At the best rotation a change of rotation costs nothing, so the gradient is the offset."""
+
+    @staticmethod
+    @full_precision()
+    def forward(a: Tensor, b: Tensor) -> Tensor:
+        return abs_squared(a - align(b, a)).sum((-2, -1))
+
+    @staticmethod
+    @full_precision()
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = _offsets(*ctx.saved_tensors[1:])
+        return 2 * gradient[..., None, None] * first, 2 * gradient[..., None, None] * second
+
+    @staticmethod
+    def jvp(ctx: Any, d_a: Tensor, d_b: Tensor) -> Tensor:
+        first, second = _offsets(*ctx.saved_tensors[1:])
+        return 2 * (first.conj() * d_a + second.conj() * d_b).real.sum((-2, -1))
+
+
+def _offsets(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each factor less the other, turned toward it."""
+    rotation = polar(inner(b, a))
+    return a - product(b, rotation), b - product(a, rotation.mH)
+
+
+_distance = _Distance.operator(
+    "factor_distance(Tensor a, Tensor b)",
+    lambda a, b: a.new_empty(a.shape[:-2], dtype=a.dtype.to_real()),
+)
 
 
 def _roots(**matrices: Tensor) -> tuple[torch.dtype, list[Tensor]]:
-    """Check the arguments, and return the dtype of the result and their double-precision roots."""
+    """Check the arguments, and return the dtype of the result and their widened roots."""
     for name, matrix in matrices.items():
         check_square(matrix, name)
         check_finite(matrix, name)
@@ -114,7 +142,7 @@ def _roots(**matrices: Tensor) -> tuple[torch.dtype, list[Tensor]]:
         raise ValueError(f"{' and '.join(matrices)} must hold matrices of one size, got {shapes}")
     _check_batches(**{name: matrix.shape[:-2] for name, matrix in matrices.items()})
     dtype = reduce(torch.promote_types, [m.dtype for m in matrices.values()], torch.float32)
-    return dtype, [sqrtm(as_double(matrix.to(dtype))) for matrix in matrices.values()]
+    return dtype, [sqrtm(widened(matrix.to(dtype))) for matrix in matrices.values()]
 
 
 def _check_batches(**shapes: torch.Size) -> None:

@@ -1,8 +1,8 @@
 """Roots and polar factors of matrices up to 3×3, by arithmetic on planes of their entries.
 
 By Cayley and Hamilton, the root of ``A`` is a polynomial in ``A`` whose coefficients depend on the
-eigenvalues alone. So is the polar factor, with the cofactors. All work is in double precision, with
-each matrix scaled to unit size.
+eigenvalues alone. So is the polar factor, with the cofactors. Each matrix is widened, and scaled to
+unit size.
 """
 
 from collections.abc import Callable
@@ -11,11 +11,10 @@ import torch
 from torch import Tensor, addcmul
 
 from torchdt.linalg.matrices import abs_squared
-from torchdt.tensors import has_values
+from torchdt.tensors import widest
 
-# At unit trace, an eigenvalue below this is rounding error.
-NEGLIGIBLE = 2e-15
-TINY = torch.finfo(torch.float64).tiny
+# At unit trace, an eigenvalue below so many roundings is nothing but rounding.
+NEGLIGIBLE = 9
 # The entries off the diagonal, each opposite the diagonal entry of its position.
 _CYCLE = ((1, 2), (2, 0), (0, 1))
 
@@ -31,10 +30,11 @@ def small_root(a: Tensor, general: Callable[[Tensor], Tensor]) -> Tensor:
     if d == 2:
         return small_root(torch.nn.functional.pad(a, (0, 1, 0, 1)), general)[:, :2, :2].contiguous()
 
-    wide = torch.promote_types(a.dtype, torch.float64)
-    x, y, z = (a[:, i, i].real.to(torch.float64, copy=True).clamp_min_(0) for i in range(3))
+    wide = torch.promote_types(a.dtype, widest(a.device))
+    negligible = _negligible(wide)
+    x, y, z = (a[:, i, i].real.to(wide.to_real(), copy=True).clamp_min_(0) for i in range(3))
     trace = x + y + z
-    scale = trace.reciprocal().masked_fill_(trace < TINY, 0)
+    scale = trace.reciprocal().masked_fill_(trace < torch.finfo(wide).tiny, 0)
     x, y, z = x.mul_(scale), y.mul_(scale), z.mul_(scale)
     half = (scale / 2).to(wide)
     # The matrix is [[x, w, v*], [w*, y, u], [v, u*, z]].
@@ -43,7 +43,7 @@ def small_root(a: Tensor, general: Callable[[Tensor], Tensor]) -> Tensor:
     vw, wu, uv = ((p * q).conj_physical_() for p, q in ((v, w), (w, u), (u, v)))
 
     # Eliminating with the first row keeps the determinant accurate as the rank falls.
-    pivot = x.clamp_min(NEGLIGIBLE**2)
+    pivot = x.clamp_min(negligible**2)
     minors = (pivot * y).sub_(ww).mul_((pivot * z).sub_(vv)).sub_(abs_squared((pivot * u).sub_(vw)))
     pairs = addcmul(x * y, x + y, z) - (uu + vv + ww)
     constant, linear, quadratic = _root_coefficients(pairs, minors.div_(pivot)).mul_(trace.sqrt_())
@@ -57,10 +57,9 @@ def small_root(a: Tensor, general: Callable[[Tensor], Tensor]) -> Tensor:
     ):
         upper = (entry * addcmul(linear, quadratic, 1 - third)).addcmul_(product, quadratic)
         root[:, i, j], root[:, j, i] = upper, upper.conj()
-    if has_values(a):
-        indefinite = (pairs < -1e-4) | (vv + ww > 2 * x + 1e-8)
-        if indefinite.any():
-            root[indefinite] = general(a[indefinite])
+    indefinite = (pairs < -1e-4) | (vv + ww > 2 * x + max(1e-8, negligible))
+    if indefinite.any():
+        root[indefinite] = general(a[indefinite])
     return root
 
 
@@ -75,9 +74,11 @@ def small_polar(m: Tensor) -> Tensor:
         x = _normalise(x)
     cofactors = _cofactors(x)
     # Below rank 2 the factor is not unique; a nudge picks one.
-    ambiguous = _norm_squared(cofactors) < NEGLIGIBLE / 16
-    if not has_values(m) or ambiguous.any():
-        x = _normalise(addcmul(x, identity, ambiguous.double(), value=NEGLIGIBLE**0.5))
+    ambiguous = _norm_squared(cofactors) < _negligible(m.dtype) / 16
+    if ambiguous.any():
+        x = _normalise(
+            addcmul(x, identity, ambiguous.to(m.dtype.to_real()), value=_negligible(m.dtype) ** 0.5)
+        )
         cofactors = _cofactors(x)
     # Cofactors of cofactors are the matrix times its determinant, accurate also near rank 1.
     determinant = (_cofactors(cofactors) * x.conj()).sum((0, 1))
@@ -88,7 +89,7 @@ def small_polar(m: Tensor) -> Tensor:
     first = large.sqrt()
     product = volume / first  # of the two lower singular values
     lower = ((pairs - product.square()) / large + 2 * product).sqrt_()  # their sum
-    phase = (determinant / volume).where(volume > TINY, 1)
+    phase = (determinant / volume).where(volume > torch.finfo(m.dtype).tiny, 1)
     cube = _matmul(_matmul(x, x.transpose(0, 1).conj()), x)
     factor = x * (large + first * lower + lower.square() - product) - cube
     factor.addcmul_(cofactors.conj(), phase * (first + lower))
@@ -96,7 +97,7 @@ def small_polar(m: Tensor) -> Tensor:
 
 
 def small_spectral_norm(m: Tensor) -> Tensor:
-    """Return the largest singular values of double-precision ``(N, 3, 3)``."""
+    """Return the largest singular values of ``(N, 3, 3)``."""
     planes = m.permute(1, 2, 0).contiguous()
     x = _normalise(planes)
     cofactors = _cofactors(x)
@@ -105,12 +106,16 @@ def small_spectral_norm(m: Tensor) -> Tensor:
     return (largest * _norm_squared(planes)).sqrt()
 
 
+def _negligible(dtype: torch.dtype) -> float:
+    return NEGLIGIBLE * torch.finfo(dtype).eps
+
+
 def _norm_squared(planes: Tensor) -> Tensor:
     return abs_squared(planes).sum((0, 1))
 
 
 def _normalise(planes: Tensor) -> Tensor:
-    return planes * _norm_squared(planes).clamp_min_(TINY).rsqrt_()
+    return planes * _norm_squared(planes).clamp_min_(torch.finfo(planes.dtype).tiny).rsqrt_()
 
 
 def _matmul(a: Tensor, b: Tensor) -> Tensor:
@@ -126,7 +131,7 @@ def _cofactors(planes: Tensor) -> Tensor:
 
 def _largest_eigenvalue(pairs: Tensor, determinant: Tensor) -> Tensor:
     """Solve the characteristic cubic of matrices of unit trace, by Viète's formula."""
-    spread = (1 - 3 * pairs).clamp_min_(NEGLIGIBLE**2)
+    spread = (1 - 3 * pairs).clamp_min_(_negligible(pairs.dtype) ** 2)
     radius = spread.sqrt()
     cosine = (1 - 4.5 * pairs + 13.5 * determinant) / (spread * radius)
     return (1 + 2 * radius * cosine.clamp_(-1, 1).acos_().div_(3).cos_()) / 3
@@ -144,7 +149,7 @@ def _root_coefficients(pairs: Tensor, determinant: Tensor) -> Tensor:
     total, product = 1 - large, determinant / large
     gap = (total.square() - 4 * product).clamp_min_(0).sqrt_()
     middle = (total + gap) / 2
-    small = torch.minimum(product / middle.clamp_min(NEGLIGIBLE), middle)
+    small = torch.minimum(product / middle.clamp_min(_negligible(pairs.dtype)), middle)
     small = small.where(middle > -0.5 * (total - gap), (total - gap) / 2)
 
     # Rounded input may be slightly indefinite: take the root of A + shift instead.
@@ -153,7 +158,7 @@ def _root_coefficients(pairs: Tensor, determinant: Tensor) -> Tensor:
         (value + shift).clamp_min_(0).sqrt_() for value in (large, middle, small)
     )
     lower = second + third
-    rank_one = lower < NEGLIGIBLE**0.5
+    rank_one = lower < _negligible(pairs.dtype) ** 0.5
     # Newton's interpolation of the root through the three eigenvalues.
     slope = 1 / (first + second)
     bend = (-slope / ((first + third) * lower)).masked_fill_(rank_one, 0)

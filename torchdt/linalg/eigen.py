@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 # Eigenvalues closer than this share of the largest count as equal.
 TIE_TOLERANCE = 1e-10
@@ -28,19 +27,23 @@ def leading_signs(columns: Tensor) -> Tensor:
 
 
 class _Eigh(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, a: Tensor) -> tuple[Tensor, Tensor]:
-        values, vectors = (x.flip(-1) for x in torch.linalg.eigh(a))
-        vectors = vectors * leading_signs(vectors)
-        ctx.save_for_backward(values, vectors)
-        return values, vectors
+    generate_vmap_rule = True
 
     @staticmethod
-    @once_differentiable
+    def forward(a: Tensor) -> tuple[Tensor, Tensor]:
+        values, vectors = (x.flip(-1) for x in torch.linalg.eigh(a))
+        return values, vectors * leading_signs(vectors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(*output)
+
+    @staticmethod
     def backward(ctx: Any, grad_values: Tensor, grad_vectors: Tensor) -> Tensor:
         values, vectors = ctx.saved_tensors
         gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
-        distinct = gaps.abs() > TIE_TOLERANCE * values.abs().amax(-1)[..., None, None]
+        tolerance = max(TIE_TOLERANCE, torch.finfo(values.dtype).eps)
+        distinct = gaps.abs() > tolerance * values.abs().amax(-1)[..., None, None]
         inner = (
             vectors.mT @ grad_vectors / gaps.where(distinct, torch.inf) + grad_values.diag_embed()
         )

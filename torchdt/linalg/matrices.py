@@ -41,3 +41,7 @@ def add_ridge(a: Tensor, share: float) -> Tensor:
 def inverse(a: Tensor) -> Tensor:
     """Invert matrices known to be regular, without the synchronisation of an error check."""
     return torch.linalg.inv_ex(a).inverse
+
+
+def hermitian_part(a: Tensor) -> Tensor:
+    return (a + a.mH) / 2

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdt.linalg.matrices import add_ridge
-from torchdt.tensors import divide, safe_sqrt
+from torchdt.tensors import divide, safe_sqrt, widened
 
 # Points nearer than this share of the farthest are the same point, but for rounding.
 COINCIDENT = 1e-6
@@ -21,8 +21,8 @@ def centred(points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def gram_of(points: Tensor) -> Tensor:
-    """Return all inner products ``(..., T, T)``, widened to float64."""
-    return (points @ points.mT).double()
+    """Return all inner products ``(..., T, T)``, widened."""
+    return widened(points @ points.mT)
 
 
 def squared_distances(gram: Tensor) -> Tensor:

@@ -4,12 +4,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchdt.linalg.closed_forms import small_polar
-from torchdt.linalg.matrices import abs_squared
+from torchdt.linalg.matrices import abs_squared, hermitian_part
 from torchdt.linalg.roots import map_eigh, solve_sylvester
-from torchdt.tensors import map_matrices
+from torchdt.tensors import divide, full_precision, map_matrices, safe_sqrt
+from torchdt.tracing import Primitive, empty_as_first
 
 
 def align(factor: Tensor, target: Tensor) -> Tensor:
@@ -18,16 +18,45 @@ def align(factor: Tensor, target: Tensor) -> Tensor:
     Their Frobenius distance is then the Bures distance of their covariances.
 
     Args:
-        factor: The double-precision factor to rotate, ``(..., d, r)`` or ``(..., d, 1)``.
+        factor: The factor to rotate, ``(..., d, r)`` or ``(..., d, 1)``.
         target: The factor to approach, ``(..., d, r)``.
     """
+    return product(factor, polar(inner(factor, target)))
+
+
+def inner(factor: Tensor, target: Tensor) -> Tensor:
+    """Return ``factor* target``. For one column, plain products beat ``matmul``."""
     if factor.shape[-1] > 1:
-        return factor @ _Polar.apply(factor.mH @ target)
-    row = (factor.conj() * target).sum(-2, keepdim=True)
-    length = abs_squared(row).sum(-1, keepdim=True)
+        return factor.mH @ target
+    return (factor.conj() * target).sum(-2, keepdim=True)
+
+
+def product(factor: Tensor, rotation: Tensor) -> Tensor:
+    """Return ``factor rotation``, likewise."""
+    return factor @ rotation if factor.shape[-1] > 1 else factor * rotation
+
+
+def polar(m: Tensor) -> Tensor:
+    """Return the polar factor of square matrices, or of single rows."""
+    if m.shape[-2] > 1:
+        return _polar(m)
+    length = abs_squared(m).sum(-1, keepdim=True)
     # Between orthogonal factors any direction is as near as any other.
-    fallback = torch.eye(1, row.shape[-1], dtype=row.dtype, device=row.device)
-    return factor * (row * length.where(length > 0, 1).rsqrt()).where(length > 0, fallback)
+    fallback = torch.eye(1, m.shape[-1], dtype=m.dtype, device=m.device)
+    return (m * length.where(length > 0, 1).rsqrt()).where(length > 0, fallback)
+
+
+@full_precision()
+def polar_derivative(m: Tensor, unitary: Tensor, change: Tensor) -> Tensor:
+    """Return how the polar factor moves as ``m`` does. The map is its own adjoint.
+
+    It stays finite where singular values repeat or vanish.
+    """
+    if m.shape[-2] == 1:
+        along = (unitary.conj() * change).real.sum(-1, keepdim=True)
+        return divide(change - along * unitary, safe_sqrt(abs_squared(m).sum(-1, keepdim=True)))
+    turn = unitary.mH @ change
+    return unitary @ solve_sylvester(hermitian_part(unitary.mH @ m), turn - turn.mH)
 
 
 def general_polar(m: Tensor) -> Tensor:
@@ -36,21 +65,20 @@ def general_polar(m: Tensor) -> Tensor:
     return left @ right
 
 
-class _Polar(torch.autograd.Function):
-    """The polar factor, with a gradient that stays finite where singular values repeat."""
-
+class _Polar(Primitive):
     @staticmethod
     def forward(m: Tensor) -> Tensor:
-        factor = map_matrices(small_polar, m) if m.shape[-1] <= 3 else map_eigh(general_polar, m)
+        # The closed form cubes the matrix, which float32 cannot bear.
+        small = m.shape[-1] <= 3 and m.dtype.to_real() == torch.float64
+        factor = map_matrices(small_polar, m) if small else map_eigh(general_polar, m)
         return factor.contiguous().detach()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs, output)
-
-    @staticmethod
-    @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        m, unitary = ctx.saved_tensors
-        turn = unitary.mH @ gradient
-        return unitary @ map_eigh(solve_sylvester, unitary.mH @ m, turn - turn.mH)
+        unitary, m = ctx.saved_tensors
+        return polar_derivative(m, unitary, gradient)
+
+    jvp = backward
+
+
+_polar = _Polar.operator("polar(Tensor m)", empty_as_first)

@@ -17,22 +17,41 @@ from torchdt.randomness import clone_generator
 
 # Share of the power added before whitening. It keeps grey-as-RGB clips invertible and
 # every singular value of the transition below 1.
-RIDGE = 1e-6
+RIDGE, FLOAT32_RIDGE = 1e-6, 1e-4
+# Where rounding in float32 has still pushed one to 1, the transition shrinks by this factor.
+FLOAT32_SHRINKING = 0.995
 
 Step = Callable[[Tensor, Tensor], Tensor]
+
+
+def ridge_for(x: Tensor) -> float:
+    """Return the share of the trace that suits the precision of matrices ``(..., d, d)``."""
+    return RIDGE if _is_double(x) else max(RIDGE, FLOAT32_RIDGE / x.shape[-1])
+
+
+def _is_double(x: Tensor) -> bool:
+    return x.dtype in (torch.float64, torch.complex128)
 
 
 def contraction(free: Tensor) -> tuple[Tensor, Tensor]:
     """Map any matrices ``M`` to valid ``(P, N) = (Q⁻¹M, Q⁻¹)``, where ``Q Q* = I + M M*``."""
     identity = identity_like(free)
-    factor = torch.linalg.cholesky_ex(identity + free @ free.mH).L
+    gram = identity + free @ free.mH
+    if not _is_double(free):  # beside a large M, rounding could take the identity away
+        gram = gram * (1 + 1e-6 * identity)
+    factor = torch.linalg.cholesky_ex(gram).L
     innovation = torch.linalg.solve_triangular(factor, identity, upper=False)
     return innovation @ free, innovation
 
 
 def free_form(transition: Tensor) -> Tensor:
     """Invert :func:`contraction`, for transitions whose singular values are below 1."""
-    remainder = identity_like(transition) - transition @ transition.mH
+    identity = identity_like(transition)
+    if not _is_double(transition):
+        slack = (1 - 1e-5) * identity - (transition @ transition.mH).detach()
+        too_large = torch.linalg.cholesky_ex(slack).info[..., None, None] > 0
+        transition = transition.where(~too_large, FLOAT32_SHRINKING * transition)
+    remainder = identity - transition @ transition.mH
     innovation = torch.linalg.cholesky_ex(remainder).L
     return torch.linalg.solve_triangular(innovation, transition, upper=False)
 
@@ -52,7 +71,7 @@ def ar_from_covariance(pair: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _whitening(covariance: Tensor) -> Tensor:
-    return inverse(sqrtm(add_ridge(covariance, RIDGE)))
+    return inverse(sqrtm(add_ridge(covariance, ridge_for(covariance))))
 
 
 def drawn_states(

@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchdt.checks import check_finite
 from torchdt.linalg.closed_forms import small_root
-from torchdt.linalg.matrices import check_square
-from torchdt.tensors import as_double, as_float, chunk_length, full_precision, map_matrices
+from torchdt.linalg.matrices import check_square, hermitian_part
+from torchdt.tensors import as_float, chunk_length, full_precision, map_matrices, widened
+from torchdt.tracing import Primitive, empty_as_first
 
 # CUDA's batched eigensolver fails on larger batches.
 EIGH_BATCH = 2**14
@@ -26,9 +26,9 @@ def sqrtm(a: Tensor) -> Tensor:
     Up to 3×3 it is a closed form, above that an eigendecomposition; both work in double precision.
     The input's Hermitian part is used, and rounding that leaves it slightly indefinite is harmless.
 
-    Differentiable once. The gradient solves :math:`X G + G X = \bar X`, so it is exact also where
-    eigenvalues repeat. At a singular matrix the true derivative within the null space is infinite;
-    that part is set to zero, as in a pseudo-inverse.
+    Differentiable to any order. The gradient solves :math:`X G + G X = \bar X`, so it is exact also
+    where eigenvalues repeat. At a singular matrix the true derivative within the null space is
+    infinite; that part is set to zero, as in a pseudo-inverse.
 
     Args:
         a: Real or complex matrices, ``(..., d, d)``.
@@ -36,7 +36,7 @@ def sqrtm(a: Tensor) -> Tensor:
     check_square(a, "a")
     if a.shape[-1] > 3:  # the closed form just passes NaN on, but the eigensolver would fail
         check_finite(a, "a")
-    return _Root.apply(as_float(a))
+    return hermitian_root(as_float(a))
 
 
 def map_eigh(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
@@ -48,38 +48,60 @@ def map_eigh(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
 
 def general_root(a: Tensor) -> Tensor:
     """Return the root of matrices of any size, from their eigenvectors."""
-    values, vectors = torch.linalg.eigh(as_double(a + a.mH) / 2)
+    values, vectors = torch.linalg.eigh(hermitian_part(widened(a)))
     floor = ZERO_EPSILONS * torch.finfo(values.dtype).eps * values[..., -1:]
     roots = values.where(values > floor.abs(), 0).sqrt()
     return ((vectors * roots.unsqueeze(-2)) @ vectors.mH).to(a.dtype)
 
 
-def solve_sylvester(root: Tensor, right: Tensor) -> Tensor:
-    """Return the ``G`` with ``root G + G root = right``, zero on the null space."""
-    values, vectors = torch.linalg.eigh(root)
-    floor = (ZERO_EPSILONS * torch.finfo(values.dtype).eps) ** 0.5 * values[..., -1:, None]
-    sums = values.unsqueeze(-1) + values.unsqueeze(-2)
-    rotated = vectors.mH @ right @ vectors
-    return vectors @ (rotated / sums.where(sums > floor.abs(), torch.inf)) @ vectors.mH
-
-
-class _Root(torch.autograd.Function):
+class _Root(Primitive):
     @staticmethod
     def forward(a: Tensor) -> Tensor:
         general = partial(map_eigh, general_root)
-        if a.shape[-1] <= 3:
-            root = map_matrices(partial(small_root, general=general), a)
-        else:
-            root = general(a)
+        root = (
+            map_matrices(partial(small_root, general=general), a)
+            if a.shape[-1] <= 3
+            else general(a)
+        )
         # Autograd forbids editing a view that was made inside a Function.
-        return root.detach()
+        return root.contiguous().detach()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(output)
-
-    @staticmethod
-    @once_differentiable
-    @full_precision()
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return map_eigh(solve_sylvester, ctx.saved_tensors[0], (gradient + gradient.mH) / 2)
+        return solve_sylvester(ctx.saved_tensors[0], hermitian_part(gradient))
+
+    jvp = backward  # the derivative is its own adjoint
+
+
+class _Sylvester(Primitive):
+    """The ``G`` with ``root G + G root = right`` for a Hermitian root, zero on its null space."""
+
+    @staticmethod
+    @full_precision()
+    def forward(root: Tensor, right: Tensor) -> Tensor:
+        def solve(root: Tensor, right: Tensor) -> Tensor:
+            values, vectors = torch.linalg.eigh(root)
+            floor = (ZERO_EPSILONS * torch.finfo(values.dtype).eps) ** 0.5 * values[..., -1:, None]
+            sums = values.unsqueeze(-1) + values.unsqueeze(-2)
+            rotated = vectors.mH @ right @ vectors
+            return vectors @ (rotated / sums.where(sums > floor.abs(), torch.inf)) @ vectors.mH
+
+        return map_eigh(solve, root, right).contiguous().detach()
+
+    @staticmethod
+    @full_precision()
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        solution, root, _ = ctx.saved_tensors
+        adjoint = solve_sylvester(root, gradient)
+        return -hermitian_part(adjoint @ solution.mH + solution.mH @ adjoint), adjoint
+
+    @staticmethod
+    @full_precision()
+    def jvp(ctx: Any, d_root: Tensor, d_right: Tensor) -> Tensor:
+        solution, root, _ = ctx.saved_tensors
+        return solve_sylvester(root, d_right - d_root @ solution - solution @ d_root)
+
+
+# As `sqrtm`, for matrices that need no check.
+hermitian_root = _Root.operator("root(Tensor a)", empty_as_first)
+solve_sylvester = _Sylvester.operator("sylvester(Tensor root, Tensor right)", empty_as_first)

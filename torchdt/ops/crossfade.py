@@ -10,7 +10,8 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from torchdt.ops.enlarging import enlarged
 from torchdt.ops.thumbnails import grey_thumbnails
-from torchdt.tensors import divide, has_values, safe_sqrt
+from torchdt.tensors import divide, safe_sqrt
+from torchdt.tracing import on_host
 
 # Flow is found at this many pixels along the shorter side, on a pyramid from about so many.
 SIDE, COARSEST = 96, 12
@@ -39,7 +40,7 @@ def crossfade(a: Tensor, b: Tensor, share: Tensor, *, follow: bool = True) -> Te
     flow = _flow(a, b) if follow else None
     moved_a, moved_b, weight = a, b, share
     # A CPU can tell, without waiting, that nothing is to be moved.
-    if flow is not None and (not (flow.is_cpu and has_values(flow)) or flow.any()):
+    if flow is not None and (not on_host(flow) or flow.any()):
         # Where one frame would be read from beyond its border, the other stands in for it.
         late = share * _inside((1 - share) * flow)
         weight = enlarged(late / (late + (1 - share) * _inside(-share * flow)), a.shape[-2:])

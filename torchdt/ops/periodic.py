@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdt.checks import check_tensor
-from torchdt.tensors import as_float, divide
+from torchdt.tensors import add_product, as_float, divide
 
 
 def periodic_component(x: Tensor, dims: Sequence[int] = (-2, -1)) -> Tensor:
@@ -64,5 +64,5 @@ class PeriodicTransform:
         for dim, response in zip(self.dims, self.responses, strict=True):
             transform = torch.fft.fftn if dim == self.dims[-1] else torch.fft.rfftn
             jump = x.narrow(dim, 0, 1) - x.narrow(dim, -1, 1)
-            spectrum.addcmul_(transform(jump, dim=self.dims, norm="ortho"), response)
+            spectrum = add_product(spectrum, transform(jump, dim=self.dims, norm="ortho"), response)
         return spectrum

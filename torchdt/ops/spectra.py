@@ -14,7 +14,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchdt.randomness import complex_normal
-from torchdt.tensors import block_length, divide, safe_sqrt
+from torchdt.tensors import add_product, block_length, divide, safe_sqrt
 
 
 def as_matrices(planes: Tensor, dims: int = 2) -> Tensor:
@@ -55,7 +55,7 @@ def apply_filter(planes: Tensor, x: Tensor, onto: Tensor | None = None) -> Tenso
     The product is added, in place, ``onto`` a tensor if one is given.
     """
     for column, entry in zip(planes.unbind(-3), x.split(1, -3), strict=True):
-        onto = column * entry if onto is None else onto.addcmul_(column, entry)
+        onto = column * entry if onto is None else add_product(onto, column, entry)
     assert onto is not None
     return onto
 

@@ -17,8 +17,9 @@ from torch.nn.functional import pad
 from torchdt.checks import check_count
 from torchdt.limits import check_compared
 from torchdt.randomness import draw_index, uniform
-from torchdt.tensors import divide, has_values
+from torchdt.tensors import divide
 from torchdt.texture import Request
+from torchdt.tracing import is_placeholder
 
 # Jumps that score this many times worse than the best are never taken.
 MAX_SCORE_RATIO = 1.5
@@ -110,7 +111,7 @@ def choose_blend(distances: Tensor) -> int:
     frames = distances.shape[-1]
     longest = max(1, frames // 5)  # or a short clip would be little but fades
     blend = min(max(2, frames // 16), DEFAULT_BLEND, longest)
-    if frames == 1 or not has_values(distances):
+    if frames == 1 or is_placeholder(distances):
         return blend
     smooth = distances.diagonal(2, -2, -1).square().mean().sqrt() > SMOOTH_MOTION
     limit = MAX_FADE_RATE / 3 if smooth else MAX_FADE_RATE

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchdt.ops.periodic import periodic_component
 from torchdt.ops.spectra import column_copies
-from torchdt.tensors import as_double
+from torchdt.tensors import widened
 
 
 def welch_spectrum(centred: Tensor, window: Sequence[int], group: int) -> Tensor:
@@ -39,6 +39,6 @@ def welch_spectrum(centred: Tensor, window: Sequence[int], group: int) -> Tensor
     spectra = torch.fft.rfftn(x * (taper / taper.norm()), dim=(-3, -2, -1), norm="ortho")
 
     rows = spectra.flatten(-3).flatten(-4, -2).unflatten(-3, (-1, group)).movedim(-1, -3)
-    rows = as_double(rows).contiguous()  # (..., groups, frequencies, group, windows)
+    rows = widened(rows).contiguous()  # (..., groups, frequencies, group, windows)
     copies = column_copies(window[-1], x.device).repeat(window[0] * window[1])
     return rows @ rows.mH * copies.view(-1, 1, 1) / rows.shape[-1]

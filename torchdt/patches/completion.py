@@ -21,6 +21,7 @@ from torchdt.ops.smooth_fill import spread, spread_in_time
 from torchdt.patches.matching import CRITERIA, block_size
 from torchdt.patches.sources import Sources, Window
 from torchdt.tensors import as_float, divide, full_precision
+from torchdt.tracing import planning
 
 # Frames before and after a moving hole that its source must match too.
 TIME_MARGIN = 2
@@ -28,6 +29,7 @@ TIME_MARGIN = 2
 CORRECTION_REACH = 4
 
 
+@planning
 @full_precision()
 def complete(
     video: Tensor,

@@ -11,7 +11,8 @@ from torch.nn.functional import pad
 from torchdt.checks import check_count
 from torchdt.lbp.hard import lbp_top
 from torchdt.randomness import draw_index, normal
-from torchdt.tensors import as_float, divide, has_values, safe_sqrt
+from torchdt.tensors import as_float, divide, safe_sqrt
+from torchdt.tracing import is_placeholder
 
 CRITERIA = ("both", "pixels", "lbp", "codes")
 # A clip's frames are projected to this many planes, which keeps distances to within a few per cent.
@@ -36,7 +37,7 @@ def block_size(video: Tensor, block: int | None) -> int:
             raise ValueError(f"block must be at most {side}, the frame's shorter side; got {block}")
         return block
     length = side
-    if has_values(video):
+    if not is_placeholder(video):
         stride = math.ceil(video.shape[-4] / CODED_FRAMES)
         frames = as_float(video[..., ::stride, :, :, :].detach())
         grey = frames.mean(-3) - frames.mean((-3, -2, -1)).unflatten(-1, (-1, 1, 1))

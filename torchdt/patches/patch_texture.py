@@ -24,6 +24,7 @@ from torchdt.patches.transport.scales import choose_period, choose_stride
 from torchdt.patches.transport.search import Planner
 from torchdt.tensors import as_float, full_precision
 from torchdt.texture import Request
+from torchdt.tracing import planning
 
 # Prices are fitted to so many of the guide's patches for each group of cells, from so many layers.
 PRICED_PATCHES, PRICED_LAYERS = {"free": 1024, "rows": 256, "fixed": 128}, 4
@@ -96,6 +97,7 @@ class PatchTexture(ClipTexture):
             raise ValueError("the tensors do not belong to this layout, stride and period")
 
     @classmethod
+    @planning
     @full_precision()
     def fit(
         cls,
@@ -149,6 +151,7 @@ class PatchTexture(ClipTexture):
         model.prices = model._fit_prices().view_as(model.prices)
         return model
 
+    @planning
     @full_precision()
     def plan(
         self,
@@ -171,6 +174,7 @@ class PatchTexture(ClipTexture):
         needed = list(islice(layers, math.ceil(frames / self.period) + 2))
         return PatchPlan(needed, self._geometry, grid, request.lead, frames, bool(self.batch_shape))
 
+    @planning
     @full_precision()
     def project(self, guide: Tensor, *, generator: Generator | None = None) -> Tensor:
         """Remake any video, such as a drawing or a network's output, from the clip's patches.
@@ -287,7 +291,8 @@ class PatchTexture(ClipTexture):
         if self.colouring is None or self.dynamics is None:
             return scene_guide(blocks, geometry, grid, n, loop, generator)
         colouring, dynamics = self._batched(self.colouring), self._batched(self.dynamics)
-        model = ARTexture(colouring.new_zeros(colouring.shape[:2]), colouring, dynamics)
+        mean = colouring.new_zeros(colouring.shape[:2])
+        model = self._prepared("guide", lambda: ARTexture(mean.clone(), colouring, dynamics))
         return ar_guide(
             model, self._batched(self.basis), blocks, geometry, grid, n, loop, generator
         )

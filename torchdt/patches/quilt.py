@@ -18,6 +18,7 @@ from torchdt.patches.plan import Axis, Plan
 from torchdt.patches.video_texture import prepare_clip, render_frames, render_staggered
 from torchdt.tensors import as_float, full_precision, grouped
 from torchdt.texture import Request
+from torchdt.tracing import planning
 
 SEAMS = ("feather", "cut")
 # Frames rendered at once: gathering a pixel costs the same for one frame or a few.
@@ -97,6 +98,7 @@ class Quilt(ClipTexture):
         )
 
     @classmethod
+    @planning
     @full_precision()
     def fit(
         cls,
@@ -151,6 +153,7 @@ class Quilt(ClipTexture):
             blend=blend,
         )
 
+    @planning
     @full_precision()
     def plan(
         self,

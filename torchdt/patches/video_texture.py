@@ -30,10 +30,11 @@ from torchdt.tensors import (
     divide,
     full_precision,
     grouped,
-    has_values,
+    widened,
     without_autocast,
 )
 from torchdt.texture import Request
+from torchdt.tracing import is_transforming, on_host, planning
 
 # Frames are compared on a grid of about this many pixels.
 COMPARED_PIXELS = 4096
@@ -69,6 +70,7 @@ class VideoTexture(ClipTexture):
         super().__init__(clip=clip, distances=distances, blend=check_blend(blend, clip.shape[-4]))
 
     @classmethod
+    @planning
     @full_precision()
     def fit(cls, video: Tensor, *, blend: int | None = None) -> Self:
         """Find the jumps of a clip, with a warning if none is usable. Gradients reach its pixels.
@@ -122,7 +124,7 @@ def frame_distances(video: Tensor) -> Tensor:
     """
     stride = math.ceil(math.sqrt(math.prod(video.shape[-2:]) / COMPARED_PIXELS))
     grid = as_float(video[..., ::stride, ::stride])
-    _, offsets = centred(grid.flatten(-3).double())
+    _, offsets = centred(widened(grid.flatten(-3)))
     pixels = squared_distances(gram_of(offsets))
     codes = lbp_top(grid).transpose(-5, -4)
     # All pairs of many frames are compared on fewer of their rows.
@@ -159,14 +161,15 @@ def _mixed(table: Tensor, leaving: Tensor, entering: Tensor, share: Tensor, fade
     share = share.to(old)
     if fade is plain_fade:
         return fade(old, new, share)
-    if old.requires_grad:  # the steps of an optical flow would hold many times the frames
+    # The steps of an optical flow would hold many times the frames. torch.func cannot drop them.
+    if old.requires_grad and not is_transforming():
         return checkpoint(_where_fading, old, new, share, fade, use_reentrant=False)
     return _where_fading(old, new, share, fade)
 
 
 def _where_fading(old: Tensor, new: Tensor, share: Tensor, fade: Fade) -> Tensor:
     """Fade the frames whose share is above 0. Only a CPU can pick them out without waiting."""
-    if not (share.is_cpu and has_values(share)):
+    if not on_host(share):
         return fade(old, new, share).where((share > 0).view(-1, 1, 1, 1), old)
     fading = share.nonzero().squeeze(1)
     if len(fading) == 0:

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from torchdt.patches.transport.grid import SAMPLES, Geometry, Grid
+from torchdt.tensors import widest
 
 # The full search looks at so many sources, spread over the clip. Shifts reach the others.
 SHORTLIST = 2048
-# Steps of a sequence that fills a cube evenly: the powers of 1 / x, where x⁴ = x + 1.
-LATTICE = 0.8191725133961645, 0.6710436067037893, 0.5497004779019703
+# Steps of a sequence that fills a cube evenly: 1 / x² and 1 / x³, where x⁴ = x + 1.
+LATTICE = 0.6710436067037893, 0.5497004779019703
 # Fewer patches cover the clip's borders than its middle, so the shortlist leans outward this much.
 OUTWARD = 0.5
 
@@ -65,8 +66,10 @@ class Catalogue:
         steps = geometry.frame_step, *[max(1, geometry.stride // SAMPLES)] * 2
         for movable, first, last, step in zip(self.movable, *geometry.bounds, steps, strict=True):
             places *= (last - first) // step + 1 if movable else 1
-        index = torch.arange(min(SHORTLIST, places), device=self.low.device).double()
-        shares = torch.stack([(index + 0.5) / len(index), *(index * k % 1 for k in LATTICE[1:])], 1)
+        index = torch.arange(min(SHORTLIST, places), device=self.low.device).to(
+            widest(self.low.device)
+        )
+        shares = torch.stack([(index + 0.5) / len(index), *(index * k % 1 for k in LATTICE)], 1)
         if self.movable[2]:  # with the time alone to choose, the list already holds every source
             shares = shares - OUTWARD * (math.tau * shares).sin() / math.tau
         low, high = self._first_of_group(self.low), self._first_of_group(self.high)

@@ -9,7 +9,7 @@ from torch.nn.functional import conv3d, pad
 
 from torchdt.ops.thumbnails import thumbnails
 from torchdt.patches.transport.grid import SAMPLES, Geometry, Grid
-from torchdt.tensors import as_float, chunk_length, divide
+from torchdt.tensors import as_float, chunk_length, divide, widened
 
 # The principal components that describe a block.
 COMPONENTS = 12
@@ -70,7 +70,7 @@ def fit_basis(residual: Tensor, geometry: Geometry) -> Tensor:
         blocks = blocks.unfold(dim, side, max(1, side // 2))
     skip = max(1, blocks.shape[2:5].numel() // BLOCKS_FITTED)
     blocks = blocks[:, :, :: min(skip, max(1, blocks.shape[2] // 16))].movedim(1, 4)
-    rows = blocks.flatten(4).flatten(1, 3).double()
+    rows = widened(blocks.flatten(4).flatten(1, 3))
     variances, vectors = torch.linalg.eigh(rows.mT @ rows / rows.shape[1])
     variances, vectors = variances[:, -COMPONENTS:], vectors[..., -COMPONENTS:]
     variances = variances.maximum(1e-6 * variances[:, -1:]).clamp_min(0)

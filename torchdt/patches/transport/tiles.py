@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchdt.patches.transport.grid import Axis, Grid
-from torchdt.tensors import chunk_length, has_values
+from torchdt.tensors import chunk_length
+from torchdt.tracing import on_host
 
 
 def smooth_step(share: Tensor) -> Tensor:
@@ -106,7 +107,7 @@ def _distinct(starts: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     first_alike = (starts.unsqueeze(2) == starts.unsqueeze(1)).byte().argmax(1, keepdim=True)
     belongs = first_alike == torch.arange(count, device=starts.device).unsqueeze(1)
     merged = (belongs * weights.reshape(-1, 1, count)).reshape(-1, *weights.shape[1:]).sum(-1)
-    if starts.is_cpu and has_values(starts):
+    if on_host(starts):
         entries = merged.detach().sum((1, 2)).nonzero().squeeze(1)
     else:
         entries = torch.arange(len(merged), device=starts.device)

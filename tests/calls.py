@@ -1,0 +1,121 @@
+"""Each row of the table in docs/training.md as a function of one tensor, with a small input."""
+
+import re
+from pathlib import Path
+
+import torch
+
+import torchdt as dt
+from tests.support import random_psd, seeded, shaken, valley, water
+from torchdt import functional, losses
+from torchdt.methods import METHODS
+
+TEXT = (Path(__file__).parents[1] / "docs/training.md").read_text()
+ROWS = {
+    re.findall("`(.+?)`", cells[0])[0]: [cell.strip() for cell in cells[1:]]
+    for line in TEXT.partition("## Gradients")[2].partition("\n## ")[0].splitlines()
+    if line.startswith("| `") and (cells := line.split("|")[1:-1])
+}
+
+
+def noise(*shape):
+    return torch.randn(shape, generator=seeded(3), dtype=torch.float64)
+
+
+def clip(seed=0, size=(8, 8), frames=8):
+    return water(frames, size, seed).double() + 0.02 * noise(frames, 3, *size).roll(seed, 0)
+
+
+def sparks():
+    """Fire on black, for which colour matching comes on by itself."""
+    return (20 * clip() + 2 * noise(8, 3, 8, 8) - 11).sigmoid()
+
+
+def of_model(cls):
+    if cls in (dt.ARTexture, dt.SpotNoise, dt.LDSTexture):
+        drive = noise(*cls.fit(sparks()).noise_shape(3))
+        return lambda video: cls.fit(video).sample(3, noise=drive), sparks()
+    return lambda video: cls.fit(video).sample(3), clip()
+
+
+def of_models(function):
+    others, drive = [dt.ARTexture.fit(clip(k, (4, 4))) for k in (1, 2)], noise(2, 3, 4, 4)
+    return lambda video: function([dt.ARTexture.fit(video), *others], drive), clip(0, (4, 4))
+
+
+def of_loss(loss):
+    target = clip(1, frames=3 + 2)
+    return lambda video: loss(video, target), clip(frames=4)
+
+
+def of_matrices(function):
+    others = random_psd(2, 2, 3, rank=5, dtype=torch.complex128)
+    return lambda a: function(a @ a.mT + others[0], others), noise(2, 3, 3)
+
+
+def by_gain(function, x):
+    """What is measured from `x` counts as a constant, and does not change with its gain."""
+    return lambda gain: function(gain * x), torch.ones((), dtype=torch.float64)
+
+
+def of_projection(temperature):
+    model = dt.PatchTexture.fit(clip(), temperature=temperature)
+    if temperature:
+        return model.project, clip(1, frames=2)
+    return lambda video: dt.PatchTexture.fit(video).project(clip(1, frames=2)), clip()
+
+
+def of_completion():
+    mask = torch.zeros(8, 8, dtype=torch.bool)
+    mask[3:5, 3:5] = True
+    return lambda video: dt.complete(video, mask, block=6), clip(frames=2)
+
+
+def of_inbetween(temperature):
+    ends = clip(0, (8, 8))[::7]
+    options = {"patch": 5, "flow": False, "temperature": temperature}
+    return by_gain(lambda pair: dt.inbetween(*pair, 4, **options), ends)
+
+
+def three_way(models, drive):
+    return dt.mix(models, [0.5, 0.3, 0.2], tolerance=1e-9).sample(2, noise=drive)
+
+
+def shaky():
+    return shaken(valley(4, (48, 48)), 0.03)[0].double()
+
+
+CALLS = {
+    **{cls.__name__: lambda cls=cls: of_model(cls) for cls in METHODS.values()},
+    "project": lambda: of_projection(0),
+    "project, soft": lambda: of_projection(0.2),
+    "mix": lambda: of_models(three_way),
+    "morph": lambda: of_models(lambda m, _: torch.stack(list(dt.morph(m[:2], [[1, 1], [1, 1.1]])))),
+    "ot_distance": lambda: of_models(lambda models, _: dt.ot_distance(*models[:2])),
+    "complete": of_completion,
+    "inbetween": lambda: of_inbetween(0),
+    "inbetween, soft": lambda: of_inbetween(0.1),
+    "stabilise": lambda: by_gain(dt.stabilise, shaky()),
+    "camera_motion": lambda: (functional.camera_motion, shaky()),
+    "sqrtm": lambda: of_matrices(lambda a, _: functional.sqrtm(a)),
+    "bures_distance": lambda: of_matrices(lambda a, b: functional.bures_distance(a, b[1])),
+    "bures_geodesic": lambda: of_matrices(lambda a, b: functional.bures_geodesic(a, b[1], 0.3)),
+    "bures_barycenter": lambda: of_matrices(
+        lambda a, b: functional.bures_barycenter(
+            torch.cat([a[None], b]), [5, 3, 2], tolerance=1e-11
+        )
+    ),
+    **{
+        name: lambda name=name: (getattr(functional, name), clip(size=(5, 6), frames=3))
+        for name in functional.__all__
+        if "lbp" in name or name == "periodic_component"
+    },
+    "curvature_costs": lambda: by_gain(functional.curvature_costs, noise(4, 3, 20)),
+    "shortest_path": lambda: (lambda x: functional.shortest_path(x)[0], noise(4, 3, 3)),
+    "shortest_path, soft": lambda: (lambda x: functional.shortest_path(x, 0.5)[1], noise(4, 3, 3)),
+    "BuresLoss": lambda: of_loss(losses.BuresLoss((2, 4, 4))),
+    "LBPTopLoss": lambda: of_loss(losses.LBPTopLoss(4)),
+    "SlicedWassersteinLoss": lambda: of_loss(
+        losses.SlicedWassersteinLoss(samples=16, directions=4)
+    ),
+}

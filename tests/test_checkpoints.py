@@ -1,0 +1,95 @@
+"""A state_dict restores its model, whatever the model that takes it was fitted to."""
+
+import io
+
+import pytest
+import torch
+from torch import nn
+
+import torchdt as dt
+from tests.support import seeded, water
+from torchdt.methods import METHODS
+
+pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
+
+OPTIONS = [
+    ("ar", {"match_colours": True}),
+    ("spot", {"match_colours": True}),
+    ("quilt", {"block": 9, "match": "codes", "seam": "cut", "tileable": True, "blend": 5}),
+    ("videotexture", {"blend": 7}),
+    ("mppca", {"compact": False, "smoothness": 3, "components": 2}),
+    ("lle", {"closed_loop": True, "affine": True}),
+    ("lle", {"blend": 4, "decoding_neighbours": 5}),
+    ("lds", {"basis": "hosvd", "order": 3}),
+    ("patch", {"layout": "rows", "patch_size": 10, "temperature": 0.1}),
+]
+
+
+def draw(model):
+    return model.sample(30, generator=seeded())
+
+
+def through_a_file(state):
+    torch.save(state, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+def test_every_model_is_tried():
+    assert {method for method, _ in OPTIONS} == set(METHODS)
+
+
+@pytest.mark.parametrize("trainable", [False, True])
+@pytest.mark.parametrize(("method", "options"), OPTIONS)
+def test_sizes_options_and_parts_are_restored_both_ways_inside_a_network(
+    method, options, trainable
+):
+    def models():
+        pair = dt.fit(water(40), method, **options), dt.fit(torch.rand(2, 7, 1, 8, 9), method)
+        return [model.trainable() if trainable else model for model in pair]
+
+    for source, target in zip(models(), reversed(models()), strict=True):
+        draw(target)  # so that it has a set-up to forget
+        state = through_a_file(nn.ModuleDict({"texture": source}).state_dict())
+        assert all(isinstance(entry, torch.Tensor) for entry in state.values())
+        nn.ModuleDict({"texture": target}).load_state_dict(state)
+        assert torch.equal(draw(target), draw(source))
+        assert dict(target.named_parameters()).keys() == dict(source.named_parameters()).keys()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_same_shapes_from_another_clip_and_a_state_cast_to_floats(method):
+    source, target = (dt.fit(water(seed=seed), method) for seed in (0, 1))
+    draw(target)
+    target.load_state_dict({name: x.double() for name, x in source.state_dict().items()})
+    assert torch.equal(draw(target), draw(source))
+
+
+def test_a_rescaled_model_takes_on_another_size_and_kind_of_model():
+    source = dt.Rescaled(dt.LDSTexture.fit(water()), (30, 40))
+    target = dt.Rescaled(dt.VideoTexture.fit(water()), (9, 9))
+    target.load_state_dict(source.state_dict())
+    assert torch.equal(draw(target), draw(source))
+
+
+def test_an_optimiser_keeps_hold_of_a_parameter_that_changes_its_shape():
+    model = dt.ARTexture.fit(water()).trainable()
+    held = list(model.parameters())
+    model.load_state_dict(dt.ARTexture.fit(water(9, (8, 8))).state_dict())
+    assert list(map(id, model.parameters())) == list(map(id, held))
+
+
+def test_a_partial_state_loads_as_in_any_module_and_a_foreign_one_is_refused():
+    model = dt.Quilt.fit(water())
+    assert "cues" in model.load_state_dict({"clip": water(seed=1)}, strict=False).missing_keys
+    assert torch.equal(model.clip, water(seed=1))
+    assert model.match == "both"
+    with pytest.raises(RuntimeError, match="do not suit a Quilt"):
+        model.load_state_dict(dt.VideoTexture.fit(water()).state_dict(), strict=False)
+
+
+def test_parameters_given_to_a_constructor_are_among_its_parameters():
+    mean, kernel = nn.Parameter(torch.rand(3)), nn.Parameter(torch.rand(3, 1, 2, 4, 4))
+    model = dt.SpotNoise(mean, kernel)
+    assert list(map(id, model.parameters())) == [id(mean), id(kernel)]
+    model(3).sum().backward()
+    assert kernel.grad.abs().max() > 0

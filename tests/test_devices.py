@@ -1,0 +1,158 @@
+"""What a GPU would notice, seen by a dispatch mode on real tensors: reads, set-ups and float64."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchdt as dt
+from tests.operations import Operations
+from tests.support import SCENES, TEXTURES, real_clip, seeded, water
+from torchdt import losses, metrics
+from torchdt.methods import METHODS
+from torchdt.workflows.demo import SHOWS
+
+pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
+every = pytest.mark.parametrize("method", METHODS)
+
+
+@pytest.fixture
+def off_host(monkeypatch):
+    """Take the paths of a device on which a read means waiting."""
+    for module in ("ops.crossfade", "patches.transport.tiles", "patches.video_texture", "texture"):
+        monkeypatch.setattr(f"torchdt.{module}.on_host", lambda _: False)
+
+
+def test_the_mode_sees_reads_and_refuses_float64():
+    with Operations() as seen:
+        torch.ones(3).nonzero().sum().item()
+    assert len(seen.reads) == 2
+    with Operations(float64=False), pytest.raises(TypeError):
+        torch.ones(3).double()
+
+
+@every
+@pytest.mark.parametrize("loop", [False, True])
+@pytest.mark.usefixtures("off_host")
+def test_after_its_first_call_at_a_size_sampling_reads_and_factors_nothing(method, loop):
+    model = dt.fit(water(40), method)
+    size = (30, 34) if model.resizable else None
+    first = model.sample(20, size, n=2, loop=loop, generator=seeded())
+    with Operations() as seen:
+        again = model.sample(20, size, n=2, loop=loop, generator=seeded())
+    assert seen.reads == []
+    assert not [name for name in seen.names if "linalg" in name and "norm" not in name]
+    assert torch.equal(first, again)
+
+
+@pytest.mark.parametrize("method", ["ar", "spot", "lds", "patch"])
+def test_a_set_up_follows_every_change_of_the_model(method):
+    model = dt.fit(water(), method)
+    owner = model.dynamics if method == "lds" else model
+    name = "kernel" if method == "spot" else "dynamics"
+    for change in (
+        lambda: getattr(owner, name).mul_(0.5),
+        lambda: setattr(owner, name, getattr(owner, name) * 0.1),
+        model.double,
+    ):
+        model.sample(5)
+        change()
+        fresh = model.trainable().requires_grad_(False)
+        assert torch.equal(*(m.sample(9, generator=seeded()) for m in (model, fresh)))
+
+
+def test_a_set_up_made_for_inference_can_join_a_graph():
+    model = dt.ARTexture.fit(water())
+    with torch.inference_mode():
+        model.sample(2)
+        assert dt.ARTexture.fit(water()).sample(2).isfinite().all()
+    noise = torch.randn(model.noise_shape(2), requires_grad=True)
+    assert torch.autograd.grad(model(2, noise=noise).square().sum(), noise)[0].any()
+
+
+def assert_as_good(video, reference, tolerance=0.05):
+    for figure in (metrics.sharpness, metrics.motion):
+        assert figure(video, reference).mean().item() == pytest.approx(1, abs=tolerance)
+
+
+@every
+def test_every_model_fits_and_samples_without_float64(method):
+    clip = water(120, (32, 32))[::2]
+    expected = dt.fit(clip, method).sample(30, n=32, generator=seeded())
+    with Operations(float64=False):
+        model = dt.fit(clip, method)
+        video = model.sample(30, n=32, generator=seeded())
+        assert model.sample(9, (40, 44) if model.resizable else None, loop=True).isfinite().all()
+    assert_as_good(video, expected, 0.1)
+
+
+@pytest.mark.parametrize("name", SHOWS)
+def test_the_demos_fits_run_without_float64(name):
+    clip, method = getattr(dt.examples, name)(generator=seeded()), SHOWS[name][0]
+    with Operations(float64=False):
+        video = dt.fit(clip, method).sample(40, loop=True, generator=seeded())
+    assert_as_good(video, clip, 0.15)
+
+
+@pytest.mark.parametrize("kind", losses.__all__)
+def test_each_loss_and_its_gradient_without_float64(kind):
+    def both():
+        video = water(8).requires_grad_()
+        torch.manual_seed(0)
+        loss = getattr(losses, kind)()(video, water(9, seed=1) / 2)
+        return loss, torch.autograd.grad(loss, video)[0]
+
+    loss, gradient = both()
+    with Operations(float64=False):
+        single, slope = both()
+    assert_close(single, loss, rtol=1e-3, atol=0)
+    assert (slope - gradient).norm() < 0.02 * gradient.norm()
+
+
+def mixed(clips, method):
+    model = dt.mix([dt.fit(clip, method) for clip in clips], [0.5, 0.3, 0.2])
+    return model.sample(60, generator=seeded())
+
+
+@pytest.mark.parametrize("method", ["ar", "spot"])
+@pytest.mark.parametrize("real", [False, pytest.param(True, marks=pytest.mark.clips)])
+def test_a_three_way_mix_without_float64(method, real):
+    clips = [water(), dt.examples.fire(20, (24, 24), generator=seeded()), water(seed=1)[:, :1]]
+    if real:
+        clips = [real_clip(name, 48)[:20] for name in ("fire.avi", "ocean.avi", "flames.gif")]
+    with Operations(float64=False):
+        video = mixed(clips, method)
+    assert_as_good(video, mixed(clips, method))
+
+
+def test_float64_can_be_asked_against(monkeypatch):
+    monkeypatch.setenv("TORCHDT_FLOAT64", "0")
+    with Operations() as seen:
+        dt.ARTexture.fit(water()).sample(3, (30, 30))
+    assert not seen.wide
+    assert dt.ARTexture.fit(water().double()).sample(3).dtype == torch.float64
+    monkeypatch.setenv("TORCHDT_FLOAT64", "no")
+    with pytest.raises(ValueError, match="must be 0 or 1"):
+        dt.ARTexture.fit(water())
+
+
+@pytest.mark.clips
+@pytest.mark.parametrize("name", TEXTURES + SCENES)
+def test_float32_gives_the_models_of_float64_on_real_clips(name, monkeypatch):
+    clip = real_clip(name, 96)[:100]
+
+    def results():
+        models = (
+            dt.ARTexture.fit(clip).resized((64, 72)),
+            dt.SpotNoise.fit(clip[:20]),
+            dt.fit(clip, "lds"),
+        )
+        return [(model, model.sample(60, n=2, generator=seeded())) for model in models]
+
+    expected = results()
+    with monkeypatch.context() as patch:
+        patch.setenv("TORCHDT_FLOAT64", "0")
+        found = results()
+    for (model, video), (wide, reference) in zip(found, expected, strict=True):
+        assert_as_good(video, reference)
+        if model.resizable:
+            assert dt.ot_distance(model, wide) < 0.02 * clip.std()

@@ -1,0 +1,197 @@
+"""Behaving the same under ``torch.compile``, ``torch.export`` and ``torch.func`` as without."""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from torch._C._functorch import get_unwrapped, is_batchedtensor, is_functorch_wrapped_tensor
+from torch._compile import _disable_dynamo
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def unwrapped(x: Tensor) -> Tensor:
+    """Return the tensor beneath any of ``torch.func``'s wrappers: under ``vmap``, all items."""
+    while is_functorch_wrapped_tensor(x):
+        x = get_unwrapped(x)
+    return x
+
+
+def is_placeholder(x: Tensor) -> bool:
+    """Tell a meta or fake tensor that only stands for its shape, and is not being traced.
+
+    A choice that the data would make may then be anything. Under tracing it must not be skipped.
+    """
+    return (
+        not torch.compiler.is_compiling() and unwrapped(x).untyped_storage().device.type == "meta"
+    )
+
+
+def has_values(x: Tensor) -> bool:
+    """Tell whether Python may branch on ``x``: not if it is fake, traced or under ``vmap``."""
+    if torch.compiler.is_compiling() or is_placeholder(x):
+        return False
+    while is_functorch_wrapped_tensor(x):
+        if is_batchedtensor(x):
+            return False
+        x = get_unwrapped(x)
+    return True
+
+
+def on_host(x: Tensor) -> bool:
+    """Tell whether ``x`` can be read without waiting for a device, to skip work that is idle."""
+    return x.is_cpu and has_values(x)
+
+
+def is_transforming() -> bool:
+    """Tell whether this call is inside ``torch.func``'s ``grad``, ``vmap`` or the like."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_plain(x: Tensor) -> bool:
+    """Tell whether ``x`` holds its own values, with no tracer or transform around it."""
+    return has_values(x) and not is_functorch_wrapped_tensor(x)
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Raise ``ValueError`` unless the condition holds throughout; a compiled graph asserts it."""
+    if torch.compiler.is_compiling():
+        torch._assert_async(condition.all(), message)
+    elif not is_placeholder(condition) and not unwrapped(condition).all():
+        raise ValueError(message)
+
+
+def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep a function out of ``torch.compile``'s graphs, since the data steer its loops.
+
+    ``torch.compiler.disable`` alone would import the compiler, which takes seconds.
+    """
+
+    disabled = _disable_dynamo(function)
+
+    @wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        chosen = disabled if "torch._dynamo" in sys.modules else function
+        return chosen(*args, **kwargs)
+
+    return call
+
+
+def planning(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Do as :func:`uncompiled`, for a function that ``torch.export`` cannot trace either."""
+
+    @wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if torch.compiler.is_compiling():
+            raise NotImplementedError(
+                f"{function.__qualname__} makes choices from the data, and cannot be exported; "
+                "call it beforehand, and export what uses its result"
+            )
+        return function(*args, **kwargs)
+
+    return uncompiled(call)
+
+
+class Primitive(torch.autograd.Function):
+    """A tuned computation that autograd, ``torch.func`` and the compiler each see as one step.
+
+    Its tensors come first among its arguments, and share any leading batch axes with its one
+    result. ``forward`` gets plain tensors, so it may branch on them and work in place. ``backward``
+    finds the result and the tensors in ``ctx.saved_tensors``, and the rest in ``ctx.options``. It
+    must itself be differentiable, which makes every higher derivative true.
+    """
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        tensors = [x for x in inputs if isinstance(x, Tensor)]
+        ctx.options = inputs[len(tensors) :]
+        ctx.save_for_backward(output, *tensors)
+        ctx.save_for_forward(output, *tensors)
+
+    @classmethod
+    def vmap(cls, info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensor, int]:
+        def batched(x: Any, dim: int | None) -> Any:
+            if not isinstance(x, Tensor):
+                return x
+            return x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)
+
+        return cls.apply(*map(batched, args, in_dims)), 0
+
+    @classmethod
+    def operator(cls, schema: str, like: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        """Return a function that applies it, as the operator ``torchdt::`` + schema when traced.
+
+        Args:
+            schema: Its name and arguments, such as ``"root(Tensor a)"``.
+            like: Returns an empty, contiguous result for the same arguments.
+        """
+        name = schema.partition("(")[0]
+        _LIBRARY.define(f"{schema} -> Tensor")
+        _LIBRARY.impl(name, _with_lazy_conjugates(cls.forward), "CompositeExplicitAutograd")
+        _LIBRARY.impl(name, like, "Meta")
+        torch.library.register_autograd(
+            f"torchdt::{name}", cls.backward, setup_context=cls.setup_context, lib=_LIBRARY
+        )
+        traced = getattr(torch.ops.torchdt, name).default
+
+        def call(*args: Any) -> Tensor:
+            if torch.compiler.is_compiling() or _is_traced(unwrapped(args[0])):
+                return traced(*args)
+            _refuse_nested_forward_mode()
+            return cls.apply(*args)
+
+        return call
+
+
+_LIBRARY = torch.library.Library("torchdt", "FRAGMENT")
+
+
+def _with_lazy_conjugates(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Make ``conj()`` count inside an operator. A compiled graph may switch that off."""
+
+    def call(*args: Any) -> Tensor:
+        with (
+            torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False),
+            torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Negative, False),
+        ):
+            return function(*args)
+
+    return call
+
+
+def _refuse_nested_forward_mode() -> None:
+    """PyTorch would silently drop the outer derivative of a custom ``jvp``."""
+    stack = torch._C._functorch.get_interpreter_stack() or []
+    if sum(level.key() == torch._C._functorch.TransformType.Jvp for level in stack) > 1:
+        raise NotImplementedError(
+            "a matrix root has no forward derivative of a forward derivative; "
+            "use torch.func.hessian, or jacrev for one of the two"
+        )
+
+
+def _is_traced(x: Tensor) -> bool:
+    """Tell a tracer's stand-in, also while it traces a backward pass."""
+    return x.is_meta or type(x).__torch_dispatch__ is not Tensor.__torch_dispatch__
+
+
+def empty_as_first(first: Tensor, *_: Any) -> Tensor:
+    return first.new_empty(first.shape)
+
+
+def measured(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """Apply a function of leading batch axes as a constant of the gradient, also under ``vmap``."""
+    tensors = tuple(x.detach() for x in tensors)
+    if torch.compiler.is_compiling():
+        return function(*tensors)
+    return _Measurement.apply(*tensors, function)
+
+
+class _Measurement(Primitive):
+    @staticmethod
+    def forward(*args: Any) -> Tensor:
+        *tensors, function = args
+        return function(*tensors)
