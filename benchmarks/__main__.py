@@ -9,6 +9,7 @@ MODULES = [
     "footage",
     "patch_texture",
     "gaussian",
+    "prediction",
     "patches",
     "latent",
     "between",

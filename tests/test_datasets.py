@@ -112,3 +112,17 @@ def test_grey_models_give_clips_that_batch_with_colour_ones():
     models = [dt.ARTexture.fit(clip) for clip in (water(), water()[:, :1])]
     clips = list(dt.datasets.SyntheticClips(models, 2, length=8, seed=0))
     assert {(video.shape[1], label) for video, label in clips} == {(3, 0), (3, 1)}
+
+
+def test_drawn_controls_are_the_labels_and_steer_the_clips():
+    model = dt.ARTexture.fit(0.3 + 0.4 * torch.rand(24, 1, 32, 32))
+    ranges = {"contrast": (0.2, 1), "drift": (-1, 1)}
+    clips = dt.datasets.SyntheticClips([model], 16, length=12, seed=0, controls=ranges)
+    videos, labels = next(iter(torch.utils.data.DataLoader(clips, batch_size=12)))
+    assert (labels["label"].tolist(), labels["drift"].shape) == ([0] * 12, (12, 2))
+    found = dt.metrics.sharpness(videos.as_subclass(torch.Tensor), model.sample(64))
+    torch.testing.assert_close(found, labels["contrast"], rtol=0.15, atol=0)
+    assert labels["contrast"].unique().numel() == 12
+    for wrong in ({"speed": (0, 1)}, {"pace": (1, 2)}):
+        with pytest.raises(ValueError, match="must be"):
+            dt.datasets.SyntheticClips([model], 4, controls=wrong)

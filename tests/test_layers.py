@@ -15,7 +15,7 @@ LAYERS = [
     "checks randomness",
     "examples fitted linalg lbp",
     "texture",
-    "clips ops scaling",
+    "batches clips ops scaling",
     "between gaussian latent mocap patches",  # the families
     "losses methods metrics",
     "auto footage",

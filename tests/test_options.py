@@ -61,3 +61,15 @@ def test_each_option_of_completion_changes_it(option):
     assert differ(
         lambda **more: dt.complete(clip, mask, generator=seeded(), **context, **more), option
     )
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("quilt", {"stagger": True, "seam": "cut"}),
+        ("mppca", {"neighbour_width": 0, "smoothness": 3}),
+    ],
+)
+def test_an_option_that_another_leaves_idle_gets_a_warning(method, options):
+    with pytest.warns(UserWarning, match=r"other sizes only|no choice to weigh"):
+        dt.fit(water(), method, **options)

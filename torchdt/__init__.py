@@ -17,9 +17,12 @@ if TYPE_CHECKING:
     from torchdt import transforms as transforms
     from torchdt import workflows as workflows
     from torchdt.auto.choice import fit as fit
+    from torchdt.batches import stack as stack
     from torchdt.between.synthesis import Inbetweener as Inbetweener
     from torchdt.between.synthesis import inbetween as inbetween
     from torchdt.footage.camera import stabilise as stabilise
+    from torchdt.gaussian.clustering import cluster as cluster
+    from torchdt.gaussian.clustering import ot_distances as ot_distances
     from torchdt.gaussian.mixing import mix as mix
     from torchdt.gaussian.mixing import ot_distance as ot_distance
     from torchdt.gaussian.morphing import morph as morph
@@ -62,6 +65,7 @@ _HOMES = {
     "SoftLBP": "lbp.soft",
     "SoftLBPTop": "lbp.soft",
     "Texture": "texture",
+    "cluster": "gaussian.clustering",
     "complete": "patches.completion",
     "fit": "auto.choice",
     "inbetween": "between.synthesis",
@@ -69,12 +73,14 @@ _HOMES = {
     "mix": "gaussian.mixing",
     "morph": "gaussian.morphing",
     "ot_distance": "gaussian.mixing",
+    "ot_distances": "gaussian.clustering",
     "probe": "io.read",
     "read_bvh": "io.bvh",
     "read_video": "io.read",
     "resnet_features": "io.networks",
     "save": "io.models",
     "stabilise": "footage.camera",
+    "stack": "batches",
     "write_bvh": "io.bvh",
     "write_video": "io.write",
 }

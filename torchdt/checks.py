@@ -159,12 +159,25 @@ def check_comparable(**videos: Tensor) -> None:
         raise ValueError(f"{' and '.join(videos)} are on {a.device} and {b.device}; move one")
 
 
+def check_state(state: Any, axes: Sequence[int | str]) -> None:
+    """Require real values that end in these axes, where a name stands for any length."""
+    expected = ", ".join(map(str, axes))
+    if not isinstance(state, Tensor) or not state.is_floating_point():
+        raise TypeError(
+            f"state must be a tensor of floats (..., {expected}), as initial_state gives"
+        )
+    pairs = zip(reversed(axes), reversed(state.shape), strict=False)
+    if (
+        state.ndim < len(axes)
+        or 0 in state.shape
+        or any(isinstance(a, int) and a != b for a, b in pairs)
+    ):
+        raise ValueError(f"state must have shape (..., {expected}), got {tuple(state.shape)}")
+
+
 def check_weights(weights: Any, count: int, like: Tensor, *, dim: int = -1) -> Tensor:
     """Return ``count`` mixing weights along ``dim``, normalised, on the device of ``like``."""
-    try:
-        weights = _stacked(weights, like.device)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"weights must be numbers or a tensor, got {weights!r}") from error
+    weights = check_numbers(weights, "weights", like.device)
     if weights.ndim == 0 or weights.shape[dim] != count or weights.numel() == 0:
         raise ValueError(
             f"weights must hold {count} numbers, one for each input, along the "
@@ -177,6 +190,14 @@ def check_weights(weights: Any, count: int, like: Tensor, *, dim: int = -1) -> T
     require(largest > 0, "weights must not be all zero; make at least one positive")
     weights = weights / largest  # so that the sum cannot overflow
     return weights / weights.sum(dim, keepdim=True)
+
+
+def check_numbers(values: Any, name: str, device: torch.device) -> Tensor:
+    """Return numbers, tensors or lists of them as one widened tensor, with their gradients."""
+    try:
+        return _stacked(values, device)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be numbers or a tensor, got {values!r}") from error
 
 
 def _stacked(values: Any, device: torch.device) -> Tensor:

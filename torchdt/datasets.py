@@ -1,8 +1,10 @@
 """Datasets of clips: from folders, and endlessly from models. Items are ``(video, label)``."""
 
+import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import count
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,11 @@ from torch import Tensor, distributed
 from torch.utils.data import Dataset, IterableDataset, get_worker_info
 from torchvision.tv_tensors import Video
 
-from torchdt.checks import check_count, check_positive, check_size, choose_count
+from torchdt.checks import check_choice, check_count, check_positive, check_size, choose_count
 from torchdt.gaussian.ar import ARTexture
+from torchdt.gaussian.base import GaussianTexture
 from torchdt.gaussian.mixing import check_mixable, mix
+from torchdt.gaussian.steering import NEUTRAL
 from torchdt.io.files import PathLike
 from torchdt.io.folders import find_clips, visible
 from torchdt.io.read import count_frames, read_video
@@ -24,6 +28,7 @@ __all__ = ["ClipFolder", "SyntheticClips", "SyntheticMixes"]
 
 # The most workers that one DataLoader may have.
 MAX_WORKERS = 1024
+FACTORS = ("speed", "zoom", "contrast")
 
 
 class ClipFolder(Dataset[tuple[Any, int]]):
@@ -102,6 +107,9 @@ class SyntheticClips(IterableDataset[tuple[Any, Any]]):
         seed: The seed of the clips; by default one is drawn from the global state.
         transform: A function that is applied to each ``tv_tensors.Video``. The seed does not
             govern its draws.
+        controls: For Gaussian models, the range to draw arguments of ``steered`` from, such as
+            ``{"speed": (0.5, 2)}``. Factors are even in their logarithm, and both parts of
+            ``drift`` share its range. A label is then a dict of the controls and the ``"label"``.
     """
 
     def __init__(
@@ -114,6 +122,7 @@ class SyntheticClips(IterableDataset[tuple[Any, Any]]):
         length: int | None = None,
         seed: int | None = None,
         transform: Callable[[Any], Any] | None = None,
+        controls: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         single = isinstance(models, Sequence) and all(
             isinstance(model, Texture) and not model.batch_shape and len(model.frame_shape) == 3
@@ -127,6 +136,7 @@ class SyntheticClips(IterableDataset[tuple[Any, Any]]):
         self.frames = check_count(frames, "frames")
         self.size = size
         self.transform = transform
+        self.controls = _check_ranges(controls or {}, models)
         for model in models:
             model.stream(size)  # refuses now what a worker would refuse later
         with torch.no_grad():
@@ -170,6 +180,10 @@ class SyntheticClips(IterableDataset[tuple[Any, Any]]):
         generator = torch.Generator().manual_seed(int(random.integers(2**63)))
         with torch.no_grad():
             model, label = self._draw(random)
+            if self.controls:
+                assert isinstance(model, GaussianTexture)
+                drawn = {k: _draw_control(k, *ends, random) for k, ends in self.controls.items()}
+                model, label = model.steered(**drawn), {"label": label, **drawn}
             frames = model.sample(self.frames, self.size, generator=generator)
         video = Video(frames.expand(-1, self.channels, -1, -1).clamp(0, 1))
         if self.transform:
@@ -216,3 +230,25 @@ class SyntheticMixes(SyntheticClips):
         shares = np.bincount(np.take(self.labels, chosen), weights, max(self.labels) + 1)
         models: list[Any] = [self.models[index] for index in chosen]
         return mix(models, weights.tolist()), torch.from_numpy(shares).float()
+
+
+def _check_ranges(
+    controls: Mapping[str, Any], models: Sequence[Texture]
+) -> dict[str, tuple[float, float]]:
+    if controls and not all(isinstance(model, GaussianTexture) for model in models):
+        raise TypeError("controls steer ARTexture and SpotNoise alone")
+    for name, ends in controls.items():
+        check_choice(name, "a control", NEUTRAL)
+        is_pair = isinstance(ends, Sequence) and len(ends) == 2
+        if not (is_pair and all(isinstance(end, Real) for end in ends)):
+            raise TypeError(f"the range of {name} must be two numbers (low, high), got {ends!r}")
+        if not (0 if name in FACTORS else -math.inf) < ends[0] <= ends[1] < math.inf:
+            kind = "positive" if name in FACTORS else "finite"
+            raise ValueError(f"the range of {name} must be {kind} and rising, got {ends!r}")
+    return {name: (ends[0], ends[1]) for name, ends in controls.items()}
+
+
+def _draw_control(name: str, low: float, high: float, random: np.random.Generator) -> Tensor:
+    shares = random.random(2 if name == "drift" else None)
+    value = low * (high / low) ** shares if name in FACTORS else low + (high - low) * shares
+    return torch.tensor(value, dtype=torch.float32)

@@ -1,13 +1,14 @@
 """The base of every module whose state comes from a fit."""
 
 import json
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from typing import Any, ClassVar, Self, TypeVar
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from torchdt.checks import check_axes
 from torchdt.tensors import widest
@@ -84,8 +85,7 @@ class Fitted(nn.Module):
 
         The result must not refer to the module. Edits through ``.data`` go unnoticed.
         """
-        tensors = [getattr(self, name) if x is None else x for name, x in self._tensors().items()]
-        tensors = [x for x in tensors if x is not None]
+        tensors = list(self._state().values())
         if (
             any(x.requires_grad or not is_plain(x) or x.is_inference() for x in tensors)
             or is_transforming()
@@ -110,6 +110,11 @@ class Fitted(nn.Module):
     def _tensors(self) -> dict[str, Tensor | None]:
         """Return the tensors of ``axes`` as they are held."""
         return {name: self._parameters.get(name, self._buffers.get(name)) for name in self.axes}
+
+    def _state(self) -> dict[str, Tensor]:
+        """Return those of them that it has, also where a parametrisation stands in for one."""
+        found = {k: getattr(self, k) if x is None else x for k, x in self._tensors().items()}
+        return {name: x for name, x in found.items() if x is not None}
 
     def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(state, prefix, keep_vars)
@@ -192,6 +197,24 @@ def build(
         parts[name] = build(part, within, classes, lent.get(name))
     own = {k: x for k, x in tensors.items() if k != SETTINGS and k.partition(".")[0] not in parts}
     return classes[description["class"]](**own, **parts, **description["options"])
+
+
+def combined(modules: Sequence[Any], function: Callable[[str, list[Any]], Tensor]) -> Any:
+    """Build a module like the first, each of whose tensors is a function of all the modules' own.
+
+    The function gets a tensor's name, and ``None`` for a module that lacks it. A part that is not
+    ``Fitted`` has no batch axis, and is taken from the first.
+    """
+    states = [module._state() for module in modules]
+    names = dict.fromkeys(name for state in states for name in state)
+    fields: dict[str, Any] = {k: function(k, [state.get(k) for state in states]) for k in names}
+    for name, part in modules[0].named_children():
+        if name != "parametrizations":
+            parts = [getattr(module, name) for module in modules]
+            shared = not isinstance(part, Fitted) or part.batch_shape != modules[0].batch_shape
+            fields[name] = part if shared else combined(parts, function)
+    kind = type_before_parametrizations(modules[0])
+    return kind(**fields, **describe(modules[0])["options"])
 
 
 def tensors_of(module: nn.Module) -> dict[str, Tensor]:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from inspect import Parameter, signature
 from itertools import chain
@@ -12,10 +12,14 @@ import torch
 from torch import Generator, Tensor
 
 from torchdt.checks import check_count, check_finite, check_size, check_tensor
-from torchdt.fitted import Fitted
+from torchdt.fitted import Fitted, combined
 from torchdt.limits import check_frames, check_values
+from torchdt.randomness import normal
 from torchdt.tensors import MAX_BLOCK, as_float, without_autocast
 from torchdt.tracing import on_host, uncompiled
+
+# A sample goes on from at most so many observed frames, whose remainder fades over so many.
+START_FRAMES, REMAINDER_FRAMES = 16, 50
 
 
 @dataclass(frozen=True)
@@ -30,10 +34,34 @@ class Request:
     loop: bool
     generator: Generator | None = None
     noise: Tensor | None = None
+    start: Tensor | None = None
+    """The observed frames to go on from, ``(*lead, t, *shape)``."""
 
     @property
     def size(self) -> tuple[int, int]:
         return self.shape[-2], self.shape[-1]
+
+
+def given_or_drawn(
+    noise: Tensor | None, shape: Sequence[int], like: Tensor, generator: Generator | None
+) -> Tensor:
+    """Return white noise of a shape: the caller's, or else a draw."""
+    if noise is None:
+        return normal(shape, like, generator)
+    check_tensor(noise, "noise", "")
+    if noise.shape != tuple(shape):
+        raise ValueError(f"noise must have shape {tuple(shape)}, got {tuple(noise.shape)}")
+    return as_float(noise).to(like)
+
+
+def with_remainder(blocks: Iterable[Tensor], remainder: Tensor, time: int) -> Iterator[Tensor]:
+    """Add what a model cannot show of an observed frame to the runs after it, ever more faintly."""
+    done = 0
+    for block in blocks:
+        ages = torch.arange(done + 1, done + 1 + block.shape[time], device=block.device)
+        shares = (1 - ages.to(block) / REMAINDER_FRAMES).relu()
+        yield block + shares.view(-1, *[1] * (block.ndim - time - 1)) * remainder
+        done += block.shape[time]
 
 
 def keywords_of(*functions: Any) -> list[str]:
@@ -51,6 +79,24 @@ class Texture(Fitted, ABC):
 
     resizable: bool = False
     """Whether frames may have any size."""
+
+    @property
+    def _continues(self) -> bool:
+        """Whether :meth:`_blocks` goes on from a request's ``start``."""
+        return False
+
+    def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> Self:
+        """Return a model of a batch, or a batch of some of them. Gradients reach the batch."""
+        if not self.batch_shape:
+            raise TypeError(f"this {type(self).__name__} is a single model, and takes no index")
+        if isinstance(index, tuple):
+            raise IndexError("a batch of models has one axis; pass a list to take several")
+        chosen = torch.arange(self.batch_shape[0], device="cpu")[
+            index.cpu() if isinstance(index, Tensor) else index
+        ]
+        if chosen.ndim > 1 or chosen.numel() == 0:
+            raise IndexError("index must choose one or more models, along one axis")
+        return combined([self], lambda _, tensors: tensors[0][chosen])
 
     @classmethod
     @abstractmethod
@@ -91,6 +137,7 @@ class Texture(Fitted, ABC):
         loop: bool = False,
         generator: Generator | None = None,
         noise: Tensor | None = None,
+        start: Tensor | None = None,
     ) -> Tensor:
         """Synthesise a video. Gradients reach the model's state and ``noise``.
 
@@ -101,11 +148,15 @@ class Texture(Fitted, ABC):
             loop: Make the last frame lead into the first.
             generator: The source of randomness; by default PyTorch's global state.
             noise: White noise of shape :meth:`noise_shape`, in place of random draws.
+            start: Observed frames ``([n,] [B,] t, C, H, W)`` for an AR or LDS model to go on from,
+                at their size. The result begins after the last. Zero ``noise`` gives a forecast.
 
         Returns:
             Shape ``([n,] [B,] frames, C, H, W)``, not clamped.
         """
-        request = self._request(check_count(frames, "frames"), size, n, loop, generator, noise)
+        request = self._request(
+            check_count(frames, "frames"), size, n, loop, generator, noise, start
+        )
         count = frames * math.prod(request.lead + request.shape)
         check_values(count, "the sample", "use stream(), which holds a few frames at a time")
         time = len(request.lead)
@@ -135,13 +186,14 @@ class Texture(Fitted, ABC):
         loop: bool = False,
         generator: Generator | None = None,
         noise: Tensor | None = None,
+        start: Tensor | None = None,
     ) -> Iterator[Tensor]:
         """Yield the frames of :meth:`sample` one by one, each ``([n,] [B,] C, H, W)``.
 
         Without ``frames`` the stream is endless, or lasts as long as ``noise``. Memory is constant
         unless gradients are recorded, so stream a trainable model under ``torch.no_grad()``.
         """
-        request = self._request(frames, size, n, loop, generator, noise)
+        request = self._request(frames, size, n, loop, generator, noise, start)
         time = len(request.lead)
         return (frame for block in self._cut_blocks(request) for frame in block.unbind(time))
 
@@ -171,6 +223,7 @@ class Texture(Fitted, ABC):
         loop: bool,
         generator: Generator | None,
         noise: Tensor | None,
+        start: Tensor | None = None,
     ) -> Request:
         if frames is not None:
             frames = check_frames(check_count(frames, "frames"))
@@ -183,6 +236,8 @@ class Texture(Fitted, ABC):
             )
         lead = (*(() if n is None else (check_count(n, "n"),)), *self.batch_shape)
         request = Request(lead, frames, self._shape_at(size), loop, generator)
+        if start is not None:
+            request = self._with_start(request, start, size)
         remedy = "ask for a smaller size or n, or a shorter loop"
         check_values(self._working_values(request), f"this {type(self).__name__}", remedy)
         return request if noise is None else self._with_noise(request, noise)
@@ -203,6 +258,35 @@ class Texture(Fitted, ABC):
             f"{type(self).__name__} makes frames of its exemplar's shape {self.frame_shape} only; "
             "methods such as patch, ar and quilt make any size"
         )
+
+    def _with_start(self, request: Request, start: Tensor, size: tuple[int, int] | None) -> Request:
+        if not self._continues:
+            raise TypeError(
+                f"start= needs ar, or lds in an open loop; not this {type(self).__name__}"
+            )
+        if request.loop:
+            raise ValueError("a loop has no start; pass start= or loop=True")
+        axes = len(self.frame_shape) + 1
+        check_tensor(start, "start", "T, C, H, W" if axes == 4 else "T, D")
+        check_finite(start, "start")
+        shape, batch = tuple(start.shape[1 - axes :]), tuple(start.shape[:-axes])
+        wanted = (
+            (request.shape[0], *shape[1:]) if self.resizable and size is None else request.shape
+        )
+        lead = max(request.lead, batch, key=len)
+        if (
+            shape != wanted
+            or not start.numel()
+            or any(x != lead[len(lead) - len(x) :] for x in (batch, request.lead))
+        ):
+            raise ValueError(
+                f"start must hold frames of shape {wanted}, after a time axis and any of the axes "
+                f"{request.lead} of n and the batch; got {tuple(start.shape)}"
+            )
+        count = min(START_FRAMES, start.shape[-axes])
+        start = start.narrow(-axes, -count, count)
+        start = as_float(start).expand(*lead, *start.shape[-axes:])
+        return replace(request, lead=lead, shape=shape, start=start)
 
     def _with_noise(self, request: Request, noise: Tensor) -> Request:
         check_tensor(noise, "noise", ", ".join("N" * (len(request.lead) + 1)))

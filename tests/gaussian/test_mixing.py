@@ -102,7 +102,7 @@ def test_every_mix_of_the_real_clips_is_stable():
     ]
     for group in [*combinations(models, 2), models]:
         mixed = dt.mix(group, torch.ones(len(group)))
-        assert torch.linalg.matrix_norm(mixed._matrices()[1], 2).max() < 1
+        assert torch.linalg.matrix_norm(mixed._kernels.matrices()[1], 2).max() < 1
         assert mixed.sample(300).abs().max() < 3
 
 

@@ -50,6 +50,21 @@ class TargetFlags:
     ] = None
     seconds: Annotated[float | None, Option(help="Length in seconds, in place of --frames.")] = None
     loop: Annotated[bool, Option("--loop", help="Make the last frame lead into the first.")] = False
+    speed: Annotated[float | None, Option(help="[ar, spot] Move so many times as fast.")] = None
+    drift: Annotated[
+        Any,
+        Option(
+            parser=parsers.parse_numbers,
+            metavar="X,Y",
+            help="[ar, spot] Add so many pixels a frame to the motion, right and down.",
+        ),
+    ] = None
+    angle: Annotated[
+        float | None, Option(help="[ar, spot] Turn the texture by so many degrees, anticlockwise.")
+    ] = None
+    zoom: Annotated[
+        float | None, Option(help="[ar, spot] Make its features so many times as large.")
+    ] = None
 
 
 @dataclass(frozen=True)

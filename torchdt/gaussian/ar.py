@@ -1,41 +1,43 @@
 """Auto-regressive textons (Xia et al., 2014, algorithm 2)."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import ClassVar, Self
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchdt.checks import check_size, check_video
+from torchdt.checks import check_comparable, check_size, check_state, check_video
+from torchdt.gaussian.ar_kernels import Kernels
 from torchdt.gaussian.base import ColourTransform, GaussianTexture
 from torchdt.gaussian.colours import fit_palette, mean_colour
 from torchdt.gaussian.pairs import pair_covariance, pair_factor
+from torchdt.gaussian.steering import Controls
 from torchdt.limits import check_values
-from torchdt.linalg.matrices import add_ridge, inverse
+from torchdt.linalg.kalman import Estimate, kalman_filter, observation_ridge
+from torchdt.linalg.matrices import add_ridge, inverse, trace
 from torchdt.linalg.recurrence import (
     RIDGE,
     Step,
-    ar_from_covariance,
-    contraction,
     drawn_states,
     driven_states,
-    free_form,
+    states_after,
 )
 from torchdt.linalg.roots import sqrtm
+from torchdt.ops.periodic import periodic_component
 from torchdt.ops.spectra import (
     apply_filter,
-    as_planes,
-    resize_kernel,
-    to_kernel,
-    to_matrices,
+    column_copies,
     to_texton,
     white_frames,
 )
-from torchdt.tensors import as_float, block_length, full_precision, grouped, map_matrices, widened
-from torchdt.texture import Request
+from torchdt.tensors import as_float, block_length, full_precision, grouped
+from torchdt.texture import Request, given_or_drawn, with_remainder
 from torchdt.tracing import uncompiled
+
+# The planes of S, the step, and the map to colours.
+Filters = tuple[Tensor, Step, ColourTransform]
 
 
 class ARTexture(GaussianTexture):
@@ -91,8 +93,8 @@ class ARTexture(GaussianTexture):
         check_values(needed, "the fit", "fit smaller frames, or fewer channels")
         mean = mean_colour(video)
         palette = fit_palette(video, match_colours)
-        state = map_matrices(_parameter_matrices, pair_covariance(video, mean))
-        return cls._from_state(mean, palette, state, video.shape[-2:])
+        kernels = Kernels.of_pairs(pair_covariance(video, mean), video.shape[-2:], mean.dtype)
+        return cls(mean, *kernels, palette)
 
     @property
     def _kernel(self) -> Tensor:
@@ -104,17 +106,11 @@ class ARTexture(GaussianTexture):
         """Return the model for frames of another ``(H, W)``, with the same variance.
 
         Frames smaller than the clip's features put that variance into finer detail.
-        Padding ``A`` as in (4.11) makes it unstable, so the kernel of ``Γ^½`` is padded or cropped.
         """
         size = check_size(size)
         if size == self._extent:
             return self
-        needed = _working_values(self.batch_shape, (self.frame_shape[0], *size))
-        check_values(needed, "the resized model", "ask for a smaller size, which tiles")
-        mean = as_float(self.mean)
-        factor = self._factor(self._extent)
-        root = to_kernel(sqrtm(factor @ factor.mH), self._extent).to(mean.dtype)
-        return self._from_factor(mean, self.palette, to_matrices(resize_kernel(root, size)), size)
+        return type(self)(as_float(self.mean), *self._kernels_at(size), self.palette)
 
     @full_precision()
     def textons(self) -> tuple[Tensor, Tensor]:
@@ -123,7 +119,7 @@ class ARTexture(GaussianTexture):
         They satisfy :math:`x' - m = A \star (x - m) + L \star w` with periodic convolution, and
         have their origin at ``(H // 2, W // 2)``. :math:`L` is the canonical texton (4.10).
         """
-        colouring, transition, innovation = self._matrices()
+        colouring, transition, innovation = self._kernels.matrices()
         whitening = colouring.mH @ inverse(
             add_ridge(colouring @ colouring.mH, max(RIDGE**2, torch.finfo(colouring.dtype).eps))
         )
@@ -132,53 +128,112 @@ class ARTexture(GaussianTexture):
         excitation = to_texton(sqrtm(noise @ noise.mH), self._extent)
         return feedback.to(as_float(self.mean)), excitation.to(as_float(self.mean))
 
+    @full_precision()
+    def initial_state(
+        self,
+        size: tuple[int, int] | None = None,
+        *,
+        n: int | None = None,
+        generator: Generator | None = None,
+        noise: Tensor | None = None,
+    ) -> Tensor:
+        """Return a first state for :meth:`step`: white noise ``([n,] [B,] C, H, W)``.
+
+        ``noise`` of that shape is the state itself, as the first frame of a sample's ``noise`` is.
+        """
+        if size is None and isinstance(noise, Tensor) and noise.ndim > 2:
+            size = noise.shape[-2], noise.shape[-1]
+        request = self._request(None, size, n, False, generator, None)
+        return given_or_drawn(noise, request.lead + request.shape, as_float(self.mean), generator)
+
+    @full_precision()
+    def step(
+        self, state: Tensor, noise: Tensor | None = None, *, generator: Generator | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return a state's frame and the next state. It is pure, compiles whole and exports.
+
+        Args:
+            state: Real values ``(..., [B,] C, H, W)``, whose size is that of the frames.
+            noise: White noise of that shape: the next frame of a sample's ``noise``.
+            generator: The source of randomness, without ``noise``.
+        """
+        check_state(state, (*self.batch_shape, self.frame_shape[0], "H", "W"))
+        size = state.shape[-2], state.shape[-1]
+        colouring, step, colours = self._filters(size)
+        noise = given_or_drawn(noise, state.shape, colours.mean, generator)
+        white, drive = (torch.fft.rfft2(x.to(colours.mean), norm="ortho") for x in (state, noise))
+        frame = _frames(white.unsqueeze(-4), colouring, colours, size).squeeze(-4)
+        return frame, torch.fft.irfft2(step(white, drive), size, norm="ortho")
+
+    @uncompiled
+    @full_precision()
+    def log_prob(self, video: Tensor) -> Tensor:
+        """Return the log-density ``([B,])`` of each clip. Gradients reach it and the model.
+
+        It is exact for the Gaussian process plus white noise of a thousandth of its variance,
+        without which a grey clip would have no density. Colour matching is left out. The model
+        tiles, so pass real footage through ``functional.periodic_component``.
+
+        Args:
+            video: Shape ``([B,] T, C, H, W)``, of any length and size. One clip may meet a batch of
+                models, and one model a batch of clips.
+        """
+        check_video(video)
+        check_comparable(video=video, model=self.mean[..., None, :, None, None])
+        centred = as_float(video) - as_float(self.mean)[..., None, :, None, None]
+        copies = column_copies(video.shape[-1], video.device)
+        surprises = [(found.surprise * copies).sum((-2, -1)) for found in self._estimates(centred)]
+        constant = video.shape[-4:].numel() * math.log(math.tau)
+        return (-(torch.stack(surprises).sum(0) + constant) / 2).to(centred.dtype)
+
+    @property
+    def _continues(self) -> bool:
+        return True
+
+    @property
+    def _kernels(self) -> Kernels:
+        return Kernels(as_float(self.colouring), as_float(self.dynamics))
+
+    def _kernels_at(self, size: tuple[int, int]) -> Kernels:
+        if size != self._extent:
+            needed = _working_values(self.batch_shape, (self.frame_shape[0], *size))
+            check_values(needed, "the resized model", "ask for a smaller size, which tiles")
+        return self._kernels.resized(size)
+
+    def _steered_kernels(self, controls: Controls) -> list[Tensor]:
+        return list(self._kernels.steered(controls))
+
     def _factor(self, extent: tuple[int, ...]) -> Tensor:
-        return pair_factor(*self.resized((extent[0], extent[1]))._matrices())
+        return pair_factor(*self._kernels_at((extent[0], extent[1])).matrices())
 
     @classmethod
     def _from_factor(
         cls, mean: Tensor, palette: Tensor | None, factor: Tensor, extent: tuple[int, ...]
     ) -> Self:
-        def state(chunk: Tensor) -> Tensor:
-            chunk = widened(chunk).contiguous()
-            return _parameter_matrices(chunk @ chunk.mH).to(factor.dtype)
+        return cls(mean, *Kernels.of_factor(factor, extent, mean.dtype), palette)
 
-        return cls._from_state(mean, palette, map_matrices(state, factor), extent)
-
-    @classmethod
-    def _from_state(
-        cls, mean: Tensor, palette: Tensor | None, state: Tensor, size: tuple[int, ...]
-    ) -> Self:
-        colouring, dynamics = to_kernel(state, size).to(mean.dtype).chunk(2, -4)
-        return cls(mean, colouring, dynamics, palette)
-
-    def _matrices(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return ``S``, ``P`` and ``N`` in the widest precision."""
-        free = to_matrices(widened(self.dynamics))
-        both = map_matrices(lambda chunk: torch.cat(contraction(chunk), -2), free)
-        transition, innovation = both.chunk(2, -2)
-        return to_matrices(widened(self.colouring)), transition, innovation
-
-    def _recurrence(self) -> tuple[Tensor, Step]:
-        """Return the planes of ``S``, and the step from a state and noise to the next state."""
-        dtype = as_float(self.mean).dtype.to_complex()
-        colouring, transition, innovation = (
-            as_planes(m).to(dtype, memory_format=torch.contiguous_format) for m in self._matrices()
-        )
-
-        def step(state: Tensor, noise: Tensor) -> Tensor:
-            return apply_filter(innovation, noise, onto=apply_filter(transition, state))
-
-        return colouring, step
-
-    def _filters(self, size: tuple[int, int]) -> tuple[Tensor, Step, ColourTransform]:
+    def _filters(self, size: tuple[int, int]) -> Filters:
         """Return all that making frames of a size takes."""
 
-        def prepare() -> tuple[Tensor, Step, ColourTransform]:
-            model = self.resized(size)
-            return *model._recurrence(), model._colour_transform()
+        def prepare() -> Filters:
+            kernels = self._kernels_at(size)
+            return *kernels.recurrence(), self._colour_transform(kernels.colouring)
 
         return self._prepared(size, prepare)
+
+    def _estimates(self, centred: Tensor) -> Iterator[Estimate]:
+        """Follow the state at each frequency through zero-mean frames ``(..., T, C, H, W)``."""
+        colouring, transition, _ = self._kernels_at(
+            (centred.shape[-2], centred.shape[-1])
+        ).matrices()
+        ridge = observation_ridge(trace(self._covariance()) / self.frame_shape[0])
+        spectra = (
+            torch.fft.rfft2(frame.to(colouring.real.dtype), norm="ortho")
+            .movedim(-3, -1)
+            .unsqueeze(-1)
+            for frame in centred.unbind(-4)
+        )
+        return kalman_filter(spectra, colouring, transition, ridge[..., None, None, None, None])
 
     def _working_values(self, request: Request) -> int:
         return _working_values(self.batch_shape, request.shape) + super()._working_values(request)
@@ -188,28 +243,39 @@ class ARTexture(GaussianTexture):
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         colouring, step, colours = self._filters(request.size)
-        like = colours.mean
-        period = request.frames if request.loop else None
-        if request.noise is None:
-            draw = partial(white_frames, (*request.lead, request.shape[0]), request.size, like)
-            states = drawn_states(step, draw, period, request.generator, like.device)
-        else:
-            noise = torch.fft.rfft2(request.noise.to(like), norm="ortho")
-            states = driven_states(step, noise.unbind(-4), period)
+        like, period = colours.mean, request.frames if request.loop else None
+        draw = partial(white_frames, (*request.lead, request.shape[0]), request.size, like)
+        noise = None
+        if request.noise is not None:
+            noise = torch.fft.rfft2(request.noise.to(like), norm="ortho").unbind(-4)
 
-        length = block_length(math.prod(request.lead + request.shape), like.device)
-        for group in grouped(states, length):
-            block = torch.stack(group, -4) if len(group) > 1 else group[0].unsqueeze(-4)
-            spectra = apply_filter(colouring.unsqueeze(-5), block)
-            yield colours.apply(torch.fft.irfft2(spectra, request.size, norm="ortho"))
+        def blocks(states: Iterable[Tensor]) -> Iterator[Tensor]:
+            length = block_length(math.prod(request.lead + request.shape), like.device)
+            for group in grouped(states, length):
+                block = torch.stack(group, -4) if len(group) > 1 else group[0].unsqueeze(-4)
+                yield _frames(block, colouring, colours, request.size)
+
+        if request.start is not None:
+            start = request.start.to(like)
+            *_, found = self._estimates(periodic_component(colours.undo(start)))
+            state = found.state.squeeze(-1).movedim(-1, -3).to(colouring.dtype)
+            remainder = start[..., -1:, :, :, :] - next(blocks([state]))
+            states = states_after(state, step, noise or draw(request.generator))
+            yield from with_remainder(blocks(states), remainder, len(request.lead))
+        elif noise is None:
+            yield from blocks(drawn_states(step, draw, period, request.generator, like.device))
+        else:
+            yield from blocks(driven_states(step, noise, period))
+
+
+def _frames(
+    states: Tensor, colouring: Tensor, colours: ColourTransform, size: Sequence[int]
+) -> Tensor:
+    """Colour the spectra ``(..., T, C, H, F)`` of white states."""
+    spectra = apply_filter(colouring.unsqueeze(-5), states)
+    return colours.apply(torch.fft.irfft2(spectra, size, norm="ortho"))
 
 
 def _working_values(batch: Sequence[int], shape: Sequence[int]) -> int:
     """Return about how many numbers a model's matrices take while they are made."""
     return 20 * shape[0] * math.prod((*batch, *shape))
-
-
-def _parameter_matrices(pair: Tensor) -> Tensor:
-    """Return the matrices of a model's colouring and dynamics, one above the other."""
-    colouring, transition = ar_from_covariance(pair)
-    return torch.cat([colouring, free_form(transition)], -2)

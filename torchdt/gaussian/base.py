@@ -5,10 +5,12 @@ from typing import ClassVar, NamedTuple, Self
 
 from torch import Tensor
 
-from torchdt.gaussian.colours import apply_palette
-from torchdt.tensors import as_float
+from torchdt.gaussian.colours import apply_palette, undo_palette
+from torchdt.gaussian.steering import Control, Controls, Drift
+from torchdt.limits import check_values
+from torchdt.tensors import as_float, full_precision
 from torchdt.texture import Texture
-from torchdt.tracing import is_plain
+from torchdt.tracing import is_plain, uncompiled
 
 
 class ColourTransform(NamedTuple):
@@ -24,6 +26,19 @@ class ColourTransform(NamedTuple):
             centred = apply_palette(centred, self.covariance, self.palette)
         mean = self.mean[..., None, :, None, None]
         return centred.add_(mean) if is_plain(mean) else centred + mean
+
+    def undo(self, frames: Tensor) -> Tensor:
+        """Return the zero-mean frames that give nearly these colours."""
+        centred = frames - self.mean[..., None, :, None, None]
+        if self.covariance is None or self.palette is None:
+            return centred
+        return undo_palette(centred, self.covariance, self.palette)
+
+
+def pixel_covariance(kernel: Tensor, dims: int) -> Tensor:
+    """Return the covariance ``([B,] C, C)`` of a pixel's channels under a filter."""
+    rows = as_float(kernel).flatten(-dims - 1)
+    return rows @ rows.mT * (kernel.shape[-dims - 1] / rows.shape[-1])
 
 
 class GaussianTexture(Texture):
@@ -55,6 +70,50 @@ class GaussianTexture(Texture):
     ) -> Self:
         """Build a model that depends on the factors' covariances alone."""
 
+    @abstractmethod
+    def _steered_kernels(self, controls: Controls) -> list[Tensor]:
+        """Return the constructor's kernels, steered but for contrast, which scales the first."""
+
+    @uncompiled
+    @full_precision()
+    def steered(
+        self,
+        *,
+        speed: Control = 1,
+        drift: Drift = (0, 0),
+        angle: Control = 0,
+        zoom: Control = 1,
+        contrast: Control = 1,
+    ) -> Self:
+        """Return the model of the same texture, larger, turned, faster or drifting.
+
+        The controls apply in the order zoom, angle, speed, drift. Each may be a tensor, which takes
+        gradients and may have a batch axis. The frame size and the variance stay.
+
+        Args:
+            speed: How many times as fast everything moves.
+            drift: The pixels a frame, ``(x, y)`` with y downward, that are added to the motion.
+            angle: The degrees by which the texture and its motion turn, counter-clockwise.
+            zoom: How many times as large its features are, and so their speed in pixels.
+            contrast: A factor on its departure from the mean colour.
+        """
+        mean = as_float(self.mean)
+        given = {"speed": speed, "drift": drift, "angle": angle, "zoom": zoom, "contrast": contrast}
+        controls = Controls.checked(mean, **given)
+        batch, own = controls.batch_shape, len(self.batch_shape)
+        count = 40 * batch.numel() * self._kernel.shape[own:].numel()
+        check_values(count // (self._dims - 1) ** 2, "steering", "steer a smaller model or batch")
+        first, *others = self._steered_kernels(controls)
+        if controls.contrast is not None:
+            first = first * controls.contrast.to(mean).view(
+                *controls.contrast.shape, *[1] * (self._dims + 2)
+            )
+        kernels = [
+            x.to(mean).expand(*batch, *x.shape[-self._dims - 2 :]).clone() for x in (first, *others)
+        ]
+        palette = None if self.palette is None else self.palette.expand(*batch, -1, -1).clone()
+        return type(self)(mean.expand(*batch, -1).clone(), *kernels, palette)  # type: ignore[call-arg]
+
     @property
     def _extent(self) -> tuple[int, ...]:
         return tuple(self._kernel.shape[-self._dims :])
@@ -64,11 +123,11 @@ class GaussianTexture(Texture):
         return (self.mean.shape[-1], *self._extent[-2:])
 
     def _covariance(self) -> Tensor:
-        """Return the covariance ``([B,] C, C)`` of a pixel's channels."""
-        rows = as_float(self._kernel).flatten(-self._dims - 1)
-        return rows @ rows.mT * (self._kernel.shape[-self._dims - 1] / rows.shape[-1])
+        return pixel_covariance(self._kernel, self._dims)
 
-    def _colour_transform(self) -> ColourTransform:
+    def _colour_transform(self, kernel: Tensor | None = None) -> ColourTransform:
+        """Return the map to colours after a filter, by default the model's own."""
         if self.palette is None:
             return ColourTransform(as_float(self.mean))
-        return ColourTransform(as_float(self.mean), self._covariance(), as_float(self.palette))
+        covariance = pixel_covariance(self._kernel if kernel is None else kernel, self._dims)
+        return ColourTransform(as_float(self.mean), covariance, as_float(self.palette))

@@ -32,6 +32,8 @@ TOLERABLE_CLIPPING = 0.15
 MAX_STEEPENING, BLURS = 1.08, 16
 # A spread under this share of the brightness's variance is rounding error.
 NO_SPREAD = 1e-6
+# A palette is undone on so many knots, with brightness known to so many standard deviations.
+INVERSE_KNOTS, BRIGHTNESS_DOUBT = 257, 0.15
 
 
 def mean_colour(video: Tensor) -> Tensor:
@@ -87,6 +89,31 @@ def apply_palette(centred: Tensor, covariance: Tensor, palette: Tensor) -> Tenso
     matched = torch.addcmul(colours, looked_up[..., :-1, :], deviation)
     matched = add_product(matched, looked_up[..., -1:, :], colours - slope * score)
     return matched.reshape(centred.shape)
+
+
+def undo_palette(matched: Tensor, covariance: Tensor, palette: Tensor) -> Tensor:
+    """Return Gaussian frames that :func:`apply_palette` turns into nearly these.
+
+    Many scores give black, so a brightness takes the mean score of those that give about as much.
+    """
+    deviation, slope = _brightness_line(covariance.unsqueeze(-3))
+    colours, last = matched.flatten(-2), palette.shape[-1] - 1
+    shares = torch.linspace(0, 1, INVERSE_KNOTS, dtype=palette.dtype, device=palette.device)
+    scores = KNOT_RANGE * (2 * shares - 1)
+    ramp = scores + _interpolate(palette[..., None, :-1, :].mean(-2, keepdim=True), last * shares)
+    low, high = ramp.amin(-1, keepdim=True), ramp.amax(-1, keepdim=True)
+    misses = (low.lerp(high, shares).mT - ramp) / BRIGHTNESS_DOUBT
+    inverse = ((-(misses.square() + scores.square()) / 2).softmax(-1) @ shares).unsqueeze(-2)
+
+    brightness = colours.mean(-2, keepdim=True) * divide(1, deviation)
+    share = _interpolate(
+        inverse, divide(brightness - low, high - low).clamp(0, 1) * (INVERSE_KNOTS - 1)
+    )
+    line = slope * KNOT_RANGE * (2 * share - 1)
+    looked_up = _interpolate(palette.unsqueeze(-3), last * share)
+    tint = colours - line - deviation * looked_up[..., :-1, :]
+    tint = tint - tint.mean(-2, keepdim=True)
+    return (line + tint / (1 + looked_up[..., -1:, :]).clamp_min(1)).reshape(matched.shape)
 
 
 def _palette_of(colours: Tensor) -> Tensor:

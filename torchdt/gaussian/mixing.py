@@ -61,26 +61,28 @@ def ot_distance(a: Model, b: Model) -> Tensor:
     other. AR models are compared on two consecutive frames. Colour matching is left out.
     Gradients reach both models.
     """
-    blend = Blend([a, b])
-    squared = squared_factor_distance(*blend.factors)
-    copies = column_copies(blend.extent[-1], squared.device)
-    frames = blend.factors[0].shape[-2] // blend.channels
-    spread = (squared * copies).flatten(-len(blend.extent)).sum(-1) / math.prod(blend.extent)
-    shift = (blend.means[0] - blend.means[1]).square().sum(-1)
-    return safe_sqrt(shift + spread / frames).to(shift.dtype)
+    return Blend([a, b]).distance()
 
 
 class Blend(Generic[Model]):
-    """Models brought to one extent, channel count, rank and dtype, ready to mix."""
+    """Models brought to one extent, channel count, rank and dtype, ready to mix.
 
-    def __init__(self, models: Sequence[Model]) -> None:
-        check_mixable(models)
+    Unless they are ``paired`` item by item, batches may differ in size, and can only be compared.
+    """
+
+    def __init__(self, models: Sequence[Model], *, paired: bool = True) -> None:
+        if paired:
+            check_mixable(models)
         self.models = list(models)
         self.channels = max(model.frame_shape[0] for model in models)
         self.extent = tuple(map(max, zip(*(model._extent for model in models), strict=True)))
         self.batch_shape = max(model.batch_shape for model in models)
         dtype = reduce(torch.promote_types, [as_float(model.mean).dtype for model in models])
-        self.means = [m.mean.to(dtype).expand(*self.batch_shape, self.channels) for m in models]
+        batches = [self.batch_shape if paired else model.batch_shape for model in models]
+        self.means = [
+            model.mean.to(dtype).expand(*batch, self.channels)
+            for model, batch in zip(models, batches, strict=True)
+        ]
 
         count = 8 * len(models) * self.channels**2 * math.prod((*self.batch_shape, *self.extent))
         check_values(count, "the mix", "fit fewer or smaller frames")
@@ -92,6 +94,15 @@ class Blend(Generic[Model]):
             coloured = factor.repeat_interleave(rows // factor.shape[-2], -2)  # if it was grey
             padded = pad(coloured, (0, columns - factor.shape[-1]))
             self.factors.append(padded.to(dtype.to_complex()))
+
+    def distance(self, item: int | slice = slice(None)) -> Tensor:
+        """Return the distance from the first model, or an item of that batch, to the second."""
+        squared = squared_factor_distance(self.factors[0][item], self.factors[1])
+        copies = column_copies(self.extent[-1], squared.device)
+        frames = self.factors[0].shape[-2] // self.channels
+        spread = (squared * copies).flatten(-len(self.extent)).sum(-1) / math.prod(self.extent)
+        shift = (self.means[0][item] - self.means[1]).square().sum(-1)
+        return safe_sqrt(shift + spread / frames).to(shift.dtype)
 
     def at(self, weights: Tensor, tolerance: float = TOLERANCE) -> Model:
         """Return the mix for normalised weights ``([B,] K)``."""

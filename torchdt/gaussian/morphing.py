@@ -128,9 +128,7 @@ def _play_ar(
     """Run one white state under the nearer key's dynamics; blended ones would not keep it white."""
     earlier = noise = state = None
     for model, shares in segments:
-        model = model.resized(request.size)
-        colouring, step = model._recurrence()
-        later = _ARKey(colouring, step, model._colour_transform())
+        later = _ARKey(*model._filters(request.size))
         earlier = earlier or later
         lead = (*request.lead, request.shape[0])
         noise = noise or white_frames(lead, request.size, model.mean, request.generator)

@@ -13,7 +13,9 @@ from torchdt.checks import check_count, check_size, check_video
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.gaussian.colours import fit_palette, mean_colour
 from torchdt.gaussian.convolution import TimeFilter
+from torchdt.gaussian.steering import Controls, mean_velocity, retimed, travel_phase, warped
 from torchdt.limits import check_values
+from torchdt.linalg.matrices import abs_squared
 from torchdt.linalg.polar import align
 from torchdt.linalg.roots import sqrtm
 from torchdt.ops.periodic import PeriodicTransform
@@ -31,8 +33,10 @@ from torchdt.tensors import (
     as_float,
     block_length,
     chunk_length,
+    divide,
     full_precision,
     map_matrices,
+    safe_sqrt,
     widened,
 )
 from torchdt.texture import Request
@@ -127,6 +131,33 @@ class SpotNoise(GaussianTexture):
         )
         return cls(mean, to_kernel(factor, extent).to(mean.dtype), palette)
 
+    def _steered_kernels(self, controls: Controls) -> list[Tensor]:
+        kernel, (frames, *size) = as_float(self.kernel), self._extent
+        if frames == 1 and (controls.speed is not None or controls.drift is not None):
+            raise ValueError("the model of a still has no motion for speed or drift to change")
+        if controls.warps:
+            whole = torch.fft.fftn(kernel, dim=TIME_AND_SPACE).flatten(-5, -3)
+            turned = warped(whole, controls).unflatten(-3, kernel.shape[-5:-2])
+            turned = torch.fft.irfftn(turned, self._extent)
+            before, after = (x.square().sum((-5, -4, -3, -2, -1), True) for x in (kernel, turned))
+            kernel = turned * safe_sqrt(divide(before, after))
+        velocity = controls.drift
+        if controls.speed is not None:
+            # Fast motion folds over in time, so it is taken out, and put back at its new speed.
+            power = abs_squared(to_matrices(kernel, 3)).sum((-2, -1))
+            turns = torch.fft.fftfreq(frames, dtype=power.dtype, device=power.device).view(-1, 1, 1)
+            cross = (power * torch.polar(torch.ones_like(turns), math.tau * turns)).sum(-3)
+            own = mean_velocity(cross, power.sum(-3), size)
+            length = max(frames, math.ceil(frames / float(controls.speed.detach().min())))
+            count = (
+                WORKING_COPIES * length * controls.batch_shape.numel() * math.prod(self.frame_shape)
+            )
+            check_values(count, "so slow a kernel", "raise the speed, or use method ar")
+            spectrum = retimed(to_matrices(_sheared(kernel, -own), 3), controls.speed, length)
+            kernel = to_kernel(spectrum, (length, *size))
+            velocity = own * controls.speed.unsqueeze(-1) + (0 if velocity is None else velocity)
+        return [kernel if velocity is None else _sheared(kernel, velocity)]
+
     def _working_values(self, request: Request) -> int:
         frames = request.frames if request.loop and request.frames else self._extent[0]
         return WORKING_COPIES * frames * math.prod(request.lead + request.shape)
@@ -182,6 +213,16 @@ class SpotNoise(GaussianTexture):
             for spectra in convolve(window).split(length, -4):
                 yield colours.apply(torch.fft.irfft2(spectra, request.size, norm="ortho"))
             del window[: convolve.block], spectra
+
+
+def _sheared(kernel: Tensor, velocity: Tensor) -> Tensor:
+    """Shift each frame of a kernel by its time from the origin, times a velocity ``([B,] 2)``."""
+    frames, *size = kernel.shape[-3:]
+    times = torch.fft.fftfreq(frames, 1 / frames, dtype=kernel.dtype, device=kernel.device)
+    phase = travel_phase(velocity.to(kernel), size)[..., None, None, None, :, :] * times.view(
+        -1, 1, 1
+    )
+    return torch.fft.irfft2(torch.fft.rfft2(kernel) * torch.complex(phase.cos(), phase.sin()), size)
 
 
 def _phase_reference(factor: Tensor) -> Tensor:

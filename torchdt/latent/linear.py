@@ -10,14 +10,17 @@ from torch import Generator, Tensor
 from torchdt.checks import check_count, choose_count
 from torchdt.fitted import SETTINGS
 from torchdt.latent.parts import Dynamics, check_sequence, combine
+from torchdt.linalg.kalman import kalman_filter, observation_ridge
 from torchdt.linalg.matrices import add_ridge
 from torchdt.linalg.neighbours import centred
 from torchdt.linalg.recurrence import (
+    Step,
     ar_from_covariance,
     contraction,
     drawn_states,
     driven_states,
     free_form,
+    states_after,
 )
 from torchdt.randomness import normal
 from torchdt.tensors import as_float, divide, full_precision, safe_sqrt, widened
@@ -146,25 +149,42 @@ class LinearDynamics(Dynamics):
             "P, N", lambda: [m.to(like) for m in contraction(widened(self.dynamics))]
         )
 
-    def _states(self, request: Request) -> Iterator[Tensor]:
-        mean, colouring = as_float(self.mean), as_float(self.colouring)
+    def _step(self) -> Step:
+        """Return the step from a white state and a frame of noise to the next."""
         transition, innovation = self._matrices()
-
         size = transition.shape[-1]
+        return lambda state, noise: (
+            matvec(transition, state) + matvec(innovation, noise[..., :size])
+        )
 
-        def step(state: Tensor, noise: Tensor) -> Tensor:
-            return matvec(transition, state) + matvec(innovation, noise)
+    def _coloured(self, white: Tensor) -> Tensor:
+        return as_float(self.mean) + matvec(self.colouring, white)
+
+    def _estimate(self, states: Tensor) -> Tensor:
+        """Return the white state behind the last of some states ``(..., [B,] T, d)``."""
+        colouring, transition = widened(self.colouring), widened(self._matrices()[0])
+        ridge = observation_ridge(colouring.square().sum(-1, keepdim=True).mean(-2, keepdim=True))
+        offsets = (states - self.mean.unsqueeze(-2)).to(colouring).unsqueeze(-1).unbind(-3)
+        *_, found = kalman_filter(offsets, colouring, transition, ridge)
+        return found.state.squeeze(-1).to(states)
+
+    def _states(self, request: Request, after: Tensor | None = None) -> Iterator[Tensor]:
+        """Yield states, from a random one or ``after`` a white one."""
+        like, step, size = as_float(self.mean), self._step(), self.dynamics.shape[-1]
 
         def draw(generator: Generator | None) -> Iterator[Tensor]:
             while True:
-                yield normal((*request.lead, size), mean, generator)
+                yield normal((*request.lead, size), like, generator)
 
         period = request.frames if request.loop else None
-        if request.noise is None:
-            states = drawn_states(step, draw, period, request.generator, mean.device)
+        noise = None if request.noise is None else request.noise[..., :size].to(like).unbind(-2)
+        if after is not None:
+            states = states_after(after, step, noise or draw(request.generator))
+        elif noise is None:
+            states = drawn_states(step, draw, period, request.generator, like.device)
         else:
-            states = driven_states(step, request.noise[..., :size].to(mean).unbind(-2), period)
-        return (mean + matvec(colouring, state) for state in states)
+            states = driven_states(step, noise, period)
+        return map(self._coloured, states)
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:

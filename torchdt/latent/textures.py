@@ -1,13 +1,13 @@
 """The latent models of the papers, each a choice of embedding and dynamics."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchdt.checks import check_choice
+from torchdt.checks import check_choice, check_state
 from torchdt.latent.closed_loop import ClosedLoop
 from torchdt.latent.linear import LinearDynamics
 from torchdt.latent.lle import DECODING_NEIGHBOURS, LLE
@@ -16,8 +16,8 @@ from torchdt.latent.mppca import MPPCA
 from torchdt.latent.parts import COMPARED_VALUES
 from torchdt.latent.pca import HOSVD, PCA
 from torchdt.latent.traversal import Traversal
-from torchdt.tensors import divide
-from torchdt.texture import keywords_of
+from torchdt.tensors import as_float, divide, full_precision
+from torchdt.texture import Request, given_or_drawn, keywords_of, with_remainder
 from torchdt.tracing import is_placeholder
 
 # A free state is mostly far from all frames. Blending fewer of them keeps it sharp and moving.
@@ -67,6 +67,63 @@ class LDSTexture(LatentTexture):
         fit = partial(HOSVD.fit, shape=shape, ranks=ranks) if basis == "hosvd" else partial(PCA.fit)
         dynamics = ClosedLoop.fit if closed_loop else partial(LinearDynamics.fit, order=order)
         return partial(fit, dimensions=dimensions), dynamics
+
+    @full_precision()
+    def initial_state(
+        self,
+        size: tuple[int, int] | None = None,
+        *,
+        n: int | None = None,
+        generator: Generator | None = None,
+        noise: Tensor | None = None,
+    ) -> Tensor:
+        """Return a first state for :meth:`step`: white noise ``([n,] [B,] Z)``.
+
+        ``noise`` is the first frame of a sample's ``noise``.
+        """
+        linear, lead = self._linear, self._request(None, size, n, False, generator, None).lead
+        white = given_or_drawn(noise, (*lead, linear._noise_size), as_float(linear.mean), generator)
+        return white[..., : linear.dynamics.shape[-1]]
+
+    @full_precision()
+    def step(
+        self, state: Tensor, noise: Tensor | None = None, *, generator: Generator | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return a state's frame and the next state. It is pure, compiles whole and exports.
+
+        Args:
+            state: Real values ``(..., [B,] Z)``.
+            noise: The next frame of a sample's ``noise``.
+            generator: The source of randomness, without ``noise``.
+        """
+        linear, like = self._linear, as_float(self._linear.mean)
+        check_state(state, (*self.batch_shape, linear.dynamics.shape[-1]))
+        noise = given_or_drawn(noise, (*state.shape[:-1], linear._noise_size), like, generator)
+        return self._frame_of(state.to(like)), linear._step()(state.to(like), noise)
+
+    @property
+    def _continues(self) -> bool:
+        return isinstance(self.dynamics, LinearDynamics)
+
+    @property
+    def _linear(self) -> LinearDynamics:
+        if not isinstance(self.dynamics, LinearDynamics):
+            raise TypeError("a closed loop has no explicit state; fit with closed_loop=False")
+        return self.dynamics
+
+    def _frame_of(self, white: Tensor) -> Tensor:
+        flat = self.embedding.decode(self._linear._coloured(white).unsqueeze(-2))
+        return flat.squeeze(-2).unflatten(-1, self.shape)
+
+    def _blocks(self, request: Request) -> Iterator[Tensor]:
+        if request.start is None:
+            yield from super()._blocks(request)
+            return
+        time, start = len(request.lead), request.start.to(as_float(self._linear.mean))
+        white = self._linear._estimate(self.embedding.encode(start.flatten(time + 1)))
+        remainder = (start.select(time, -1) - self._frame_of(white)).unsqueeze(time)
+        runs = self.embedding._decoded_runs(self._linear._states(request, white), request)
+        yield from with_remainder((run.unflatten(-1, self.shape) for run in runs), remainder, time)
 
 
 class LLETexture(LatentTexture):
@@ -150,7 +207,8 @@ class MPPCATexture(LatentTexture):
                 "noise_width": round(NOISE_SHARE * steps, 2),
                 "window_width": round(WINDOW_SHARE * steps, 2),
             }
-            return Traversal.fit(states, frames, **widths | walking)
+            given = {name: value for name, value in walking.items() if value is not None}
+            return Traversal.fit(states, frames, **widths | given)
 
         options.setdefault("compact", True)
         return partial(MPPCA.fit, **options), dynamics

@@ -1,6 +1,7 @@
 """Moving along the embedded clip by its own local motion (Liu et al., 2006, algorithm 1)."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
@@ -20,6 +21,7 @@ from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
 from torchdt.texture import Request
 from torchdt.tracing import uncompiled
 
+SMOOTHNESS = 12
 # How many neighbours' motions are tried at each step.
 NEIGHBOURS = 5
 # How many noise samples are tried with each motion.
@@ -142,7 +144,7 @@ class Traversal(Dynamics):
         neighbour_width: float = 0.3,
         noise_width: float = 0.15,
         window_width: float = 0.1,
-        smoothness: float = 12,
+        smoothness: float = SMOOTHNESS,
         bridges: int = 4,
     ) -> Self:
         """Fit states ``([B,] T, d)``. Widths are in median non-zero steps.
@@ -158,6 +160,8 @@ class Traversal(Dynamics):
             smoothness: The paper's α: how much a neighbour's direction must agree.
             bridges: The most interpolated paths back to earlier frames.
         """
+        if neighbour_width == 0 and smoothness != SMOOTHNESS:
+            warnings.warn("with neighbour_width=0, smoothness has no choice to weigh", stacklevel=2)
         states, distances = prepare_states(check_sequence(states, "states"), frames)
         blend = choose_blend(distances)
         moves, usable = with_bridges(

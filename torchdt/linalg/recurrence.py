@@ -125,3 +125,8 @@ def _loop(
     for t, (b, a) in enumerate(zip(wrapped, accumulate(first, step), strict=False)):
         angle = math.pi * t / period
         yield torch.add(b * abs(math.cos(angle)), a, alpha=math.sin(angle))
+
+
+def states_after(state: Tensor, step: Step, noise: Iterable[Tensor]) -> Iterator[Tensor]:
+    """Yield the states that follow a given one, one for each frame of noise."""
+    return islice(accumulate(noise, step, initial=state), 1, None)

@@ -1,6 +1,7 @@
 """Quilting with LBP-TOP (Lizarraga-Morales et al., 2014)."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
@@ -133,6 +134,13 @@ class Quilt(ClipTexture):
         """
         check_video(video)
         check_choice(match, "match", CRITERIA)
+        placing = block, overlap, match, tolerance, seam, temperature
+        if stagger and placing != (None, None, "both", 0.02, "feather", 0):
+            warnings.warn(
+                "at the clip's own size a staggered quilt moves no block, so the options of blocks "
+                "count at other sizes only",
+                stacklevel=2,
+            )
         cues = 4 * PLANES * video[..., 0, 0, :, :].numel()
         check_values(2 * video.numel() + cues, "the fit", "fit fewer or smaller frames")
         block = block_size(video, block)

@@ -12,16 +12,17 @@ from torch import Tensor
 
 from torchdt.auto.choice import choose, scales_to_size
 from torchdt.clips import handing_over
+from torchdt.gaussian.base import GaussianTexture
 from torchdt.gaussian.spot import SpotNoise
 from torchdt.io.files import Playback, check_output
 from torchdt.io.folders import STILL_SUFFIXES
 from torchdt.io.models import write_model
 from torchdt.io.write import write_clip, writer_for
 from torchdt.limits import DEFAULT_FRAMES, check_frames
-from torchdt.methods import METHODS, method_of
+from torchdt.methods import METHODS, check_method, method_of
 from torchdt.patches.patch_texture import PatchTexture
 from torchdt.patches.quilt import Quilt
-from torchdt.scaling import at_size
+from torchdt.scaling import Rescaled, at_size
 from torchdt.texture import Texture
 from torchdt.workflows.guiding import guided_frames, with_guided_defaults
 from torchdt.workflows.inputs import Source, open_source
@@ -79,6 +80,10 @@ class Job:
         else:
             if target and target.guide is not None:
                 options = with_guided_defaults(options, source.content)
+            if target and target.controls and method == "auto":
+                method = "ar" if len(source.content) > 1 else "spot"
+                self.report.say(f"method {method}: only a Gaussian model can be steered")
+                check_method(method, options)
             try:
                 fitted = self._fit_clip(source, method, options, size)
             except (TypeError, ValueError) as error:
@@ -110,6 +115,7 @@ class Job:
         """Write a sample of a model."""
         frames_given = target.frames_at(self.run.fps or playback.fps)
         count, size = length_of(self.output, frames_given), target.size_for(model.frame_shape)
+        model = steered(model, target)
         if target.guide is not None:
             # A moving guide sets the length, unless that is given or the output is a still.
             exact = frames_given is not None or count == 1
@@ -131,6 +137,17 @@ class Job:
 
     def _at_rate(self, playback: Playback) -> Playback:
         return playback._replace(fps=self.run.fps or playback.fps)
+
+
+def steered(model: Texture, target: Target) -> Any:
+    """Return the model under the target's controls, if it has any."""
+    if not target.controls:
+        return model
+    target.check_steerable(method_of(model))
+    if isinstance(model, Rescaled):
+        return Rescaled(steered(model.model, target), (model.size[0], model.size[1]))
+    assert isinstance(model, GaussianTexture)
+    return model.steered(**target.controls)
 
 
 def new_seed(report: Reporter) -> int:

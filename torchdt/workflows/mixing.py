@@ -12,7 +12,7 @@ from torchdt.io.models import is_model
 from torchdt.methods import method_of
 from torchdt.texture import Texture
 from torchdt.workflows.inputs import Source
-from torchdt.workflows.job import Job, length_of
+from torchdt.workflows.job import Job, length_of, steered
 from torchdt.workflows.progress import Callback
 from torchdt.workflows.settings import Excerpt, Run, Target
 
@@ -34,7 +34,7 @@ def mix(
         raise ValueError("mix needs two or more inputs; synth takes one")
     if morph and (weights or target.loop or saving):
         raise ValueError("`morph` makes one video from start to end: no `weights`, `loop` or model")
-    if saving and target != Target():
+    if saving and target != Target(**target.controls):
         raise ValueError("`size`, `frames`, `seconds` and `loop` apply to video, so to synth")
     shares = check_weights(weights or [1] * len(sources), len(sources), torch.empty(0))
     job = Job(output, run, progress)
@@ -65,10 +65,12 @@ def mix(
         size = target.size_for(inputs[0].frame_shape)
         position = torch.linspace(0, len(models) - 1, count).unsqueeze(1)
         path = (1 - (position - torch.arange(len(models))).abs()).clamp_min(0)
-        frames = morphing.morph(models, path, size, generator=job.generator())
+        frames = morphing.morph(
+            [steered(model, target) for model in models], path, size, generator=job.generator()
+        )
         job.write(frames, count, playback)
     elif saving:
-        job.save(mixing.mix(models, shares), playback)
+        job.save(steered(mixing.mix(models, shares), target), playback)
     else:
         job.play(mixing.mix(models, shares), target, playback)
 

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Self
 import torch
 
 from torchdt.checks import check_count, check_positive, check_size
+from torchdt.gaussian.steering import NEUTRAL, Controls
 from torchdt.io.read import frames_between
 from torchdt.io.write import exact_rate
 from torchdt.units import LINES, seconds_of, size_of_lines
@@ -55,8 +56,20 @@ class Target(Group):
     seconds: float | None = None
     loop: bool = False
     guide: str | None = None
+    speed: float | None = None
+    drift: Sequence[float] | None = None
+    angle: float | None = None
+    zoom: float | None = None
 
     def __post_init__(self) -> None:
+        for name in ("speed", "zoom"):
+            if getattr(self, name) is not None:
+                check_positive(getattr(self, name), f"`{name}`")
+        if self.drift is not None and (
+            not isinstance(self.drift, Sequence) or len(self.drift) != 2
+        ):
+            raise ValueError(f"`drift` must be two numbers, x and y; got {self.drift!r}")
+        Controls.checked(torch.empty(1), **NEUTRAL | self.controls)
         if self.guide is not None:
             self.guide = os.fspath(self.guide)
         if self.size is not None and not _is_lines(self.size):
@@ -67,6 +80,20 @@ class Target(Group):
             self.seconds = check_positive(self.seconds, "`seconds`")
             if self.frames is not None:
                 raise ValueError("`frames` and `seconds` both give the length; pass one")
+
+    @property
+    def controls(self) -> dict[str, Any]:
+        """The arguments of ``steered`` that are given."""
+        return without_none({k: getattr(self, k) for k in ("speed", "drift", "angle", "zoom")})
+
+    def reading_for(self, method: str) -> str:
+        """Return the method to read a clip for: under controls, ``auto`` stands for a Gaussian."""
+        return "ar" if self.controls and method == "auto" else method
+
+    def check_steerable(self, method: str) -> None:
+        """Refuse controls for a method that cannot follow them."""
+        if self.controls and method not in ("ar", "spot"):
+            raise ValueError(f"`{min(self.controls)}` steers `method` ar or spot, not {method}")
 
     def size_for(self, shape: Sequence[int]) -> tuple[int, int] | None:
         """Return the ``(H, W)`` to make from frames of a shape: ``1080p`` stands as they do."""

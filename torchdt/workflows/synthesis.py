@@ -39,10 +39,11 @@ def synth(
     method, options = take_method(flags, target)
     job = Job(output, run, progress)
     if source.suffix.lower() == ".bvh":
+        target.check_steerable("motion capture")
         method = synth_motion(job, source, excerpt, method, options, target)
         return Result(method, options, job.seed)
     length_of(output, target.frames)
-    opened = job.open(source, excerpt, method, options)
+    opened = job.open(source, excerpt, target.reading_for(method), options)
     fitted, playback = job.fit(opened, method, options, target), opened.playback
     del opened  # the clip may be the larger part of the memory
     job.play(fitted.model, target, playback)
@@ -68,4 +69,6 @@ def take_method(flags: dict[str, Any], target: Target) -> tuple[str, dict[str, A
         check_guide(target.guide, method)
         method = "patch"
     check_method(method, options)
+    if method != "auto":
+        target.check_steerable(method)
     return method, options

@@ -150,7 +150,9 @@ class BatchWorker:
         job = Job(partial, replace(self.run, seed=task.record["seed"]))
         if task.clip not in self.fitted:
             self.fitted.clear()
-            source = job.open(task.clip, order.excerpt, order.method, order.options)
+            source = job.open(
+                task.clip, order.excerpt, order.target.reading_for(order.method), order.options
+            )
             fit = job.fit(source, order.method, order.options, order.target)
             self.fitted[task.clip] = fit, source.playback
             del source

@@ -1,0 +1,85 @@
+"""Forecasts and recognition by the models that have a state."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import torch
+from torch import Tensor
+
+import torchdt as dt
+from benchmarks.measure import Row, clips
+from torchdt.functional import lbp_top_histogram, periodic_component
+
+SIDE, FRAMES = 24, 6
+HORIZONS = (1, 5)
+
+
+def long_clips() -> Iterator[tuple[str, Tensor]]:
+    """Yield the middle 128×128 pixels of each clip that is long enough to cut in two."""
+    for name, video in chain(clips("textures"), clips("scenes")):
+        top, left = (max(0, n - 128) // 2 for n in video.shape[-2:])
+        if len(video) >= 30:
+            yield name, video[..., top : top + 128, left : left + 128].clone()
+
+
+def forecasts() -> Iterator[Row]:
+    """RMS error 1 / 5 frames ahead, over that of the last frame: fitted on the first 70%, tried on the rest."""
+    for name, video in long_clips():
+        early, late = video.tensor_split([len(video) * 7 // 10])
+        runs = late.unfold(0, 4 + max(HORIZONS), max(1, len(late) // 8)).movedim(-1, 1)
+        seen, truth = runs[:, :4], runs[:, 4:]
+        row: Row = {"clip": name}
+        for method in ("ar", "lds"):
+            model = dt.fit(early, method)
+            silence = torch.zeros(model.noise_shape(max(HORIZONS), n=len(runs)))
+            ahead = model.sample(max(HORIZONS), start=seen, noise=silence)
+            row[method] = [
+                (ahead - truth)[:, h - 1].norm() / (seen[:, -1] - truth[:, h - 1]).norm()
+                for h in HORIZONS
+            ]
+        yield row
+
+
+def crops(video: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Cut short, small crops at random places."""
+    limits = len(video) - FRAMES + 1, *(n - SIDE + 1 for n in video.shape[-2:])
+    corners = zip(*(torch.randint(n, (count,), generator=generator) for n in limits), strict=True)
+    return torch.stack(
+        [video[t : t + FRAMES, :, y : y + SIDE, x : x + SIDE] for t, y, x in corners]
+    )
+
+
+def recognition() -> Iterator[Row]:
+    """The share of 24×24×6 crops, 8 a clip, whose nearest of 4 known crops a clip is from their own.
+
+    Known crops come from the left half of a clip's first half, and the others from the right half of
+    its second.
+    """
+    generator, known, tried = torch.Generator().manual_seed(0), [], []
+    for _, video in chain(clips("textures"), clips("scenes")):
+        (early, late), middle = video.tensor_split(2), video.shape[-1] // 2
+        known.append(crops(early[..., :middle], 4, generator))
+        tried.append(crops(late[..., middle:], 8, generator))
+    labels = torch.arange(len(known))
+
+    def accuracy(distances: Tensor) -> Tensor:
+        return (distances.argmin(1) // 4 == labels.repeat_interleave(8)).float().mean()
+
+    for kind in ("colour", "grey, less its mean"):
+        a, b = (torch.cat(part) for part in (tried, known))
+        if kind != "colour":
+            a, b = (x.mean(2, keepdim=True) - x.mean((1, 2, 3, 4), keepdim=True) for x in (a, b))
+        ours, theirs = (dt.ARTexture.fit(x, match_colours=False) for x in (a, b))
+        p, q = (lbp_top_histogram(x, mapping="uniform").flatten(1) for x in (a, b))
+        yield {
+            "crops": kind,
+            "chance": 1 / len(known),
+            "`ot_distances`": accuracy(dt.ot_distances(ours, theirs)),
+            "`log_prob`": accuracy(
+                -torch.stack([theirs.log_prob(periodic_component(x)) for x in a])
+            ),
+            "LBP-TOP, χ²": accuracy(((p[:, None] - q).square() / (p[:, None] + q + 1e-9)).sum(-1)),
+        }
+
+
+BENCHMARKS = [forecasts, recognition]

@@ -1,0 +1,44 @@
+import pytest
+import torch
+
+import torchdt as dt
+from tests.support import seeded
+
+FLAGS = "--speed 2 --drift -1,0.5 --angle 30 --zoom 1.5"
+CONTROLS = {"speed": 2, "drift": (-1, 0.5), "angle": 30, "zoom": 1.5}
+
+
+def test_the_flags_steer_a_clip_a_saved_model_and_a_batch(run):
+    run("fit clip.mkv -o m.safetensors --method ar")
+    expected = dt.load("m.safetensors").steered(**CONTROLS).sample(5, generator=seeded(1))
+    assert "only a Gaussian model" in run(f"synth clip.mkv -o a.mkv --frames 5 --seed 1 {FLAGS}")
+    run(f"synth m.safetensors -o b.mkv --frames 5 --seed 1 {FLAGS}")
+    for name in ("a.mkv", "b.mkv"):
+        assert (dt.read_video(name) - expected.clamp(0, 1)).abs().max() < 0.003
+    run(f"batch clip.mkv -o out --frames 5 {FLAGS}")
+    assert "already done" in run(f"batch clip.mkv -o out --frames 5 {FLAGS}")
+
+
+def test_a_mix_and_a_morph_are_steered(run):
+    for name, flags in (("a", ""), ("b", FLAGS)):
+        run(f"mix clip.mkv clip.mkv -o {name}.safetensors {flags}")
+        run(f"mix clip.mkv clip.mkv -o {name}.mkv --morph --frames 4 --seed 1 {flags}")
+    assert (
+        dt.ot_distance(dt.load("a.safetensors").steered(**CONTROLS), dt.load("b.safetensors"))
+        < 1e-4
+    )
+    assert not torch.equal(dt.read_video("a.mkv"), dt.read_video("b.mkv"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--speed 0", "--speed must be positive"),
+        ("--drift 1", "--drift must be two numbers"),
+        ("--angle nan", "angle holds NaN"),
+        ("--zoom 2 --method quilt", "--zoom steers --method ar or spot"),
+        ("--zoom 2 --guide clip.mkv", "not patch"),
+    ],
+)
+def test_a_control_that_cannot_be_followed_is_refused(run, flags, message):
+    assert message in run(f"synth clip.mkv -o out.mkv {flags}", status=2)

@@ -1,0 +1,211 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchdt as dt
+from tests.support import TEXTURES, real_clip, seeded, water
+from torchdt import metrics
+from torchdt.gaussian.steering import matrix_power
+
+gaussian = pytest.mark.parametrize("method", ["ar", "spot"])
+CONTROLS = {"speed": 0.7, "drift": (0.3, -0.4), "angle": 25.0, "zoom": 1.3, "contrast": 0.8}
+
+
+def rolling(size, frames=32, seed=0):
+    """Fine grain that slides right by a pixel a frame, around a frame that tiles."""
+    still = torch.rand(1, *size, generator=seeded(seed))
+    return torch.stack([still.roll(t, -1) for t in range(frames)])
+
+
+def streaks():
+    """Fine, short-lived streaks that slant and drift: a small sample shows their spectrum."""
+    field = torch.randn(40, 1, 48, 48, generator=seeded())
+    for shifts in ((1, 0, 1), (1, 0, 0), (1, 0, 1), (0, 0, 1), (0, 1, 2), (0, 0, 1), (0, 1, 0)):
+        field = (field + field.roll(shifts, (0, 2, 3))) / 2
+    return 0.5 + 0.4 * field
+
+
+def draw(model, frames=40, n=8):
+    return model.sample(frames, n=n, generator=seeded())
+
+
+def velocity(videos):
+    """The phase correlation's slope at the lowest frequencies, in pixels a frame: (x, y)."""
+    spectra = torch.fft.fft2(videos.mean(-3))
+    cross = (spectra[..., 1:, :, :] * spectra[..., :-1, :, :].conj()).flatten(0, -3).sum(0)
+    phases = torch.stack(
+        [cross[:, 2][[-1, 0, 1]].sum().angle(), cross[2][[-1, 0, 1]].sum().angle()]
+    )
+    return -phases * torch.tensor(cross.shape[::-1]) / (4 * torch.pi)
+
+
+def peak(videos):
+    """The shift to the right, in half pixels, at which consecutive frames correlate most."""
+    spectra = torch.fft.fft(videos - videos.mean())
+    cross = (spectra[:, 1:] * spectra[:, :-1].conj()).flatten(0, -2).sum(0)
+    width = len(cross)
+    fine = torch.fft.irfft(cross[: width // 2], 2 * width)
+    return int(fine.argmax()), (
+        fine.max() * 2 / (spectra.abs().square()[:, 1:].sum() / width)
+    ).item()
+
+
+@gaussian
+def test_neutral_controls_change_nothing(method):
+    model = dt.fit(water(), method, match_colours=True)
+    assert torch.equal(draw(model.steered()), draw(model))
+    one, zero = torch.ones(()), torch.zeros(())
+    same = model.steered(speed=one, drift=torch.zeros(2), angle=zero, zoom=one, contrast=one)
+    assert dt.ot_distance(same, model) < 0.01 * water().std()
+
+
+@gaussian
+def test_a_quarter_turn_is_the_model_of_the_turned_clip(method):
+    clip = water(24, (24, 24))
+    turned, model = dt.fit(clip.rot90(1, (-2, -1)), method), dt.fit(clip, method)
+    assert dt.ot_distance(model.steered(angle=90), turned) < 0.01 * dt.ot_distance(model, turned)
+
+
+@gaussian
+def test_a_quarter_turn_of_a_wide_frame_turns_its_motion(method):
+    model = dt.fit(rolling((32, 48), 48), method).steered(angle=90)
+    assert_close(velocity(draw(model)), torch.tensor([0.0, -1]), atol=0.15, rtol=0)
+
+
+@gaussian
+def test_a_still_that_slides_three_pixels_slides_one_and_a_half_at_half_speed(method):
+    still = torch.rand(1, 32, 64)
+    model = dt.fit(torch.stack([still.roll(3 * t, -1) for t in range(21)]), method)
+    assert peak(draw(model))[0] == 6
+    shift, correlation = peak(draw(model.steered(speed=0.5)))
+    assert shift == 3
+    assert correlation > 0.8
+
+
+@gaussian
+def test_controls_apply_in_the_order_zoom_angle_speed_drift(method):
+    model = dt.fit(rolling((48, 48), 48), method)
+    steered = model.steered(zoom=1.5, angle=180, speed=0.5, drift=(0.25, 1))
+    assert_close(velocity(draw(steered)), torch.tensor([-0.5, 1]), atol=0.15, rtol=0)
+
+
+@gaussian
+def test_zoom_keeps_the_variance_and_contrast_scales_it(method):
+    model = dt.fit(streaks(), method)
+    plain, large, faint = (draw(model.steered(**o)) for o in ({}, {"zoom": 2}, {"contrast": 0.5}))
+    assert_close(large.std((0, 1, 3, 4)), plain.std((0, 1, 3, 4)), rtol=0.08, atol=0)
+    assert metrics.sharpness(large[..., ::2, ::2], plain).mean() == pytest.approx(1, abs=0.1)
+    mean = model.mean
+    assert_close(faint - mean, (plain - mean) / 2)
+
+
+def speed_errors(model):
+    plain, fast, slow = (draw(model.steered(speed=s), 60, 2) for s in (1, 2, 0.5))
+    ratios = metrics.motion(fast, plain[:, ::2]), metrics.motion(slow[:, ::2], plain)
+    return [abs(ratio.mean() - 1) for ratio in ratios]
+
+
+@gaussian
+def test_speed_moves_as_skipped_frames_do(method):
+    assert max(speed_errors(dt.fit(streaks(), method))) < 0.1
+
+
+@pytest.mark.clips
+@gaussian
+@pytest.mark.parametrize("name", TEXTURES)
+def test_speed_moves_as_skipped_frames_do_on_real_textures(method, name):
+    assert max(speed_errors(dt.fit(real_clip(name, 96)[:100], method))) < 0.1
+
+
+def test_a_power_of_a_contraction_is_the_matrix_power_and_never_stretches():
+    free = torch.randn(200, 3, 3, dtype=torch.complex128)
+    matrices = 0.999 * free / torch.linalg.matrix_norm(free, 2, keepdim=True)
+    exponents = torch.tensor([2, 0.3], dtype=torch.float64).view(2, 1, 1, 1)
+    square, root = matrix_power(matrices, exponents)
+    assert_close(square, matrices @ matrices, atol=1e-5, rtol=0)
+    assert torch.linalg.matrix_norm(root, 2).max() < 1
+
+
+@gaussian
+@pytest.mark.parametrize("name", CONTROLS)
+def test_each_control_takes_true_gradients_and_a_batch_axis(method, name):
+    model = dt.fit(water(6, (6, 8)).double() + 0.05 * torch.rand(6, 3, 6, 8), method)
+    others = {key: value for key, value in CONTROLS.items() if key != name}
+    value = torch.tensor(CONTROLS[name], dtype=torch.float64)
+    noise = torch.randn(model.steered(**CONTROLS).noise_shape(3), dtype=torch.float64)
+
+    def sample(value):
+        steered = model.steered(**others, **{name: value})
+        return steered.sample(3, noise=noise.expand(*steered.batch_shape, *noise.shape))
+
+    assert_close(sample(torch.stack([value, 1.02 * value]))[1], sample(1.02 * value))
+    assert torch.autograd.gradcheck(sample, value.requires_grad_(), fast_mode=True, rtol=1e-2)
+
+
+@gaussian
+@pytest.mark.parametrize(
+    "clip", [water()[:, :1].repeat(1, 3, 1, 1), torch.zeros(6, 3, 8, 8), water(2)]
+)
+def test_degenerate_models_steer_to_stable_ones_that_save(method, clip, tmp_path):
+    values = {name: torch.tensor(value, requires_grad=True) for name, value in CONTROLS.items()}
+    model = dt.fit(clip, method).steered(**values)
+    video = model.sample(200, (9, 11))
+    assert video.abs().max() < 3
+    assert all(g.isfinite().all() for g in torch.autograd.grad(video.sum(), list(values.values())))
+    dt.save(model, tmp_path / "model.safetensors")
+
+
+def test_a_steered_model_guides_the_patch_model():
+    clip = dt.examples.fire(40, (64, 64), generator=seeded())
+    patches, guide = dt.PatchTexture.fit(clip, patch_size=12), dt.ARTexture.fit(clip)
+    left, right = (patches.project(guide.steered(drift=(x, 0)).sample(30)) for x in (-2, 2))
+    assert velocity(left)[0] < -0.5 < 0.5 < velocity(right)[0]
+
+
+@pytest.mark.parametrize(
+    ("controls", "error", "message"),
+    [
+        ({"speed": 0}, ValueError, "speed must be positive"),
+        ({"zoom": torch.tensor([1, -1.0])}, ValueError, "zoom must be positive"),
+        ({"angle": torch.nan}, ValueError, "angle holds NaN"),
+        ({"drift": 1}, ValueError, r"drift must be \(x, y\)"),
+        ({"speed": "fast"}, TypeError, "speed must be numbers"),
+        ({"speed": torch.ones(2), "zoom": torch.ones(3)}, ValueError, "one batch axis"),
+        ({"speed": 1e-9}, ValueError, "raise the speed"),
+    ],
+)
+def test_a_bad_control_is_refused_by_name(controls, error, message):
+    with pytest.raises(error, match=message):
+        dt.SpotNoise.fit(water()).steered(**controls)
+
+
+def test_a_still_turns_but_has_no_speed():
+    model = dt.SpotNoise.fit(water(1))
+    assert model.steered(angle=30, zoom=2).sample(1).isfinite().all()
+    with pytest.raises(ValueError, match="no motion"):
+        model.steered(speed=2)
+
+
+@pytest.mark.slow
+@gaussian
+@pytest.mark.parametrize(
+    ("name", "hidden", "start", "rate", "error"),
+    [
+        ("speed", 1.5, 1.0, 0.05, 0.15),
+        ("zoom", 1.3, 1.0, 0.04, 0.13),
+        ("angle", 20.0, 0.0, 2.5, 5),
+        ("drift", (0.5, -0.3), (0.0, 0.0), 0.06, 0.1),
+    ],
+)
+def test_descent_finds_a_hidden_control(method, name, hidden, start, rate, error):
+    model = dt.fit(streaks(), method)
+    target = model.steered(**{name: hidden}).sample(48, generator=seeded(1))
+    value, loss = torch.tensor(start, requires_grad=True), dt.losses.BuresLoss()
+    optimiser = torch.optim.Adam([value], rate, eps=1e-12)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, 40)
+    for _ in range(40):
+        optimiser.zero_grad()
+        loss(model.steered(**{name: value}).sample(32), target).backward()
+        optimiser.step()
+        schedule.step()
+    assert (value - torch.tensor(hidden)).abs().max() < error
