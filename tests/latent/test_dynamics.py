@@ -89,6 +89,19 @@ def test_the_traversal_goes_straight_through_a_crossing(loop):
     assert torch.cosine_similarity(steps[1:], steps[:-1]).min() > 0.3
 
 
+def test_the_parzen_window_holds_the_walk_to_its_path():
+    """Noise σ weighed by a window h keeps h² / (h² + σ²) of an offset from the path's plane."""
+    angle = math.tau * torch.arange(130) / 40
+    circle = torch.stack([angle.cos(), angle.sin(), 0 * angle], 1)
+    sigma, window = 0.15, 0.3
+    dynamics = partial(Traversal.fit, noise_width=sigma * math.sqrt(3), window_width=window)
+    model = dt.LatentTexture.fit_sequence(circle, embedding=Unchanged(), dynamics=dynamics)
+    offsets = model.sample(200, n=16)[:, 20:, 2] / circle[0].dist(circle[1])
+    kept = window**2 / (window**2 + sigma**2)
+    expected = math.sqrt(kept * sigma**2 / (1 - kept**2))
+    assert offsets.square().mean().sqrt().item() == pytest.approx(expected, rel=0.15)
+
+
 class Halver(torch.nn.Module):
     def __init__(self):
         super().__init__()

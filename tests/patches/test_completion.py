@@ -108,3 +108,15 @@ def test_lbp_top_finds_a_pattern_at_another_brightness_where_pixels_cannot(match
     mask[3:15, 3:15] = True
     error = (dt.complete(clip, mask, block=18, match=match) - clip)[..., mask].abs().mean()
     assert (error < 0.002) == (match != "pixels")
+
+
+@pytest.mark.parametrize("match", ["pixels", "both"])
+def test_lbp_top_decides_where_pixels_find_a_copy_no_nearer_than_noise(match):
+    pattern, clip = torch.rand(6, 1, 6, 6) / 2, torch.rand(6, 1, 36, 72) / 2
+    clip[..., :18, :18] = pattern.tile(3, 3)
+    # Two independent values differ by √2 standard deviations, in RMS.
+    clip[..., 12:, 36:] = pattern.tile(4, 6) + 2**0.5 * pattern.std()
+    mask = torch.zeros(36, 72, dtype=torch.bool)
+    mask[3:15, 3:15] = True
+    error = (dt.complete(clip, mask, block=18, match=match) - clip)[..., mask].abs().mean()
+    assert (error < 0.02) == (match == "both")

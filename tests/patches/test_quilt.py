@@ -8,6 +8,7 @@ from torch.testing import assert_close
 import torchdt as dt
 from tests.support import TEXTURES, overlap_mismatch, real_clip, seeded, water
 from torchdt import metrics
+from torchdt.functional import lbp_top
 from torchdt.ops.seams import cut
 from torchdt.ops.search import Search
 from torchdt.patches.matching import CRITERIA, choose, cues_of, on_one_scale
@@ -177,3 +178,20 @@ def test_lbp_top_cues_are_blind_to_the_gain_of_a_channel(match):
         for x in (clip, clip * torch.tensor([4, 1, 0.25]).view(3, 1, 1))
     )
     assert torch.equal(*cues) == (match != "pixels")
+
+
+@pytest.mark.parametrize("match", ["lbp", "codes"])
+def test_cues_that_fit_their_planes_keep_the_distances_of_bits_or_of_codes(match):
+    clip = torch.rand(2, 1, 10, 12)
+    codes = lbp_top(clip).flatten(0, 2).flatten(1).long()
+    if match == "lbp":
+        codes = torch.cat([codes // 2**place % 2 for place in range(8)])
+    exact, found = (torch.pdist(x.flatten(1).T.float()) for x in (codes, cues_of(clip, match)))
+    assert_close(found / found.mean(), exact / exact.mean(), atol=1e-3, rtol=0)
+
+
+def test_pixels_and_lbp_top_count_alike_in_the_default_quilt():
+    model = dt.Quilt.fit(water(20, (40, 48)), block=16)
+    before = model.plan((64, 64), generator=seeded()).sources
+    model.cues = torch.cat(model.cues.chunk(2)[::-1])
+    assert torch.equal(model.plan((64, 64), generator=seeded()).sources, before)
