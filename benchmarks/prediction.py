@@ -23,7 +23,7 @@ def long_clips() -> Iterator[tuple[str, Tensor]]:
 
 
 def forecasts() -> Iterator[Row]:
-    """RMS error 1 / 5 frames ahead, over that of the last frame: fitted on the first 70%, tried on the rest."""
+    """RMS error 1 / 5 frames ahead over a repeated frame's, on the 30% that was not fitted."""
     for name, video in long_clips():
         early, late = video.tensor_split([len(video) * 7 // 10])
         runs = late.unfold(0, 4 + max(HORIZONS), max(1, len(late) // 8)).movedim(-1, 1)
@@ -50,9 +50,9 @@ def crops(video: Tensor, count: int, generator: torch.Generator) -> Tensor:
 
 
 def recognition() -> Iterator[Row]:
-    """The share of 24×24×6 crops, 8 a clip, whose nearest of 4 known crops a clip is from their own.
+    """The share of 24×24×6 crops whose nearest known crop is from their own clip.
 
-    Known crops come from the left half of a clip's first half, and the others from the right half of
+    Each clip gives 4 known crops from the left of its first half, and 8 to try from the right of
     its second.
     """
     generator, known, tried = torch.Generator().manual_seed(0), [], []

@@ -18,7 +18,7 @@ MODULES = [
     *("latent", "mocap", "examples", "plot"),
 ]
 # PyTorch's and torchvision's hooks, which users do not call by these names.
-HOOKS = {"extra_repr", "make_params", "transform"}
+HOOKS = {"check_inputs", "extra_repr", "make_params", "transform"}
 # These come from `fit` alone, so that their state may change between releases.
 FITTED_ONLY = (dt.PatchTexture, dt.Quilt, dt.VideoTexture, Embedding, Dynamics)
 

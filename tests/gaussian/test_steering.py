@@ -30,13 +30,13 @@ def draw(model, frames=40, n=8):
 
 
 def velocity(videos):
-    """The phase correlation's slope at the lowest frequencies, in pixels a frame: (x, y)."""
+    """The shift (x, y), to a quarter of a pixel, at which consecutive frames correlate most."""
     spectra = torch.fft.fft2(videos.mean(-3))
     cross = (spectra[..., 1:, :, :] * spectra[..., :-1, :, :].conj()).flatten(0, -3).sum(0)
-    phases = torch.stack(
-        [cross[:, 2][[-1, 0, 1]].sum().angle(), cross[2][[-1, 0, 1]].sum().angle()]
-    )
-    return -phases * torch.tensor(cross.shape[::-1]) / (4 * torch.pi)
+    shifts = torch.arange(-12, 13) / 4
+    down, across = ((2j * torch.pi * shifts.outer(torch.fft.fftfreq(n))).exp() for n in cross.shape)
+    y, x = divmod(int((down @ cross @ across.T).real.argmax()), len(shifts))
+    return shifts[[x, y]]
 
 
 def peak(videos):
