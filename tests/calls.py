@@ -110,6 +110,7 @@ CALLS = {
         for name in functional.__all__
         if "lbp" in name or name == "periodic_component"
     },
+    "bleed_colours": lambda: (functional.bleed_colours, 0.5 + noise(4, 5, 6).tanh() / 3),
     "curvature_costs": lambda: by_gain(functional.curvature_costs, noise(4, 3, 20)),
     "shortest_path": lambda: (lambda x: functional.shortest_path(x)[0], noise(4, 3, 3)),
     "shortest_path, soft": lambda: (lambda x: functional.shortest_path(x, 0.5)[1], noise(4, 3, 3)),

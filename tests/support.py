@@ -89,7 +89,7 @@ def torchrun(module, *arguments):
     launch = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d"
     loopback = "--rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
     return subprocess.Popen(
-        [sys.executable, *f"{launch} {loopback} -m {module}".split(), *map(str, arguments)],
+        [sys.executable, *f"{launch} {loopback} -m {module} --".split(), *map(str, arguments)],
         cwd=Path(__file__).parents[1],
         env=os.environ | {"CUDA_VISIBLE_DEVICES": "", "OMP_NUM_THREADS": "1"} | LOOPBACK,
         stdout=subprocess.PIPE,
@@ -223,3 +223,14 @@ def shaken(clip, share=0.015, seed=0):
     affine[..., 2] += steps[:, 2:] * min(size) * 2
     shake = convert_affinematrix_to_homography(affine)
     return warp_perspective(clip, shake, size, "bicubic", "border").clamp(0, 1), shake
+
+
+def plume(frames, size=(64, 48)):
+    """Smoke of one colour with soft and hard edges, and black where it is transparent."""
+    heat = dt.examples.fire(frames, size, generator=seeded()).mean(1, keepdim=True)
+    alpha = (3 * heat - 0.5).clamp(0, 1).mul(255).round() / 255
+    return torch.cat([torch.tensor([0.8, 0.6, 0.4]).view(3, 1, 1) * (alpha > 0), alpha], 1)
+
+
+def over(frames, background):
+    return frames[..., :3, :, :] * frames[..., 3:, :, :] + background * (1 - frames[..., 3:, :, :])

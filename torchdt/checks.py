@@ -62,6 +62,12 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
 
 
+def check_switch(value: Any, name: str) -> None:
+    """Require ``True`` or ``False``."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+
+
 def check_size(size: Any, name: str = "size") -> tuple[int, int]:
     """Return ``size`` as a pair ``(height, width)``."""
     if isinstance(size, str) or not isinstance(size, Sequence) or len(size) != 2:

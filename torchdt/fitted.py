@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from copy import deepcopy
+from itertools import accumulate
 from typing import Any, ClassVar, Self, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
 from torchdt.checks import check_axes
+from torchdt.limits import MAX_METADATA, MAX_NESTING
 from torchdt.tensors import widest
 from torchdt.tracing import is_plain, is_transforming
 
@@ -228,7 +230,17 @@ def encode(description: Description) -> Tensor:
 
 def decode(settings: Tensor) -> Description:
     """Undo :func:`encode`, also after a cast of the whole ``state_dict`` to floats."""
-    return json.loads(bytes(settings.round().byte().tolist()))
+    return parse(bytes(settings.round().byte().tolist()).decode())
+
+
+def parse(text: str) -> Any:
+    """Read JSON that comes from a file, if it is within the limits."""
+    if len(text) > MAX_METADATA:
+        raise ValueError(f"its description is over the limit of {MAX_METADATA:,} characters")
+    depths = accumulate((sign in "[{") - (sign in "]}") for sign in text)
+    if max(depths, default=0) > MAX_NESTING:
+        raise ValueError(f"its description nests deeper than the limit of {MAX_NESTING}")
+    return json.loads(text)
 
 
 def _subclasses(cls: type[Fitted]) -> Iterator[type[Fitted]]:

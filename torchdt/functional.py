@@ -7,9 +7,11 @@ from torchdt.lbp.soft import soft_lbp, soft_lbp_histogram, soft_lbp_top, soft_lb
 from torchdt.linalg.bures import bures_barycenter, bures_distance, bures_geodesic
 from torchdt.linalg.paths import shortest_path
 from torchdt.linalg.roots import sqrtm
+from torchdt.ops.alpha import bleed_colours
 from torchdt.ops.periodic import periodic_component
 
 __all__ = [
+    "bleed_colours",
     "bures_barycenter",
     "bures_distance",
     "bures_geodesic",

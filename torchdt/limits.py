@@ -12,6 +12,12 @@ MAX_VALUES = 2**32
 MAX_COMPARED_FRAMES = 5000
 # The longest output: over four days at 25 frames a second.
 MAX_FRAMES = 10**7
+# A mask may grow across an 8K frame.
+MAX_GROW = 8192
+# A human skeleton with fingers and a face has some 200 joints, 15 deep.
+MAX_JOINTS, MAX_JOINT_DEPTH = 10_000, 1000
+# A saved model's description takes a few hundred characters, nested up to 6 deep.
+MAX_METADATA, MAX_NESTING = 100_000, 32
 # The length of a workflow's output, unless it is given.
 DEFAULT_FRAMES = 250
 

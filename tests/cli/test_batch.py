@@ -1,6 +1,7 @@
 import json
 import os
 import signal
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -11,7 +12,7 @@ from PIL import Image
 
 import torchdt as dt
 from tests.support import seeded, torchrun, water
-from torchdt.workflows.workers import BatchWorker
+from torchdt.workflows.making import BatchWorker
 
 FLAGS = "--frames 12 --size 64x48"
 
@@ -101,12 +102,37 @@ def test_an_interrupted_force_resumes(run, names, monkeypatch):
     assert [record["settings"]["seed"] for record in manifest("out")["results"]] == [2] * 5
 
 
-def test_a_clip_that_kills_each_run_holds_up_no_other_and_is_named(run, names, monkeypatch):
-    die_on(monkeypatch, names[0])
-    for _ in range(2):
-        run(f"batch clips -o out {FLAGS}", status=130)
+CRASH = """
+import os, sys
+sys.addaudithook(lambda event, args: event == "open" and "a/sea" in str(args[0])
+    and str(args[0]).endswith(".mkv") and os._exit(139))
+"""
+
+
+@pytest.mark.slow
+def test_a_clip_that_crashes_its_worker_is_named_and_a_rerun_finishes_the_rest(run, names):
+    Path("hooks").mkdir()
+    Path("hooks/sitecustomize.py").write_text(CRASH)
+    command = [sys.executable, "-m", "torchdt", *f"batch clips -o out {FLAGS}".split()]
+    first, second = (
+        subprocess.run(command, env=os.environ | {"PYTHONPATH": "hooks"}, capture_output=True)
+        for _ in range(2)
+    )
+    assert (first.returncode, second.returncode) == (139, 2)
+    assert b"a/sea.mkv: it crashes its worker" in second.stderr
     assert [record["source"] for record in manifest("out")["results"]] == names[1:]
-    assert f"2 runs died with clips/{names[0]}" in run(f"batch clips -o out {FLAGS}", status=130)
+    assert "a run died with clips/a/sea.mkv" in run(f"batch clips -o out {FLAGS}")
+    assert [record["source"] for record in manifest("out")["results"]] == names
+
+
+def test_a_clip_is_known_by_its_content_and_a_model_is_passed_over_with_a_notice(run):
+    Path("clips").mkdir()
+    for name in ("sea", "sea.v2"):
+        Path("clips", name).write_bytes(Path("clip.mkv").read_bytes())
+    Path("clips/notes.txt").write_text("not a clip\n" * 99)
+    run("fit clip.mkv -o clips/sea.safetensors")
+    assert "sea.safetensors is no clip" in run(f"batch clips -o out {FLAGS}")
+    assert sorted(record["source"] for record in manifest("out")["results"]) == ["sea", "sea.v2"]
 
 
 def test_numbered_animations_are_clips_and_earlier_results_are_not(run):
@@ -152,7 +178,7 @@ def test_a_mistake_is_named_before_any_work(run, arguments, message):
 def test_two_workers_killed_and_rerun_make_what_one_process_makes(run, names):
     Path("clips/a/broken.mp4").write_text("not a video")
     dt.write_video("clips/a/flag.mkv", dt.examples.flag(30, (32, 32), generator=seeded()))
-    flags = ["--frames", 300, "--size", "160x120", "--seed", 5]
+    flags = ["--frames", 300, "--size", "160x120", "--seed", 5, "--start", 0]
     command = ["batch", Path("clips").resolve(), "-o", Path("two").resolve(), *flags]
 
     with torchrun("torchdt", *command) as launcher:

@@ -1,7 +1,9 @@
 import pytest
 import torch
+from PIL import Image
 
 import torchdt as dt
+from tests.support import data, water
 
 
 @pytest.fixture
@@ -45,8 +47,77 @@ def test_size_extends_the_borders(run):
         ("", "needs --mask"),
         ("--mask small.png --scale 24x16", "the mask is 48x16 but the video is 48x32"),
         ("--mask short.mkv", "the mask has 5 frames"),
+        ("--mask mask.png --grow 1000000000", "over the limit of 8,192"),
         ("--mask mask.png --crop 4x4+22+12", "covers the whole video"),
     ],
 )
 def test_a_mistake_is_named(run, mask, arguments, message):
     assert message in run(f"fill clip.mkv -o out.mp4 {arguments}", status=2)
+
+
+def painted(mode, background, paint):
+    image = Image.new(mode, (48, 32), background)
+    image.paste(paint, (20, 10, 30, 20))
+    return image
+
+
+def erased():
+    frame = dt.read_video("clip.mkv", frames=1, alpha=True, dtype=torch.uint8)[0]
+    frame[3, 10:20, 20:30] = 0
+    return Image.fromarray(frame.permute(1, 2, 0).numpy())
+
+
+def two_labels(mode, background, first, second):
+    image = painted(mode, background, first)
+    image.paste(second, (20, 10, 25, 20))
+    return image
+
+
+@pytest.mark.parametrize(
+    ("make", "doubt"),
+    [
+        (lambda: painted("RGB", 0, (128, 0, 0)).quantize(), None),
+        (lambda: painted("RGB", 0, (0, 0, 255)), None),
+        (lambda: painted("L", 0, 1), None),
+        (lambda: painted("I;16", 0, 1), None),
+        (lambda: painted("1", 0, 1), None),
+        (lambda: two_labels("L", 0, 1, 7), None),
+        (lambda: two_labels("RGB", 0, (255, 255, 255), (0, 64, 0)), None),
+        (lambda: painted("RGBA", (0, 0, 0, 0), (0, 0, 0, 255)), None),
+        (lambda: painted("RGBA", (255, 255, 255, 0), (255, 0, 0, 90)), None),
+        (erased, None),
+        (lambda: painted("RGBA", (0, 0, 0, 255), (0, 0, 0, 0)), "the transparent one is filled"),
+    ],
+)
+def test_a_mask_is_read_as_its_tool_meant_it(run, make, doubt):
+    make().save("mask.png")
+    said = run("fill clip.mkv --mask mask.png -o out.mkv --length 5")
+    changed = (dt.read_video("out.mkv") != dt.read_video("clip.mkv", frames=5)).any((0, 1))
+    assert changed[10:20, 20:30].sum() == changed.sum() == 100
+    assert doubt in said if doubt else "ambiguous" not in said
+
+
+def test_greys_and_a_mask_that_may_be_inverted_get_a_notice(run):
+    two_labels("L", 0, 255, 100).save("greys.png")
+    assert "it has greys" in run("fill clip.mkv --mask greys.png -o a.mkv --length 3")
+    inverted = Image.new("L", (48, 32), 255)
+    inverted.paste(0, (0, 0, 22, 32))
+    inverted.save("inverted.png")
+    assert "invert it" in run("fill clip.mkv --mask inverted.png -o b.mkv --length 3")
+
+
+def test_a_moving_mask_of_labels_may_begin_empty(run, mask):
+    mask[:4] = False
+    dt.write_video("labels", mask.byte())
+    run("fill clip.mkv --mask labels -o out.mkv --length 8")
+    changed = (dt.read_video("out.mkv") != dt.read_video("clip.mkv", frames=8)).any(1, keepdim=True)
+    assert not changed[:4].any()
+    assert torch.equal(changed.any(0), mask[7])
+
+
+@pytest.mark.clips
+@pytest.mark.parametrize("name", ["palette", "zero_one", "on_transparent"])
+def test_a_reported_mask_marks_its_hole(run, name):
+    dt.write_video("sea.mkv", water(4, (64, 96)))
+    run(f"fill sea.mkv --mask {data(f'reported/mask_{name}.png')} -o out.mkv")
+    assert (dt.read_video("out.mkv") != dt.read_video("sea.mkv")).any((0, 1)).sum() == 16 * 16

@@ -158,8 +158,15 @@ def test_degenerate_models_steer_to_stable_ones_that_save(method, clip, tmp_path
 def test_a_steered_model_guides_the_patch_model():
     clip = dt.examples.fire(40, (64, 64), generator=seeded())
     patches, guide = dt.PatchTexture.fit(clip, patch_size=12), dt.ARTexture.fit(clip)
-    left, right = (patches.project(guide.steered(drift=(x, 0)).sample(30)) for x in (-2, 2))
-    assert velocity(left)[0] < -0.5 < 0.5 < velocity(right)[0]
+    left, plain, right = (
+        dt.metrics.drift(patches.project(video, generator=seeded()))[0]
+        for video in (
+            guide.steered(drift=(x, 0)).sample(30, generator=seeded()) for x in (-2, 0, 2)
+        )
+    )
+    # Within a patch the fire still rises as it did, so it follows the drift in part.
+    assert left + 0.1 < plain < right - 0.1
+    assert left < 0 < right
 
 
 @pytest.mark.parametrize(

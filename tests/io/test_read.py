@@ -107,7 +107,7 @@ def test_truncated_file_gives_a_warning_and_true_frames_or_an_error(tmp_path, na
     dt.write_video(path, water(1 if name[2:] in ("png", "jpg") else 40, (64, 64)))
     whole = dt.read_video(path)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
-    if name[2:] in ("mp4", "png", "jpg"):
+    if name[2:] in ("png", "jpg"):
         with pytest.raises(ValueError, match="not a readable"):
             dt.read_video(path)
     else:

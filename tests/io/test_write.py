@@ -12,7 +12,7 @@ from torchdt.io.files import Playback
 from torchdt.io.read import read_clip
 from torchdt.io.write import write_clip
 
-NAMES = ["a.mp4", "a.mov", "a.webm", "a.mkv", "a.gif", "frames"]
+NAMES = ["a.mp4", "a.mov", "a.webm", "a.mkv", "a.gif", "a.webp", "a.apng", "frames"]
 
 
 def playback(path):
@@ -30,7 +30,9 @@ def test_every_format_reads_back(tmp_path, name, channels):
     assert [path.name for path in tmp_path.iterdir()] == [name]
 
 
-@pytest.mark.parametrize(("name", "frames"), [("a.mkv", 5), ("frames", 5), ("a.png", 1)])
+@pytest.mark.parametrize(
+    ("name", "frames"), [("a.mkv", 5), ("a.apng", 5), ("frames", 5), ("a.png", 1)]
+)
 @pytest.mark.parametrize("channels", [1, 3])
 def test_lossless_formats_are_exact(tmp_path, name, frames, channels):
     clip = torch.randint(256, (frames, channels, 33, 47), dtype=torch.uint8)

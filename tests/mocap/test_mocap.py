@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import torchdt as dt
 from tests.support import data, walker
 from torchdt.mocap import from_features, to_features
+from torchdt.mocap.drawing import stick_figure
 from torchdt.mocap.rotations import from_columns, from_euler, to_euler
 
 
@@ -98,3 +99,37 @@ def test_from_columns_gives_the_nearest_rotation():
     left, _, right = torch.linalg.svd(columns, full_matrices=False)
     torch.testing.assert_close(rotations[..., :2], left @ right)
     torch.testing.assert_close(rotations.det(), torch.ones(50).double())
+
+
+def test_a_row_more_than_the_header_says_is_read_with_a_warning(tmp_path):
+    dt.write_bvh(path := tmp_path / "take.bvh", walker())
+    path.write_text(path.read_text().replace("Frames: 90", "Frames: 89"))
+    with pytest.warns(UserWarning, match="90 frames where its header says 89"):
+        assert len(dt.read_bvh(path).values) == 90
+
+
+@pytest.mark.parametrize("pitch", [None, 0, 90])
+def test_hips_travel_below_a_root_that_stays_at_the_origin(pitch):
+    take = walker()
+    origin = take.joints[0]._replace(name="Origin", offset=(0, 0, 0))
+    columns = torch.zeros(90, 6, dtype=torch.float64)
+    columns[:, origin.channels.index("Xrotation")] = pitch or 0
+    if pitch is None:
+        origin, columns = origin._replace(channels=()), columns[:, :0]
+    joints = origin, *(joint._replace(parent=joint.parent + 1) for joint in take.joints)
+    rooted = replace(take, joints=joints, values=torch.cat([columns, take.values], 1))
+    twice = from_features(to_features(rooted).repeat(2, 1), rooted)
+    expected = from_features(to_features(take).repeat(2, 1), take)
+    assert_close(twice.values[:, columns.shape[1] :], expected.values)
+    if not pitch:
+        assert torch.equal(*(list(stick_figure(motion))[-1] for motion in (twice, expected)))
+
+
+@pytest.mark.parametrize(
+    ("closing", "limit"), [("", "deeper than the limit of 1,000"), ("}", "limit of 10,000")]
+)
+def test_a_skeleton_past_the_limits_is_refused(tmp_path, closing, limit):
+    joint = "a { OFFSET 0 0 0 CHANNELS 0 "
+    (tmp_path / "a.bvh").write_text(f"HIERARCHY ROOT {joint}" + f"JOINT {joint}{closing} " * 30_000)
+    with pytest.raises(ValueError, match=limit):
+        dt.read_bvh(tmp_path / "a.bvh")

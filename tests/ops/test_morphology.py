@@ -20,4 +20,6 @@ def test_completion_grows_its_mask():
     grown = dt.complete(water(6), small, grow=2, generator=seeded())
     assert torch.equal(grown, dt.complete(water(6), large, generator=seeded()))
     with pytest.raises(ValueError, match="covers the whole video"):
+        dt.complete(water(6), small, grow=8192)
+    with pytest.raises(ValueError, match="over the limit of 8,192"):
         dt.complete(water(6), small, grow=10**9)

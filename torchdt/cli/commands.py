@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from torchdt.cli.flags import (
+    Alpha,
     ExcerptFlags,
     Folder,
     FootageFlags,
@@ -14,6 +15,7 @@ from torchdt.cli.flags import (
     Output,
     RunFlags,
     TargetFlags,
+    VideoFlags,
     given,
 )
 from torchdt.cli.messages import progress_display
@@ -40,7 +42,7 @@ def synth(
     method: Method = "auto",
     guide: Guide = None,
     target: TargetFlags,
-    run: RunFlags,
+    run: VideoFlags,
     excerpt: FootageFlags,
     options: FitOptions,
 ) -> None:
@@ -60,6 +62,7 @@ def fit(
     size: Annotated[
         Any, Option(parser=parse_size, metavar="WxH", help="Tells auto what will be asked for.")
     ] = None,
+    alpha: Alpha = False,
     run: RunFlags,
     excerpt: FootageFlags,
     options: FitOptions,
@@ -69,7 +72,7 @@ def fit(
 
     flags = given(run, excerpt, options)
     with progress_display() as progress:
-        fit(source, output, method=method, size=size, progress=progress, **flags)
+        fit(source, output, method=method, size=size, alpha=alpha, progress=progress, **flags)
 
 
 def mix(
@@ -87,7 +90,7 @@ def mix(
         str, Option(parser=parse_method, metavar="auto|ar|spot", help="The kind of model.")
     ] = "auto",
     target: TargetFlags,
-    run: RunFlags,
+    run: VideoFlags,
     excerpt: FootageFlags,
     options: MixOptions,
 ) -> None:
@@ -106,7 +109,7 @@ def between(
     output: Output,
     *,
     frames: Annotated[int, Option(min=2, help="From each image to the next, both included.")] = 30,
-    run: RunFlags,
+    run: VideoFlags,
     excerpt: ExcerptFlags,
     options: BetweenOptions,
 ) -> None:
@@ -121,12 +124,14 @@ def fill(
     source: Annotated[Path, Argument(help="A clip, a still or a folder of frames.")],
     output: Output,
     *,
-    mask: Annotated[Path | None, Option(help="An image or a video, white where to fill.")] = None,
+    mask: Annotated[
+        Path | None, Option(help="An image or a video, painted or erased where to fill.")
+    ] = None,
     size: Annotated[
         Any, Option(parser=parse_size, metavar="WxH", help="Extend the borders to this size.")
     ] = None,
     grow: Annotated[int, Option(min=0, help="Widen the mask by so many pixels.")] = 0,
-    run: RunFlags,
+    run: VideoFlags,
     excerpt: ExcerptFlags,
     options: FillOptions,
 ) -> None:
@@ -175,7 +180,7 @@ def batch(
     method: Method = "auto",
     guide: Guide = None,
     target: TargetFlags,
-    run: RunFlags,
+    run: VideoFlags,
     excerpt: FootageFlags,
     options: FitOptions,
 ) -> None:

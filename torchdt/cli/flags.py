@@ -16,7 +16,9 @@ from torchdt.limits import DEFAULT_FRAMES
 Output = Annotated[
     Path,
     Option(
-        "--output", "-o", help="A .mp4, .webm, .mkv (lossless), .gif or .png file, or a folder."
+        "--output",
+        "-o",
+        help="A .mp4, .mov, .webm, .mkv (lossless), .gif, .webp, .apng or .png file, or a folder.",
     ),
 ]
 Folder = Annotated[Path, Option("--output", "-o", help="The folder to fill.")]
@@ -32,6 +34,7 @@ Guide = Annotated[
     Path | None,
     Option(metavar="FILE", help="A drawing or a video to remake from the clip's patches."),
 ]
+Alpha = Annotated[bool, Option("--alpha", help="Keep transparency.")]
 Size = Annotated[
     Any,
     Option(
@@ -64,6 +67,14 @@ class TargetFlags:
     ] = None
     zoom: Annotated[
         float | None, Option(help="[ar, spot] Make its features so many times as large.")
+    ] = None
+    sheet: Annotated[
+        Any,
+        Option(
+            parser=parsers.parse_sheet,
+            metavar="COLUMNSxROWS",
+            help="Lay a loop's frames out in one image, as a flipbook for game engines.",
+        ),
     ] = None
 
 
@@ -127,6 +138,16 @@ class RunFlags:
     ] = None
     force: Annotated[bool, Option("--force", help="Replace an existing output.")] = False
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False
+
+
+@dataclass(frozen=True)
+class VideoFlags(RunFlags):
+    """The same, for a command that writes video in a format of the user's choice."""
+
+    alpha: Alpha = False
+    bits: Annotated[
+        int, Option(metavar="8|16", help="The depth of a PNG, or a folder of them.")
+    ] = 8
 
 
 def given(*groups: Any) -> dict[str, Any]:

@@ -25,6 +25,13 @@ def parse_size(text: str) -> tuple[int, int] | str:
     return int(match[2]), int(match[1])
 
 
+def parse_sheet(text: str) -> tuple[int, int]:
+    """Read ``COLUMNSxROWS`` as ``(rows, columns)``."""
+    if not (match := re.fullmatch(_SIZE, text.strip())):
+        raise BadParameter(f"expected COLUMNSxROWS, such as 8x8; got {text!r}")
+    return int(match[2]), int(match[1])
+
+
 def parse_crop(text: str) -> tuple[int, ...]:
     """Read ``WIDTHxHEIGHT`` or ``WIDTHxHEIGHT+LEFT+TOP`` as ``(H, W[, top, left])``."""
     if not (match := re.fullmatch(_SIZE + r"(?:\+(\d+)\+(\d+))?", text.strip())):

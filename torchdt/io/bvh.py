@@ -2,6 +2,8 @@
 
 import codecs
 import math
+import warnings
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NoReturn
@@ -9,6 +11,7 @@ from typing import NoReturn
 import torch
 
 from torchdt.io.files import PathLike, atomic_write, check_input
+from torchdt.limits import MAX_JOINT_DEPTH, MAX_JOINTS
 from torchdt.mocap.skeleton import Joint, Motion, check_motion
 
 CHANNELS = [axis + kind for kind in ("position", "rotation") for axis in "XYZ"]
@@ -33,8 +36,13 @@ def read_bvh(path: PathLike) -> Motion:
         if len(row) != width:
             words.fail(f"{width} values, one for each channel", len(row))
         rows.append([words.number(word) for word in row])
-    if len(rows) != frames or not rows:
+    if len(rows) < frames or not rows:
         words.fail(f"{frames or 'some'} frames, as the header says", len(rows))
+    if len(rows) > frames:
+        warnings.warn(
+            f"{path} has {len(rows)} frames where its header says {frames}; all are read",
+            stacklevel=2,
+        )
     return Motion(tuple(joints), torch.tensor(rows, dtype=torch.float64), frame_time)
 
 
@@ -83,6 +91,10 @@ def _read_joints(words: "_Tokenizer") -> list[Joint]:
         if word == "}":
             parents.pop()
             continue
+        if len(joints) == MAX_JOINTS:
+            words.fail(f"no more joints than the limit of {MAX_JOINTS:,}", "more")
+        if len(parents) > MAX_JOINT_DEPTH:
+            words.fail(f"joints no deeper than the limit of {MAX_JOINT_DEPTH:,}", "a deeper one")
         name = words.name()
         words.expect("{")
         words.expect("OFFSET")
@@ -90,7 +102,9 @@ def _read_joints(words: "_Tokenizer") -> list[Joint]:
         channels: tuple[str, ...] = ()
         if word != "End":
             words.expect("CHANNELS")
-            channels = tuple(words.expect(*CHANNELS) for _ in range(words.count()))
+            if (count := words.count()) > len(CHANNELS):
+                words.fail(f"at most {len(CHANNELS)} channels", count)
+            channels = tuple(words.expect(*CHANNELS) for _ in range(count))
             if len(set(channels)) < len(channels):
                 words.fail("each channel once", " ".join(channels))
         joints.append(Joint("" if word == "End" else name, parents[-1], offset, channels))
@@ -103,7 +117,7 @@ class _Tokenizer:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.line = 0
-        self._pending: list[str] = []
+        self._pending: deque[str] = deque()
         data = path.read_bytes()
         wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         try:
@@ -114,7 +128,7 @@ class _Tokenizer:
         self._lines = enumerate(text.splitlines(), 1)
 
     def fail(self, expected: str, found: object) -> NoReturn:
-        raise ValueError(f"{self.path}, line {self.line}: expected {expected}, found {found}")
+        raise ValueError(f"{self.path}, line {self.line}: expected {expected}, found {found!s:.60}")
 
     def rows(self) -> Iterator[list[str]]:
         """Yield the words of each remaining line that has any."""
@@ -125,18 +139,18 @@ class _Tokenizer:
                 yield row
 
     def word(self, expected: str) -> str:
-        self._pending = self._pending or next(self.rows(), [])
+        self._pending = self._pending or deque(next(self.rows(), []))
         if not self._pending:
             self.fail(expected, "the end of the file")
-        return self._pending.pop(0)
+        return self._pending.popleft()
 
     def expect(self, *choices: str) -> str:
         """Read one of some keywords, in any case, with or without a colon after it."""
         word, colon, rest = self.word(" or ".join(choices)).partition(":")
         if rest:
-            self._pending.insert(0, rest)
-        elif not colon and self._pending[:1] == [":"]:
-            self._pending.pop(0)
+            self._pending.appendleft(rest)
+        elif not colon and self._pending and self._pending[0] == ":":
+            self._pending.popleft()
         spellings = {choice.lower(): choice for choice in choices}
         if word.lower() not in spellings:
             self.fail(" or ".join(choices), repr(word))
@@ -159,6 +173,6 @@ class _Tokenizer:
 
     def count(self) -> int:
         word = self.word("a count")
-        if not word.isdecimal():
+        if not word.isdecimal() or len(word) > 18:
             self.fail("a count", repr(word))
         return int(word)

@@ -1,10 +1,9 @@
 """Decoding stills, animations and folders of frames with Pillow."""
 
-import re
 import struct
 import warnings
 from collections.abc import Generator
-from contextlib import closing
+from contextlib import closing, suppress
 from fractions import Fraction
 from functools import partial
 from io import BytesIO
@@ -16,39 +15,49 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
 
+from torchdt.io.colour import ColourSpace
 from torchdt.io.folders import STILL_SUFFIXES, is_animation, visible
+from torchdt.io.headers import colour_space, is_deep_colour, is_motion_jpeg, without_long_text
 from torchdt.io.movies import movie_frames
 from torchdt.io.sources import Frame
 from torchdt.limits import check_pixels
 
 # Pillow also recognises files that it cannot decode, such as MPEG video.
-FORMATS = ("PNG", "JPEG", "GIF", "WEBP", "BMP", "TIFF", "PPM")
+FORMATS = ("PNG", "JPEG", "GIF", "WEBP", "BMP", "TIFF", "PPM", "AVIF")
 # Browsers show a frame whose delay is at most SHORT_DELAY for DEFAULT_DELAY milliseconds.
 SHORT_DELAY, DEFAULT_DELAY = 10, 100
 # What Pillow's decoders raise on a damaged file.
-DAMAGE = (OSError, SyntaxError, IndexError, struct.error, Image.DecompressionBombError)
+DAMAGE = (
+    OSError,
+    SyntaxError,
+    IndexError,
+    RuntimeError,
+    ValueError,
+    struct.error,
+    Image.DecompressionBombError,
+)
 
 
 def is_image(path: Path) -> bool:
     """Tell by its content whether Pillow should read the file."""
-    with path.open("rb") as file:
-        try:
-            Image.open(file, formats=FORMATS)
-        except UnidentifiedImageError:
-            return False
-        except DAMAGE:
-            pass  # `image_frames` reports it
-    return True
+    try:
+        with _open(path) as image:
+            return not is_motion_jpeg(image, path)
+    except UnidentifiedImageError:
+        return False
+    except DAMAGE:
+        return True  # `image_frames` reports it
 
 
 def image_frames(path: Path) -> Generator[Frame]:
     """Yield the frames of a still or an animation, as a viewer shows them."""
     index, time = 0, Fraction(0)
     try:
-        with Image.open(path, formats=FORMATS) as image:
-            if _is_deep_colour(image):
-                if not getattr(image, "is_animated", False):
-                    yield from movie_frames(path)
+        with _open(path) as image:
+            space = colour_space(image, path)
+            if is_deep_colour(image, path):
+                if image.format != "TIFF" or not getattr(image, "is_animated", False):
+                    yield from movie_frames(path, space)
                     return
                 warnings.warn(f"{path} has several 16-bit pages, read at 8 bits", stacklevel=2)
             poster = bool(getattr(image, "default_image", False))  # no part of a PNG's animation
@@ -68,17 +77,23 @@ def image_frames(path: Path) -> Generator[Frame]:
                         stacklevel=2,
                     )
                     return
-                if "duration" not in image.info and image.format != "GIF":
-                    yield Frame(partial(_pixels, image))
+                frame = Frame(partial(_pixels, image, space, path), hdr=space.is_hdr)
+                timed = "duration" in image.info and getattr(image, "is_animated", False)
+                if not timed and image.format != "GIF":
+                    yield frame
                     continue
-                delay = round(image.info.get("duration", 0))
-                seconds = Fraction(delay if delay > SHORT_DELAY else DEFAULT_DELAY, 1000)
-                yield Frame(partial(_pixels, image), time, seconds, 1 / seconds)
+                delay = Fraction(image.info.get("duration", 0)).limit_denominator(1000)
+                seconds = (delay if delay > SHORT_DELAY else Fraction(DEFAULT_DELAY)) / 1000
+                yield frame._replace(time=time, duration=seconds, rate=1 / seconds)
                 time += seconds
     except DAMAGE as error:
+        if isinstance(error, ValueError) and str(error).startswith(str(path)):  # one of our own
+            raise
         if not index:
             raise ValueError(f"{path} is not a readable image: {error}") from error
-        warnings.warn(f"{path} is truncated or damaged after {index} frames: {error}", stacklevel=2)
+        warnings.warn(
+            f"{path} is truncated or damaged, and {index} frames are read: {error}", stacklevel=2
+        )
 
 
 def folder_frames(folder: Path) -> Generator[Frame]:
@@ -90,7 +105,10 @@ def folder_frames(folder: Path) -> Generator[Frame]:
 
     def pixels(path: Path) -> NDArray[Any]:
         with closing(image_frames(path)) as frames:
-            frame = next(frames).array()
+            first = next(frames)
+            frame = first.array()
+        if first.hdr:
+            warnings.warn(f"{folder} is HDR, and is tone-mapped to sRGB", stacklevel=2)
         if is_animation(path):
             warnings.warn(f"{folder} holds animations; each gives its first frame", stacklevel=2)
         sizes.setdefault(frame.shape[:2], path)
@@ -103,13 +121,13 @@ def folder_frames(folder: Path) -> Generator[Frame]:
         yield Frame(partial(pixels, path))
 
 
-def _is_deep_colour(image: Image.Image) -> bool:
-    """Tell a 16-bit colour still, which Pillow would cut to 8 bits."""
-    tiles = getattr(image, "tile", [])
-    return image.mode in ("RGB", "RGBA") and any(re.search(";16[BLN]", str(t.args)) for t in tiles)
+def _open(path: Path) -> Image.Image:
+    # TGA has no signature, so only its suffix tells it from noise.
+    formats = (*FORMATS, "TGA") if path.suffix.lower() == ".tga" else FORMATS
+    return Image.open(without_long_text(path), formats=formats)
 
 
-def _pixels(image: Image.Image) -> NDArray[Any]:
+def _pixels(image: Image.Image, space: ColourSpace, path: Path) -> NDArray[Any]:
     # A GIF may turn from grey to colour in any frame.
     grey = Image.getmodebase(image.mode) == "L" and image.mode != "P" and image.format != "GIF"
     image = ImageOps.exif_transpose(image)
@@ -117,22 +135,21 @@ def _pixels(image: Image.Image) -> NDArray[Any]:
         values, peak = np.asarray(image), 1 if image.mode == "F" else 2**16 - 1
         if not 0 <= values.min() <= values.max() <= peak:
             raise ValueError(
-                f"an image holds values from {values.min()} to {values.max()}, where 0 to {peak} "
+                f"{path} holds values from {values.min()} to {values.max()}, where 0 to {peak} "
                 "is expected of its type; rescale it"
             )
-        return values / peak
+        return space.to_srgb(values / peak)
+    if image.mode == "CMYK":
+        return np.asarray(_from_inks(image, space.profile))
     mode = ("L" if grey else "RGB") + ("A" if image.has_transparency_data else "")
-    return np.asarray(_in_srgb(image).convert(mode))
+    return space.to_srgb(np.asarray(image.convert(mode)))
 
 
-def _in_srgb(image: Image.Image) -> Image.Image:
-    """Follow a colour profile, such as the Display P3 of phones. A broken one is ignored."""
-    if image.mode not in ("RGB", "RGBA", "CMYK") or not (profile := image.info.get("icc_profile")):
-        return image
-    target = ImageCms.createProfile("sRGB")
-    try:
-        mode = "RGBA" if image.mode == "RGBA" else "RGB"
-        source = ImageCms.getOpenProfile(BytesIO(profile))
-        return ImageCms.profileToProfile(image, source, target, outputMode=mode) or image
-    except ImageCms.PyCMSError:
-        return image
+def _from_inks(image: Image.Image, profile: bytes | None) -> Image.Image:
+    with suppress(ImageCms.PyCMSError):  # a missing or broken profile
+        source, target = (
+            ImageCms.getOpenProfile(BytesIO(profile or b"")),
+            ImageCms.createProfile("sRGB"),
+        )
+        image = ImageCms.profileToProfile(image, source, target, outputMode="RGB") or image
+    return image.convert("RGB")

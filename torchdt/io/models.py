@@ -1,6 +1,7 @@
 """Saved models: one safetensors file, described by its metadata. Nothing is ever unpickled."""
 
 import json
+import re
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from torchdt.checks import check_finite
 from torchdt.clips import ClipTexture
-from torchdt.fitted import Fitted, build, describe, tensors_of
+from torchdt.fitted import Fitted, build, describe, parse, tensors_of
 from torchdt.io.files import PathLike, Playback, atomic_write, check_input
 from torchdt.latent import HOSVD, LLE, MPPCA, PCA, ClosedLoop, LinearDynamics, Traversal
 from torchdt.latent.model import LatentTexture
@@ -96,19 +97,29 @@ def read_model(path: PathLike) -> tuple[Texture, Playback]:
     try:
         for name, tensor in tensors.items():
             check_finite(tensor, name)
-        nested = {key: json.loads(metadata[key]) for key in ("options", "parts")}
+        nested = {key: parse(metadata[key]) for key in ("options", "parts")}
         model = build({"class": metadata["class"], **nested}, tensors, CLASSES)
         if not isinstance(model, Texture):
             raise ValueError(f"it holds a {metadata['class']}, which is only part of a model")
         _check_whole(model)
-        playback = Playback(Fraction(metadata["fps"]), Fraction(metadata["aspect"]))
-        if min(playback) <= 0:
-            raise ValueError("its fps and aspect must be positive")
+        playback = Playback(_ratio(metadata, "fps"), _ratio(metadata, "aspect"))
         return model, playback
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks, or names an unknown, {error}") from error
     except (AttributeError, IndexError, TypeError, ValueError, ZeroDivisionError) as error:
         raise ValueError(f"{path} is damaged: {error}") from error
+
+
+def _ratio(metadata: dict[str, str], key: str) -> Fraction:
+    # An exponent could ask for a number of a billion digits.
+    if not re.fullmatch(r"[0-9]{1,10}([./][0-9]{1,10})?", text := metadata[key]) or not Fraction(
+        text
+    ):
+        raise ValueError(
+            f"its {key} must be a positive fraction such as 30000/1001, within the limit of 10 "
+            f"digits a number; got {text!r:.40}"
+        )
+    return Fraction(text)
 
 
 def _check_whole(model: Texture) -> None:

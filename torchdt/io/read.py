@@ -14,17 +14,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdt.checks import check_count, check_size
+from torchdt.checks import check_count, check_size, check_switch
 from torchdt.io.files import PathLike, Playback, check_input
 from torchdt.io.images import folder_frames, image_frames, is_image
 from torchdt.io.movies import movie_frames
 from torchdt.io.sources import Frame, is_transparent, to_frame
 from torchdt.limits import check_values, most_values
+from torchdt.ops.alpha import rescale_with_alpha
 from torchdt.scaling import rescale
-from torchdt.tensors import as_float, stored_as
+from torchdt.tensors import stored_as
 
 # Timestamps are rounded, GIF's to a hundredth of a second: smaller deviations mean nothing.
 JITTER = Fraction(1, 100)
+# A frame is held if it lasts over so many usual ones.
+HELD = 2
 # Once so many numbers are read, the rest of the file is counted before more is.
 UNCOUNTED = 2**24
 
@@ -69,18 +72,21 @@ def read_video(
     size: tuple[int, int] | None = None,
     start: int = 0,
     frames: int | None = None,
+    alpha: bool = False,
     dtype: torch.dtype = torch.float32,
 ) -> Tensor:
     """Read a video, an animation, a still or a folder of frames, as a player shows it.
 
-    Frames are upright, and transparency is laid over black. A file that breaks off gives a warning
-    and the frames before the break.
+    Frames are upright, deinterlaced and in sRGB. A damaged file gives a warning and the frames that
+    are sound.
 
     Args:
         path: A file or folder on disk; never a URL or a pattern.
         size: Rescale the frames to ``(H, W)``.
         start: The index of the first frame to keep.
         frames: The most frames to keep.
+        alpha: Return red, green, blue and alpha, not premultiplied. By default transparency is
+            laid over black.
         dtype: A floating type, or ``torch.uint8`` for a quarter of the memory.
 
     Returns:
@@ -89,16 +95,24 @@ def read_video(
     wanted = None if size is None else check_size(size)
     if not (dtype == torch.uint8 or (isinstance(dtype, torch.dtype) and dtype.is_floating_point)):
         raise TypeError(f"dtype must be a floating type or torch.uint8, got {dtype!r}")
-    return read_clip(path, start, frames, lambda frame: resampled(frame, wanted), dtype)[0]
+    check_switch(alpha, "alpha")
+    reader = Reader(path, start, frames, alpha=alpha)
+    video = reader.read(lambda frame: resampled(frame, wanted), dtype)
+    reader.playback()  # for its notice of a variable rate
+    return video
 
 
 class Reader:
     """One pass over a file, from a frame on. It notes how the frames are to be shown."""
 
-    def __init__(self, path: PathLike, start: int = 0, frames: int | None = None) -> None:
+    def __init__(
+        self, path: PathLike, start: int = 0, frames: int | None = None, *, alpha: bool = False
+    ) -> None:
         self.start = check_count(start, "start", least=0)
         self.stop = None if frames is None else start + check_count(frames, "frames")
-        self.path = check_input(path)
+        self.path, self.alpha = check_input(path), alpha
+        self.transparent = False
+        """Whether any frame that was converted has a transparent pixel."""
         self._times: list[Fraction | None] = []
         self._size: tuple[int, int] | None = None
 
@@ -107,6 +121,10 @@ class Reader:
         with closing(_frames(self.path)) as source:
             for seen, frame in enumerate(islice(source, self.stop), 1):
                 if seen > self.start:
+                    if frame.hdr and not self._times:
+                        warnings.warn(
+                            f"{self.path} is HDR, and is tone-mapped to sRGB", stacklevel=2
+                        )
                     self._times.append(frame.time)
                     self._last = frame
                     yield frame
@@ -117,7 +135,9 @@ class Reader:
 
     def pixels(self, frame: Frame, dtype: torch.dtype = torch.float32) -> Tensor:
         """Convert a frame, to the size of the first one converted."""
-        image = to_frame(frame.array(), dtype)
+        array = frame.array()
+        self.transparent = self.transparent or is_transparent(array)
+        image = to_frame(array, dtype, alpha=self.alpha)
         self._size = self._size or (image.shape[1], image.shape[2])
         if image.shape[1:] != self._size:
             warnings.warn(f"{self.path} changes size, and is scaled to its first", stacklevel=2)
@@ -127,27 +147,27 @@ class Reader:
         """Return the rate and the pixels' shape, once the pass has ended."""
         return Playback(_rate(self.path, self._times, self._last), self._last.aspect)
 
+    def read(self, edit: Callable[[Tensor], Tensor], dtype: torch.dtype = torch.float32) -> Tensor:
+        """Make the pass, and return its frames, each passed through ``edit``."""
+        pixels: deque[Tensor] = deque()
+        with closing(iter(self)) as source:
+            for frame in source:
+                pixels.append(edit(self.pixels(frame, dtype)))
+                if len(pixels) == math.ceil(UNCOUNTED / pixels[0].numel()):
+                    _check_length(self, pixels[0].numel())
+        # Each frame is freed as it is copied. Grey frames among colour ones broadcast.
+        video = pixels[0].new_empty(len(pixels), *max(image.shape for image in pixels))
+        for target in video:
+            target.copy_(pixels.popleft())
+        return video
+
 
 def read_clip(
-    path: PathLike,
-    start: int,
-    frames: int | None,
-    edit: Callable[[Tensor], Tensor],
-    dtype: torch.dtype = torch.float32,
+    path: PathLike, start: int, frames: int | None, edit: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, Playback]:
     """Read frames, passing each through ``edit``, and find how they are to be shown."""
     reader = Reader(path, start, frames)
-    pixels: deque[Tensor] = deque()
-    with closing(iter(reader)) as source:
-        for frame in source:
-            pixels.append(edit(reader.pixels(frame, dtype)))
-            if len(pixels) == math.ceil(UNCOUNTED / pixels[0].numel()):
-                _check_length(reader, pixels[0].numel())
-    # Each frame is freed as it is copied. Grey frames among colour ones broadcast.
-    video = pixels[0].new_empty(len(pixels), *max(image.shape for image in pixels))
-    for target in video:
-        target.copy_(pixels.popleft())
-    return video, reader.playback()
+    return reader.read(edit), reader.playback()
 
 
 def frames_between(path: Path, start: int, seconds: float) -> int:
@@ -171,9 +191,10 @@ def count_frames(path: Path, most: int | None = None) -> int:
 
 def resampled(frame: Tensor, size: tuple[int, int] | None) -> Tensor:
     """Rescale a frame, and keep its type and its range."""
-    if size in (None, frame.shape[1:]):
+    if size is None or size == frame.shape[1:]:
         return frame
-    return stored_as(rescale(as_float(frame), size).clamp_(0, 1), frame.dtype)
+    resample = rescale_with_alpha if len(frame) == 4 else rescale
+    return stored_as(resample(frame, size).clamp_(0, 1), frame.dtype)
 
 
 def _check_length(reader: Reader, values: int) -> None:
@@ -196,10 +217,14 @@ def _rate(path: Path, times: list[Fraction | None], last: Frame) -> Fraction:
     if len(known) < max(2, len(times)) or known[-1] <= known[0]:
         return claimed or Playback().fps
     steps = [later - earlier for earlier, later in pairwise(known)]
-    span, usual = known[-1] - known[0], median(steps)
-    rate = (len(known) / (span + (last.duration or span / len(steps)))).limit_denominator(1001)
-    # A frame dropped here and there does not make a rate variable.
-    if sum(abs(step - usual) for step in steps if abs(step - usual) > JITTER) > span / 20:
+    usual, final = median(steps), last.duration
+    # An animation may rest on its first or its last frame, which says nothing of its rate.
+    if len(steps) > 2 and _is_steady(steps[1:]):
+        steps = steps[1:] if steps[0] > HELD * usual else steps
+        final = Fraction(0) if final > HELD * usual else final
+    span = sum(steps, Fraction(0))
+    rate = ((len(steps) + 1) / (span + (final or span / len(steps)))).limit_denominator(1001)
+    if not _is_steady(steps):
         warnings.warn(
             f"{path} has a variable frame rate; its mean is {float(rate):.4g} a second",
             stacklevel=2,
@@ -207,3 +232,10 @@ def _rate(path: Path, times: list[Fraction | None], last: Frame) -> Fraction:
     elif claimed and abs(len(steps) / claimed - span) <= max(JITTER, span / 50):
         return claimed
     return rate
+
+
+def _is_steady(steps: list[Fraction]) -> bool:
+    """Tell whether frames come at one rate. One dropped here and there does not count."""
+    usual = median(steps)
+    deviation = sum(abs(step - usual) for step in steps if abs(step - usual) > JITTER)
+    return usual > 0 and deviation <= sum(steps) / 20

@@ -29,23 +29,33 @@ class Frame(NamedTuple):
     """The precision of its values, where that is less than the array's."""
     thumbnail: Callable[[int], NDArray[Any]] | None = None
     """Returns the array at a shorter side of so many pixels, if that costs less than all of it."""
+    hdr: bool = False
+    """Whether it is tone-mapped from HDR."""
 
 
-def to_frame(array: NDArray[Any], dtype: torch.dtype = torch.float32) -> Tensor:
-    """Turn ``(H, W[, C])``, integer or float, into ``(1 or 3, H, W)`` in [0, 1], over black."""
+def to_frame(
+    array: NDArray[Any], dtype: torch.dtype = torch.float32, *, alpha: bool = False
+) -> Tensor:
+    """Turn ``(H, W[, C])`` into ``(1 or 3, H, W)`` in [0, 1] over black, or into RGBA."""
     planes = np.atleast_3d(array).transpose(2, 0, 1)
-    if dtype == torch.uint8 and array.dtype == np.uint8 and len(planes) in (1, 3):
+    has_alpha = len(planes) in (2, 4)
+    if alpha and len(planes) != 4:
+        colours = np.broadcast_to(planes[: len(planes) - has_alpha], (3, *planes.shape[1:]))
+        last = planes[-1:] if has_alpha else np.full_like(planes[:1], peak_of(array))
+        planes = np.concatenate([colours, last])
+    over_black = has_alpha and not alpha
+    if dtype == torch.uint8 and array.dtype == np.uint8 and not over_black:
         return torch.from_numpy(np.require(planes, requirements=["C", "W"]))
-    planes = planes.astype(np.float32, order="C")
-    frame = torch.from_numpy(planes).div_(_peak(array))
-    return stored_as(frame[:-1] * frame[-1] if len(frame) in (2, 4) else frame, dtype)
+    frame = torch.from_numpy(planes.astype(np.float32, order="C")).div_(peak_of(array))
+    return stored_as(frame[:-1] * frame[-1] if over_black else frame, dtype)
 
 
 def is_transparent(array: NDArray[Any]) -> bool:
-    """Tell whether any pixel of a frame's array is less than opaque."""
+    """Tell whether any pixel of a frame's array is less than opaque, at 8 bits."""
     planes = np.atleast_3d(array)
-    return planes.shape[2] in (2, 4) and bool(planes[..., -1].min() < _peak(array))
+    return planes.shape[2] in (2, 4) and bool(planes[..., -1].min() < peak_of(array) * 0.998)
 
 
-def _peak(array: NDArray[Any]) -> int:
+def peak_of(array: NDArray[Any]) -> int:
+    """Return the value that stands for white."""
     return np.iinfo(array.dtype).max if array.dtype.kind == "u" else 1

@@ -17,7 +17,7 @@ AROUND, ABOVE = 0.9, 0.25
 def stick_figure(motion: Motion, size: tuple[int, int] = (256, 256)) -> Iterator[Tensor]:
     """Draw a take as grey frames ``(1, H, W)``, one by one, as ``write_video`` takes them.
 
-    The camera follows the root over a dotted ground.
+    The camera follows the hips over a dotted ground.
     """
     check_motion(motion)
     return _draw(motion, check_size(size))
@@ -26,7 +26,9 @@ def stick_figure(motion: Motion, size: tuple[int, int] = (256, 256)) -> Iterator
 def _draw(motion: Motion, size: tuple[int, int]) -> Iterator[Tensor]:
     up = motion.up_axis()
     places = motion.positions().detach().float().cpu().roll(1 - up, -1)  # Y is up from here on
-    floor, top = places[..., 1].min(), places[..., 1].max()
+    figure = motion._figure()
+    bones = [(motion.joints[k].parent, k) for k in set(figure) - set(motion._hips())]
+    floor, top = places[:, figure, 1].min(), places[:, figure, 1].max()
     tall = float(top - floor) or 1
     around, above = torch.tensor([AROUND, ABOVE])
     right = torch.stack([around.cos(), torch.tensor(0.0), -around.sin()])
@@ -36,14 +38,13 @@ def _draw(motion: Motion, size: tuple[int, int]) -> Iterator[Tensor]:
     spacing, dots = tall / 2, torch.cartesian_prod(*[torch.arange(-2.0, 3)] * 2)
 
     for pose in places:
-        focus = torch.stack([pose[0, 0], (floor + top) / 2, pose[0, 2]])
+        focus = torch.stack([pose[figure[0], 0], (floor + top) / 2, pose[figure[0], 2]])
         ground = (dots + (focus[::2] / spacing).round()) * spacing
         ground = torch.stack([ground[:, 0], floor.expand(len(dots)), ground[:, 1]], 1)
         image = Image.new("L", (2 * size[1], 2 * size[0]), 255)  # doubled, for smooth lines
         pen, joints = ImageDraw.Draw(image), ((pose - focus) @ camera + middle).tolist()
         for x, y in ((ground - focus) @ camera + middle).tolist():
             pen.ellipse((x - 3, y - 3, x + 3, y + 3), fill=160)
-        for joint, place in zip(motion.joints, joints, strict=True):
-            if joint.parent >= 0:
-                pen.line([*joints[joint.parent], *place], fill=20, width=1 + min(size) // 64)
+        for parent, child in bones:
+            pen.line([*joints[parent], *joints[child]], fill=20, width=1 + min(size) // 64)
         yield torch.from_numpy(np.array(image.reduce(2))).unsqueeze(0) / 255

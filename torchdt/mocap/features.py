@@ -1,7 +1,7 @@
 """A continuous form of a take, which does not depend on where the figure stands or faces.
 
-Euler angles wrap and flip, so each rotation becomes two columns of its matrix. The root's place on
-the ground and its heading become their changes from frame to frame, in the root's own heading.
+Euler angles wrap and flip, so each rotation becomes two columns of its matrix. The hips' place on
+the ground and their heading become their changes from frame to frame, in the hips' own heading.
 """
 
 import math
@@ -20,16 +20,16 @@ def to_features(motion: Motion) -> Tensor:
     check_motion(motion)
     if len(motion.values) < 2:
         raise ValueError(f"motion must have at least 2 frames, got {len(motion.values)}")
-    up, unit = motion.up_axis(), _longest_bone(motion)
+    ups, unit = _travellers(motion), _longest_bone(motion)
     parts = []
-    for joint, (moves, turns) in zip(motion.joints, motion.channels(), strict=True):
+    for index, (moves, turns) in enumerate(motion.channels()):
         place = motion.values[:, moves.columns]
         angles = motion.values[:, turns.columns].deg2rad()
         if sorted(turns.axes) != [0, 1, 2]:
             parts += [place / unit, unwrap(angles)]
             continue
         rotation = from_euler(angles, turns.axes)
-        if joint.parent < 0 and sorted(moves.axes) == [0, 1, 2]:
+        if (up := ups.get(index)) is not None:
             place = place[:, [moves.axes.index(a) for a in range(3)]]
             heading = _heading(rotation, up)
             stride = (axis_rotation(up, -heading) @ _differences(place).unsqueeze(-1)).squeeze(-1)
@@ -47,22 +47,21 @@ def from_features(features: Tensor, like: Motion) -> Motion:
     size = to_features(like).shape[1:]
     if features.shape[1:] != size:
         raise ValueError(f"features must have shape (T, {size[0]}), got {tuple(features.shape)}")
-    up, unit = like.up_axis(), _longest_bone(like)
+    ups, unit = _travellers(like), _longest_bone(like)
     columns = iter(features.to(like.values).T)
     values = like.values.new_zeros(len(features), like.values.shape[1])
 
     def take(count: int) -> Tensor:
         return torch.stack([next(columns) for _ in range(count)], 1) if count else values[:, :0]
 
-    for joint, (moves, turns) in zip(like.joints, like.channels(), strict=True):
+    for index, (moves, turns) in enumerate(like.channels()):
         three_angles = sorted(turns.axes) == [0, 1, 2]
-        is_free_root = three_angles and joint.parent < 0 and sorted(moves.axes) == [0, 1, 2]
-        turning = take(1 if is_free_root else 0)
+        turning = take(1 if index in ups else 0)
         place = take(len(moves.axes)) * unit
         angles = take(6 if three_angles else len(turns.axes))
         if three_angles:
             rotation = from_columns(angles.view(-1, 3, 2))
-            if is_free_root:
+            if (up := ups.get(index)) is not None:
                 first = from_euler(like.values[:1, turns.columns].deg2rad(), turns.axes)
                 heading = axis_rotation(up, _heading(first, up) + _exclusive_cumsum(turning[:, 0]))
                 strides = _exclusive_cumsum((heading @ place.unsqueeze(-1)).squeeze(-1))[
@@ -76,6 +75,17 @@ def from_features(features: Tensor, like: Motion) -> Motion:
         values[:, moves.columns] = place
         values[:, turns.columns] = angles.rad2deg()
     return replace(like, values=values)
+
+
+def _travellers(motion: Motion) -> dict[int, int]:
+    """Return the hips that are free to move and turn, each with its parent's vertical axis."""
+    up, channels, frames = motion.up_axis(), list(motion.channels()), motion._poses()[1]
+    ups = {}
+    for index in motion._hips():
+        if all(sorted(kind.axes) == [0, 1, 2] for kind in channels[index]):
+            parent = motion.joints[index].parent
+            ups[index] = up if parent < 0 else int(frames[parent][0, up].abs().argmax())
+    return ups
 
 
 def _heading(rotation: Tensor, up: int) -> Tensor:

@@ -62,6 +62,10 @@ class Motion:
 
     def positions(self) -> Tensor:
         """Return where each joint is, ``(T, joints, 3)``. Position channels replace offsets."""
+        return torch.stack(self._poses()[0], 1)
+
+    def _poses(self) -> tuple[list[Tensor], list[Tensor]]:
+        """Return each joint's place ``(T, 3)`` and rotation ``(T, 3, 3)`` in the world."""
         places: list[Tensor] = []
         frames: list[Tensor] = []
         for joint, (moves, turns) in zip(self.joints, self.channels(), strict=True):
@@ -73,13 +77,38 @@ class Motion:
                 frame = frames[joint.parent] @ frame
             places.append(place)
             frames.append(frame)
-        return torch.stack(places, 1)
+        return places, frames
 
     def up_axis(self) -> int:
         """Return the vertical axis: Y, unless the figure clearly stands taller along Z."""
-        places = self.positions()
+        places = self.positions()[:, self._figure()]
         _, y, z = (places.amax(1) - places.amin(1)).mean(0)
         return 2 if z > 1.2 * y else 1
+
+    def _hips(self) -> list[int]:
+        """Return the joint that carries each figure: its root, or one below a root that stays."""
+        changes = (self.values != self.values[:1]).any(0)
+        channels = list(self.channels())
+        moving = [bool(changes[moves.columns + turns.columns].any()) for moves, turns in channels]
+        # Going up from the last joint, find the one joint under which all the motion lies, if any.
+        below: list[list[int]] = [[] for _ in self.joints]
+        hips = []
+        for index, joint in reversed(list(enumerate(self.joints))):
+            found = [index] if moving[index] else below[index]
+            if joint.parent >= 0:
+                below[joint.parent] += found[:2]
+            else:
+                travels = len(found) == 1 and changes[channels[found[0]][0].columns].any()
+                hips.append(found[0] if travels else index)
+        return hips[::-1]
+
+    def _figure(self) -> list[int]:
+        """Return the joints from the hips down, without any that mark the origin."""
+        inside = set(self._hips())
+        for index, joint in enumerate(self.joints):
+            if joint.parent in inside:
+                inside.add(index)
+        return sorted(inside)
 
 
 def check_motion(motion: object) -> None:

@@ -1,16 +1,16 @@
 """Growing masks."""
 
-from kornia.morphology import dilation
 from torch import Tensor
 
 
 def dilate(mask: Tensor, radius: int) -> Tensor:
     """Grow a boolean mask ``(..., H, W)`` by ``radius`` pixels in each direction."""
-    if radius == 0:
-        return mask
-    height, width = mask.shape[-2:]
-    levels = mask.reshape(-1, 1, height, width).float()
-    # A square is a column and then a row, and neither need reach past the frame.
-    levels = dilation(levels, levels.new_ones(2 * min(radius, height) + 1, 1))
-    levels = dilation(levels, levels.new_ones(1, 2 * min(radius, width) + 1))
-    return levels.reshape(mask.shape) > 0
+    # Each pass doubles the reach. kornia's dilation would hold the mask once for each pixel of it.
+    for dim in (-2, -1):
+        length, reach = mask.shape[dim], 0
+        while (step := min(reach + 1, min(radius, length - 1) - reach)) > 0:
+            grown, rest = mask.clone(), length - step
+            grown.narrow(dim, step, rest).logical_or_(mask.narrow(dim, 0, rest))
+            grown.narrow(dim, 0, rest).logical_or_(mask.narrow(dim, step, rest))
+            mask, reach = grown, reach + step
+    return mask

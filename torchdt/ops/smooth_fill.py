@@ -23,13 +23,13 @@ def spread(values: Tensor, known: Tensor, reach: int | None = None) -> Tensor:
         reach: Fade to zero about this many pixels, or frames, from what is known; by default never.
     """
     weight = known.to(values.dtype)
-    frames = _pull_push(values * weight, weight, reach)
+    frames = pull_push(values * weight, weight, reach)
     seen = weight.amax((1, 2, 3))
     if seen.all():
         return frames
     # The same pyramid, with time in the place of the rows and every pixel as a channel.
     columns = frames.flatten(1).T[None, :, :, None]
-    return _pull_push(columns, seen.view(1, 1, -1, 1), reach)[0, :, :, 0].T.reshape(frames.shape)
+    return pull_push(columns, seen.view(1, 1, -1, 1), reach)[0, :, :, 0].T.reshape(frames.shape)
 
 
 def spread_in_time(values: Tensor, known: Tensor) -> Tensor:
@@ -53,7 +53,8 @@ def _fade_forward(values: Tensor, known: Tensor, sudden: Tensor) -> Tensor:
     return values.lerp(values.take_along_dim(last.relu(), 0), weight)
 
 
-def _pull_push(weighted: Tensor, weight: Tensor, reach: int | None) -> Tensor:
+def pull_push(weighted: Tensor, weight: Tensor, reach: int | None = None) -> Tensor:
+    """Fill ``(N, C, H, W)``, given times its weight in [0, 1], by a pyramid."""
     mean = divide(weighted, weight)
     if max(weight.shape[-2:]) == 1:
         return mean
@@ -64,7 +65,7 @@ def _pull_push(weighted: Tensor, weight: Tensor, reach: int | None) -> Tensor:
     # A coarse pixel is as good as known once a quarter of it is.
     trust = (4 * support).clamp_max(1)
     coarse_reach = None if reach is None else reach // 2
-    filled = _pull_push(divide(coarse, support) * trust, trust, coarse_reach)
+    filled = pull_push(divide(coarse, support) * trust, trust, coarse_reach)
     size = weight.shape[-2:]
     filled = interpolate(filled, scale_factor=2, mode="bilinear")[..., : size[0], : size[1]]
     return filled.lerp(mean, weight)

@@ -15,7 +15,7 @@ from torchdt.checks import (
     check_size,
     check_video,
 )
-from torchdt.limits import check_values
+from torchdt.limits import MAX_GROW, check_values
 from torchdt.ops.morphology import dilate
 from torchdt.ops.smooth_fill import spread, spread_in_time
 from torchdt.patches.matching import CRITERIA, block_size
@@ -165,6 +165,8 @@ def _padding(size: tuple[int, int], own: torch.Size) -> list[int]:
 
 def _check_mask(mask: Any, grow: int, video: Tensor) -> Tensor:
     """Return the mask, grown, as ``(T, 1, H, W)`` on the video's device."""
+    if grow > MAX_GROW:
+        raise ValueError(f"grow is {grow:,} pixels, over the limit of {MAX_GROW:,}")
     frames, _, height, width = video.shape[-4:]
     if mask is None:
         mask = video.new_zeros(height, width, dtype=torch.bool)

@@ -38,6 +38,8 @@ def compare(
         The page's figures, by method and then by name. Each is a number, and the drift a pair.
     """
     source, output = Path(source), Path(output)
+    if refused := flags.keys() & {"alpha", "bits"}:
+        raise TypeError(f"compare has no flag {min(refused)}")
     excerpt, run = Excerpt.take(flags), Run.take(flags)
     check_count(frames, "`frames`", least=2)
     if flags:

@@ -7,9 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdt.io.read import read_clip
+from torchdt.io.masks import marking_of
+from torchdt.io.read import Reader
 from torchdt.patches.completion import complete
-from torchdt.workflows.job import Job, length_of
+from torchdt.workflows.job import Job
 from torchdt.workflows.progress import Callback
 from torchdt.workflows.reading import edit, read_excerpt
 from torchdt.workflows.settings import Excerpt, Run, Target
@@ -31,9 +32,9 @@ def fill(
     job = Job(output, run, progress)
     start, length = excerpt.frames_of(source)
     excerpt = replace(excerpt, start=start, length=length)
-    video, playback = read_excerpt(source, excerpt)
+    video, playback = read_excerpt(source, excerpt, alpha=run.alpha)
     size = Target(size).size_for(video.shape)
-    length_of(output, len(video))
+    job.length(len(video))
     hole = None if mask is None else _read_mask(mask, source, excerpt, len(video))
     generator = job.generator()
     job.report.step("Filling")
@@ -44,23 +45,26 @@ def fill(
 def _read_mask(path: Path, source: Path, excerpt: Excerpt, frames: int) -> Tensor:
     """Return where to fill, ``([T,] H, W)``, cut and rescaled as the video is."""
     # Sizes are compared before any rescaling could hide a difference.
-    video, mask = (read_clip(file, 0, 2, lambda frame: frame)[0] for file in (source, path))
+    with warnings.catch_warnings(action="ignore"):  # each file has another pass that warns
+        video, mask = (Reader(file, 0, 2).read(lambda frame: frame) for file in (source, path))
     if video.shape[-2:] != mask.shape[-2:]:
         raise ValueError(
             f"the mask is {mask.shape[-1]}x{mask.shape[-2]} but the video is "
-            f"{video.shape[-1]}x{video.shape[-2]}; they must match"
+            f"{video.shape[-1]}x{video.shape[-2]}; {path} and {source} must match"
         )
     moving = len(mask) > 1
     part = excerpt if moving else replace(excerpt, start=0)
+    marks = marking_of(path, *part.frames_of(path), video[0])
 
     def covered(frame: Tensor) -> Tensor:
         # Rescaling blends pixels, so mask every one that a masked pixel touches.
-        white = (frame.mean(0, keepdim=True) > 0.5).float()
-        return (edit(part, 0.5 + white / 4) - 0.5).abs()[0] > 1e-4
+        return (edit(part, 0.5 + marks(frame)[None] / 4) - 0.5).abs()[0] > 1e-4
 
-    hole = read_clip(path, *part.frames_of(path), covered)[0]
+    hole = Reader(path, *part.frames_of(path), alpha=True).read(covered)
     if moving and len(hole) != frames:
-        raise ValueError(f"the mask has {len(hole)} frames but the video has {frames}")
+        raise ValueError(f"the mask has {len(hole)} frames in {path}, but the video has {frames}")
     if not hole.any():
-        warnings.warn(f"{path} has no white pixel here, so no hole is filled", stacklevel=1)
+        warnings.warn(
+            f"{path} has no white pixel or other mark here, so no hole is filled", stacklevel=1
+        )
     return hole.squeeze(0)

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Generator, Tensor
 
 from torchdt.io.files import check_input
-from torchdt.io.read import read_clip, read_video
+from torchdt.io.read import Reader, read_video
 from torchdt.methods import method_of
 from torchdt.ops.thumbnails import thumbnails
 from torchdt.patches.patch_texture import PatchTexture
@@ -47,9 +47,11 @@ def guided_frames(
     first = read_video(target.guide, frames=1)
     size = target.size_for(first.shape) or (first.shape[-2], first.shape[-1])
     height, width = (max(1, n * PIXELS_A_BLOCK // model.stride) for n in size)
-    guide, _ = read_clip(
-        target.guide, 0, count if exact else None, lambda frame: thumbnails(frame, (height, width))
-    )
+    alpha = model.frame_shape[0] == 4
+    reader = Reader(target.guide, 0, count if exact else None, alpha=alpha)
+    guide = reader.read(lambda frame: thumbnails(frame, (height, width)))
+    if alpha and not reader.transparent:  # a drawing on black: black stands for nothing
+        guide[:, 3] = guide[:, :3].amax(1)
     if len(guide) > 1:
         if exact and len(guide) < count:
             raise ValueError(f"{target.guide} has {len(guide)} frames, fewer than `frames` {count}")

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdt.between.synthesis import inbetween
 from torchdt.io.files import Playback
-from torchdt.workflows.job import Job, length_of
+from torchdt.workflows.job import Job
 from torchdt.workflows.progress import Callback
 from torchdt.workflows.reading import read_excerpt
 from torchdt.workflows.settings import Excerpt, Run
@@ -25,9 +25,9 @@ def between(
     if len(keys) < 2:
         raise ValueError("between needs two or more images")
     job = Job(output, run, progress)
-    count = length_of(output, (len(keys) - 1) * (frames - 1) + 1)
+    count = job.length((len(keys) - 1) * (frames - 1) + 1)
     excerpt = replace(excerpt, length=1 if excerpt.length == 1 else 2)
-    images = [read_excerpt(path, excerpt)[0].to(job.device) for path in keys]
+    images = [read_excerpt(path, excerpt, alpha=run.alpha)[0].to(job.device) for path in keys]
     for path, image in zip(keys, images, strict=True):
         if len(image) > 1:
             raise ValueError(f"{path} is a video; between takes images, or one frame by `length` 1")

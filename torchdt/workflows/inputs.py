@@ -41,13 +41,19 @@ class Source(NamedTuple):
 
 
 def open_source(
-    path: Path, excerpt: Excerpt, method: str, options: Collection[str], report: Reporter
+    path: Path,
+    excerpt: Excerpt,
+    method: str,
+    options: Collection[str],
+    report: Reporter,
+    *,
+    alpha: bool = False,
 ) -> Source:
     """Read a saved model, or read and prepare as much of a clip as suits a method."""
     if path.suffix.lower() == ".bvh":
         raise ValueError(f"{path} is motion capture, which only synth takes")
     if not is_model(path):
-        return _open_clip(path, excerpt, _copies(method, options), report)
+        return _open_clip(path, excerpt, _copies(method, options), report, alpha)
     if excerpt not in (Excerpt(), Excerpt(start=0)):
         raise ValueError(
             f"{path} is a model; `start`, `length`, `crop`, `scale` and `stabilise` apply to clips "
@@ -56,6 +62,11 @@ def open_source(
     model, playback = read_model(path)
     if model.batch_shape:
         raise ValueError(f"{path} holds a batch of models; sample it from Python")
+    has_alpha = len(model.frame_shape) == 3 and model.frame_shape[0] == 4
+    if alpha and not has_alpha:
+        raise ValueError(f"{path} is a model without transparency; fit the clip with `alpha`")
+    if has_alpha and not alpha:
+        warnings.warn(f"{path} is laid over black; `alpha` keeps its transparency", stacklevel=1)
     return Source(path, model, playback)
 
 
@@ -68,10 +79,10 @@ def _copies(method: str, options: Collection[str]) -> int:
     return REGISTRY[method].copies
 
 
-def _open_clip(path: Path, excerpt: Excerpt, copies: int, report: Reporter) -> Source:
+def _open_clip(path: Path, excerpt: Excerpt, copies: int, report: Reporter, alpha: bool) -> Source:
     start, length = excerpt.frames_of(path)
     excerpt = replace(excerpt, start=None if excerpt.start is None else start, length=length)
-    frame, dtype = first_frame(path, excerpt)
+    frame, dtype = first_frame(path, excerpt, alpha=alpha)
     shape, rescale = (len(frame), frame.shape[1], frame.shape[2]), excerpt.scale is None
 
     def frames_up_to(most: int) -> int:

@@ -17,7 +17,7 @@ from torchdt.gaussian.spot import SpotNoise
 from torchdt.io.files import Playback, check_output
 from torchdt.io.folders import STILL_SUFFIXES
 from torchdt.io.models import write_model
-from torchdt.io.write import write_clip, writer_for
+from torchdt.io.write import Encoding, write_clip, writer_for
 from torchdt.limits import DEFAULT_FRAMES, check_frames
 from torchdt.methods import METHODS, check_method, method_of
 from torchdt.patches.patch_texture import PatchTexture
@@ -41,7 +41,10 @@ class Fit(NamedTuple):
 class Job:
     """One run of a workflow. It checks the output first, so that no work is done in vain."""
 
-    def __init__(self, output: Path, run: Run, progress: Callback | None = None) -> None:
+    def __init__(
+        self, output: Path, run: Run, progress: Callback | None = None, target: Target | None = None
+    ) -> None:
+        self.encoding = run.encoding(target)
         self.output, self.run = check_output(output, run.force, "`force`"), run
         self.report = Reporter(progress, run.quiet)
         self.device = torch.device(run.device or ("cuda" if torch.cuda.device_count() else "cpu"))
@@ -59,7 +62,7 @@ class Job:
         self, path: Path, excerpt: Excerpt, method: str = "auto", options: Collection[str] = ()
     ) -> Source:
         """Read a saved model, or as much of a clip as suits a method, onto the device."""
-        source = open_source(path, excerpt, method, options, self.report)
+        source = open_source(path, excerpt, method, options, self.report, alpha=self.run.alpha)
         if isinstance(source.content, Tensor):
             count, _, height, width = source.content.shape
             self.report.say(f"{path}: {frames_in_words(count)} of {width}x{height}")
@@ -114,7 +117,10 @@ class Job:
     def play(self, model: Texture, target: Target, playback: Playback) -> None:
         """Write a sample of a model."""
         frames_given = target.frames_at(self.run.fps or playback.fps)
-        count, size = length_of(self.output, frames_given), target.size_for(model.frame_shape)
+        count, size = (
+            self.length(frames_given, moving=target.loop),
+            target.size_for(model.frame_shape),
+        )
         model = steered(model, target)
         if target.guide is not None:
             # A moving guide sets the length, unless that is given or the output is a still.
@@ -129,10 +135,14 @@ class Job:
         frames = model._frames_to_write(count, size, target.loop, self.generator())
         self.write(frames, count, playback)
 
+    def length(self, frames: int | None, *, moving: bool = False) -> int:
+        """Check that the output can hold what is asked for, and return its number of frames."""
+        return length_of(self.output, frames, self.encoding, moving=moving)
+
     def write(self, frames: Iterable[Tensor], count: int, playback: Playback) -> None:
         """Write the output, and report each frame."""
         frames = self.report.track("Writing", frames, count)
-        write_clip(self.output, frames, self._at_rate(playback), self.run.force)
+        write_clip(self.output, frames, self._at_rate(playback), self.run.force, self.encoding)
         self.report.say(f"wrote {self.output}: {frames_in_words(count)}")
 
     def _at_rate(self, playback: Playback) -> Playback:
@@ -157,10 +167,16 @@ def new_seed(report: Reporter) -> int:
     return seed
 
 
-def length_of(output: Path, frames: int | None) -> int:
-    """Check that an output can hold the frames asked for, and return their number."""
-    writer_for(output)
-    still = output.suffix.lower() in STILL_SUFFIXES
+def length_of(output: Path, frames: int | None, encoding: Encoding, *, moving: bool = False) -> int:
+    """Check that an output can hold what is asked for, and return its number of frames.
+
+    A WebP is a still, unless a length is given or the result is ``moving`` by its nature.
+    """
+    writer_for(output, encoding)
+    suffix = output.suffix.lower()
+    still = suffix in STILL_SUFFIXES and not encoding.sheet
+    if suffix == ".webp" and (frames or moving):
+        still = False
     if still and frames not in (None, 1):
         raise ValueError(f"{output} holds one frame, not {frames}; write .mp4 or .gif")
     return check_frames(frames or (1 if still else DEFAULT_FRAMES))

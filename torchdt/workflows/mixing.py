@@ -12,7 +12,7 @@ from torchdt.io.models import is_model
 from torchdt.methods import method_of
 from torchdt.texture import Texture
 from torchdt.workflows.inputs import Source
-from torchdt.workflows.job import Job, length_of, steered
+from torchdt.workflows.job import Job, steered
 from torchdt.workflows.progress import Callback
 from torchdt.workflows.settings import Excerpt, Run, Target
 
@@ -33,13 +33,17 @@ def mix(
     if len(sources) < 2:
         raise ValueError("mix needs two or more inputs; synth takes one")
     if morph and (weights or target.loop or saving):
-        raise ValueError("`morph` makes one video from start to end: no `weights`, `loop` or model")
-    if saving and target != Target(**target.controls):
-        raise ValueError("`size`, `frames`, `seconds` and `loop` apply to video, so to synth")
+        raise ValueError(
+            "`morph` makes one video from start to end: no `weights`, `loop`, `sheet` or model"
+        )
+    if saving and (target != Target(**target.controls) or run.bits != 8):
+        raise ValueError(
+            "`size`, `frames`, `seconds`, `loop`, `sheet` and `bits` apply to video, so to synth"
+        )
     shares = check_weights(weights or [1] * len(sources), len(sources), torch.empty(0))
-    job = Job(output, run, progress)
+    job = Job(output, run, progress, target)
     if not saving:
-        length_of(output, target.frames)
+        job.length(target.frames)
 
     # Flags for clips apply to the clips among the inputs, and are a mistake only if there are none.
     clips = [not is_model(path) for path in sources]
@@ -59,7 +63,7 @@ def mix(
     playback = inputs[0].playback
 
     if morph:
-        count = length_of(output, target.frames_at(run.fps or playback.fps))
+        count = job.length(target.frames_at(run.fps or playback.fps), moving=True)
         if count < len(sources):
             raise ValueError(f"`morph` needs at least {len(sources)} frames, got {count}")
         size = target.size_for(inputs[0].frame_shape)

@@ -8,13 +8,14 @@ from typing import Any
 
 from torchdt.io.bvh import read_bvh, write_bvh
 from torchdt.io.files import Playback
-from torchdt.io.write import MAX_GIF_FPS, exact_rate
+from torchdt.io.write import PLAIN, exact_rate
+from torchdt.io.writers.animations import MAX_GIF_FPS
 from torchdt.latent.model import LatentTexture
 from torchdt.limits import DEFAULT_FRAMES
 from torchdt.methods import METHODS, check_method
 from torchdt.mocap import from_features, to_features
 from torchdt.mocap.drawing import stick_figure
-from torchdt.workflows.job import Job, length_of
+from torchdt.workflows.job import Job
 from torchdt.workflows.settings import Excerpt, Target
 
 
@@ -34,13 +35,17 @@ def synth_motion(
     check_method(method, options)
     if excerpt.crop or excerpt.scale or excerpt.stabilise is not None:
         raise ValueError("`crop`, `scale` and `stabilise` do not apply to motion capture")
-    if suffix == ".bvh" and target.size:
-        raise ValueError("`size` is for a video of the stick figure, not for a .bvh file")
+    if job.run.alpha:
+        raise ValueError("`alpha` does not apply to motion capture")
+    if suffix == ".bvh" and (target.size or job.encoding != PLAIN):
+        raise ValueError("`size`, `sheet` and `bits` are for a video of the figure, not for .bvh")
 
     take = read_bvh(source)
     job.report.say(f"{source}: {len(take.values)} frames of {take.values.shape[1]} channels")
     frames = target.frames_at(job.run.fps or 1 / Fraction(take.frame_time))
-    count = (frames or DEFAULT_FRAMES) if suffix == ".bvh" else length_of(job.output, frames)
+    count = (
+        (frames or DEFAULT_FRAMES) if suffix == ".bvh" else job.length(frames, moving=target.loop)
+    )
     start, length = excerpt.in_frames(lambda _, seconds: round(seconds / take.frame_time))
     take = replace(take, values=take.values[start:][:length])
     model = kind.fit_sequence(to_features(take).to(job.device), **options)

@@ -5,12 +5,16 @@ import json
 import os
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchdt.io.files import check_input, check_output
 from torchdt.io.folders import are_frames, find_clips, visible
+from torchdt.io.models import is_model
+from torchdt.io.read import count_frames
+from torchdt.io.write import PLAIN
 from torchdt.workflows.job import length_of, new_seed
 from torchdt.workflows.ledger import Ledger, Record
 from torchdt.workflows.progress import Reporter
@@ -44,22 +48,18 @@ class Task(NamedTuple):
         return f"results/{self.record['result']}"
 
 
-def check_order(order: Order) -> None:
+def check_order(order: Order, run: Run) -> None:
     """Refuse once what would fail for every clip."""
     check_input(order.source)
     if order.source.resolve() == order.output.resolve():
         raise ValueError("the results need a folder of their own, or a rerun would take them in")
     if order.suffix == ".":
         raise ValueError("`format` must be a suffix, such as mp4")
-    length_of(Path(f"result{order.suffix}"), order.target.frames)
+    length_of(Path(f"result{order.suffix}"), order.target.frames, run.encoding(order.target))
 
 
-def plan(order: Order, run: Run, ledger: Ledger, report: Reporter) -> list[list[Task]]:
-    """Return the tasks that are left, in rounds to work through one after another.
-
-    A clip that was in hand when a run died may have been the cause. It waits for the others, and
-    after a second death it gets a round to itself.
-    """
+def plan(order: Order, run: Run, ledger: Ledger, report: Reporter) -> list[Task]:
+    """Return the tasks that are left. Those that were in hand when a run died come last."""
     earlier = ledger.read("run")
     if not earlier and order.output.exists():
         check_output(order.output / "manifest.json", run.force, "`force`")
@@ -78,17 +78,18 @@ def plan(order: Order, run: Run, ledger: Ledger, report: Reporter) -> list[list[
         if (order.output / task.record["result"]).exists():  # so that `force`, too, can resume
             ledger.write(task.key, task.record | {"state": "open", "deaths": task.deaths})
     report.say(f"{len(left)} to make, {len(tasks) - len(left)} already done")
-    suspects = sorted((task for task in left if task.deaths > 1), key=lambda task: task.deaths)
-    for clip, _, deaths in suspects:
-        warnings.warn(f"{deaths} runs died with {clip} in hand; it comes last", stacklevel=1)
-    shared = [[task for task in left if task.deaths == deaths] for deaths in (0, 1)]
-    return shared + [[task] for task in suspects]
+    for clip in dict.fromkeys(task.clip for task in left if task.deaths):
+        report.say(
+            f"a run died with {clip} in hand; it comes last, in a process of its own", always=True
+        )
+    return sorted(left, key=lambda task: task.deaths)
 
 
 def _tasks(order: Order, run: Run, seed: int) -> Iterator[Task]:
     root, clips = order.source.parent, [order.source]
     if order.source.is_dir():
-        root, clips = order.source, find_clips(order.source, frozenset({order.output.resolve()}))
+        root = order.source
+        clips = find_clips(root, frozenset({order.output.resolve()}), _is_clip)
         if are_frames(clips, root):
             warnings.warn(
                 f"each image in {root} counts as a still; as a subfolder they would be one clip",
@@ -98,6 +99,7 @@ def _tasks(order: Order, run: Run, seed: int) -> Iterator[Task]:
         raise ValueError(f"{order.source} holds no videos or images")
     settings = {"method": order.method, **order.options, **asdict(order.target)}
     settings |= {**asdict(order.excerpt), "fps": run.fps and str(run.fps), "seed": seed}
+    settings |= {"alpha": run.alpha, "bits": run.bits}
     settings["start"] = order.excerpt.start or 0
     if order.target.guide is not None:
         settings["guide_bytes"] = _bytes_of(Path(order.target.guide))
@@ -112,6 +114,15 @@ def _tasks(order: Order, run: Run, seed: int) -> Iterator[Task]:
             yield Task(clip, source | result | {"settings": settings})
 
 
+def _is_clip(path: Path) -> bool:
+    """Judge a file of an unknown suffix by its content."""
+    with suppress(ValueError, OSError):
+        if path.suffix.lower() != ".bvh" and not is_model(path):
+            return path.is_file() and count_frames(path, 1) > 0
+        warnings.warn(f"{path} is no clip, and is passed over; synth takes it", stacklevel=1)
+    return False
+
+
 def _bytes_of(clip: Path) -> int:
     files = visible(clip) if clip.is_dir() else [clip]
     return sum(file.stat().st_size for file in files if file.is_file())
@@ -122,7 +133,7 @@ def _is_done(task: Task, known: Record, result: Path) -> bool:
     if not result.exists() or known.get("state") == "open":
         return False
     # A flag that is newer than a record was at its default then.
-    defaults = asdict(Target()) | asdict(Excerpt())
+    defaults = asdict(Target()) | asdict(Excerpt()) | PLAIN._asdict()
     known = known | {"settings": defaults | known.get("settings", {})}
     for field, how in (("settings", "with these flags"), ("bytes", f"from {task.clip} as it is")):
         if known.get(field) != task.record[field]:

@@ -36,6 +36,9 @@ def prepare(
         if stabilise:
             _notice(f"{path} is a still, so there is no camera to lock")
         return clip, False
+    if clip.shape[1] == 4:
+        # What is left around a cut-out says nothing of bars, light or the camera.
+        return _locked(path, clip, True, may_trim, report) if stabilise else (clip, False)
     clip, travels = _without_bars(path, clip), False
     if stabilise is not False:
         clip, travels = _locked(path, clip, bool(stabilise), may_trim, report)

@@ -13,8 +13,9 @@ from torch import Tensor
 from torchdt.checks import check_size
 from torchdt.footage.stretch import Log
 from torchdt.io.files import Playback
-from torchdt.io.read import Reader, read_clip, resampled
+from torchdt.io.read import Reader, resampled
 from torchdt.io.sources import Frame, to_frame
+from torchdt.ops.alpha import bleed_colours
 from torchdt.ops.thumbnails import thumbnails
 from torchdt.tensors import stored_as
 from torchdt.units import size_of_lines
@@ -52,14 +53,17 @@ def edit(excerpt: Excerpt, frame: Tensor) -> Tensor:
     return resampled(frame, check_size(size, "`scale`"))
 
 
-def read_excerpt(path: Path, excerpt: Excerpt) -> tuple[Tensor, Playback]:
+def read_excerpt(path: Path, excerpt: Excerpt, *, alpha: bool) -> tuple[Tensor, Playback]:
     """Read exactly what the flags select, as floats."""
-    return read_clip(path, *excerpt.frames_of(path), lambda frame: edit(excerpt, frame))
+    reader = Reader(path, *excerpt.frames_of(path), alpha=alpha)
+    video = reader.read(lambda frame: _bled(edit(excerpt, frame)))
+    _note_alpha(reader)
+    return video, reader.playback()
 
 
-def first_frame(path: Path, excerpt: Excerpt) -> tuple[Tensor, torch.dtype]:
+def first_frame(path: Path, excerpt: Excerpt, *, alpha: bool) -> tuple[Tensor, torch.dtype]:
     """Return the first frame that the flags select, and the least type to keep its precision."""
-    reader = Reader(path, excerpt.frames_of(path)[0], 1)
+    reader = Reader(path, excerpt.frames_of(path)[0], 1, alpha=alpha)
     with warnings.catch_warnings(action="ignore"), closing(iter(reader)) as frames:
         frame = next(frames)  # the reading proper gives any warnings
         bits = frame.bits or 8 * frame.array().itemsize
@@ -75,12 +79,13 @@ def read_stretch(path: Path, excerpt: Excerpt, empty: Tensor, report: Reporter) 
     """
     start, length = excerpt.frames_of(path)
     free = excerpt.start is None and length is None
-    reader, log = Reader(path, start, None if free else length or len(empty) + 1), Log()
+    alpha, log = empty.shape[1] == 4, Log()
+    reader = Reader(path, start, None if free else length or len(empty) + 1, alpha=alpha)
     with closing(iter(reader)) as frames, Room(empty, reader, excerpt) as room:
         for frame in report.track("Reading", frames, length):
             if len(log) < len(empty):
                 room.put(len(log), frame)
-            log.add(_thumbnail(frame, excerpt.crop, room.whole_size).numpy())
+            log.add(_thumbnail(frame, excerpt.crop, room.whole_size, alpha).numpy())
 
     shots = log.shots()
     shot = range(len(log)) if length else max(shots, key=len) if free else shots[0]
@@ -94,6 +99,7 @@ def read_stretch(path: Path, excerpt: Excerpt, empty: Tensor, report: Reporter) 
         with warnings.catch_warnings(action="ignore"), closing(iter(again)) as frames, room:
             for index, frame in enumerate(report.track("Fetching", frames, missing), len(held)):
                 room.put(index, frame)
+    _note_alpha(reader)
     place, partial = range(start + best.start, start + best.stop), len(best) < len(shot)
     cuts = [start + later.start for later in shots[1:]]
     return Stretch(room.frames[: len(best)], reader.playback(), place, cuts, partial)
@@ -128,20 +134,36 @@ class Room:
     def _store(self, index: int, frame: Frame) -> None:
         dtype = self.frames.dtype
         whole = self.reader.pixels(frame, dtype if dtype == torch.uint8 else torch.float32)
-        self.whole_size, pixels = whole.shape[-2:], edit(self.excerpt, whole)
+        self.whole_size, pixels = whole.shape[-2:], _bled(edit(self.excerpt, whole))
         if len(pixels) > self.frames.shape[1]:  # the first colour frame among grey ones
             self.frames = self.frames.expand(-1, 3, -1, -1).contiguous()
         # NumPy copies on this thread alone, and leaves the other cores to the decoder.
         self.frames.numpy()[index] = stored_as(pixels, dtype).numpy()
 
 
-def _thumbnail(frame: Frame, crop: Box | None, size: torch.Size) -> Tensor:
+def _bled(frame: Tensor) -> Tensor:
+    return bleed_colours(frame) if len(frame) == 4 else frame
+
+
+def _note_alpha(reader: Reader) -> None:
+    """Say so where ``alpha`` does not suit the frames that were read."""
+    if reader.transparent and not reader.alpha:
+        warnings.warn(
+            f"{reader.path} is laid over black; `alpha` keeps its transparency", stacklevel=2
+        )
+    elif reader.alpha and not reader.transparent:
+        warnings.warn(f"{reader.path} is opaque, so there is no transparency to keep", stacklevel=2)
+
+
+def _thumbnail(frame: Frame, crop: Box | None, size: torch.Size, alpha: bool) -> Tensor:
     """Return a small colour copy of the cropped part of a frame, whose full size is given."""
     rows, columns = _crop(crop or Box(*size), size)
     height, width = rows.stop - rows.start, columns.stop - columns.start
     factor = min(1, THUMBNAIL / min(height, width))
     side = round(min(size) * factor)
-    small = to_frame(frame.thumbnail(side) if frame.thumbnail else frame.array())
+    small = to_frame(frame.thumbnail(side) if frame.thumbnail else frame.array(), alpha=alpha)
+    if alpha:  # what cannot be seen must not count
+        small[:3] *= small[3]
     if crop:
         down, across = small.shape[1] / size[0], small.shape[2] / size[1]
         top, left = int(rows.start * down), int(columns.start * across)
@@ -149,7 +171,8 @@ def _thumbnail(frame: Frame, crop: Box | None, size: torch.Size) -> Tensor:
             :, top : top + max(1, int(height * down)), left : left + max(1, int(width * across))
         ]
     shape = max(1, round(height * factor)), max(1, round(width * factor))
-    return (small if small.shape[1:] == shape else thumbnails(small, shape)).expand(3, -1, -1)
+    small = small if small.shape[1:] == shape else thumbnails(small, shape)
+    return small if alpha else small.expand(3, -1, -1)
 
 
 def _crop(box: Box, size: torch.Size) -> tuple[slice, slice]:

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple, Self
 
 import torch
 
-from torchdt.checks import check_count, check_positive, check_size
+from torchdt.checks import check_count, check_positive, check_size, check_switch
 from torchdt.gaussian.steering import NEUTRAL, Controls
 from torchdt.io.read import frames_between
-from torchdt.io.write import exact_rate
+from torchdt.io.write import Encoding, exact_rate
 from torchdt.units import LINES, seconds_of, size_of_lines
 
 MAX_SEED = 2**32 - 1
@@ -42,8 +42,8 @@ class Group:
         """Remove the group's flags from ``flags``. A value of ``None`` stands for the default."""
         taken = {field.name: flags.pop(field.name, None) for field in fields(cls)}
         for field in fields(cls):
-            if field.type in (bool, bool | None) and not isinstance(taken[field.name], bool | None):
-                raise TypeError(f"`{field.name}` must be True or False, got {taken[field.name]!r}")
+            if field.type in (bool, bool | None) and taken[field.name] is not None:
+                check_switch(taken[field.name], f"`{field.name}`")
         return cls(**without_none(taken))
 
 
@@ -60,8 +60,15 @@ class Target(Group):
     drift: Sequence[float] | None = None
     angle: float | None = None
     zoom: float | None = None
+    sheet: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
+        if self.sheet is not None:
+            self.sheet = check_size(self.sheet, "`sheet`")
+            cells = self.sheet[0] * self.sheet[1]
+            if self.seconds is not None or self.frames not in (None, cells):
+                raise ValueError(f"`sheet` makes {cells} frames; leave out `frames` and `seconds`")
+            self.frames, self.loop = cells, True
         for name in ("speed", "zoom"):
             if getattr(self, name) is not None:
                 check_positive(getattr(self, name), f"`{name}`")
@@ -152,6 +159,8 @@ class Run(Group):
     device: str | None = None
     force: bool = False
     quiet: bool = False
+    alpha: bool = False
+    bits: int = 8
 
     def __post_init__(self) -> None:
         if self.fps is not None:
@@ -162,6 +171,10 @@ class Run(Group):
                 raise ValueError(f"`seed` must be at most {MAX_SEED}, got {self.seed}")
         if self.device is not None:
             self.device = _check_device(str(self.device))
+
+    def encoding(self, target: Target | None = None) -> Encoding:
+        """Return what the output is to keep."""
+        return Encoding(self.alpha, self.bits, target.sheet if target else None)
 
 
 def without_none(flags: dict[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torchdt.io.files import PathLike
 from torchdt.methods import check_method
 from torchdt.workflows.guiding import check_guide
-from torchdt.workflows.job import Job, length_of
+from torchdt.workflows.job import Job
 from torchdt.workflows.motion import synth_motion
 from torchdt.workflows.progress import Callback
 from torchdt.workflows.settings import Excerpt, Run, Target, without_none
@@ -37,12 +37,12 @@ def synth(
     source, output = Path(source), Path(output)
     target, excerpt, run = Target.take(flags), Excerpt.take(flags), Run.take(flags)
     method, options = take_method(flags, target)
-    job = Job(output, run, progress)
+    job = Job(output, run, progress, target)
     if source.suffix.lower() == ".bvh":
         target.check_steerable("motion capture")
         method = synth_motion(job, source, excerpt, method, options, target)
         return Result(method, options, job.seed)
-    length_of(output, target.frames)
+    job.length(target.frames)
     opened = job.open(source, excerpt, target.reading_for(method), options)
     fitted, playback = job.fit(opened, method, options, target), opened.playback
     del opened  # the clip may be the larger part of the memory

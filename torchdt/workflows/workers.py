@@ -1,10 +1,8 @@
 """Sharing a batch among workers, so that no result depends on who makes it."""
 
 import os
-import secrets
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
@@ -14,10 +12,10 @@ import torch
 from torch import distributed
 
 from torchdt.checks import check_count
-from torchdt.io.files import PathLike, Playback
-from torchdt.workflows.job import Fit, Job
+from torchdt.io.files import PathLike
 from torchdt.workflows.ledger import Ledger
-from torchdt.workflows.orders import Order, Task, check_order, plan
+from torchdt.workflows.making import BatchWorker
+from torchdt.workflows.orders import Order, check_order, plan
 from torchdt.workflows.progress import Callback, Reporter
 from torchdt.workflows.settings import Excerpt, Run, Target
 from torchdt.workflows.synthesis import take_method
@@ -62,21 +60,20 @@ def batch(
 
 def _run_batch(order: Order, run: Run, report: Reporter) -> None:
     """Make this worker's share. An error is raised only once every worker has finished."""
-    check_order(order)
-    ledger, rounds, failed = Ledger(order.output), [], set[str]()
+    check_order(order, run)
+    ledger, tasks = Ledger(order.output), []
     with _workers() as (rank, workers):
         try:
             if rank == 0:
-                rounds = plan(order, run, ledger, report)
+                tasks = plan(order, run, ledger, report)
         finally:  # if that fails, the others get nothing to do
-            rounds = _exchange(rounds)[0]
+            tasks = _exchange(tasks)[0]
         worker = BatchWorker(order, replace(run, device=_device(run.device)), ledger, report)
-        for tasks in rounds:
-            own = [task.record["source"] for task in tasks[rank::workers] if not worker.make(task)]
-            failed.update(*_exchange(own))
-            if rank == 0:
-                ledger.write_manifest()
-            _exchange(None)  # the next round may be the end of a worker
+        own = [task.record["source"] for task in tasks[rank::workers] if not worker.make(task)]
+        failed = set[str]().union(*_exchange(own))
+        if rank == 0:
+            ledger.write_manifest()
+        _exchange(None)  # torchrun ends all workers once one has ended with an error
     if failed and rank == 0:
         more = f" and {len(failed) - 10} more" if len(failed) > 10 else ""
         raise ValueError(f"all is done but for {', '.join(sorted(failed)[:10])}{more}")
@@ -115,49 +112,3 @@ def _device(name: str | None) -> str | None:
     if name in (None, "cuda") and (gpus := torch.cuda.device_count()):
         return f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % gpus}"
     return name
-
-
-class BatchWorker:
-    """Makes results one by one. It keeps the last model, for a clip's further seeds."""
-
-    def __init__(self, order: Order, run: Run, ledger: Ledger, report: Reporter) -> None:
-        self.order, self.run, self.ledger, self.report = order, run, ledger, report
-        self.fitted: dict[Path, tuple[Fit, Playback]] = {}
-
-    def make(self, task: Task) -> bool:
-        """Make and record one result, and tell whether that worked."""
-        record = task.record
-        try:
-            self.ledger.write(task.key, record | {"state": "open", "deaths": task.deaths + 1})
-            with warnings.catch_warnings(record=True, action="always", category=UserWarning) as got:
-                fit = self._synth(task)
-            notes = sorted({str(warning.message) for warning in got or ()})
-            record = record | {"method": fit.method, "options": fit.options, "notes": notes}
-            self.ledger.write(task.key, record | {"state": "done"})
-        except Exception as error:  # whatever one clip does, the others go on
-            self.report.say(f"error: {record['source']}: {error}", always=True)
-            with suppress(OSError):
-                self.ledger.write(task.key, record | {"state": "failed", "error": str(error)})
-            return False
-        for note in notes:
-            warnings.warn(f"{record['source']}: {note}", stacklevel=1)
-        self.report.say(f"wrote {record['result']} by {fit.method}")
-        return True
-
-    def _synth(self, task: Task) -> Fit:
-        order, result = self.order, self.order.output / task.record["result"]
-        partial = self.ledger.scratch / f"{secrets.token_hex(8)}{order.suffix}"
-        job = Job(partial, replace(self.run, seed=task.record["seed"]))
-        if task.clip not in self.fitted:
-            self.fitted.clear()
-            source = job.open(
-                task.clip, order.excerpt, order.target.reading_for(order.method), order.options
-            )
-            fit = job.fit(source, order.method, order.options, order.target)
-            self.fitted[task.clip] = fit, source.playback
-            del source
-        fit, playback = self.fitted[task.clip]
-        job.play(fit.model, order.target, playback)
-        result.parent.mkdir(parents=True, exist_ok=True)
-        partial.replace(result)
-        return fit

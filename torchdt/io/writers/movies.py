@@ -1,0 +1,109 @@
+"""Encoding video with PyAV."""
+
+import warnings
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import av
+import torch
+from av.video.reformatter import VideoReformatter
+from numpy.typing import NDArray
+
+from torchdt.io.ffmpeg import ACCURATE, planar_frame
+from torchdt.io.files import Playback
+from torchdt.ops.alpha import bleed_colours
+from torchdt.tensors import stored_as
+
+
+class Codec(NamedTuple):
+    """An encoder, its options, and its pixel formats for grey, colour and transparent frames."""
+
+    name: str
+    options: dict[str, str]
+    layouts: tuple[str, str, str]
+
+
+# Textures are all fine detail, so the quality is high.
+H264 = Codec(
+    "libx264", {"crf": "16", "preset": "veryfast", "tune": "grain"}, ("yuv420p", "yuv420p", "")
+)
+VP9 = Codec(
+    "libvpx-vp9",
+    {"crf": "20", "b": "0", "cpu-used": "5", "row-mt": "1", "lag-in-frames": "4"},
+    ("yuv420p", "yuv420p", "yuva420p"),
+)
+PRORES = Codec("prores_ks", {"profile": "4444"}, ("", "", "yuva444p10le"))
+FFV1 = Codec("ffv1", {}, ("gray", "bgr0", "bgra"))
+APNG = Codec("apng", {"pred": "paeth"}, ("gray", "rgb24", "rgba"))
+# The index goes first, so that a browser starts to play at once. An animation loops for ever.
+FASTSTART = {"movflags": "+faststart"}
+CONTAINER_OPTIONS = {"mp4": FASTSTART, "mov": FASTSTART, "apng": {"plays": "0"}}
+# Codes of ITU-T H.273 and FFmpeg: BT.709 for matrix, primaries and curve; limited range.
+BT709 = LIMITED = 1
+# What an encoder writes depends on its threads, so they are the same on every machine.
+THREADS = 4
+# Frames that may wait for the encoder.
+AHEAD = 4
+
+
+def write_movie(
+    container_name: str,
+    codec: Codec,
+    path: Path,
+    frames: Iterator[NDArray[Any]],
+    playback: Playback,
+) -> None:
+    """Convert and encode on one thread, while this one makes the next frames."""
+    first = next(frames)
+    height, width = first.shape[:2]
+    layout = codec.layouts[0 if first.ndim == 2 else first.shape[2] - 2]
+    if codec is H264 and (height % 2 or width % 2):
+        layout = "yuv444p"  # H.264 halves the colour planes at even sizes only
+        warnings.warn(
+            f"some players refuse H.264 at an odd size such as {width}x{height}; "
+            "an even size or .webm plays everywhere",
+            stacklevel=4,
+        )
+    colour: dict[str, Any] = {}
+    options = CONTAINER_OPTIONS.get(container_name, {})
+    with av.open(f"file:{path}", "w", container_name, container_options=options) as container:
+        stream: Any = container.add_stream(codec.name, rate=playback.fps, options=codec.options)
+        encoder = stream.codec_context
+        encoder.width, encoder.height, encoder.pix_fmt = width, height, layout
+        encoder.sample_aspect_ratio = playback.aspect
+        encoder.thread_type, encoder.thread_count = "AUTO", THREADS
+        if layout.startswith("yuv"):
+            encoder.colorspace = encoder.color_primaries = encoder.color_trc = BT709
+            encoder.color_range = LIMITED
+            colour = {"dst_colorspace": "ITU709", "dst_color_range": "MPEG"}
+        reformatter = VideoReformatter()
+
+        def encode(frame: av.VideoFrame) -> None:
+            converted = reformatter.reformat(frame, format=layout, interpolation=ACCURATE, **colour)
+            container.mux(stream.encode(converted))
+
+        with ThreadPoolExecutor(1) as pool:
+            pending: deque[Future[None]] = deque()
+            for index, pixels in enumerate(chain([first], frames)):
+                frame = planar_frame(
+                    bled(pixels) if layout.startswith("yuv") else pixels, grey=layout == "gray"
+                )
+                frame.pts = index
+                pending.append(pool.submit(encode, frame))
+                if len(pending) > AHEAD:
+                    pending.popleft().result()
+            for future in pending:
+                future.result()
+        container.mux(stream.encode())
+
+
+def bled(pixels: NDArray[Any]) -> NDArray[Any]:
+    """Ready a transparent frame for a lossy codec, which blurs colours across its edges."""
+    if pixels.shape[2:] != (4,):
+        return pixels
+    frame = bleed_colours(torch.from_numpy(pixels).permute(2, 0, 1))
+    return stored_as(frame, torch.uint8).permute(1, 2, 0).numpy()

@@ -1,0 +1,41 @@
+"""Transparency as a fourth channel, not premultiplied."""
+
+import torch
+from torch import Tensor
+
+from torchdt.checks import check_tensor
+from torchdt.ops.smooth_fill import pull_push
+from torchdt.scaling import rescale
+from torchdt.tensors import as_float, divide
+
+# Below this alpha a colour is mostly rounding and the codec's noise.
+FAINT = 0.02
+
+
+def bleed_colours(frames: Tensor) -> Tensor:
+    """Give each transparent pixel the colour of the visible ones near it.
+
+    The picture looks the same. Files hold black or white under zero alpha, which any blend would
+    draw into a fringe, so do this to a clip before you fit it, as ``--alpha`` does.
+
+    Args:
+        frames: Shape ``(..., 4, H, W)``, not premultiplied.
+
+    Returns:
+        Floats of the same shape.
+    """
+    check_tensor(frames, "frames", "4, H, W")
+    if frames.shape[-3] != 4:
+        raise ValueError(f"frames must have shape (..., 4, H, W), got {tuple(frames.shape)}")
+    colours, alpha = as_float(frames).reshape(-1, *frames.shape[-3:]).split(3, 1)
+    weight = alpha.clamp(0, 1)
+    nearby = pull_push(colours * weight, weight)
+    colours = nearby.lerp(colours, (weight / FAINT).clamp_max(1))
+    return torch.cat([colours, alpha], 1).view(frames.shape)
+
+
+def rescale_with_alpha(frame: Tensor, size: tuple[int, int]) -> Tensor:
+    """Resample ``(4, H, W)``, weighing each colour by its alpha."""
+    colours, alpha = as_float(frame).split(3)
+    colours, alpha = rescale(torch.cat([colours * alpha, alpha]), size).split(3)
+    return torch.cat([divide(colours, alpha), alpha])
