@@ -7,6 +7,8 @@ from torch.utils._pytree import tree_leaves
 # Each brings a value or a size back to the host.
 READS = ("_local_scalar_dense", "is_nonzero", "nonzero", "masked_select", "equal", "bincount")
 CHECKED = ("_linalg_eigh", "_linalg_svd", "_linalg_check_errors")
+# These compute nothing on a device.
+IDLE = ("promote_types", "new_empty", "empty", "_unsafe_view")
 
 
 class Operations(TorchDispatchMode):
@@ -15,6 +17,12 @@ class Operations(TorchDispatchMode):
     def __init__(self, float64=True):
         super().__init__()
         self.float64, self.names, self.reads, self.wide = float64, [], [], []
+        self.values = 0
+        """How many values they have written."""
+
+    @property
+    def launches(self):
+        return [name for name in self.names if name not in IDLE]
 
     def __torch_dispatch__(self, function, _, args=(), kwargs=None):
         result, name = function(*args, **kwargs or {}), function.overloadpacket.__name__
@@ -29,4 +37,5 @@ class Operations(TorchDispatchMode):
             self.reads.append(name)
         if not function.is_view:
             self.names.append(name)
+            self.values += sum(x.numel() for x in tree_leaves(result) if torch.is_tensor(x))
         return result

@@ -139,7 +139,7 @@ def test_very_short_loops_work(method, frames):
 @every
 def test_each_item_of_a_batch_follows_its_own_clip(method):
     clips = torch.stack([water(40) / 2, 0.5 + water(40, seed=1) / 4])
-    videos = draw(fit(method, clips), 80)
+    videos = torch.cat(list(draw(fit(method, clips), 80, n=4)), 1)  # one alone varies by 10%
     assert_close(videos.mean((1, 3, 4)), clips.mean((1, 3, 4)), atol=0.02, rtol=0)
     assert_close(metrics.sharpness(videos, clips), torch.ones(2), atol=0.25, rtol=0)
 

@@ -18,7 +18,13 @@ every = pytest.mark.parametrize("method", METHODS)
 @pytest.fixture
 def off_host(monkeypatch):
     """Take the paths of a device on which a read means waiting."""
-    for module in ("ops.crossfade", "patches.transport.tiles", "patches.video_texture", "texture"):
+    for module in (
+        "ops.crossfade",
+        "ops.playing",
+        "patches.transport.tiles",
+        "patches.video_texture",
+        "texture",
+    ):
         monkeypatch.setattr(f"torchdt.{module}.on_host", lambda _: False)
 
 
@@ -110,7 +116,7 @@ def test_each_loss_and_its_gradient_without_float64(kind):
 
 def mixed(clips, method):
     model = dt.mix([dt.fit(clip, method) for clip in clips], [0.5, 0.3, 0.2])
-    return model.sample(60, generator=seeded())
+    return model.sample(60, n=8, generator=seeded())  # one alone varies by more than 5%
 
 
 @pytest.mark.parametrize("method", ["ar", "spot"])

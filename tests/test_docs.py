@@ -28,7 +28,9 @@ def blocks(page, language):
 def commands(page):
     """The arguments of each torchdt command. Under torchrun they are the same."""
     lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
-    found = (re.match(r"(?:\.venv/bin/|torchrun .* -m )?torchdt (?:-- )?(.*)", line) for line in lines)
+    found = (
+        re.match(r"(?:\.venv/bin/|torchrun .* -m )?torchdt (?:-- )?(.*)", line) for line in lines
+    )
     return [shlex.split(match[1], comments=True) for match in found if match]
 
 

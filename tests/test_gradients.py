@@ -98,6 +98,7 @@ ARGUMENTS = {
     **dict.fromkeys(
         ["x", "image", "video", "input", "target", "nodes"], lambda: torch.rand(4, 3, 6, 6)
     ),
+    "frames": lambda: torch.rand(4, 6, 6),
     "matrices": lambda: random_psd(3, 3),
     "weights": lambda: torch.rand(3),
 }

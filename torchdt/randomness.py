@@ -33,8 +33,13 @@ def uniform(shape: Sequence[int], like: Tensor, generator: Generator | None) -> 
 
 def draw_index(weights: Tensor, generator: Generator | None) -> Tensor:
     """Draw an index along the last axis, in proportion to the weights there."""
+    like = weights.new_empty(0, dtype=torch.float32)
+    return index_at(weights, uniform((*weights.shape[:-1], 1), like, generator))
+
+
+def index_at(weights: Tensor, shares: Tensor) -> Tensor:
+    """Return the index along the last axis at which the weights pass shares ``(..., 1)`` of all."""
     totals = weights.cumsum(-1)
-    shares = uniform((*weights.shape[:-1], 1), weights.new_empty(0, dtype=torch.float32), generator)
     return (totals <= shares * totals[..., -1:]).sum(-1).clamp_max(weights.shape[-1] - 1)
 
 

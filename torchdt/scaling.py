@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
 from torchdt.checks import check_size
-from torchdt.tensors import as_float
+from torchdt.tensors import as_float, divide
 from torchdt.texture import Request, Texture
 
 
@@ -18,6 +19,13 @@ def rescale(frames: Tensor, size: tuple[int, int] | None) -> Tensor:
         return frames
     flat = as_float(frames).reshape(-1, *frames.shape[-3:])
     return interpolate(flat, size, mode="bicubic", antialias=True).view(*frames.shape[:-2], *size)
+
+
+def rescale_with_alpha(frame: Tensor, size: tuple[int, int]) -> Tensor:
+    """Resample ``(4, H, W)``, weighing each colour by its alpha."""
+    colours, alpha = as_float(frame).split(3)
+    colours, alpha = rescale(torch.cat([colours * alpha, alpha]), size).split(3)
+    return torch.cat([divide(colours, alpha), alpha])
 
 
 class Rescaled(Texture):

@@ -4,9 +4,10 @@ import scipy.linalg
 import torch
 from torch.testing import assert_close
 
+from tests.support import water
 from torchdt.between.candidates import select_candidates
 from torchdt.between.grid import Grid
-from torchdt.between.tangents import EPSILON
+from torchdt.between.tangents import EPSILON, edge_costs
 from torchdt.functional import curvature_costs
 
 
@@ -103,3 +104,12 @@ def test_growth_visits_each_patch_once_in_groups_that_do_not_overlap():
         assert grid.pixels(cells).flatten().bincount().max() == 1
         done[cells.unbind(1)] += 1
     assert (done == 1).all()
+
+
+def test_iterated_tangents_give_nearly_the_exact_costs():
+    clip = water(24, (40, 40))
+    nodes = clip.unfold(2, 9, 4).unfold(3, 9, 4)[:, :, :, :5].permute(2, 0, 3, 1, 4, 5).flatten(3)
+    nodes[:, [0, -1]] = nodes[:, [0, -1], :1]  # the ends are copies of one node
+    exact, quick = (edge_costs(nodes, 1, 3, 0, exact=exact) for exact in (True, False))
+    plain = edge_costs(nodes, 0, 3, 0, exact=True)
+    assert (quick / exact).log().abs().median() < 0.05 < 0.2 < (plain / exact).log().abs().median()

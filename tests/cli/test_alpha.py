@@ -93,9 +93,21 @@ def test_a_texture_between_black_bars_is_still_a_texture(run, width):
         ("clip.mkv -o out.png --sheet 2x2 --frames 5", "makes 4 frames"),
         ("clip.mkv -o out.png --sheet 8", "COLUMNSxROWS"),
         ("clip.mkv -o out.png --sheet 400x1", "over the limit of 16,384"),
+        ("clip.mkv -o out.jpg --size 70000x2 --method spot", "cannot write out.jpg"),
         ("clip.mkv -o out.webp --frames 3 --fps 120", "at most 90"),
     ],
 )
 def test_a_mistake_is_named_and_leaves_nothing(run, tmp_path, arguments, message):
     assert message in run(f"synth {arguments}", status=2)
     assert [path.name for path in tmp_path.iterdir()] == ["clip.mkv"]
+
+
+def test_a_hole_erased_from_a_transparent_frame_is_no_larger_than_what_was_erased(run, smoke):
+    clip = dt.read_video("smoke", frames=4, alpha=True)
+    erased = clip[:1].clone()
+    erased[:, 3, 40:50, 20:30] = 0
+    dt.write_video("mask.png", erased, alpha=True)
+    run("fill smoke --length 4 --mask mask.png -o out --alpha")
+    changed = (dt.read_video("out", alpha=True) != clip)[:, 3].any(0)
+    assert changed.sum() == changed[40:50, 20:30].sum()
+    assert changed[40:50, 20:30][clip[0, 3, 40:50, 20:30] > 0].float().mean() > 0.9

@@ -61,9 +61,9 @@ def painted(mode, background, paint):
     return image
 
 
-def erased():
+def erased(paint=(0, 0, 0, 0)):
     frame = dt.read_video("clip.mkv", frames=1, alpha=True, dtype=torch.uint8)[0]
-    frame[3, 10:20, 20:30] = 0
+    frame[:, 10:20, 20:30] = torch.tensor(paint).view(4, 1, 1)
     return Image.fromarray(frame.permute(1, 2, 0).numpy())
 
 
@@ -86,6 +86,11 @@ def two_labels(mode, background, first, second):
         (lambda: painted("RGBA", (0, 0, 0, 0), (0, 0, 0, 255)), None),
         (lambda: painted("RGBA", (255, 255, 255, 0), (255, 0, 0, 90)), None),
         (erased, None),
+        (lambda: two_labels("RGBA", (0, 0, 0, 0), (255, 0, 0, 255), (255, 0, 0, 100)), None),
+        (lambda: two_labels("RGBA", (0, 0, 0, 0), (255, 0, 0, 255), (0, 0, 0, 255)), "opaque one"),
+        (lambda: painted("RGB", "white", (255, 0, 0)), "not on black"),
+        (lambda: painted("RGB", (68, 1, 84), (253, 231, 37)), "not on black"),
+        (lambda: erased((255, 0, 0, 255)), "not on black"),
         (lambda: painted("RGBA", (0, 0, 0, 255), (0, 0, 0, 0)), "the transparent one is filled"),
     ],
 )
@@ -100,6 +105,8 @@ def test_a_mask_is_read_as_its_tool_meant_it(run, make, doubt):
 def test_greys_and_a_mask_that_may_be_inverted_get_a_notice(run):
     two_labels("L", 0, 255, 100).save("greys.png")
     assert "it has greys" in run("fill clip.mkv --mask greys.png -o a.mkv --length 3")
+    two_labels("L", 0, 1, 255).save("void.png")
+    assert "it has greys" in run("fill clip.mkv --mask void.png -o c.mkv --length 3")
     inverted = Image.new("L", (48, 32), 255)
     inverted.paste(0, (0, 0, 22, 32))
     inverted.save("inverted.png")

@@ -64,10 +64,10 @@ def test_odd_size_is_kept_with_a_notice(tmp_path):
     assert dt.read_video(tmp_path / "a.mp4").shape == (3, 3, 47, 33)
 
 
-@pytest.mark.parametrize("name", ["a.mp4", "a.webm", "a.mkv"])
-@pytest.mark.parametrize("fps", [29.97, Fraction(30000, 1001), 7.5])
+@pytest.mark.parametrize("name", ["a.mp4", "a.webm", "a.mkv", "a.webp", "a.apng"])
+@pytest.mark.parametrize("fps", [29.97, Fraction(30000, 1001), 7.5, 24])
 def test_rate_reads_back(tmp_path, name, fps):
-    dt.write_video(tmp_path / name, water(), fps=fps)
+    dt.write_video(tmp_path / name, water(30), fps=fps)
     assert float(playback(tmp_path / name).fps) == pytest.approx(float(fps), abs=0.01)
 
 

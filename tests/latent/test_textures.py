@@ -101,7 +101,7 @@ def test_moving_means_wrap_around_a_loop_and_else_hold_the_first(loop, count):
     items = torch.rand(count, 2)
     times = torch.arange(count).unsqueeze(1) + torch.arange(4)
     expected = items[times % count if loop else (times - 3).relu()].mean(1)
-    assert_close(torch.stack(list(moving_means(iter(items), 4, loop))), expected)
+    assert_close(torch.cat(list(moving_means(iter(items.split(2)), 4, loop))), expected)
 
 
 def test_the_compact_form_is_smaller_than_its_clip_and_takes_its_dimensions_from_it():

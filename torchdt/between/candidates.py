@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchdt.ops.search import Search
-
 
 @torch.no_grad()
 def select_candidates(
@@ -18,7 +16,7 @@ def select_candidates(
     Args:
         regions: The pixels around each patch in both images, ``(P, 2, C, side, side)``. Every
             window of them is a sample, but for the two centres: with those the second frame
-            repeats the first. Centre the values, or rounding in the FFT blurs the ranking.
+            repeats the first. Centre the values, or rounding blurs the ranking.
         target: The inner frames of finished neighbours, ``(P, T - 2, C, patch, patch)``.
         known: A mask that is 1 where those neighbours overlap this patch, ``(P, patch, patch)``.
         count: How many candidates to select for each frame, ``K``.
@@ -31,8 +29,8 @@ def select_candidates(
     previous = ends
     weight = (known / known.mean((1, 2), keepdim=True).clamp_min(patch**-2))[:, None, None]
     # Each term is a squared distance to a sample: its energy, less a correlation, plus a constant.
-    search = Search(regions.unsqueeze(1))  # (P, pass, image, C, side, side)
-    energies = search.energies(weight + pull + 1).flatten(2)
+    lines = _lines(regions, patch)
+    energies = _products(_lines(regions.square().sum(2, keepdim=True), patch), weight + pull + 1)
     energies = energies.scatter(2, centres.unsqueeze(1), torch.inf).expand(-1, 2, -1)
 
     chosen = centres.new_empty(patches, inner, count)
@@ -52,12 +50,34 @@ def select_candidates(
         aim = previous.lerp(previous.flip(1), other)
         aim.add_(ends.lerp(ends.flip(1), share), alpha=pull)
         aim.addcmul_(weight, target[:, frames])
-        costs = unused - 2 * search.products(aim.unsqueeze(2)).flatten(2)
+        costs = unused.sub(_products(lines, aim), alpha=2)
         best = costs.topk(count, largest=False).indices
         unused = unused.scatter(2, best, torch.inf)
         chosen[:, frames[1]], chosen[:, frames[0]] = best[:, 1], best[:, 0]
         previous = samples_at(regions, patch, best).mean(2)
     return chosen
+
+
+def _lines(regions: Tensor, patch: int) -> Tensor:
+    """Return every line of ``patch`` pixels, ``(P, C × patch, 2, side, places)``."""
+    return regions.unfold(4, patch, 1).permute(0, 2, 5, 1, 3, 4).flatten(1, 2)
+
+
+def _products(lines: Tensor, blocks: Tensor) -> Tensor:
+    """Return the inner products ``(P, N, samples)`` of blocks ``(P, N, C, patch, patch)``.
+
+    Each row of a block meets each line in one matrix product, which at this size beats an FFT. A
+    sample's product is then a sum along a diagonal: row ``k`` meets the line ``k`` further down.
+    """
+    patches, count, _, patch, _ = blocks.shape
+    side, places = lines.shape[-2:]
+    rows = blocks.transpose(2, 3).reshape(patches, count * patch, -1)
+    met = (rows @ lines.flatten(2)).view(patches, count, patch, 2, side * places)
+    strides = met.stride()
+    diagonals = met.as_strided(
+        (*met.shape[:4], places**2), (*strides[:2], strides[2] + places, *strides[3:])
+    )
+    return diagonals.sum(2).flatten(2)
 
 
 def samples_at(regions: Tensor, patch: int, index: Tensor) -> Tensor:

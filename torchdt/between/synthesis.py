@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchdt.between.candidates import centres_of, samples_at, select_candidates
 from torchdt.between.grid import Grid
 from torchdt.between.regions import calmed, cross_fade, settled_patches
-from torchdt.between.tangents import curvature_costs
+from torchdt.between.tangents import edge_costs
 from torchdt.checks import (
     check_amount,
     check_channels_first,
@@ -176,9 +176,7 @@ def _synthesise_patches(regions: Tensor, target: Tensor, known: Tensor, options:
     layers = samples_at(regions, options.patch, index).flatten(3)
     with torch.set_grad_enabled(torch.is_grad_enabled() and options.temperature > 0):
         aim = options.pace * safe_sqrt((layers[:, 0, 0] - layers[:, -1, 0]).square().sum(-1))
-        costs = curvature_costs(
-            layers, beta=options.beta, dimensions=options.dimensions, min_length=aim
-        )
+        costs = edge_costs(layers, options.beta, options.dimensions, aim, exact=False)
         _, path = shortest_path(divide(costs, costs.mean((1, 2, 3), True)), options.temperature)
     return (path[:, 1:-1, None] @ layers[:, 1:-1]).view(target.shape) + colour
 

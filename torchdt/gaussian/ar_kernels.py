@@ -28,6 +28,7 @@ from torchdt.ops.spectra import (
     to_matrices,
 )
 from torchdt.tensors import divide, map_matrices, widened
+from torchdt.tracing import is_plain
 
 
 class Kernels(NamedTuple):
@@ -75,7 +76,13 @@ class Kernels(NamedTuple):
         )
 
         def step(state: Tensor, noise: Tensor) -> Tensor:
-            return apply_filter(innovation, noise, onto=apply_filter(transition, state))
+            following = apply_filter(transition, state)
+            if any(x.requires_grad or not is_plain(x) for x in (following, noise)):
+                return apply_filter(innovation, noise, onto=following)
+            # N is lower triangular, so a third of its products are of zeros.
+            for k, entry in enumerate(noise.split(1, -3)):
+                following[..., k:, :, :].addcmul_(innovation[..., k:, k, :, :], entry)
+            return following
 
         return colouring, step
 

@@ -160,7 +160,9 @@ def _play_spot(
         noise = noise or white_frames(lead, request.size, model.mean, request.generator)
         for run in grouped(shares, convolve.block):
             window += islice(noise, convolve.history + len(run) - len(window))
-            ends = (key.convolve(window).unbind(-4) for key in (earlier, later))
+            ends = (
+                next(key.convolve(window, None, len(run))).unbind(-4) for key in (earlier, later)
+            )
             for a, b, share in zip(*ends, run, strict=True):
                 yield a.lerp(b, share), _lerp_colours(earlier.colours, later.colours, share)
             if convolve.history:

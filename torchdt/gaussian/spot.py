@@ -1,18 +1,18 @@
 """Spot noise (Xia et al., 2014, algorithm 1)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import islice
+from itertools import chain, islice, repeat
 from typing import ClassVar, Self
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchdt.checks import check_count, check_size, check_video
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.gaussian.colours import fit_palette, mean_colour
-from torchdt.gaussian.convolution import TimeFilter
+from torchdt.gaussian.convolution import STRIP, TimeFilter, loop_spectra
 from torchdt.gaussian.steering import Controls, mean_velocity, retimed, travel_phase, warped
 from torchdt.limits import check_values
 from torchdt.linalg.matrices import abs_squared
@@ -28,7 +28,9 @@ from torchdt.ops.spectra import (
     to_texton,
     white_frames,
     white_spectrum,
+    white_strips,
 )
+from torchdt.randomness import clone_generator
 from torchdt.tensors import (
     as_float,
     block_length,
@@ -40,20 +42,22 @@ from torchdt.tensors import (
     widened,
 )
 from torchdt.texture import Request
-from torchdt.tracing import uncompiled
+from torchdt.tracing import is_plain, uncompiled
 
 TIME_AND_SPACE = (-3, -2, -1)
 # Copies of its kernel, at the output's size, that the model holds at work.
 WORKING_COPIES = 6
 # A kernel of more numbers is prepared anew on each call, so that its memory is not held.
 MOST_KEPT = 2**26
+# A loop of more numbers is made in passes, each of at most so many: 1 GB.
+ONE_FFT, ONE_PASS = 2**27, 250_000_000
 
 
 class SpotNoise(GaussianTexture):
     """A Gaussian texture with the exemplar's space-time spectrum: white noise through one filter.
 
     It suits stills and fine-grained motion, and tiles at any size. A still has no motion, so each
-    frame of its sample is independent. A loop is one FFT, and needs memory for all its frames.
+    frame of its sample is independent. A loop is one FFT; a large one takes several passes.
 
     ``noise=`` has ``R`` channels, and ``T - 1`` more frames than the output unless that is a loop.
     The three arguments are the parameters of :meth:`trainable`.
@@ -89,10 +93,8 @@ class SpotNoise(GaussianTexture):
         check_values(WORKING_COPIES * video.numel(), "the fit", "fit fewer or smaller frames")
         mean = mean_colour(video)
         palette = fit_palette(video, match_colours)
-        spot = (as_float(video) - mean[..., None, :, None, None]).transpose(-4, -3).unsqueeze(-4)
-        extent = spot.shape[-3:]
-        spectrum = PeriodicTransform(extent, TIME_AND_SPACE, mean)(spot)
-        return cls._from_factor(mean, palette, as_matrices(spectrum, 3), extent)
+        extent = video.shape[-4], *video.shape[-2:]
+        return cls._from_factor(mean, palette, _spectrum(video, mean), extent)
 
     @property
     def _kernel(self) -> Tensor:
@@ -129,7 +131,8 @@ class SpotNoise(GaussianTexture):
             if factor.shape[-1] == 1
             else _hermitian_factor(factor)
         )
-        return cls(mean, to_kernel(factor, extent).to(mean.dtype), palette)
+        rows = [to_kernel(row, extent).to(mean.dtype) for row in factor.split(1, -2)]
+        return cls(mean, torch.cat(rows, -5), palette)
 
     def _steered_kernels(self, controls: Controls) -> list[Tensor]:
         kernel, (frames, *size) = as_float(self.kernel), self._extent
@@ -159,6 +162,9 @@ class SpotNoise(GaussianTexture):
         return [kernel if velocity is None else _sheared(kernel, velocity)]
 
     def _working_values(self, request: Request) -> int:
+        if self._is_large_loop(request):
+            strip = (request.frames or 0) * STRIP * math.prod(request.lead) * request.size[0]
+            return ONE_PASS + 4 * WORKING_COPIES * strip + super()._working_values(request)
         frames = request.frames if request.loop and request.frames else self._extent[0]
         return WORKING_COPIES * frames * math.prod(request.lead + request.shape)
 
@@ -167,7 +173,16 @@ class SpotNoise(GaussianTexture):
         return (frames if request.loop else frames + taps - 1, rank, *request.size)
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
-        return self._periodic(request) if request.loop else self._endless(request)
+        if not request.loop:
+            return self._endless(request)
+        return self._in_passes(request) if self._is_large_loop(request) else self._periodic(request)
+
+    def _is_large_loop(self, request: Request) -> bool:
+        """Tell a loop that is worth making in passes. Gradients would need all of it anyway."""
+        inputs = [self.kernel] if request.noise is None else [self.kernel, request.noise]
+        recorded = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        count = (request.frames or 0) * math.prod(request.lead + request.shape)
+        return request.loop and count > ONE_FFT and not recorded and all(map(is_plain, inputs))
 
     def _periodic(self, request: Request) -> Iterator[Tensor]:
         """Synthesise all frames by one FFT (3.10)."""
@@ -195,6 +210,26 @@ class SpotNoise(GaussianTexture):
         for channels in zip(*(filtered(row).split(length, -4) for row in rows), strict=True):
             yield colours.apply(torch.cat(channels, -3))
 
+    def _in_passes(self, request: Request) -> Iterator[Tensor]:
+        """Synthesise a loop as :meth:`_periodic` does, a run of frames at a time."""
+        assert request.frames is not None
+        extent = request.frames, *request.size
+        kernel = self._resized(tuple(map(min, extent, self._extent)))
+        colours = self._colour_transform(kernel)
+        lead, like = (*request.lead, kernel.shape[-4]), colours.mean
+        again = clone_generator(request.generator, like.device)
+        generators = chain([request.generator], map(Generator.clone_state, repeat(again)))
+
+        def noise() -> Iterable[Tensor]:
+            if request.noise is None:
+                return white_strips(lead, extent, STRIP, like, next(generators))
+            given = request.noise.to(like).transpose(-4, -3)
+            return torch.fft.rfftn(given, extent, norm="ortho").split(STRIP, -1)
+
+        most = max(1, ONE_PASS // math.prod(request.lead + request.shape))
+        for spectra in loop_spectra(kernel.detach(), extent, noise, most):
+            yield colours.apply(torch.fft.irfft2(spectra, request.size, norm="ortho").unsqueeze(-4))
+
     def _endless(self, request: Request) -> Iterator[Tensor]:
         """Convolve an endless run of noise frames with the kernel (section 3.5)."""
         colours = self._colour_transform()
@@ -208,11 +243,21 @@ class SpotNoise(GaussianTexture):
             noise = iter(torch.fft.rfft2(request.noise.to(colours.mean), norm="ortho").unbind(-4))
         length = block_length(math.prod(request.lead + request.shape), colours.mean.device)
         window = list(islice(noise, convolve.history))
+        left = request.frames
         while True:
             window += islice(noise, convolve.block)
-            for spectra in convolve(window).split(length, -4):
+            for spectra in convolve(window, left, length):
                 yield colours.apply(torch.fft.irfft2(spectra, request.size, norm="ortho"))
             del window[: convolve.block], spectra
+            left = left and left - convolve.block
+
+
+def _spectrum(video: Tensor, mean: Tensor) -> Tensor:
+    """Return the column at each frequency of a clip's periodic component, less its mean."""
+    transform = PeriodicTransform((video.shape[-4], *video.shape[-2:]), TIME_AND_SPACE, mean)
+    channels = zip(video.unbind(-3), mean[..., None, None, None].unbind(-4), strict=True)
+    spectra = torch.stack([transform(as_float(x) - level) for x, level in channels], -4)
+    return as_matrices(spectra.unsqueeze(-4), 3)
 
 
 def _sheared(kernel: Tensor, velocity: Tensor) -> Tensor:

@@ -56,10 +56,13 @@ def image_frames(path: Path) -> Generator[Frame]:
         with _open(path) as image:
             space = colour_space(image, path)
             if is_deep_colour(image, path):
-                if image.format != "TIFF" or not getattr(image, "is_animated", False):
+                if not getattr(image, "is_animated", False):
+                    yield from (f._replace(rate=None) for f in movie_frames(path, space))
+                    return
+                if image.format == "AVIF":
                     yield from movie_frames(path, space)
                     return
-                warnings.warn(f"{path} has several 16-bit pages, read at 8 bits", stacklevel=2)
+                warnings.warn(f"{path} has several 16-bit frames, read at 8 bits", stacklevel=2)
             poster = bool(getattr(image, "default_image", False))  # no part of a PNG's animation
             # Further pictures in a camera's JPEG are previews and depth maps.
             for index in range(1) if image.format == "MPO" else count():
@@ -84,7 +87,9 @@ def image_frames(path: Path) -> Generator[Frame]:
                     continue
                 delay = Fraction(image.info.get("duration", 0)).limit_denominator(1000)
                 seconds = (delay if delay > SHORT_DELAY else Fraction(DEFAULT_DELAY)) / 1000
-                yield frame._replace(time=time, duration=seconds, rate=1 / seconds)
+                # Delays are rounded, so only their mean tells the rate of more than one frame.
+                rate = None if index else 1 / seconds
+                yield frame._replace(time=time, duration=seconds, rate=rate)
                 time += seconds
     except DAMAGE as error:
         if isinstance(error, ValueError) and str(error).startswith(str(path)):  # one of our own

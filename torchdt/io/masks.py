@@ -13,6 +13,8 @@ Marking = Callable[[Tensor], Tensor]
 
 # A mask no brighter than this holds labels, such as 0 and 1, and not light.
 LABELS = 16 / 255
+# So few levels were each chosen; more come from soft edges, or from a codec.
+FEW_LEVELS = 8
 # A pixel is in colour if its channels differ by so much, which a codec's noise does not reach.
 COLOURED = 0.2
 # Two pictures are alike, and one is flat, within this mean difference.
@@ -29,28 +31,35 @@ def marking_of(path: Path, start: int, frames: int | None, picture: Tensor) -> M
         path: The mask's file. One rule holds for all its frames.
         start: The first of them that is used.
         frames: How many are.
-        picture: A frame of the video, from which the mask may have been made by erasing.
+        picture: The video's first frame ``(4, H, W)``, on which the mask may have been made.
     """
     frame = _most_telling(Reader(path, start, frames, alpha=True))
-    opaque = frame[3] > frame[3].max() / 2
-    paint = frame[:3, opaque]
-    if opaque.all() or not opaque.any() or (_is_two_tone(paint) and not _shows(frame, picture)):
-        return _paint_on_black(path, frame)
+    solid = frame[3].max()
+    opaque = frame[3] > solid / 2
+    if opaque.all() or not opaque.any():
+        return _paint_on_black(path, frame, picture)
 
-    threshold, share = frame[3].max() / 2, float(opaque.float().mean())
+    paint, share = frame[:3, opaque], float(opaque.float().mean())
+    shows_picture = (paint - picture[:3, opaque]).abs().mean() < ALIKE
+    if shows_picture and picture[3].min() < 0.5:
+        _doubt(
+            path, "the video is transparent too, so only what was erased from its frame is filled"
+        )
+        return lambda frame: frame[3] < picture[3] / 2
     flat = (paint - paint.mean(1, keepdim=True)).abs().mean() < ALIKE / 10
-    if not flat and _shows(frame, picture):
-        erased = True
-    else:
+    erased = bool(shows_picture and not flat)
+    if not erased and _is_black_and_white(paint):
+        _doubt(path, "it is black, white and transparent, and the white is filled")
+        return _paint_on_black(path, frame, picture)
+    if not erased and (share > MOST or not flat):
         # White paint is a mark however much it covers. Otherwise the smaller part is the hole.
         erased = share > MOST and not (flat and paint.mean() > 0.5)
-        if share > MOST or not flat:
-            part = "transparent" if erased else "opaque"
-            _doubt(path, f"either of its parts could be the hole, and the {part} one is filled")
-    return lambda frame: (frame[3] > threshold) != erased
+        part = "transparent" if erased else "opaque"
+        _doubt(path, f"either of its parts could be the hole, and the {part} one is filled")
+    return lambda frame: frame[3] <= solid / 2 if erased else frame[3] > solid / 8
 
 
-def _paint_on_black(path: Path, frame: Tensor) -> Marking:
+def _paint_on_black(path: Path, frame: Tensor, picture: Tensor) -> Marking:
     level = _level(frame)
     floor, top = float(level.min()), float(level.max())
     threshold = floor if top <= LABELS else top / 2
@@ -62,12 +71,26 @@ def _paint_on_black(path: Path, frame: Tensor) -> Marking:
         return (colours.amax(0) > threshold) | (colours.amax(0) - colours.amin(0) > COLOURED)
 
     hole = marks(frame)
-    if MOST < (share := float(hole.float().mean())) < 1:
-        _doubt(
-            path,
-            f"its bright part, {share:.0%} of the frame, is filled; invert it if that is wrong",
+    share = float(hole.float().mean())
+    if share > MOST:
+        # There may be no black at all, but the video's frame or another colour in its place.
+        ground = frame[:3].flatten(1).median(1).values.view(3, 1, 1)
+        on_picture = (
+            _differs(frame, picture[:3]).float().mean()
+            < MOST
+            < _differs(frame, ground, ALIKE / 5).float().mean()
         )
-    elif (~hole & (level > max(top / 8, floor))).sum() > GREYS * hole.sum():
+        ground = picture[:3] if on_picture else ground
+        if (on_picture or share == 1) and _differs(frame, ground).any():
+            _doubt(path, "it is not on black, so what stands out from its background is filled")
+            return lambda frame: _differs(frame, ground)
+        _doubt(
+            path, f"its bright part, {share:.0%} of the frame, is filled; you may need to invert it"
+        )
+        return marks
+    chosen = len(level.unique()) <= FEW_LEVELS
+    greys = (~hole & (level > (floor if chosen else max(top / 8, floor)))).sum()
+    if greys > GREYS * hole.sum():
         _doubt(path, f"it has greys, and those up to level {255 * threshold:.0f} are not filled")
     return marks
 
@@ -83,17 +106,14 @@ def _level(frame: Tensor) -> Tensor:
     return frame[:3].amax(0) * frame[3]
 
 
-def _is_two_tone(paint: Tensor) -> bool:
-    """Tell whether pixels ``(3, N)`` are black and bright, and so a mask in themselves."""
-    level = paint.amax(0)
-    black, bright = level < ALIKE, level > 0.5
-    return bool(black.any() and bright.any() and (black | bright).float().mean() > 0.95)
+def _is_black_and_white(paint: Tensor) -> bool:
+    """Tell whether pixels ``(3, N)`` are a mask in themselves."""
+    black, white = paint.amax(0) < ALIKE, paint.amin(0) > 0.5
+    return bool(black.any() and white.any() and (black | white).float().mean() > 0.95)
 
 
-def _shows(frame: Tensor, picture: Tensor) -> bool:
-    """Tell whether a mask's opaque part is the video's picture."""
-    opaque = frame[3] > 0.5
-    return bool((frame[:3] - picture)[:, opaque].abs().mean() < ALIKE)
+def _differs(frame: Tensor, colours: Tensor, by: float = COLOURED) -> Tensor:
+    return (frame[:3] - colours).abs().amax(0) > by
 
 
 def _doubt(path: Path, text: str) -> None:

@@ -133,6 +133,8 @@ class _Decoder:
             if packet.is_corrupt:
                 self.damage = "a frame is incomplete"
                 continue
+            if packet.size == 0 and packet.pts is not None:  # "no change"; it would end the decoder
+                continue
             if self.codec.name in PNG_DECODERS and self.png_profile is None:
                 self.png_profile = _png_profile(bytes(packet))
             try:

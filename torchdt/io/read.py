@@ -20,8 +20,7 @@ from torchdt.io.images import folder_frames, image_frames, is_image
 from torchdt.io.movies import movie_frames
 from torchdt.io.sources import Frame, is_transparent, to_frame
 from torchdt.limits import check_values, most_values
-from torchdt.ops.alpha import rescale_with_alpha
-from torchdt.scaling import rescale
+from torchdt.scaling import rescale, rescale_with_alpha
 from torchdt.tensors import stored_as
 
 # Timestamps are rounded, GIF's to a hundredth of a second: smaller deviations mean nothing.

@@ -17,6 +17,7 @@ from torch import Tensor
 from torchdt.checks import check_channels_first, check_finite, check_switch, check_tensor
 from torchdt.io.files import PathLike, Playback, atomic_write
 from torchdt.io.folders import STILL_SUFFIXES
+from torchdt.io.writers import EncoderError
 from torchdt.io.writers.animations import write_gif, write_webp
 from torchdt.io.writers.movies import APNG, FFV1, H264, PRORES, VP9, write_movie
 from torchdt.io.writers.stills import as_sheet, write_folder, write_still
@@ -106,7 +107,7 @@ def write_clip(
             writer(
                 scratch, as_sheet(pixels, *encoding.sheet) if encoding.sheet else pixels, playback
             )
-        except av.FFmpegError as error:
+        except (av.FFmpegError, EncoderError) as error:
             if isinstance(error, OSError):  # a full disk, say
                 raise OSError(error.errno, error.strerror, str(path)) from error
             raise ValueError(f"cannot write {path} at this size and rate: {error}") from error

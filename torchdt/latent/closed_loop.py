@@ -130,25 +130,29 @@ class ClosedLoop(Dynamics):
             look_ahead=look_ahead,
         )
 
-    def _feedback(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the transition, the gains, and the map from a fade's step to its disturbance."""
+    def _feedback(self) -> tuple[Tensor, Tensor]:
+        """Return the gains, and the map from a fade's step to its disturbance.
+
+        The gains act on the last deviation, the noise, and each disturbance from now on.
+        """
         states, colouring = as_float(self.states), widened(self.colouring)
         transition, _ = contraction(widened(self.dynamics))
         whitening = colouring.mT @ inverse(
             add_ridge(colouring @ colouring.mT, ridge_for(colouring))
         )
-        gains = feedback_gains(transition, self.look_ahead).to(states)
-        disturbing = (transition @ whitening).to(states)
-        return transition.to(states), gains, disturbing
+        gains = feedback_gains(transition, self.look_ahead)
+        now = gains[..., : transition.shape[-1]]
+        gains = torch.cat([now @ transition, now, gains], -1)
+        return gains.to(states), (transition @ whitening).to(states)
 
     def _states(self, request: Request) -> Iterator[Tensor]:
         states = as_float(self.states)
-        transition, gains, disturbing = self._prepared(self.look_ahead, self._feedback)
+        gains, disturbing = self._prepared(self.look_ahead, self._feedback)
 
         def targets() -> Iterator[_Target]:
             for reference, step in play_states(states, self.distances, self.blend, request):
                 noise = matvec(self.excitation, normal(step.shape, states, request.generator))
-                yield _Target(reference, -matvec(disturbing, step), noise)
+                yield from map(_Target, reference, -matvec(disturbing, step), noise)
 
         plan = targets()
         skip = 0
@@ -162,9 +166,7 @@ class ClosedLoop(Dynamics):
         deviation = states.new_zeros(*request.lead, states.shape[-1])
         for time, item in enumerate(plan):
             ahead.append(item)
-            reference, disturbance, noise = ahead[0]
-            now = matvec(transition, deviation) + disturbance + noise
-            coming = [target.disturbance for target in islice(ahead, 1, None)]
-            deviation = matvec(gains, torch.cat([now, *coming], -1))
+            inputs = [deviation, ahead[0].noise, *(target.disturbance for target in ahead)]
+            deviation = matvec(gains, torch.cat(inputs, -1))
             if time >= skip:
-                yield reference + matvec(self.colouring, deviation)
+                yield ahead[0].reference + matvec(self.colouring, deviation)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any, ClassVar, Self
 
 import torch
@@ -23,7 +24,7 @@ from torchdt.linalg.recurrence import (
     states_after,
 )
 from torchdt.randomness import normal
-from torchdt.tensors import as_float, divide, full_precision, safe_sqrt, widened
+from torchdt.tensors import MAX_BLOCK, as_float, divide, full_precision, grouped, safe_sqrt, widened
 from torchdt.texture import Request
 from torchdt.tracing import is_placeholder, uncompiled
 
@@ -153,9 +154,8 @@ class LinearDynamics(Dynamics):
         """Return the step from a white state and a frame of noise to the next."""
         transition, innovation = self._matrices()
         size = transition.shape[-1]
-        return lambda state, noise: (
-            matvec(transition, state) + matvec(innovation, noise[..., :size])
-        )
+        both = torch.cat([transition, innovation], -1)
+        return lambda state, noise: matvec(both, torch.cat([state, noise[..., :size]], -1))
 
     def _coloured(self, white: Tensor) -> Tensor:
         return as_float(self.mean) + matvec(self.colouring, white)
@@ -184,7 +184,8 @@ class LinearDynamics(Dynamics):
             states = drawn_states(step, draw, period, request.generator, like.device)
         else:
             states = driven_states(step, noise, period)
-        return map(self._coloured, states)
+        runs = (self._coloured(torch.stack(run)) for run in grouped(states, MAX_BLOCK))
+        return chain.from_iterable(runs)
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -1,9 +1,8 @@
 """Locally linear embedding (Roweis and Saul, 2000), decoded from neighbours (Guo et al., 2015)."""
 
 import math
-from collections import deque
 from collections.abc import Iterator
-from itertools import chain, cycle, islice
+from itertools import chain
 from typing import ClassVar, Self
 
 import torch
@@ -69,17 +68,19 @@ def smallest_eigenvectors(cost: Tensor, excluded: Tensor, count: int) -> Tensor:
     return vectors[..., :count]
 
 
-def moving_means(items: Iterator[Tensor], length: int, loop: bool) -> Iterator[Tensor]:
-    """Yield a mean of ``length`` items for each item: around a loop, or with the first held."""
-    first = list(islice(items, length - 1))
-    if loop:
-        padded = chain(first, items, islice(cycle(first), length - 1))
-    else:
-        padded = chain(first[:1] * (length - 1), first, items)
-    window = deque(islice(padded, length - 1), length)
-    for item in padded:
-        window.append(item)
-        yield torch.stack(list(window)).mean(0)
+def moving_means(runs: Iterator[Tensor], length: int, loop: bool) -> Iterator[Tensor]:
+    """Yield runs ``(..., t, D)`` of means of ``length`` items: around a loop, or the first held."""
+    head = next(runs)
+    while head.shape[-2] < length and (more := next(runs, None)) is not None:
+        head = torch.cat([head, more], -2)
+    places = torch.arange(length - 1, device=head.device) % head.shape[-2]
+    extra = head.index_select(-2, places if loop else 0 * places)
+    held = head[..., :0, :]
+    for run in chain([head], runs, [extra]) if loop else chain([extra, head], runs):
+        held = torch.cat([held, run], -2)
+        if (count := held.shape[-2] - length + 1) > 0:
+            yield held.unfold(-2, length, 1).mean(-1)
+            held = held[..., count:, :]
 
 
 class LLE(Fitted, Embedding):
@@ -171,9 +172,7 @@ class LLE(Fitted, Embedding):
             yield from super()._decoded_runs(states, request)
             return
         runs = (self._weights(torch.stack(run, -2)) for run in grouped(states, MAX_BLOCK))
-        weights = chain.from_iterable(run.unbind(-2) for run in runs)
-        for run in grouped(moving_means(weights, self.blend, request.loop), MAX_BLOCK):
-            yield self._frames(torch.stack(run, -2))
+        yield from map(self._frames, moving_means(runs, self.blend, request.loop))
 
     def _weights(self, states: Tensor) -> Tensor:
         """Return the weights ``(..., N, T)`` that rebuild each state from the frames' states."""

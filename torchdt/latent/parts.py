@@ -7,11 +7,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import embedding
 
 from torchdt.checks import check_finite, check_tensor
 from torchdt.fitted import Fitted
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
-from torchdt.ops.timeline import distances_in_steps, ping_pong_order, play
+from torchdt.ops.playing import play_blocks
+from torchdt.ops.timeline import distances_in_steps, ping_pong_order
 from torchdt.tensors import MAX_BLOCK, as_float, grouped
 from torchdt.texture import Request
 
@@ -67,8 +69,10 @@ def check_sequence(values: Any, name: str = "values") -> Tensor:
 def combine(weights: Tensor, table: Tensor) -> Tensor:
     """Multiply ``(..., [B,] T, K)`` by ``([B,] K, D)``, never copying the table."""
     table = as_float(table)
-    equation = "...tk,kd->...td" if table.ndim == 2 else "...btk,bkd->...btd"
-    return torch.einsum(equation, weights.to(table.dtype), table)
+    if table.ndim == 2:
+        rows = weights.to(table.dtype).flatten(0, -2)  # `@` would round by who needs gradients
+        return rows.mm(table).unflatten(0, weights.shape[:-1])
+    return torch.einsum("...btk,bkd->...btd", weights.to(table.dtype), table)
 
 
 def prepare_states(states: Tensor, frames: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -84,8 +88,11 @@ def prepare_states(states: Tensor, frames: Tensor | None) -> tuple[Tensor, Tenso
 def play_states(
     states: Tensor, distances: Tensor, blend: int, request: Request
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Play states by jumps, as a video texture does; yield each, and the step that fading adds."""
-    for leaving, entering, share in play(distances, blend, request):
+    """Play states by jumps, as a video texture does.
+
+    Yield runs ``(t, *lead, d)`` of them, and of the step that fading adds.
+    """
+    for leaving, entering, share in play_blocks(distances, blend, request):
         start = gather_rows(states, leaving)
         share = share.to(states).unsqueeze(-1)
         gap = gather_rows(states, entering.clamp_max(states.shape[-2] - 1)) - start
@@ -95,5 +102,6 @@ def play_states(
 
 def gather_rows(table: Tensor, index: Tensor) -> Tensor:
     """Return the rows ``(*lead, d)`` of ``([B,] T, d)`` at indices of shape ``lead``."""
-    rows = table.expand(*index.shape, -1, -1).take_along_dim(index[..., None, None], -2)
-    return rows.squeeze(-2)
+    if table.ndim == 2:
+        return embedding(index, table)
+    return table[torch.arange(len(table), device=table.device), index]

@@ -159,7 +159,7 @@ class LLETexture(LatentTexture):
             frames = values.shape[-2]
             defaults: dict[str, Any] = {
                 "decoding_neighbours": min(FREE_NEIGHBOURS, frames - 1),
-                "blend": max(1, min(int(_steps_apart(values) / FADE_RATE), frames // 5)),
+                "blend": max(1, min(round(_steps_apart(values) / FADE_RATE), frames // 5)),
             }
             given = {name: value for name, value in options.items() if value is not None}
             return LLE.fit(values, **defaults | given)

@@ -8,16 +8,15 @@ from itertools import islice
 from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor
-from torch.nn.functional import cosine_similarity
+from torch import Generator, Tensor
+from torch.nn.functional import normalize
 
 from torchdt.checks import check_count, check_positive
-from torchdt.latent.parts import Dynamics, check_sequence, gather_rows, prepare_states
+from torchdt.latent.parts import Dynamics, check_sequence, combine, gather_rows, prepare_states
 from torchdt.limits import check_values
-from torchdt.linalg.neighbours import distances_to
 from torchdt.ops.timeline import MAX_SCORE_RATIO, check_blend, choose_blend, jump_costs, jump_scores
-from torchdt.randomness import draw_index, normal
-from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
+from torchdt.randomness import draw_index, normal, uniform
+from torchdt.tensors import MAX_BLOCK, as_float, divide, full_precision, safe_sqrt
 from torchdt.texture import Request
 from torchdt.tracing import uncompiled
 
@@ -32,6 +31,7 @@ CLOSED_PENALTY = 1e4
 LOOP_WALKS = 4
 # It may be played faster or slower by this share, if its ends then meet closer by so many steps.
 MAX_WARP, WARP_PRICE = 0.2, 2.5
+EXACT = "donot_use_mm_for_euclid_dist"
 
 
 def choose_bridges(distances: Tensor, blend: int, count: int) -> tuple[Tensor, Tensor]:
@@ -105,6 +105,17 @@ def best_return(
     best = (divide(gaps, unit[..., None, None]) + prices).flatten(-3).argmin(-1, True)
     row = best // len(warps)
     return row // starts, row % starts, period - slack + best % len(warps)
+
+
+def _perturbations(
+    like: Tensor, spread: Tensor, generator: Generator | None
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield each step's perturbations and Gumbel noise for ever, drawn a block at a time."""
+    *lead, dimensions = like.shape
+    while True:
+        noise = spread * normal((MAX_BLOCK, *lead, PERTURBATIONS, dimensions), like, generator)
+        shares = uniform((MAX_BLOCK, *lead, NEIGHBOURS * PERTURBATIONS), like, generator)
+        yield from zip(noise, shares.log_().neg_().log_().neg_(), strict=True)
 
 
 class Traversal(Dynamics):
@@ -193,34 +204,45 @@ class Traversal(Dynamics):
         closed = torch.where(self.usable, 0.0, CLOSED_PENALTY)
         scale = divide(1, unit.detach())
         spread = (self.noise_width * unit / math.sqrt(moves.shape[-1])).unsqueeze(-1)
+        # All that does not change from frame to frame is folded into these.
+        headings = self.smoothness * normalize(arrivals.detach(), dim=-1, eps=1e-8).mT
+        near, within = (
+            math.sqrt(0.5) / (w or 1) for w in (self.neighbour_width, self.window_width)
+        )
+        near_scale, near_closed = near * scale, near * closed
+        within_scale, within_closed = within * scale.unsqueeze(-1), within * closed.unsqueeze(-2)
 
-        def draw(logits: Tensor) -> Tensor:  # steps 5 and 6
-            return draw_index(logits.softmax(-1), generator)
-
-        start = draw(-closed.expand(*lead, -1))
+        start = draw_index((-closed.expand(*lead, -1)).softmax(-1), generator)
         if not (self.neighbour_width or self.noise_width):  # a replay starts at the first frame
             start = torch.zeros_like(start)
         state, velocity = gather_rows(places, start), gather_rows(arrivals, start)
-        while True:
+        for noise, gumbel in _perturbations(state, spread, generator):
             yield state
-            noise = spread * normal((*lead, PERTURBATIONS, state.shape[-1]), state, generator)
             with torch.no_grad():
-                away = distances_to(state.unsqueeze(-2), places).squeeze(-2) * scale + closed
+                away = torch.cdist(state.unsqueeze(-2), places, compute_mode=EXACT).squeeze(-2)
+                away = torch.addcmul(near_closed, away, near_scale)
                 if self.neighbour_width:  # steps 1 and 2; only the best few are worth trying
-                    agreement = cosine_similarity(arrivals, velocity.unsqueeze(-2), -1) - 1
-                    logits = self.smoothness * agreement - (away / self.neighbour_width) ** 2 / 2
-                    logits, index = logits.topk(NEIGHBOURS)
+                    agreement = combine(
+                        normalize(velocity, dim=-1, eps=1e-8).unsqueeze(-2), headings
+                    )
+                    logits, index = (
+                        agreement.squeeze(-2).addcmul(away, away, value=-1).topk(NEIGHBOURS)
+                    )
                 else:
                     logits, index = away.min(-1, keepdim=True)
-                index = index.movedim(-1, 0)
-                # Steps 3 and 4: perturb each motion, and weigh it by a Parzen window on the path.
-                ahead = (state + gather_rows(departures, index)).movedim(0, -2)
-                candidates = (ahead.unsqueeze(-2) + noise.unsqueeze(-3)).flatten(-3, -2)
-                drift = torch.cdist(candidates, places) * scale.unsqueeze(-1) + closed.unsqueeze(-2)
-                window = (-((drift / self.window_width) ** 2) / 2).logsumexp(-1)
-                choice = draw(logits.repeat_interleave(PERTURBATIONS, -1) + window)
-                move = index.gather(0, (choice // PERTURBATIONS).unsqueeze(0)).squeeze(0)
-            velocity = gather_rows(departures, move) + gather_rows(noise, choice % PERTURBATIONS)
+            # Steps 3 and 4: perturb each motion, and weigh it by a Parzen window on the path.
+            motions = gather_rows(departures, index.movedim(-1, 0)).movedim(0, -2)
+            motions = (motions.unsqueeze(-2) + noise.unsqueeze(-3)).flatten(-3, -2)
+            with torch.no_grad():
+                drift = torch.cdist(state.unsqueeze(-2) + motions, places)
+                drift = torch.addcmul(within_closed, drift, within_scale)
+                window = drift.square_().neg_().logsumexp(-1).unflatten(-1, (-1, PERTURBATIONS))
+                # Steps 5 and 6: under Gumbel noise, the largest logit is a draw from them.
+                scores = (window + logits.unsqueeze(-1)).flatten(-2)
+                choice = (scores + gumbel[..., : scores.shape[-1]]).argmax(-1, keepdim=True)
+            velocity = motions.gather(
+                -2, choice.unsqueeze(-1).expand_as(noise[..., :1, :])
+            ).squeeze(-2)
             state = state + velocity
 
     def _loop(self, request: Request, unit: Tensor) -> Iterator[Tensor]:

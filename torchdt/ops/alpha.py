@@ -5,8 +5,7 @@ from torch import Tensor
 
 from torchdt.checks import check_tensor
 from torchdt.ops.smooth_fill import pull_push
-from torchdt.scaling import rescale
-from torchdt.tensors import as_float, divide
+from torchdt.tensors import as_float
 
 # Below this alpha a colour is mostly rounding and the codec's noise.
 FAINT = 0.02
@@ -32,10 +31,3 @@ def bleed_colours(frames: Tensor) -> Tensor:
     nearby = pull_push(colours * weight, weight)
     colours = nearby.lerp(colours, (weight / FAINT).clamp_max(1))
     return torch.cat([colours, alpha], 1).view(frames.shape)
-
-
-def rescale_with_alpha(frame: Tensor, size: tuple[int, int]) -> Tensor:
-    """Resample ``(4, H, W)``, weighing each colour by its alpha."""
-    colours, alpha = as_float(frame).split(3)
-    colours, alpha = rescale(torch.cat([colours * alpha, alpha]), size).split(3)
-    return torch.cat([divide(colours, alpha), alpha])

@@ -36,10 +36,6 @@ class Search:
         constant = (weighted * block).sum((-3, -2, -1))[..., None, None]
         return (self._at_places(spectrum, block.shape) + constant).clamp_min(0)
 
-    def energies(self, weight: Tensor) -> Tensor:
-        """Return the planes' sum of squares under a weight ``(..., h, w)``, at each place."""
-        return self._at_places(self.energy_spectrum * self._template(weight), weight.shape)
-
     def products(self, block: Tensor) -> Tensor:
         """Return the inner product of the planes with a block ``(..., F, h, w)``, at each place."""
         return self._at_places(self._cross(block), block.shape)

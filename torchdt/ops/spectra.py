@@ -72,15 +72,15 @@ def resize_kernel(kernel: Tensor, size: Sequence[int]) -> Tensor:
     row = tuple(range(-len(size) - 1, 0))
     variance = kernel.square().mean(row, keepdim=True)
     for dim, new in enumerate(size, -len(size)):
-        kernel = _recentre(kernel, dim, min(new, kernel.shape[dim]))
+        kernel = recentred(kernel, dim, min(new, kernel.shape[dim]))
     padded = kernel.square().sum(row, keepdim=True) / (kernel.shape[row[0]] * math.prod(size))
     kernel = kernel * safe_sqrt(divide(variance, padded))
     for dim, new in enumerate(size, -len(size)):
-        kernel = _recentre(kernel, dim, new)
+        kernel = recentred(kernel, dim, new)
     return kernel
 
 
-def _recentre(kernel: Tensor, dim: int, length: int) -> Tensor:
+def recentred(kernel: Tensor, dim: int, length: int) -> Tensor:
     """Drop the taps farthest from the origin along one axis, or put zeros beyond them."""
     old = kernel.shape[dim]
     if old == length:
@@ -108,10 +108,32 @@ def white_spectrum(
     spectrum = complex_normal((*lead, *others, width // 2 + 1), like, generator)
     # The first column, and the last at an even width, are their own mirror images.
     edges = spectrum[..., :: width // 2] if width % 2 == 0 else spectrum[..., :1]
-    dims = list(range(-len(size), -1))
-    mirrored = edges.flip(dims).roll([1] * len(dims), dims)
-    edges.add_(mirrored.conj()).mul_(math.sqrt(0.5))
+    _make_own_mirror(edges, len(size))
     return spectrum
+
+
+def white_strips(
+    lead: Sequence[int],
+    size: Sequence[int],
+    columns: int,
+    like: Tensor,
+    generator: Generator | None,
+) -> Iterator[Tensor]:
+    """Draw a :func:`white_spectrum` so many columns at a time."""
+    *others, width = size
+    for start in range(0, width // 2 + 1, columns):
+        stop = min(start + columns, width // 2 + 1)
+        strip = complex_normal((*lead, *others, stop - start), like, generator)
+        for column in range(start, stop):
+            if 2 * column % width == 0:
+                _make_own_mirror(strip.narrow(-1, column - start, 1), len(size))
+        yield strip
+
+
+def _make_own_mirror(columns: Tensor, axes: int) -> None:
+    dims = list(range(-axes, -1))
+    mirrored = columns.flip(dims).roll([1] * len(dims), dims)
+    columns.add_(mirrored.conj()).mul_(math.sqrt(0.5))
 
 
 def white_frames(

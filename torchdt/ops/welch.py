@@ -9,7 +9,10 @@ from torch.nn.functional import pad
 
 from torchdt.ops.periodic import periodic_component
 from torchdt.ops.spectra import column_copies
-from torchdt.tensors import widened
+from torchdt.tensors import chunk_length, widest
+
+# Windows that overlap by half hold so many copies of a video; so many chunks' worth go together.
+OVERLAP, CHUNKS_AT_ONCE = 8, 4
 
 
 def welch_spectrum(centred: Tensor, window: Sequence[int], group: int) -> Tensor:
@@ -26,19 +29,59 @@ def welch_spectrum(centred: Tensor, window: Sequence[int], group: int) -> Tensor
     dims = [dim for dim, side in zip((-4, -2, -1), window, strict=True) if side > 1]
     if dims:
         centred = periodic_component(centred, dims)
-    x = pad(centred, (0, 0, 0, 0, 0, -centred.shape[-3] % group)).transpose(-4, -3)
-    for dim, side in enumerate(window, x.ndim - 3):
-        length = x.shape[dim]
-        within = torch.arange(side, device=x.device)
-        count = math.ceil(length / max(1, side // 2))
-        starts = torch.arange(count, device=x.device).unsqueeze(1) * length // count
-        x = x.index_select(dim, ((starts + within) % length).flatten())
-        x = x.unflatten(dim, (count, side)).movedim(dim + 1, -1)
-    tapers = [(math.pi * (torch.arange(n, device=x.device).to(x) + 0.5) / n).sin() for n in window]
-    taper = tapers[0].view(-1, 1, 1) * tapers[1].view(-1, 1) * tapers[2]
-    spectra = torch.fft.rfftn(x * (taper / taper.norm()), dim=(-3, -2, -1), norm="ortho")
+    padded = pad(centred, (0, 0, 0, 0, 0, -centred.shape[-3] % group))
+    groups = padded.transpose(-4, -3).unflatten(-4, (-1, group))
+    volumes = groups.reshape(-1, *groups.shape[-4:])
+    transforms = [_tapered_dft(side, centred, real=axis == 2) for axis, side in enumerate(window)]
+    together = chunk_length(OVERLAP * volumes[0].numel() // CHUNKS_AT_ONCE, centred.device)
+    parts = [_covariances(part, window, transforms) for part in volumes.split(together)]
+    copies = column_copies(window[-1], centred.device).repeat(window[0] * window[1])
+    return (torch.cat(parts) * copies.view(-1, 1, 1)).unflatten(0, groups.shape[:-4])
 
-    rows = spectra.flatten(-3).flatten(-4, -2).unflatten(-3, (-1, group)).movedim(-1, -3)
-    rows = widened(rows).contiguous()  # (..., groups, frequencies, group, windows)
-    copies = column_copies(window[-1], x.device).repeat(window[0] * window[1])
-    return rows @ rows.mH * copies.view(-1, 1, 1) / rows.shape[-1]
+
+def _covariances(volumes: Tensor, window: Sequence[int], transforms: Sequence[Tensor]) -> Tensor:
+    """Return the mean outer products ``(N, frequencies, G, G)`` of ``(N, G, T, H, W)``.
+
+    An axis is cut into windows only when its turn comes, so the first transforms are of less data.
+    Windows are so short that a matrix product beats an FFT. Complex numbers are pairs of reals.
+    """
+    count, group = volumes.shape[:2]
+    x = volumes.flatten(0, 1).unsqueeze(1)  # (items and frequencies, real and imaginary, ...)
+    for axis in (2, 1, 0):
+        places = _window_places(x.shape[2 + axis], window[axis], x.device)
+        cut = x.movedim(2 + axis, 2).contiguous().index_select(2, places.flatten())
+        spectra = transforms[axis] @ cut.view(len(x), x.shape[1] * window[axis], -1)
+        x = spectra.view(-1, 2, places.shape[1], *cut.shape[3:]).movedim(2, 2 + axis)
+    x = spectra.view(count, group, -1, 2, spectra.shape[-1]).permute(0, 2, 3, 1, 4)
+    rows = x.to(
+        widest(x.device) if x.dtype != torch.float64 else x.dtype,
+        memory_format=torch.contiguous_format,
+        copy=True,
+    ).flatten(2, 3)
+    products = (rows @ rows.mT / rows.shape[-1]).view(
+        count, -1, window[1], window[0], 2, group, 2, group
+    )
+    (rr, ri), (ir, ii) = (
+        half.unbind(-2) for half in products.transpose(1, 3).flatten(1, 3).unbind(2)
+    )
+    return torch.complex(rr + ii, ir - ri)
+
+
+def _window_places(length: int, side: int, device: torch.device) -> Tensor:
+    """Return the indices ``(side, windows)`` of windows that overlap by half and wrap around."""
+    count = math.ceil(length / max(1, side // 2))
+    starts = torch.arange(count, device=device) * length // count
+    return (starts + torch.arange(side, device=device).unsqueeze(1)) % length
+
+
+def _tapered_dft(side: int, like: Tensor, *, real: bool) -> Tensor:
+    """Return the matrix from a window's parts, real and then imaginary, to each frequency's two."""
+    times = torch.arange(side, dtype=like.dtype, device=like.device)
+    taper = (math.pi * (times + 0.5) / side).sin()
+    frequencies = times[: side // 2 + 1] if real else times
+    angles = frequencies.outer(times) % side * (-math.tau / side)
+    cos, sin = (
+        part * taper / (taper.norm() * math.sqrt(side)) for part in (angles.cos(), angles.sin())
+    )
+    rows = [cos, sin] if real else [torch.cat([cos, -sin], 1), torch.cat([sin, cos], 1)]
+    return torch.stack(rows, 1).flatten(0, 1)

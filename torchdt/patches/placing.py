@@ -1,16 +1,17 @@
 """Choosing a quilt's blocks in raster order, and joining them (Lizarraga-Morales et al., 2014)."""
 
-from collections.abc import Iterator
+import math
 from itertools import product
 
 import torch
 from torch import Generator, Tensor
 
 from torchdt.ops.seams import cut, feather
-from torchdt.ops.search import Search
 from torchdt.patches.matching import PLANES, block_means, choose, on_one_scale
+from torchdt.patches.overlaps import Overlaps, StripOverlaps, crop, neighbours
 from torchdt.patches.plan import Axis
 from torchdt.tensors import safe_sqrt
+from torchdt.tracing import is_plain
 
 # Each earlier use of a block's pixels raises its distance by this share.
 REUSE_PENALTY = 0.08
@@ -21,6 +22,8 @@ BALANCE_WEIGHT = 0.2
 MAX_IMBALANCE = 2.0
 # A soft choice blends the chosen block with this many of the best matches.
 SOFT_CANDIDATES = 3
+# From so many samples of one model on, their searches share a matrix product.
+MANY_SAMPLES = 4
 # Cues have unit variance; distances below this are rounding error.
 DISTANCE_FLOOR = 0.01
 
@@ -42,7 +45,9 @@ def place_blocks(
     """
     down, across = grid
     criteria = [slice(-PLANES), slice(-PLANES, None)] if match == "both" else [slice(None)]
-    searches = [Search(cues[..., planes, :, :]) for planes in criteria]
+    many = math.prod(lead) // cues.shape[:-3].numel() >= MANY_SAMPLES and is_plain(cues)
+    kind = StripOverlaps if many and down.overlap and across.overlap else Overlaps
+    searches = [kind(cues[..., planes, :, :], grid) for planes in criteria]
     width = cues.shape[-1]
     ys = torch.arange(cues.shape[-2] - down.extent + 1, device=cues.device).unsqueeze(1)
     xs = torch.arange(width - across.extent + 1, device=cues.device)
@@ -57,17 +62,11 @@ def place_blocks(
     placed: dict[tuple[int, int], Tensor] = {}
     options, logits = [], []
     for cell in product(range(len(down.steps)), range(len(across.steps))):
-        target = cues.new_zeros(*lead, cues.shape[-3], down.extent, across.extent)
-        weight = cues.new_zeros(target.shape[-2:])
-        for neighbour, ours, theirs in _neighbours(cell, grid):
-            if neighbour in placed:
-                block = crop(cues, placed[neighbour], down.extent, across.extent)
-                target[..., ours[0], ours[1]] = block[..., theirs[0], theirs[1]]
-                weight[ours] = 1
-        distances = [
-            safe_sqrt(search(target[..., planes, :, :], weight) / weight.sum().clamp_min(1))
-            for search, planes in zip(searches, criteria, strict=True)
-        ]
+        known = [(placed[other], side) for other, side in neighbours(cell, grid) if other in placed]
+        if known:
+            distances = [safe_sqrt(search(known)) for search in searches]
+        else:
+            distances = [torch.zeros_like(usage)]
         distance = on_one_scale(torch.stack(distances).flatten(-2)).mean(0) + DISTANCE_FLOOR
         reuse = (usage - usage.amin((-2, -1), True)).flatten(-2)
         distance = distance * (1 + REUSE_PENALTY * reuse)
@@ -116,36 +115,6 @@ def join_blocks(
                 shares[..., row.unsqueeze(1), column, :] * (row_weight * weight).unsqueeze(-1)
             )
     return torch.cat(sources, -1), torch.cat(weights, -1)
-
-
-def crop(planes: Tensor, corner: Tensor, height: int, width: int) -> Tensor:
-    """Cut ``(..., F, height, width)`` from ``([B,] F, H, W)`` at flat corners ``(..., [B])``."""
-    ys, xs = (torch.arange(length, device=planes.device) for length in (height, width))
-    index = corner[..., None, None] + (ys.unsqueeze(1) * planes.shape[-1] + xs).flatten()
-    table = planes.flatten(-2).expand(*corner.shape, -1, -1)
-    return table.gather(-1, index.expand(*table.shape[:-1], -1)).unflatten(-1, (height, width))
-
-
-Strip = tuple[slice, slice]
-
-
-def _neighbours(
-    cell: tuple[int, int], grid: tuple[Axis, Axis]
-) -> Iterator[tuple[tuple[int, int], Strip, Strip]]:
-    """Yield each adjacent cell, and where the overlap lies in our block and in that cell's."""
-    for dim, axis in enumerate(grid):
-        own = cell[dim]
-        count = len(axis.steps)
-        head, whole = slice(axis.overlap), slice(None)
-        for other, before in ((own - 1, True), (own + 1, False)):
-            if axis.wraps or 0 <= other < count:
-                step = axis.steps[other if before else own]
-                tail = slice(step, step + axis.overlap)
-                ours, theirs = (head, tail) if before else (tail, head)
-                if dim == 0:
-                    yield (other % count, cell[1]), (ours, whole), (theirs, whole)
-                else:
-                    yield (cell[0], other % count), (whole, ours), (whole, theirs)
 
 
 def _seam_weights(

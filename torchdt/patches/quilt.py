@@ -12,7 +12,8 @@ from torchdt.checks import check_choice, check_count, check_positive, check_vide
 from torchdt.clips import ClipTexture
 from torchdt.fitted import SETTINGS
 from torchdt.limits import check_values
-from torchdt.ops.timeline import check_blend, play
+from torchdt.ops.playing import play
+from torchdt.ops.timeline import check_blend
 from torchdt.patches.matching import CRITERIA, PLANES, activity_of, block_size, cues_of
 from torchdt.patches.placing import SOFT_CANDIDATES, join_blocks, place_blocks
 from torchdt.patches.plan import Axis, Plan
@@ -22,8 +23,9 @@ from torchdt.texture import Request
 from torchdt.tracing import planning
 
 SEAMS = ("feather", "cut")
-# Frames rendered at once: gathering a pixel costs the same for one frame or a few.
-FRAMES_AT_ONCE = 4
+# Frames rendered at once: gathering a pixel costs the same for one frame or a few. Half as
+# many are faster where that many would be a large allocation, in numbers.
+FRAMES_AT_ONCE, LARGE = 4, 2**23
 
 
 class Quilt(ClipTexture):
@@ -221,5 +223,6 @@ class Quilt(ClipTexture):
             return
         plan = self._plan(request)
         frames = render_frames(self.clip, play(self.distances, self.blend, request), request.lead)
-        for group in grouped(frames, FRAMES_AT_ONCE):
+        large = FRAMES_AT_ONCE * math.prod(request.lead + request.shape) > LARGE
+        for group in grouped(frames, FRAMES_AT_ONCE // 2 if large else FRAMES_AT_ONCE):
             yield plan(torch.stack(group, -4))

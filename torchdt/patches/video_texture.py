@@ -15,13 +15,12 @@ from torchdt.clips import ClipTexture, check_room, own_copy
 from torchdt.lbp.hard import lbp_top
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
 from torchdt.ops.crossfade import crossfade
+from torchdt.ops.playing import FrameBlend, play
 from torchdt.ops.timeline import (
-    FrameBlend,
     check_blend,
     choose_blend,
     distances_in_steps,
     ping_pong_order,
-    play,
 )
 from torchdt.patches.matching import to_bits
 from torchdt.tensors import (
@@ -157,8 +156,10 @@ def render_frames(
 
 def _mixed(table: Tensor, leaving: Tensor, entering: Tensor, share: Tensor, fade: Fade) -> Tensor:
     """Fade between frames of a table."""
-    old, new = (as_float(table.index_select(0, index)) for index in (leaving, entering))
-    share = share.to(old)
+    old = as_float(table.index_select(0, leaving))
+    if on_host(share) and not share.any():
+        return old
+    new, share = as_float(table.index_select(0, entering)), share.to(old)
     if fade is plain_fade:
         return fade(old, new, share)
     # The steps of an optical flow would hold many times the frames. torch.func cannot drop them.
@@ -172,8 +173,6 @@ def _where_fading(old: Tensor, new: Tensor, share: Tensor, fade: Fade) -> Tensor
     if not on_host(share):
         return fade(old, new, share).where((share > 0).view(-1, 1, 1, 1), old)
     fading = share.nonzero().squeeze(1)
-    if len(fading) == 0:
-        return old
     return old.index_copy(0, fading, fade(old[fading], new[fading], share[fading]))
 
 

@@ -46,7 +46,9 @@ def _read_mask(path: Path, source: Path, excerpt: Excerpt, frames: int) -> Tenso
     """Return where to fill, ``([T,] H, W)``, cut and rescaled as the video is."""
     # Sizes are compared before any rescaling could hide a difference.
     with warnings.catch_warnings(action="ignore"):  # each file has another pass that warns
-        video, mask = (Reader(file, 0, 2).read(lambda frame: frame) for file in (source, path))
+        video, mask = (
+            Reader(file, 0, 2, alpha=True).read(lambda frame: frame) for file in (source, path)
+        )
     if video.shape[-2:] != mask.shape[-2:]:
         raise ValueError(
             f"the mask is {mask.shape[-1]}x{mask.shape[-2]} but the video is "

@@ -52,6 +52,9 @@ def mix(
         job.open(path, excerpt if takes else Excerpt(), "ar" if method == "auto" else method)
         for path, takes in zip(sources, takes_flags, strict=True)
     ]
+    transparent = [source.path for source in inputs if source.frame_shape[0] == 4]
+    if 0 < len(transparent) < len(inputs):
+        raise ValueError(f"{transparent[0]} is a model with transparency; mix it with `alpha`")
     if method == "auto":
         method = _common_method(inputs)
     if method not in ("ar", "spot"):

@@ -55,7 +55,10 @@ def check_order(order: Order, run: Run) -> None:
         raise ValueError("the results need a folder of their own, or a rerun would take them in")
     if order.suffix == ".":
         raise ValueError("`format` must be a suffix, such as mp4")
-    length_of(Path(f"result{order.suffix}"), order.target.frames, run.encoding(order.target))
+    try:
+        length_of(Path(f"result{order.suffix}"), order.target.frames, run.encoding(order.target))
+    except ValueError as error:
+        raise ValueError(f"with `format` {order.suffix[1:]}: {error}") from error
 
 
 def plan(order: Order, run: Run, ledger: Ledger, report: Reporter) -> list[Task]:

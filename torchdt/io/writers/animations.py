@@ -4,7 +4,6 @@ import math
 import struct
 from collections.abc import Iterator
 from fractions import Fraction
-from io import BytesIO
 from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -13,12 +12,11 @@ from typing import Any
 import av
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image
 
 from torchdt.io.ffmpeg import Filter, packed_frame
 from torchdt.io.files import Playback
 from torchdt.io.writers.movies import bled
-from torchdt.io.writers.stills import write_still
+from torchdt.io.writers.stills import encoded, write_still
 
 # Viewers slow down a GIF whose frames last under 0.02 s, and a WebP whose frames last 0.01 s.
 MAX_GIF_FPS, MAX_WEBP_FPS = 50, 90
@@ -74,8 +72,7 @@ def write_webp(path: Path, frames: Iterator[NDArray[Any]], playback: Playback) -
         file.write(b"RIFF\0\0\0\0WEBP" + _chunk(b"VP8X", struct.pack("<I", flags) + extent))
         file.write(_chunk(b"ANIM", bytes(6)))  # a transparent background, and no end to the loop
         for index, pixels in enumerate(chain([first, second], frames)):
-            Image.fromarray(bled(pixels)).save(still := BytesIO(), "WEBP", **WEBP_OPTIONS)
-            chunks = still.getvalue()[12:]
+            chunks = encoded(bled(pixels), "WEBP", WEBP_OPTIONS)[12:]
             picture = chunks[18:] if chunks.startswith(b"VP8X") else chunks
             timing = _uint24(_delay(index, playback, 1000)) + bytes([REPLACES])
             file.write(_chunk(b"ANMF", bytes(6) + extent + timing + picture))

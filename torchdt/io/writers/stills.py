@@ -1,6 +1,8 @@
 """One image, a folder of them, and a sheet of frames in one."""
 
+import struct
 from collections.abc import Iterator
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from PIL import Image
 
 from torchdt.io.ffmpeg import packed_frame
 from torchdt.io.files import Playback
+from torchdt.io.writers import EncoderError
 
 # `exact` keeps the colours under zero alpha, which an engine's filtering blends in.
 OPTIONS: dict[str, dict[str, Any]] = {
@@ -50,10 +53,19 @@ def as_sheet(frames: Iterator[NDArray[Any]], rows: int, columns: int) -> Iterato
     yield sheet.reshape(rows * height, columns * width, *pixels.shape[2:])
 
 
+def encoded(pixels: NDArray[Any], kind: str, options: dict[str, Any]) -> bytes:
+    """Return the bytes of an image file in one of Pillow's formats."""
+    try:
+        Image.fromarray(pixels).save(file := BytesIO(), kind, **options)
+    except (OSError, OverflowError, RuntimeError, ValueError, struct.error) as error:
+        raise EncoderError(error) from error
+    return file.getvalue()
+
+
 def _save(pixels: NDArray[Any], path: Path, suffix: str) -> None:
     if pixels.dtype == np.uint8:
         kind = Image.registered_extensions()[suffix]
-        Image.fromarray(pixels).save(path, kind, **OPTIONS.get(kind, {}))
+        path.write_bytes(encoded(pixels, kind, OPTIONS.get(kind, {})))
         return
     frame = packed_frame(pixels)  # Pillow has no 16-bit colour
     encoder: Any = av.CodecContext.create("png", "w")

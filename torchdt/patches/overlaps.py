@@ -1,0 +1,134 @@
+"""How well each block of a clip would fit the blocks that a quilt has placed beside it."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdt.ops.search import Search
+from torchdt.patches.plan import Axis
+
+Cell = tuple[int, int]
+
+
+class Side(NamedTuple):
+    """An overlap with a neighbour along an axis: where it starts in our block, and in theirs."""
+
+    dim: int
+    ours: int
+    theirs: int
+
+
+# Each neighbour's flat corner in the cues, ``([n,] [B])``. Those at the sides come last.
+Known = list[tuple[Tensor, Side]]
+
+
+def neighbours(cell: Cell, grid: tuple[Axis, Axis]) -> Iterator[tuple[Cell, Side]]:
+    """Yield each adjacent cell, and the overlap with it."""
+    for dim, axis in enumerate(grid):
+        own, count = cell[dim], len(axis.steps)
+        for other in (own - 1, own + 1):
+            if axis.wraps or 0 <= other < count:
+                adjacent = (cell[0], other % count) if dim else (other % count, cell[1])
+                step = axis.steps[min(own, other)]
+                yield adjacent, Side(dim, 0, step) if other < own else Side(dim, step, 0)
+
+
+def crop(planes: Tensor, corner: Tensor, height: int, width: int) -> Tensor:
+    """Cut ``(..., F, height, width)`` from ``([B,] F, H, W)`` at flat corners ``(..., [B])``."""
+    ys, xs = (torch.arange(length, device=planes.device) for length in (height, width))
+    index = corner[..., None, None] + (ys.unsqueeze(1) * planes.shape[-1] + xs).flatten()
+    table = planes.flatten(-2).expand(*corner.shape, -1, -1)
+    return table.gather(-1, index.expand(*table.shape[:-1], -1)).unflatten(-1, (height, width))
+
+
+class Overlaps:
+    """Gives the mean squared distance over a block's overlaps, at each place in some cues."""
+
+    def __init__(self, cues: Tensor, grid: tuple[Axis, Axis]) -> None:
+        self.cues, self.grid, self.search = cues, grid, Search(cues)
+
+    def __call__(self, known: Known) -> Tensor:
+        extent = [axis.extent for axis in self.grid]
+        target = self.cues.new_zeros(*known[0][0].shape, self.cues.shape[-3], *extent)
+        for corner, (dim, ours, theirs) in known:
+            strip = crop(self.cues, corner, *extent).narrow(dim - 2, theirs, self.grid[dim].overlap)
+            target.narrow(dim - 2, ours, self.grid[dim].overlap).copy_(strip)
+        weight = _covered(known, self.grid, target)
+        return self.search(target, weight) / weight.sum().clamp_min(1)
+
+
+class StripOverlaps:
+    """Gives the same, much faster for many samples, by searching each overlap as a strip."""
+
+    def __init__(self, cues: Tensor, grid: tuple[Axis, Axis]) -> None:
+        planes, self.grid = cues.reshape(-1, *cues.shape[-3:]), grid
+        self.searches = StripSearch(planes.mT, grid[1].extent), StripSearch(planes, grid[0].extent)
+        self.energy = Search(planes.square().sum(1, keepdim=True))
+        self.size = planes.shape[-2:]
+        self.batch = len(planes)
+
+    def __call__(self, known: Known) -> Tensor:
+        weight = _covered(known, self.grid, self.energy.spectra.real)
+        total = self.energy.products(weight.unsqueeze(0)).unsqueeze(1)
+        for corner, (dim, ours, theirs) in known:
+            flat, search = corner.reshape(-1, self.batch).T, self.searches[dim]
+            place = flat // self.size[1], flat % self.size[1]
+            strips = search.strips(place[1 - dim], place[dim] + theirs, self.grid[dim].overlap)
+            for _, side in known:
+                if side.dim > dim:  # a corner belongs to the overlap at the side
+                    strips.narrow(1, side.ours, self.grid[1].overlap).zero_()
+            products = search.products(strips, ours, self.size[dim] - self.grid[dim].extent + 1)
+            energies = torch.linalg.vector_norm(strips.flatten(3), dim=3).square().sum(1)
+            total = (total + energies[..., None, None]).sub(
+                products if dim else products.mT, alpha=2
+            )
+        total = total.transpose(0, 1).reshape(*known[0][0].shape, *total.shape[2:])
+        return total.clamp_min(0) / weight.sum()
+
+
+def _covered(known: Known, grid: tuple[Axis, Axis], like: Tensor) -> Tensor:
+    """Return 1 at the pixels of a block that its neighbours cover, and else 0."""
+    weight = like.new_zeros(grid[0].extent, grid[1].extent)
+    for _, (dim, ours, _) in known:
+        weight.narrow(dim, ours, grid[dim].overlap).fill_(1)
+    return weight
+
+
+class StripSearch:
+    """Inner products of thin, upright strips with every place in some planes, ``(B, F, H, W)``.
+
+    Only the rows are transformed. The sum over a strip's planes and columns is then a matrix
+    product at each frequency, which all samples share; an FFT of each one's planes costs far more.
+    """
+
+    def __init__(self, planes: Tensor, length: int) -> None:
+        self.height, self.width = planes.shape[-2:]
+        self.pixels = planes.flatten(-2).mT.flatten(0, 1).contiguous()
+        spectra = torch.view_as_real(torch.fft.rfft(planes, dim=-2))
+        self.spectra = spectra.transpose(1, 2).flatten(0, 1).flatten(-2).contiguous()  # (Bf, F, 2W)
+        self.rows = torch.arange(length, device=planes.device)
+        turns = torch.arange(self.height // 2 + 1, device=planes.device).outer(self.rows)
+        angles = (turns % self.height).to(planes) * (math.tau / self.height)
+        self.conjugate_dft = torch.stack([angles.cos(), angles.sin()], 1).flatten(0, 1)
+
+    def strips(self, y: Tensor, x: Tensor, thickness: int) -> Tensor:
+        """Cut the strips ``(B, length, n, thickness, F)`` at corners ``(B, n)``."""
+        images, columns = (torch.arange(n, device=y.device) for n in (len(y), thickness))
+        corners = (images.unsqueeze(1) * self.height + y) * self.width + x
+        index = corners[:, None, :, None] + self.rows.view(-1, 1, 1) * self.width + columns
+        return self.pixels.index_select(0, index.flatten()).view(*index.shape, -1)
+
+    def products(self, strips: Tensor, start: int, count: int) -> Tensor:
+        """Return ``(B, n, H - length + 1, count)``, for the places from column ``start`` on."""
+        batch, length, n = strips.shape[:3]
+        templates = self.conjugate_dft @ strips.flatten(2)
+        templates = templates.view(len(self.spectra), 2 * n, *strips.shape[3:])
+        total = strips.new_zeros(len(self.spectra), 2 * n, 2 * count)
+        for column, template in enumerate(templates.unbind(2), start):
+            total.baddbmm_(template, self.spectra[..., 2 * column : 2 * (column + count)])
+        real, imaginary = torch.view_as_complex(total.view(batch, -1, 2, n, count, 2)).unbind(2)
+        products = torch.fft.irfft(real.add(imaginary, alpha=1j), self.height, 1)
+        return products[:, : self.height - length + 1].transpose(1, 2)
