@@ -1,30 +1,20 @@
-"""Run the benchmarks whose names contain any of the given words, and print Markdown tables."""
+"""Run the benchmarks and write the figures into the docs.
+
+`python -m benchmarks` runs all that the docs show. With words, it runs those whose names contain
+one, and keeps the others' last results. `python -m benchmarks page` only writes the docs.
+"""
 
 import sys
-from importlib import import_module
 
-from benchmarks.measure import print_table
-
-MODULES = [
-    "footage",
-    "patch_texture",
-    "gaussian",
-    "prediction",
-    "patches",
-    "latent",
-    "between",
-    "auto",
-    "training",
-]
+from benchmarks import page
 
 
 def main(words: list[str]) -> None:
-    for module in MODULES:
-        for benchmark in import_module(f"benchmarks.{module}").BENCHMARKS:
-            name = f"{module}.{benchmark.__name__}"
-            if not words or any(word in name for word in words):
-                print(f"\n## {name}\n\n{benchmark.__doc__}\n")
-                print_table(benchmark())
+    usual = [*page.published(), *page.PRINTED]
+    for benchmark in [*usual, *page.ON_REQUEST] if words else usual:
+        if not words or any(word in page.name_of(benchmark) for word in words):
+            page.run(benchmark)
+    page.write()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Clips, clocks and tables for the benchmarks."""
+"""Clips and clocks for the benchmarks."""
 
 import os
 import re
@@ -15,8 +15,6 @@ import torch
 from torch import Tensor
 
 import torchdt as dt
-from torchdt import metrics
-from torchdt.io.networks import resnet_features
 
 Row = dict[str, Any]
 
@@ -65,14 +63,20 @@ def race(
 ) -> Row:
     """Time our work beside a peer's."""
     our_time, their_time = best_times(ours, theirs, rounds=rounds)
-    ratio = our_time / their_time
-    return {
-        "work": work,
-        "ms": 1000 * our_time,
-        "beside": peer,
-        "its ms": 1000 * their_time,
-        "ratio": f"{ratio:.2f}× its time" if ratio > 0.5 else f"{1 / ratio:.1f}× faster",
-    }
+    return {"work": work, "seconds": our_time, "beside": peer, "its seconds": their_time}
+
+
+def judged(row: Row, *, at_most: float = 0, faster: float = 0) -> Row:
+    """Add a race's ratio, and whether it takes at most so many times as long, or is so much faster."""
+    ratio = row["seconds"] / row["its seconds"]
+    row = row | {key: f"{row[key]:.3g}" for key in ("seconds", "its seconds")}
+    if faster:
+        return row | verdict(f"{1 / ratio:.1f}× faster", f"{faster:g}×", ratio * faster <= 1)
+    return row | verdict(f"{ratio:.2f}× its time", f"{at_most:g}×", ratio <= at_most)
+
+
+def verdict(result: str, target: str, met: bool) -> Row:
+    return {"result": result, "target": target, "met": "yes" if met else "no"}
 
 
 def footprint(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> Row:
@@ -95,25 +99,7 @@ def _footprint(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> Ro
     return {"seconds": seconds, "peak MB": peak, "added MB": peak - before}
 
 
-def figures(video: Tensor, exemplar: Tensor) -> Row:
-    """Return the figures that every method reports; a second number is for the last fifth."""
-    tail = video[-len(video) // 5 :]
-    return {
-        "sharpness": [metrics.sharpness(part, exemplar) for part in (video, tail)],
-        "motion": [metrics.motion(part, exemplar) for part in (video, tail)],
-        "jump": metrics.jump(video, exemplar),
-        "patch": f"{metrics.patch_distance(video, exemplar):.3f}",
-        "feature": f"{metrics.feature_distance(video, exemplar, resnet_features()):.3f}",
-    }
-
-
-def print_table(rows: Iterable[Row]) -> None:
-    def cell(value: Any) -> str:
-        if isinstance(value, list):
-            return " / ".join(map(cell, value))
-        return f"{value:.2f}" if isinstance(value, float | Tensor) else str(value)
-
-    for index, row in enumerate(rows):
-        if index == 0:
-            print("|", " | ".join(row), "|\n|" + "---|" * len(row))
-        print("|", " | ".join(map(cell, row.values())), "|", flush=True)
+def cell(value: Any) -> str:
+    if isinstance(value, list):
+        return " / ".join(map(cell, value))
+    return f"{value:.2f}" if isinstance(value, float | Tensor) else str(value)

@@ -23,7 +23,10 @@ def long_clips() -> Iterator[tuple[str, Tensor]]:
 
 
 def forecasts() -> Iterator[Row]:
-    """RMS error 1 / 5 frames ahead over a repeated frame's, on the 30% that was not fitted."""
+    """RMS error 1 / 5 frames ahead over a repeated frame's, on the 30% that was not fitted.
+
+    Each clip is cut to its middle 128×128 pixels. The LDS has seen too few frames to span new ones.
+    """
     for name, video in long_clips():
         early, late = video.tensor_split([len(video) * 7 // 10])
         runs = late.unfold(0, 4 + max(HORIZONS), max(1, len(late) // 8)).movedim(-1, 1)
@@ -51,9 +54,10 @@ def crops(video: Tensor, count: int, generator: torch.Generator) -> Tensor:
 
 def recognition() -> Iterator[Row]:
     """The share of 24×24×6 crops whose nearest known crop is from their own clip.
-
     Each clip gives 4 known crops from the left of its first half, and 8 to try from the right of
     its second.
+
+    LBP-TOP histograms win, and cost far less. In a scene the two sides show different things.
     """
     generator, known, tried = torch.Generator().manual_seed(0), [], []
     for _, video in chain(clips("textures"), clips("scenes")):
@@ -80,6 +84,3 @@ def recognition() -> Iterator[Row]:
             ),
             "LBP-TOP, χ²": accuracy(((p[:, None] - q).square() / (p[:, None] + q + 1e-9)).sum(-1)),
         }
-
-
-BENCHMARKS = [forecasts, recognition]

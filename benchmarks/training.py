@@ -1,14 +1,21 @@
 """Models and losses in a training loop."""
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice, repeat
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
+from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torchvision.tv_tensors import Video
 
 import torchdt as dt
-from benchmarks.measure import Row, best_times, clip, footprint
-from torchdt import losses, metrics
+from benchmarks.measure import Row, best_times, clip, drain, footprint, seeded
+from tests.operations import Operations
+from torchdt import datasets, losses, metrics, transforms
 from torchdt.methods import METHODS
 
 
@@ -16,38 +23,97 @@ def fitted(method: str) -> dt.Texture:
     return dt.fit(clip("textures/seawave.avi", frames=48)[..., :128, :128], method)
 
 
-def batches() -> Iterator[Row]:
-    """`sample(16, (128, 128), n=64)` beside 64 single calls, on 48 frames of `seawave.avi`."""
+def throughput() -> Iterator[Row]:
+    """Clips of 16×128×128 a second, from 48 frames of `seawave.avi`, in batches of 64 and singly;
+    and the operations that one more frame of a stream or a loop launches, which a GPU would wait on.
+    """
     for method in METHODS:
-        sample = partial(fitted(method).sample, 16, (128, 128))
+        model = fitted(method)
+        sample = partial(model.sample, 16, (128, 128))
         together, singly = best_times(
-            partial(sample, n=64), lambda sample=sample: [sample() for _ in range(64)], rounds=2
+            partial(sample, n=64), lambda sample=sample: [sample() for _ in range(8)], rounds=3
         )
-        yield {"method": method, "clips/s": round(64 / together), "singly": round(64 / singly)}
+        row = {
+            "method": f"`{method}`",
+            "in batches": round(64 / together),
+            "singly": round(8 / singly),
+        }
+        yield row | {
+            "operations a frame": [f"{_operations(model, loop):.1f}" for loop in (False, True)]
+        }
 
 
-def loss_step(name: str, channels: int, side: int) -> Callable[[], Any]:
-    video, target = torch.rand(2, 4, 16, channels, side, side)
-    loss = getattr(losses, name)()
-    loss(video[0, :2].clone().requires_grad_(), target[0, :2]).backward()
-    return lambda: loss(video.requires_grad_(), target).backward()
+def _operations(model: dt.Texture, loop: bool) -> float:
+    counts = []
+    for frames in (128, 384):
+        with Operations() as operations:
+            model.sample(frames, loop=loop, generator=seeded())
+        counts.append(len(operations.launches))
+    return (counts[1] - counts[0]) / 256
 
 
-def sample_step(method: str, frames: int) -> Callable[[], Any]:
-    model = fitted(method).trainable()
-    model(2).sum().backward()
-    return lambda: model(frames).square().mean().backward()
+class Transformed(Dataset):
+    """One clip or batch again and again, under a transform."""
+
+    def __init__(self, transform: Callable[..., Any], *inputs: Any) -> None:
+        self.transform, self.inputs = transform, inputs
+
+    def __getitem__(self, _: int) -> Any:
+        return self.transform(*self.inputs)
 
 
-def backward() -> Iterator[Row]:
-    """Forward and backward, each row in a fresh process. Samples are 128×128."""
-    for name in losses.__all__:
-        for channels, side in ((3, 64), (64, 16)):
-            work = f"`{name}`, 4×16×{channels}×{side}×{side}"
-            yield {"work": work, **footprint(loss_step, name, channels, side)}
+def loaders() -> Iterator[Row]:
+    """Clips of 16×128×128 a second from a `DataLoader` with two workers, in batches of 4."""
+    sea = clip("textures/seawave.avi", frames=48)[..., :128, :128]
+    video, models = Video(sea[:16].clone()), [dt.ARTexture.fit(x) for x in (sea, sea.mT)]
+    pairs = Video(torch.stack([video, video.flip(0)] * 2)), torch.tensor([0, 1, 0, 1])
+    with TemporaryDirectory() as root:
+        Path(root, "sea").mkdir()
+        dt.write_video(Path(root, "sea", "a.mp4"), sea)
+        sets = {
+            "`ClipFolder`": datasets.ClipFolder(root, 16),
+            "`SyntheticClips`, AR": datasets.SyntheticClips(models, 16),
+            "`SyntheticClips`, patch": datasets.SyntheticClips([fitted("patch")], 16),
+            "`SyntheticMixes`": datasets.SyntheticMixes(models, 16),
+            "`Resynthesis`": Transformed(transforms.Resynthesis(), video),
+            "`OTMixUp`": Transformed(transforms.OTMixUp(num_classes=2), *pairs),
+            "`TextureOverlay`": Transformed(transforms.TextureOverlay(models[0]), video),
+            "`LBPTopCodes`": Transformed(transforms.LBPTopCodes(), video),
+            "`LBPTopHistogram`": Transformed(transforms.LBPTopHistogram(), video),
+        }
+        for name, dataset in sets.items():
+            sampler = None if isinstance(dataset, IterableDataset) else repeat(0)
+            size = None if "MixUp" in name else 4
+            batches = iter(DataLoader(dataset, size, sampler=sampler, num_workers=2))
+            drain(islice(batches, 4))
+            start, count = time.perf_counter(), 0
+            while time.perf_counter() < start + 3:
+                next(batches)
+                count += 4
+            yield {"from": name, "clips a second": round(count / (time.perf_counter() - start))}
+            del batches
+
+
+def _sampling(method: str, frames: int, side: int, n: int) -> Callable[[], Any]:
+    model = dt.fit(clip("textures/seawave.avi", frames=48, size=(side, side)), method)
+    model.sample(1)
+    return lambda: model.sample(frames, n=n)
+
+
+def growth() -> Iterator[Row]:
+    """Two samples of 100×90×90 in a fresh process; then by what factor time / added memory grow at ten
+    times the frames, the pixels of both clip and sample, and the batch.
+    """
+    larger = {"frames": (1000, 90, 2), "pixels": (100, 285, 2), "batch": (100, 90, 20)}
     for method in METHODS:
-        for frames in (100, 1000):
-            yield {"work": f"{method}: {frames} frames", **footprint(sample_step, method, frames)}
+        usual = footprint(_sampling, method, 100, 90, 2)
+        # The samples themselves take so much, even where freed memory happens to hold them.
+        seconds, memory = usual["seconds"], max(usual["added MB"], 19)
+        row = {"method": f"`{method}`", "seconds": seconds, "MB": memory}
+        for name, job in larger.items():
+            cost = footprint(_sampling, method, *job)
+            row[name] = [f"{cost['seconds'] / seconds:.1f}", f"{cost['added MB'] / memory:.1f}"]
+        yield row
 
 
 def descent() -> Iterator[Row]:
@@ -69,6 +135,3 @@ def descent() -> Iterator[Row]:
                 schedule.step()
             row[f"`{kind}`"] = metrics.patch_distance(video.detach(), exemplar)
         yield row
-
-
-BENCHMARKS = [batches, backward, descent]

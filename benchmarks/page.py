@@ -1,0 +1,135 @@
+"""The figures page, and the table of methods, from the benchmarks' last results."""
+
+import inspect
+import json
+import re
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import torch
+
+from benchmarks import footage, methods, papers, prediction, quality, release, speed, training
+from benchmarks.measure import Row, cell
+
+Benchmark = Callable[[], Iterator[Row]]
+
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / ".bench"
+SECTIONS: dict[str, list[Benchmark]] = {
+    "Speed": [speed.against_peers, speed.limits],
+    "Quality": [quality.bands],
+    "Footage": [footage.loops, footage.lock],
+    "Training": [training.throughput, training.loaders, training.growth],
+    "Forecasts and recognition": [prediction.forecasts, prediction.recognition],
+    "Matching criteria": [papers.criteria, papers.holes],
+    "Compression": [papers.compression],
+}
+# The docs compare with outside peers only.
+PRINTED = [release.against_release]
+ON_REQUEST = [
+    *(papers.published, papers.reconstruction, papers.matching_error, papers.parameters),
+    *(methods.kinds, training.descent),
+]
+ABOUT = """\
+## How they are measured
+
+`make bench` writes this page, and `python -m benchmarks NAME` measures one table again. All of it is
+from {machine}. Nothing is from a GPU.
+A speed is the best of a few warm rounds, in turn with its peer. The machine is shared, and ratios
+move by up to a third between runs.
+
+The clips are not in this repository, since most carry no licence; `TORCHDT_DATA` points to them.
+SOURCES
+
+| figure | compares with the clip | ideal |
+|---|---|---|
+| sharpness | the RMS difference of neighbouring pixels | 1 |
+| motion | the RMS step from frame to frame | 1 |
+| jump | the largest step | at most 1 |
+| seam | a loop's or tile's closing step, with its own usual one | 1 |
+| originality | how far a window lies from the nearest one in the clip; a replay scores 0 | about 1 |
+| feature | the Fréchet distance of ResNet-18's features (`timm/resnet18.a1_in1k`, after `layer2`) | 0 |
+
+[`torchdt.metrics`](api.md#metrics) defines them in full.
+"""
+
+
+def published() -> list[Benchmark]:
+    return [
+        *(benchmark for group in SECTIONS.values() for benchmark in group),
+        methods.side_by_side,
+    ]
+
+
+def name_of(benchmark: Benchmark) -> str:
+    return f"{benchmark.__module__.rpartition('.')[2]}.{benchmark.__name__}"
+
+
+def run(benchmark: Benchmark) -> None:
+    """Print a benchmark's table, and keep it."""
+    start = time.perf_counter()
+    rows = [{key: cell(value) for key, value in row.items()} for row in benchmark()]
+    seconds = time.perf_counter() - start
+    print(f"\n## {name_of(benchmark)}, {seconds:.0f} s\n\n{_table(rows)}", flush=True)
+    RESULTS.mkdir(exist_ok=True)
+    _file(benchmark).write_text(json.dumps({"machine": _machine(), "rows": rows}))
+
+
+def write() -> None:
+    """Write the docs, if every table has a result from this machine."""
+    saved = {b: json.loads(_file(b).read_text()) for b in published() if _file(b).exists()}
+    if [result["machine"] for result in saved.values()] != [_machine()] * len(published()):
+        print("\nThe docs stay as they are until `make bench` has run in full on this machine.")
+        return
+    rows = {benchmark: result["rows"] for benchmark, result in saved.items()}
+    parts = ["# Figures\n", _summary(rows), ABOUT.format(machine=_machine())]
+    for title, group in SECTIONS.items():
+        parts += [f"## {title}\n", *(_described(b, rows[b]) for b in group)]
+    (ROOT / "docs/figures.md").write_text("\n".join(parts), "utf-8")
+
+    guide, table = (
+        ROOT / "docs/methods.md",
+        _described(methods.side_by_side, rows[methods.side_by_side]),
+    )
+    marked = r"(?s)(?<=<!-- make bench -->\n).*(?=<!-- end -->)"
+    guide.write_text(re.sub(marked, lambda _: f"\n{table}\n", guide.read_text("utf-8")), "utf-8")
+
+
+def _summary(rows: dict[Benchmark, list[Row]]) -> str:
+    speeds = rows[speed.against_peers] + rows[speed.limits]
+    missed = [
+        f"  - {r['work']}: {r['result']}, against {r['target']}" for r in speeds if r["met"] == "no"
+    ]
+    inside, runs = (sum(int(r["in band"].split()[k]) for r in rows[quality.bands]) for k in (0, 2))
+    loops = rows[footage.loops]
+    lines = [
+        f"- **[Quality](#quality).** With default options, {inside} of {runs} runs of a method on a real clip lie in all of their bands.",
+        f"- **[Footage](#footage).** So do {sum(not r['outside'] for r in loops)} of {len(loops)} loops of today's footage, at full size.",
+        "- **Methods.** [Which method](methods.md) has their fidelity, originality and speed side by side.",
+        f"- **[Speed](#speed).** {len(speeds) - len(missed)} of {len(speeds)} targets are met."
+        + " These are not:" * bool(missed),
+    ]
+    return "\n".join([*lines, *missed, ""])
+
+
+def _described(benchmark: Benchmark, rows: list[Row]) -> str:
+    """Put a docstring's first paragraph above its table, and the rest below."""
+    method, _, notes = (inspect.getdoc(benchmark) or "").partition("\n\n")
+    return "\n".join(
+        filter(None, [f"`{name_of(benchmark)}`: {method}\n", _table(rows), notes and f"{notes}\n"])
+    )
+
+
+def _table(rows: list[Row]) -> str:
+    lines = [rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)] if rows else []
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def _file(benchmark: Benchmark) -> Path:
+    return RESULTS / f"{name_of(benchmark)}.json"
+
+
+def _machine() -> str:
+    (name, *_) = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or ["CPU"]
+    return f"{torch.get_num_threads()} cores of an {name}, with PyTorch {torch.__version__.partition('+')[0]}"

@@ -1,0 +1,157 @@
+"""Each method with its default options, against its bands on the real clips."""
+
+import math
+from collections.abc import Iterator
+from itertools import chain
+
+import torch
+from torch import Tensor
+
+import torchdt as dt
+from benchmarks.measure import Row, clip, clips, seeded
+from tests.support import calm_steps
+from torchdt import metrics
+
+Figures = dict[str, float]
+Bands = dict[str, tuple[float, float]]
+Runs = Iterator[tuple[str, Figures]]
+
+ANY = math.inf
+NEAR, CLOSE = (0.85, 1.15), (0.9, 1.1)
+FOOTAGE = ["campfire_night.mp4", "waterfall_pool.mp4", "smoke_plume_black.mp4"]
+SHOWN = ("sharpness", "motion", "jump", "originality", "feature")
+
+
+def bands() -> Iterator[Row]:
+    """The range of each figure over the clips, at full size, and every run outside a band.
+
+    NOTES
+    """
+    usual = {"sharpness": NEAR, "motion": NEAR, "jump": (0, 1.3)}
+    for method in ("ar", "spot"):
+        limits = usual | {"seam": (0.7, 1.4), "drift error": (0, 0.1)}
+        yield _row(method, "textures at 1× and 2×", _gaussian(method), limits)
+    yield _row("quilt", "textures at 2×", _quilts(), usual | {"seam": (0, 1.5)})
+    new = usual | {"sharpness": CLOSE, "originality": (0.7, ANY)}
+    limits = new | {"seam": (0.7, 1.4), "repetition": (0, 0.08), "feature over its limit": (0, 1)}
+    yield _row("patch, free", "textures at 1× and enlarged", _free(), limits)
+    yield _row("patch, fixed", "scenes", _fixed(), new | {"seam": (0, 1.4), "feature": (0, 0.03)})
+    limits = usual | {"sharpness": CLOSE, "jump": (0, 1.2)}
+    yield _row("videotexture", "scenes", _long("videotexture"), limits)
+    for method, sharpness, motion, jump, more in (
+        ("mppca", NEAR, (0.75, 1.25), 1.5, {"originality": (0.3, ANY), "feature": (0, 0.05)}),
+        ("lle", (0.75, 1.2), (0.55, 1.4), 2, {"originality": (0.6, ANY)}),
+        ("lds", (0.8, 1.2), (0.7, 1.3), 1.5, {}),
+    ):
+        limits = {"sharpness": sharpness, "motion": motion, "jump": (0, jump), **more}
+        yield _row(method, "scenes and seawave", _long(method), limits)
+    limits = {"sharpness": (0.8, ANY), "motion": (0.6, 1.4), "jump": (0, 1.5)}
+    yield _row(
+        "between", "textures", _between(clips("textures")), limits | {"dB under a fade": (-ANY, 1)}
+    )
+    footage = ((name, clip(f"footage/{name}", frames=30, size=(360, 640))) for name in FOOTAGE[:2])
+    limits = {"sharpness": (0.8, ANY), "motion": (0.5, 2), "calm over its limit": (0, 1)}
+    yield _row("between", "scenes", _between(chain(clips("scenes"), footage)), limits)
+
+
+def outside(figures: Figures, limits: Bands) -> str:
+    """Name the figures that lie outside their bands."""
+    found = ((name, figures[name], *limits[name]) for name in limits if name in figures)
+    return ", ".join(f"{name} {x:.3g}" for name, x, low, high in found if not low <= x <= high)
+
+
+def measured(video: Tensor, exemplar: Tensor) -> Figures:
+    """Return the figures that every method shows."""
+    found = {name: float(getattr(metrics, name)(video, exemplar)) for name in SHOWN[:4]}
+    return found | {
+        "feature": float(metrics.feature_distance(video, exemplar, dt.resnet_features()))
+    }
+
+
+def _row(method: str, on: str, runs: Runs, limits: Bands) -> Row:
+    found = dict(runs)
+    row: Row = {"method": method, "on": on}
+    for name in SHOWN:
+        values = [figures[name] for figures in found.values() if name in figures]
+        row[name] = f"{min(values):.2f}–{max(values):.2f}" if values else ""
+    misses = [f"{name}: {text}" for name, x in found.items() if (text := outside(x, limits))]
+    return row | {
+        "in band": f"{len(found) - len(misses)} of {len(found)}",
+        "outside": "; ".join(misses),
+    }
+
+
+def _loop(
+    model: dt.Texture, exemplar: Tensor, frames: int, factor: float = 1
+) -> tuple[Tensor, Figures]:
+    height, width = (round(factor * n) for n in exemplar.shape[-2:])
+    video = model.sample(frames, (height, width), loop=True, generator=seeded())
+    return video, measured(video, exemplar) | {"seam": float(metrics.seam(video))}
+
+
+def _gaussian(method: str) -> Runs:
+    for name, exemplar in clips("textures"):
+        model = dt.fit(exemplar, method)
+        for factor in (1, 2):
+            video, figures = _loop(model, exemplar, 200, factor)
+            if len(exemplar) > 12:  # fewer frames tell no drift
+                error = metrics.drift(video) - metrics.drift(exemplar)
+                figures["drift error"] = float(error.abs().max())
+            yield f"{name} ×{factor}", figures
+
+
+def _quilts() -> Runs:
+    for name, exemplar in clips("textures"):
+        yield name, _loop(dt.Quilt.fit(exemplar), exemplar, 2 * len(exemplar), 2)[1]
+
+
+def _free() -> Runs:
+    for name, exemplar in clips("textures"):
+        model, (early, late) = dt.PatchTexture.fit(exemplar), exemplar.tensor_split(2)
+        limit = max(0.06, 1.2 * float(metrics.feature_distance(late, early, dt.resnet_features())))
+        for factor in (1, 3 if exemplar.shape[-1] < 100 else 1.5):
+            video, figures = _loop(model, exemplar, 250, factor)
+            figures["repetition"] = float(metrics.repetition(video, exemplar))
+            yield (
+                f"{name} ×{factor}",
+                figures | {"feature over its limit": figures["feature"] / limit},
+            )
+
+
+def _fixed() -> Runs:
+    footage = ((name, clip(f"footage/{name}", size=(180, 320), frames=400)) for name in FOOTAGE)
+    names = "boiling.avi", "candle", "flag.avi", "flame.mpg"
+    for name, exemplar in chain(footage, ((name, clip(f"scenes/{name}")) for name in names)):
+        yield name, _loop(dt.PatchTexture.fit(exemplar, layout="fixed"), exemplar, 250)[1]
+
+
+def _long(method: str) -> Runs:
+    sea = [] if method == "videotexture" else [("seawave.avi", clip("textures/seawave.avi"))]
+    for name, exemplar in chain(clips("scenes"), sea):
+        yield name, measured(dt.fit(exemplar, method).sample(1000, generator=seeded()), exemplar)
+
+
+def _between(exemplars: Iterator[tuple[str, Tensor]]) -> Runs:
+    for name, exemplar in exemplars:
+        truth = exemplar[:30]
+        video, count = dt.inbetween(truth[0], truth[-1], len(truth)), len(truth)
+        middle, (calm, own) = slice(count // 3, 2 * count // 3), calm_steps(video, truth)
+        yield (
+            name,
+            {
+                "sharpness": float(metrics.sharpness(video[middle], truth[middle])),
+                "motion": float(metrics.motion(video, truth)),
+                "jump": float(metrics.jump(video, truth)),
+                "dB under a fade": float(psnr(cross_fade(truth), truth) - psnr(video, truth)),
+                "calm over its limit": float(calm / max(1.5 * own, 1 / 255)),
+            },
+        )
+
+
+def cross_fade(truth: Tensor) -> Tensor:
+    return truth[0].lerp(truth[-1], torch.linspace(0, 1, len(truth)).view(-1, 1, 1, 1))
+
+
+def psnr(video: Tensor, truth: Tensor) -> Tensor:
+    """Return the mean over the inner frames, in decibels."""
+    return (-10 * (video.clamp(0, 1) - truth)[1:-1].square().mean((1, 2, 3)).log10()).mean()
