@@ -45,8 +45,9 @@ def loops() -> Iterator[Row]:
 
     The model is the patch model's layout, or the video texture's replay. *Likeness* is a frame's
     best correlation with one of the clip's, as 8×8 thumbnails; a scrambled scene scores under 0.75.
-    *Dip* is the softest frame's sharpness over the median frame's, beside the clip's; a plain double
-    image scores under 0.95. The river's camera travels and cannot be locked, so its jump shows.
+    *Dip* is the softest frame's sharpness over the median frame's, beside the clip's; a plain
+    double image scores under 0.95. The river's camera travels and cannot be locked, so its jump
+    shows.
     """
     for source in sorted(data("footage").iterdir()):
         with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):

@@ -67,7 +67,7 @@ def race(
 
 
 def judged(row: Row, *, at_most: float = 0, faster: float = 0) -> Row:
-    """Add a race's ratio, and whether it takes at most so many times as long, or is so much faster."""
+    """Add a race's ratio, and whether it meets a bound on its time or on its speed-up."""
     ratio = row["seconds"] / row["its seconds"]
     row = row | {key: f"{row[key]:.3g}" for key in ("seconds", "its seconds")}
     if faster:

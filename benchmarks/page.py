@@ -34,13 +34,10 @@ ON_REQUEST = [
 ABOUT = """\
 ## How they are measured
 
-`make bench` writes this page, and `python -m benchmarks NAME` measures one table again. All of it is
-from {machine}. Nothing is from a GPU.
+`make bench` writes this page, and `python -m benchmarks NAME` measures one table again. All of it
+is from {machine}. Nothing is from a GPU.
 A speed is the best of a few warm rounds, in turn with its peer. The machine is shared, and ratios
 move by up to a third between runs.
-
-The clips are not in this repository, since most carry no licence; `TORCHDT_DATA` points to them.
-SOURCES
 
 | figure | compares with the clip | ideal |
 |---|---|---|
@@ -48,10 +45,15 @@ SOURCES
 | motion | the RMS step from frame to frame | 1 |
 | jump | the largest step | at most 1 |
 | seam | a loop's or tile's closing step, with its own usual one | 1 |
-| originality | how far a window lies from the nearest one in the clip; a replay scores 0 | about 1 |
-| feature | the Fréchet distance of ResNet-18's features (`timm/resnet18.a1_in1k`, after `layer2`) | 0 |
+| originality | how far a window lies from the nearest in the clip; a replay scores 0 | about 1 |
+| feature | the Fréchet distance of ResNet-18's features after `layer2` | 0 |
 
-[`torchdt.metrics`](api.md#metrics) defines them in full.
+[`torchdt.metrics`](api.md#metrics) defines them in full. The weights are `timm/resnet18.a1_in1k`.
+
+The clips are not in this repository, since most carry no licence. `TORCHDT_DATA` names a folder
+of them, and [the list of clips](clips.md) says where each comes from: the textures of Xia et al.
+(2014), DynTex (Péteri, Fazekas and Huiskes), other papers' inputs, and footage in public
+repositories.
 """
 
 
@@ -88,10 +90,8 @@ def write() -> None:
         parts += [f"## {title}\n", *(_described(b, rows[b]) for b in group)]
     (ROOT / "docs/figures.md").write_text("\n".join(parts), "utf-8")
 
-    guide, table = (
-        ROOT / "docs/methods.md",
-        _described(methods.side_by_side, rows[methods.side_by_side]),
-    )
+    guide = ROOT / "docs/methods.md"
+    table = _described(methods.side_by_side, rows[methods.side_by_side])
     marked = r"(?s)(?<=<!-- make bench -->\n).*(?=<!-- end -->)"
     guide.write_text(re.sub(marked, lambda _: f"\n{table}\n", guide.read_text("utf-8")), "utf-8")
 
@@ -103,13 +103,15 @@ def _summary(rows: dict[Benchmark, list[Row]]) -> str:
     ]
     inside, runs = (sum(int(r["in band"].split()[k]) for r in rows[quality.bands]) for k in (0, 2))
     loops = rows[footage.loops]
+    good_loops, met = sum(not row["outside"] for row in loops), len(speeds) - len(missed)
     lines = [
-        f"- **[Quality](#quality).** With default options, {inside} of {runs} runs of a method on a real clip lie in all of their bands.",
-        f"- **[Footage](#footage).** So do {sum(not r['outside'] for r in loops)} of {len(loops)} loops of today's footage, at full size.",
-        "- **Methods.** [Which method](methods.md) has their fidelity, originality and speed side by side.",
-        f"- **[Speed](#speed).** {len(speeds) - len(missed)} of {len(speeds)} targets are met."
-        + " These are not:" * bool(missed),
+        f"- **[Quality](#quality).** {inside} of {runs} runs on real clips lie in all their bands.",
+        f"- **[Footage](#footage).** So do {good_loops} of {len(loops)} loops at full size.",
+        "- **[Methods](methods.md#side-by-side).** Fidelity, originality and speed, side by side.",
+        f"- **[Speed](#speed).** {met} of {len(speeds)} targets are met.",
     ]
+    if missed:
+        lines[-1] += " These are not:"
     return "\n".join([*lines, *missed, ""])
 
 
@@ -132,4 +134,5 @@ def _file(benchmark: Benchmark) -> Path:
 
 def _machine() -> str:
     (name, *_) = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or ["CPU"]
-    return f"{torch.get_num_threads()} cores of an {name}, with PyTorch {torch.__version__.partition('+')[0]}"
+    version = torch.__version__.partition("+")[0]
+    return f"{torch.get_num_threads()} cores of an {name}, with PyTorch {version}"

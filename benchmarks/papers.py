@@ -20,8 +20,8 @@ from torchdt.linalg.neighbours import centred, gram_of
 from torchdt.patches.matching import CRITERIA
 from torchdt.scaling import rescale
 
-# Sharpness, motion, jump and feature distance of the outputs in the repository
-# zhuziqi/Dynamic_Texture_Modeling_using_MKGPDM, contrast matched. They are quoted, not measured here.
+# Sharpness, motion, jump and feature distance, as quoted for the outputs in the repository
+# zhuziqi/Dynamic_Texture_Modeling_using_MKGPDM, with their contrast matched. Not measured here.
 PUBLISHED = {
     "LDS": (0.68, 0.46, 1.56, "", 0.317),
     "HOSVD": (0.74, 0.78, 1.66, "", 0.272),

@@ -72,7 +72,7 @@ def against_peers() -> Iterator[Row]:
 
 
 def limits() -> Iterator[Row]:
-    """Peak memory of `synth --loop`, and running streams beside playing them at 25 frames a second."""
+    """Peak memory of `synth --loop`, and running streams beside playback at 25 frames a second."""
     smoke = data("footage/smoke_plume_black.mp4")
     with TemporaryDirectory() as folder:
         jobs = {"1080p": [data("footage/leaves_rain.mp4")]}

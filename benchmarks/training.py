@@ -25,7 +25,7 @@ def fitted(method: str) -> dt.Texture:
 
 def throughput() -> Iterator[Row]:
     """Clips of 16×128×128 a second, from 48 frames of `seawave.avi`, in batches of 64 and singly;
-    and the operations that one more frame of a stream or a loop launches, which a GPU would wait on.
+    and the operations that one more frame of a stream / a loop launches, which a GPU would wait on.
     """
     for method in METHODS:
         model = fitted(method)
@@ -101,8 +101,8 @@ def _sampling(method: str, frames: int, side: int, n: int) -> Callable[[], Any]:
 
 
 def growth() -> Iterator[Row]:
-    """Two samples of 100×90×90 in a fresh process; then by what factor time / added memory grow at ten
-    times the frames, the pixels of both clip and sample, and the batch.
+    """Two samples of 100×90×90 in a fresh process; then by what factor time / added memory grow at
+    ten times the frames, the pixels of both clip and sample, and the batch.
     """
     larger = {"frames": (1000, 90, 2), "pixels": (100, 285, 2), "batch": (100, 90, 20)}
     for method in METHODS:

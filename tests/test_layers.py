@@ -19,8 +19,8 @@ LAYERS = [
     "between gaussian latent mocap patches",  # the families
     "losses methods metrics",
     "auto footage",
-    "functional io plot transforms",
-    "datasets workflows",
+    "functional io transforms",
+    "datasets plot workflows",
     "cli",
     "__init__ __main__",
 ]
@@ -34,7 +34,7 @@ GUIDED = [
 OUTSIDE = {
     "av": "io",
     "matplotlib": "plot",
-    "pathlib": "io datasets workflows cli",
+    "pathlib": "io datasets plot workflows cli",
     "PIL": "io mocap workflows",
     "rich": "cli",
     "safetensors": "io",

@@ -1,3 +1,6 @@
+import re
+from base64 import b64decode
+
 import matplotlib
 import numpy as np
 import pytest
@@ -50,3 +53,11 @@ def test_strip_and_triangle_run_between_their_models():
     assert np.diff(strip) == pytest.approx([0.2, 0.2], abs=1e-3)
     corners = np.array([image.mean() for image in images(dt.plot.triangle(models, steps=3))])
     assert corners - corners[0] == pytest.approx([0, 0.2, 0.35, 0.4, 0.55, 0.7], abs=1e-3)
+
+
+def test_play_holds_each_video_as_a_loop(tmp_path):
+    html = dt.plot.play(water(5), dt.examples.smoke(3, (16, 16)), labels=["a<b", "c"])._repr_html_()
+    assert "a&lt;b" in html
+    for text, frames in zip(re.findall('base64,(.*?)"', html), (5, 3), strict=True):
+        (tmp_path / "a.webp").write_bytes(b64decode(text))
+        assert dt.probe(tmp_path / "a.webp").frames == frames

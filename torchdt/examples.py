@@ -1,4 +1,4 @@
-"""Exemplars made by code, for the demo, the docs and the tests. Each is ``(T, 3, H, W)``."""
+"""Exemplars made by code, for the demo, the docs and the tests. Each is ``(T, C, H, W)``."""
 
 import math
 
@@ -8,12 +8,14 @@ from torch.nn.functional import grid_sample
 
 from torchdt.checks import check_count, check_size
 
-__all__ = ["fire", "flag", "water"]
+__all__ = ["campfire", "fire", "flag", "smoke", "water", "waves"]
 
 Colours = list[tuple[float, float, float]]
 
 _SEA: Colours = [(0.02, 0.15, 0.27), (0.05, 0.33, 0.47), (0.3, 0.58, 0.68), (0.85, 0.93, 0.95)]
 _FLAME: Colours = [(0.06, 0.01, 0), (0.5, 0.07, 0.01), (0.93, 0.45, 0.04), (1, 0.93, 0.6)]
+_SURF: Colours = [(0.01, 0.1, 0.18), (0.02, 0.24, 0.36), (0.12, 0.46, 0.55), (0.55, 0.76, 0.85)]
+_BLAZE: Colours = [(0, 0, 0), (0.55, 0.07, 0), (1, 0.42, 0.03), (1, 0.76, 0.2), (1, 0.98, 0.8)]
 _SKY: Colours = [(0.35, 0.55, 0.85), (0.75, 0.85, 0.95)]
 _STRIPES: Colours = [(0.1, 0.45, 0.4)] * 3 + [(0.95, 0.92, 0.85)] * 3 + [(0.9, 0.45, 0.1)] * 3
 
@@ -67,6 +69,83 @@ def flag(
     pole = inside(0.02 - (x + 0.71).abs()) * inside(y + 0.7)
     sky = _paint((y[None].expand(1, height, width) + 1) / 2, _SKY)
     return sky.lerp(cloth, cover.unsqueeze(1)).lerp(torch.tensor(0.25), pole).clamp(0, 1)
+
+
+def waves(
+    frames: int = 75, size: tuple[int, int] = (96, 128), *, generator: Generator | None = None
+) -> Tensor:
+    """Return a sunlit swell with foam on its crests: a texture that is made of shapes."""
+    down, across = _frequencies(size)
+    wavenumber = torch.hypot(down, across)
+    forward = ((down + 0.3 * across) / (wavenumber + 1e-6)).relu()
+    amplitude = forward**3 * wavenumber**2 / (0.13**2 + wavenumber**2) ** 2.1
+    height = _waves(
+        frames, amplitude * (-0.25 * wavenumber**2).exp(), 0.4 * wavenumber.sqrt(), generator
+    )
+    bubbles = _waves(frames, (-0.5 * wavenumber**2).exp(), 0.6 * down + 0.1 * wavenumber, generator)
+    slope = _slope(height)
+    light = (0.3 * height + 2.6 * slope - 0.3).sigmoid()
+    foam = (4 * (height - 1.2 * slope + 0.25 * bubbles - 1.55)).sigmoid().unsqueeze(1)
+    return _paint(light, _SURF).lerp(torch.tensor(0.96), foam)
+
+
+def campfire(
+    frames: int = 75, size: tuple[int, int] = (96, 128), *, generator: Generator | None = None
+) -> Tensor:
+    """Return a fire on stony ground at night: a scene of which one part moves."""
+    y, x = _places(size)
+    swirl, sway = _turbulence(frames, size, generator), _turbulence(frames, size, generator)
+    rise = ((0.55 - y) / 1.3).relu()
+    width = 0.4 * (1 - 0.55 * rise).clamp_min(0.1)
+    body = (-((x + 0.09 * rise * sway) / width).square()).exp() * (25 * (0.56 - y)).sigmoid()
+    heat = body * (1.15 - rise + (0.1 + 0.2 * rise) * swirl) - 0.1
+
+    wavenumber = torch.hypot(*_frequencies(size))
+    rock = _waves(
+        1, 1 / (0.15**2 + wavenumber**2) * (-0.3 * wavenumber**2).exp(), wavenumber, generator
+    )
+    relief = (0.55 + 0.12 * rock + 0.35 * _slope(rock).tanh()).clamp_min(0.05)
+    glow = 0.16 + 0.9 / (1 + 3 * x**2 + 5 * (y - 0.6) ** 2)
+    ground = (relief * glow).unsqueeze(1) * torch.tensor([1, 0.6, 0.36]).view(3, 1, 1)
+    for tilt in (-0.3, 0.25):
+        across = (y - 0.6 - tilt * x) / 0.075
+        log = (1 - across**2).relu().sqrt() * (30 * (0.55 - x.abs())).sigmoid()
+        bark = log * (0.3 - 0.15 * across) * torch.tensor([1, 0.42, 0.2]).view(3, 1, 1)
+        ground = ground.lerp(bark, (4 * log).clamp_max(1))
+    return 1 - (1 - ground.clamp(0, 1)) * (1 - _paint(heat.clamp(0, 1), _BLAZE))
+
+
+def smoke(
+    frames: int = 75, size: tuple[int, int] = (96, 128), *, generator: Generator | None = None
+) -> Tensor:
+    """Return a rising plume on transparency, in four channels that are not premultiplied."""
+    y, x = _places(size)
+    puffs, sway = _turbulence(frames, size, generator), _turbulence(frames, size, generator)
+    rise = (0.9 - y).relu() / 1.8
+    body = (-((x + 0.08 * rise * sway) / (0.1 + 0.4 * rise)).square()).exp()
+    ends = (15 * (0.85 - y)).sigmoid() * (7 * (y + 0.6)).sigmoid()
+    alpha = (body * ends * (1 + 0.3 * puffs) - 0.1).clamp(0, 1)
+    grey = (0.72 + 0.07 * puffs).clamp(0, 1)
+    return torch.stack([0.95 * grey, 0.97 * grey, grey, alpha], 1)
+
+
+def _places(size: tuple[int, int]) -> tuple[Tensor, Tensor]:
+    """Return each pixel's ``y`` and ``x`` from the middle, in halves of the height."""
+    height, width = check_size(size)
+    return torch.linspace(-1, 1, height).view(-1, 1), torch.linspace(-1, 1, width) * width / height
+
+
+def _slope(field: Tensor) -> Tensor:
+    """Return how ``(T, H, W)`` rises down the frame."""
+    return field.diff(dim=1, prepend=2 * field[:, :1] - field[:, :2].narrow(1, -1, 1))
+
+
+def _turbulence(frames: int, size: tuple[int, int], generator: Generator | None) -> Tensor:
+    """Return eddies that rise, in proportion to the frame's height."""
+    down, across = (f * size[0] / 96 for f in _frequencies(size))
+    wavenumber = torch.hypot(1.7 * down, across)
+    amplitude = wavenumber / (0.25**2 + wavenumber**2) ** 1.7
+    return _waves(frames, amplitude, -2 * down + 0.35 * wavenumber.sqrt(), generator)
 
 
 def _frequencies(size: tuple[int, int]) -> tuple[Tensor, Tensor]:

@@ -1,15 +1,21 @@
-"""Pictures of videos and models. Each function returns a Matplotlib figure."""
+"""Pictures of videos and models. All but :func:`play` return a Matplotlib figure."""
 
+from base64 import b64encode
 from collections.abc import Sequence
+from html import escape
+from itertools import zip_longest
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from torchdt.checks import check_count, check_video
+from torchdt.checks import check_count, check_positive, check_video
 from torchdt.gaussian.ar import ARTexture
 from torchdt.gaussian.mixing import Blend, Model
 from torchdt.gaussian.spot import SpotNoise
+from torchdt.io.write import write_video
 from torchdt.latent.model import LatentTexture
 from torchdt.tensors import as_float, divide, widest
 from torchdt.texture import Texture
@@ -20,7 +26,7 @@ try:
 except ImportError as error:
     raise ImportError('torchdt.plot needs Matplotlib: pip install ".[plot]" in a clone') from error
 
-__all__ = ["frames", "geodesic", "textons", "trajectory", "triangle"]
+__all__ = ["frames", "geodesic", "play", "textons", "trajectory", "triangle"]
 
 # The side of one panel.
 _INCHES = 1.8
@@ -34,12 +40,7 @@ def frames(*videos: Tensor, labels: Sequence[str] = (), count: int = 4) -> Figur
         labels: A name for each video.
         count: How many frames a row shows.
     """
-    if not videos or (labels and len(labels) != len(videos)):
-        raise ValueError(f"pass one or more videos and as many labels, got {len(videos)} videos")
-    for video in videos:
-        check_video(video)
-        if video.ndim == 5:
-            raise ValueError("videos must be single (T, C, H, W); pass a batch as frames(*batch)")
+    _check_videos(videos, labels)
     figure, panels = _grid(len(videos), check_count(count, "count") + 1)
     for row, video in zip(panels, videos, strict=True):
         times = torch.linspace(0, len(video) - 1, count).round().long().tolist()
@@ -50,6 +51,37 @@ def frames(*videos: Tensor, labels: Sequence[str] = (), count: int = 4) -> Figur
     for row, label in zip(panels, labels, strict=False):
         row[0].set_ylabel(label)
     return figure
+
+
+class _Html(str):
+    def _repr_html_(self) -> str:
+        return str(self)
+
+    def __repr__(self) -> str:
+        return "<videos, which play in a notebook>"
+
+
+def play(*videos: Tensor, labels: Sequence[str] = (), fps: float = 25, zoom: float = 1) -> str:
+    """Return HTML that loops videos side by side. As a notebook cell's result, it plays.
+
+    Args:
+        videos: The videos, each ``(T, C, H, W)`` with 1, 3 or 4 channels; a fourth is alpha.
+        labels: A name for each video.
+        fps: Frames a second.
+        zoom: How many times as large to show them.
+    """
+    _check_videos(videos, labels)
+    check_positive(zoom, "zoom")
+    figures = []
+    for video, label in zip_longest(videos, map(escape, labels), fillvalue=""):
+        assert isinstance(video, Tensor)
+        with TemporaryDirectory() as folder:
+            write_video(path := Path(folder, "a.webp"), video, fps=fps, alpha=video.shape[1] == 4)
+            source = f"data:image/webp;base64,{b64encode(path.read_bytes()).decode()}"
+        image = f'<img src="{source}" alt="{label}" width="{round(zoom * video.shape[-1])}">'
+        figures.append(f'<figure style="margin:0">{image}<figcaption>{label}</figcaption></figure>')
+    row = "display:flex;flex-wrap:wrap;gap:8px;align-items:flex-end"
+    return _Html(f'<div style="{row}">{"".join(figures)}</div>')
 
 
 def textons(model: ARTexture | SpotNoise, *, radius: int = 16) -> Figure:
@@ -156,6 +188,15 @@ def _mixes(
     return [
         blend.at(row).sample(1, size, generator=torch.Generator().manual_seed(0))[0] for row in rows
     ]
+
+
+def _check_videos(videos: Sequence[Tensor], labels: Sequence[str]) -> None:
+    if not videos or (labels and len(labels) != len(videos)):
+        raise ValueError(f"pass one or more videos and as many labels, got {len(videos)} videos")
+    for video in videos:
+        check_video(video)
+        if video.ndim == 5:
+            raise ValueError("videos must be single (T, C, H, W); pass a batch as frames(*batch)")
 
 
 def _check_single(models: Sequence[Texture]) -> None:
