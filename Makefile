@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist worksteal
+ON_DEVICE := $(if $(DEVICE),--device=$(DEVICE))
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist worksteal $(ON_DEVICE)
 
-.PHONY: demo test test-slow test-clips lint notebooks docs bench
+.PHONY: demo test test-slow test-clips coverage lint site bench
 
 demo: .venv/installed
 	$(BIN)/torchdt demo --force
@@ -16,19 +17,19 @@ test-slow: .venv/installed-dev
 test-clips: .venv/installed-dev
 	$(PYTEST) -m clips
 
+coverage: .venv/installed-dev
+	$(PYTEST) -m "not clips and not slow" --cov torchdt --cov-report term:skip-covered --cov-report html
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-notebooks: .venv/installed-dev
-	$(BIN)/jupyter-execute --timeout 600 notebooks/*.ipynb
-
-docs: .venv/installed-dev
-	$(BIN)/python docs/build.py
+site: .venv/installed-dev
+	$(BIN)/sphinx-build --fail-on-warning --quiet --conf-dir docs --doctree-dir build/site . site
 
 bench: .venv/installed-dev
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(ON_DEVICE)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -4,18 +4,28 @@
 one, and keeps the others' last results. `python -m benchmarks page` only writes the docs.
 """
 
-import sys
+import os
+from argparse import ArgumentParser
 
 from benchmarks import page
 
 
-def main(words: list[str]) -> None:
-    usual = [*page.published(), *page.PRINTED]
-    for benchmark in [*usual, *page.ON_REQUEST] if words else usual:
-        if not words or any(word in page.name_of(benchmark) for word in words):
+def main() -> None:
+    parser = ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("words", nargs="*", help="run the benchmarks whose names contain one")
+    parser.add_argument("--device", default="cpu", help="where torchdt's side of the work runs")
+    arguments = parser.parse_args()
+    os.environ["TORCHDT_DEVICE"] = arguments.device  # which fresh processes see too
+    words, usual = arguments.words, [*page.published(), *page.PRINTED]
+    known = {page.name_of(b): b for b in ([*usual, *page.ON_REQUEST] if words else usual)}
+    for word in words:
+        if word != "page" and not any(word in name for name in known):
+            parser.error(f"no benchmark is named {word}; there are {', '.join(known)}")
+    for name, benchmark in known.items():
+        if not words or any(word in name for word in words):
             page.run(benchmark)
     page.write()
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -41,7 +41,7 @@ def in_runs(
 
 
 def loops() -> Iterator[Row]:
-    """`synth --loop` at full size, before encoding, against the clip as it was prepared.
+    """`synth --loop` at full size on the CPU, before encoding, against the clip as it was prepared.
 
     The model is the patch model's layout, or the video texture's replay. *Likeness* is a frame's
     best correlation with one of the clip's, as 8×8 thumbnails; a scrambled scene scores under 0.75.
@@ -51,7 +51,7 @@ def loops() -> Iterator[Row]:
     """
     for source in sorted(data("footage").iterdir()):
         with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-            fit(source, Path(folder, "model.safetensors"))
+            fit(source, Path(folder, "model.safetensors"), device="cpu")
             model = dt.load(Path(folder, "model.safetensors"))
         stream = model.stream(frames=250, loop=True, generator=torch.Generator().manual_seed(0))
         clip = model.state_dict()["clip"]

@@ -19,6 +19,18 @@ import torchdt as dt
 Row = dict[str, Any]
 
 
+def device() -> torch.device:
+    """Return where our side of the work runs. Outside peers stay on the CPU."""
+    return torch.device(os.environ.get("TORCHDT_DEVICE", "cpu"))
+
+
+def clock() -> float:
+    """Return the time in seconds, once the device has finished its work."""
+    if device().type != "cpu":
+        torch.accelerator.synchronize(device())
+    return time.perf_counter()
+
+
 def data(name: str) -> Path:
     """Return the path of a real clip or folder, such as ``textures/ocean.avi``."""
     root = os.environ.get("TORCHDT_DATA")
@@ -29,14 +41,14 @@ def data(name: str) -> Path:
 
 def clip(name: str, **options: Any) -> Tensor:
     """Read a real clip."""
-    return dt.read_video(data(name), **options)
+    return dt.read_video(data(name), **options).to(device())
 
 
 def clips(folder: str) -> Iterator[tuple[str, Tensor]]:
     """Yield the name and frames of each real clip in a folder."""
     for path in sorted(data(folder).iterdir()):
         if "mask" not in path.name:
-            yield path.name, dt.read_video(path)
+            yield path.name, dt.read_video(path).to(device())
 
 
 def seeded(seed: int = 0) -> torch.Generator:
@@ -52,9 +64,9 @@ def best_times(*works: Callable[[], Any], rounds: int = 5) -> list[float]:
     best = [float("inf")] * len(works)
     for _ in range(rounds + 1):
         for index, work in enumerate(works):
-            start = time.perf_counter()
+            start = clock()
             work()
-            best[index] = min(best[index], time.perf_counter() - start)
+            best[index] = min(best[index], clock() - start)
     return best
 
 
@@ -80,7 +92,10 @@ def verdict(result: str, target: str, met: bool) -> Row:
 
 
 def footprint(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> Row:
-    """Run ``prepare(*arguments)()`` in a fresh process, and measure the second call. Linux only."""
+    """Run ``prepare(*arguments)()`` in a fresh process, and measure the second call.
+
+    The memory is the host's, on Linux only.
+    """
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(_footprint, prepare, *arguments).result()
 
@@ -93,9 +108,9 @@ def _footprint(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> Ro
 
     work = prepare(*arguments)
     Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
-    before, start = megabytes("VmRSS"), time.perf_counter()
+    before, start = megabytes("VmRSS"), clock()
     work()
-    seconds, peak = time.perf_counter() - start, megabytes("VmHWM")
+    seconds, peak = clock() - start, megabytes("VmHWM")
     return {"seconds": seconds, "peak MB": peak, "added MB": peak - before}
 
 

@@ -1,12 +1,11 @@
 """The methods side by side, and the default's choice among them."""
 
-import time
 from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
 import torchdt as dt
-from benchmarks.measure import Row, clip, data, seeded
+from benchmarks.measure import Row, clip, clock, data, seeded
 from benchmarks.quality import measured
 from tests.support import shaken
 from torchdt.methods import METHODS
@@ -17,16 +16,16 @@ FOLDERS = {"textures": "texture", "scenes": "scene"}
 
 
 def side_by_side() -> Iterator[Row]:
-    """Loops of 250 frames at 352×288, on two CPU cores: of breaking waves / of a flag."""
+    """Loops of 250 frames at 352×288: of breaking waves / of a flag."""
     exemplars = clip("textures/seawave.avi"), clip("scenes/flag.avi")
     for method in METHODS:
         results = []
         for exemplar in exemplars:
-            start = time.perf_counter()
+            start = clock()
             model = dt.fit(exemplar, method)
-            fitted = time.perf_counter()
+            fitted = clock()
             video = model.sample(250, loop=True, generator=seeded())
-            rate = round(250 / (time.perf_counter() - fitted))
+            rate = round(250 / (clock() - fitted))
             figures = measured(video, exemplar)
             results.append(
                 [

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 from benchmarks import footage, methods, papers, prediction, quality, release, speed, training
-from benchmarks.measure import Row, cell
+from benchmarks.measure import Row, cell, device
 
 Benchmark = Callable[[], Iterator[Row]]
 
@@ -74,8 +74,9 @@ def run(benchmark: Benchmark) -> None:
     rows = [{key: cell(value) for key, value in row.items()} for row in benchmark()]
     seconds = time.perf_counter() - start
     print(f"\n## {name_of(benchmark)}, {seconds:.0f} s\n\n{_table(rows)}", flush=True)
-    RESULTS.mkdir(exist_ok=True)
-    _file(benchmark).write_text(json.dumps({"machine": _machine(), "rows": rows}))
+    if device().type == "cpu":  # the docs' figures are all a CPU's
+        RESULTS.mkdir(exist_ok=True)
+        _file(benchmark).write_text(json.dumps({"machine": _machine(), "rows": rows}))
 
 
 def write() -> None:

@@ -55,7 +55,7 @@ def holes() -> Iterator[Row]:
     """The middle ninth of each frame, filled, against what was there: on pixels / on both."""
     for name, exemplar in clips("textures"):
         middle = (..., *(slice(n // 3, 2 * n // 3) for n in exemplar.shape[-2:]))
-        mask = torch.zeros(exemplar.shape[-2:], dtype=torch.bool)
+        mask = torch.zeros(exemplar.shape[-2:], dtype=torch.bool, device=exemplar.device)
         mask[middle] = True
         truth = exemplar[middle]
         fills = [
@@ -143,7 +143,7 @@ def runs(side: int) -> dict[str, Tensor]:
 
 def scores(video: Tensor, truth: Tensor) -> Row:
     inner, middle = video[1:-1].clamp(0, 1), slice(len(truth) // 3, 2 * len(truth) // 3)
-    pairs = zip(inner.numpy(), truth[1:-1].numpy(), strict=True)
+    pairs = zip(inner.cpu().numpy(), truth[1:-1].cpu().numpy(), strict=True)
     similarity = [structural_similarity(*pair, data_range=1, channel_axis=0) for pair in pairs]
     return {
         "PSNR": psnr(video, truth),

@@ -67,7 +67,7 @@ def recognition() -> Iterator[Row]:
     labels = torch.arange(len(known))
 
     def accuracy(distances: Tensor) -> Tensor:
-        return (distances.argmin(1) // 4 == labels.repeat_interleave(8)).float().mean()
+        return (distances.argmin(1).cpu() // 4 == labels.repeat_interleave(8)).float().mean()
 
     for kind in ("colour", "grey, less its mean"):
         a, b = (torch.cat(part) for part in (tried, known))

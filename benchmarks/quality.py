@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 import torchdt as dt
-from benchmarks.measure import Row, clip, clips, seeded
+from benchmarks.measure import Row, clip, clips, device, seeded
 from tests.support import calm_steps
 from torchdt import metrics
 
@@ -64,7 +64,9 @@ def measured(video: Tensor, exemplar: Tensor) -> Figures:
     """Return the figures that every method shows."""
     found = {name: float(getattr(metrics, name)(video, exemplar)) for name in SHOWN[:4]}
     return found | {
-        "feature": float(metrics.feature_distance(video, exemplar, dt.resnet_features()))
+        "feature": float(
+            metrics.feature_distance(video, exemplar, dt.resnet_features(device=device()))
+        )
     }
 
 
@@ -108,7 +110,10 @@ def _quilts() -> Runs:
 def _free() -> Runs:
     for name, exemplar in clips("textures"):
         model, (early, late) = dt.PatchTexture.fit(exemplar), exemplar.tensor_split(2)
-        limit = max(0.06, 1.2 * float(metrics.feature_distance(late, early, dt.resnet_features())))
+        limit = max(
+            0.06,
+            1.2 * float(metrics.feature_distance(late, early, dt.resnet_features(device=device()))),
+        )
         for factor in (1, 3 if exemplar.shape[-1] < 100 else 1.5):
             video, figures = _loop(model, exemplar, 250, factor)
             figures["repetition"] = float(metrics.repetition(video, exemplar))
@@ -149,7 +154,7 @@ def _between(exemplars: Iterator[tuple[str, Tensor]]) -> Runs:
 
 
 def cross_fade(truth: Tensor) -> Tensor:
-    return truth[0].lerp(truth[-1], torch.linspace(0, 1, len(truth)).view(-1, 1, 1, 1))
+    return truth[0].lerp(truth[-1], torch.linspace(0, 1, len(truth)).to(truth).view(-1, 1, 1, 1))
 
 
 def psnr(video: Tensor, truth: Tensor) -> Tensor:

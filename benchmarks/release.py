@@ -27,7 +27,7 @@ JOBS = {
 
 
 def against_release() -> Iterator[dict[str, Any]]:
-    """Batches of 64 samples, losses forward and backward, and in-betweening, in fresh processes."""
+    """Batches of 64 samples, losses forward and backward, and in-betweening, on the CPU."""
     from benchmarks.measure import judged, verdict  # which the release could not import
 
     with TemporaryDirectory() as old:

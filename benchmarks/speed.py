@@ -24,7 +24,18 @@ from torch.nn.functional import pad
 from torch.testing import assert_close
 
 import torchdt as dt
-from benchmarks.measure import Row, best_times, clip, data, drain, judged, race, seeded, verdict
+from benchmarks.measure import (
+    Row,
+    best_times,
+    clip,
+    data,
+    device,
+    drain,
+    judged,
+    race,
+    seeded,
+    verdict,
+)
 from torchdt.functional import bures_barycenter, lbp_top, shortest_path, sqrtm
 from torchdt.latent import LLE
 
@@ -54,7 +65,7 @@ def process(*words: str | Path) -> tuple[float, float]:
 
 def synth(source: Path, folder: str, *flags: str) -> tuple[float, float]:
     words = "synth", source, "-o", f"{folder}/ours.mp4", "--loop", "--force", "--seed", "0", *flags
-    return process(sys.executable, "-m", "torchdt", *words)
+    return process(sys.executable, "-m", "torchdt", *words, "--device", str(device()))
 
 
 def against_peers() -> Iterator[Row]:
@@ -137,7 +148,7 @@ def _commands() -> Iterator[Row]:
 def _gaussian() -> Iterator[Row]:
     def floor() -> None:
         for _ in range(40):
-            noise = torch.randn(3, 512, 257, dtype=torch.complex64)
+            noise = torch.randn(3, 512, 257, dtype=torch.complex64, device=device())
             torch.fft.irfft2(noise, (512, 512), norm="ortho")
 
     frames = dt.ARTexture.fit(clip("textures/ocean.avi")).stream((512, 512))
@@ -156,7 +167,7 @@ def _patterns() -> Iterator[Row]:
     video = clip("textures/seawave.avi", size=(120, 176), frames=150, dtype=torch.uint8)
 
     def by_slices() -> None:
-        for channel in video.unbind(1):
+        for channel in video.cpu().unbind(1):
             for axis in range(3):
                 drain(local_binary_pattern(s.numpy(), 8, 1) for s in channel.unbind(axis))
 
@@ -173,7 +184,7 @@ def _matrices() -> Iterator[Row]:
         values, vectors = torch.linalg.eigh(a)
         return (vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ vectors.mH
 
-    factor = torch.randn(200_000, 3, 4, dtype=torch.complex64)
+    factor = torch.randn(200_000, 3, 4, dtype=torch.complex64, device=device())
     a = factor @ factor.mH
     assert_close(sqrtm(a), by_eigh(a), atol=1e-4, rtol=0)
     row = race("`sqrtm`, 200,000 complex 3×3", lambda: sqrtm(a), "`eigh`", lambda: by_eigh(a), 10)
@@ -181,7 +192,7 @@ def _matrices() -> Iterator[Row]:
 
     factors = torch.randn(3, 4096, 3, 5, dtype=torch.float64, generator=seeded())
     matrices, weights = factors @ factors.mT, torch.tensor([0.5, 0.3, 0.2], dtype=torch.float64)
-    ours = partial(bures_barycenter, matrices, weights, tolerance=1e-6)
+    ours = partial(bures_barycenter, matrices.to(device()), weights.to(device()), tolerance=1e-6)
 
     def pot() -> Tensor:
         means, shares = np.zeros((3, 3)), weights.numpy()
@@ -189,13 +200,15 @@ def _matrices() -> Iterator[Row]:
         found = [bures_wasserstein_barycenter(means, c, shares, eps=1e-6)[1] for c in triples]
         return torch.from_numpy(np.stack(found))
 
-    assert_close(ours(), pot(), atol=1e-4, rtol=0)
+    assert_close(ours().cpu(), pot(), atol=1e-4, rtol=0)
     yield judged(race("`bures_barycenter`, 4,096 triples", ours, "POT, looped", pot, 1), faster=50)
 
 
 def _graphs() -> Iterator[Row]:
     values = clip("scenes/flag.avi", size=(100, 150), frames=150).flatten(1)
-    theirs = partial(LocallyLinearEmbedding(n_neighbors=15, n_components=20).fit, values.numpy())
+    theirs = partial(
+        LocallyLinearEmbedding(n_neighbors=15, n_components=20).fit, values.cpu().numpy()
+    )
     row = race("LLE fit, 150×100×150", lambda: LLE.fit(values), "scikit-learn", theirs)
     yield judged(row, faster=8)
 
@@ -208,8 +221,7 @@ def _graphs() -> Iterator[Row]:
             for g in graphs
         ]
 
-    assert_close(shortest_path(costs)[0], torch.tensor(looped()))
-    row = race(
-        "`shortest_path`, 1,500 graphs", lambda: shortest_path(costs), "SciPy, looped", looped
-    )
+    ours = partial(shortest_path, costs.to(device()))
+    assert_close(ours()[0].cpu(), torch.tensor(looped()))
+    row = race("`shortest_path`, 1,500 graphs", ours, "SciPy, looped", looped)
     yield judged(row, faster=10)

@@ -7,6 +7,7 @@ from itertools import islice, repeat
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch.utils.data import DataLoader, Dataset, IterableDataset
@@ -15,7 +16,7 @@ from torchvision.tv_tensors import Video
 import torchdt as dt
 from benchmarks.measure import Row, best_times, clip, drain, footprint, seeded
 from tests.operations import Operations
-from torchdt import datasets, losses, metrics, transforms
+from torchdt import datasets, losses, metrics, tensors, transforms
 from torchdt.methods import METHODS
 
 
@@ -25,7 +26,7 @@ def fitted(method: str) -> dt.Texture:
 
 def throughput() -> Iterator[Row]:
     """Clips of 16×128×128 a second, from 48 frames of `seawave.avi`, in batches of 64 and singly;
-    and the operations that one more frame of a stream / a loop launches, which a GPU would wait on.
+    and the operations that one more frame of a stream / a loop launches, in a GPU's size of chunk.
     """
     for method in METHODS:
         model = fitted(method)
@@ -46,7 +47,7 @@ def throughput() -> Iterator[Row]:
 def _operations(model: dt.Texture, loop: bool) -> float:
     counts = []
     for frames in (128, 384):
-        with Operations() as operations:
+        with patch.object(tensors, "CPU_CHUNK", tensors.GPU_CHUNK), Operations() as operations:
             model.sample(frames, loop=loop, generator=seeded())
         counts.append(len(operations.launches))
     return (counts[1] - counts[0]) / 256
@@ -64,7 +65,7 @@ class Transformed(Dataset):
 
 def loaders() -> Iterator[Row]:
     """Clips of 16×128×128 a second from a `DataLoader` with two workers, in batches of 4."""
-    sea = clip("textures/seawave.avi", frames=48)[..., :128, :128]
+    sea = clip("textures/seawave.avi", frames=48)[..., :128, :128].cpu()  # as workers need it
     video, models = Video(sea[:16].clone()), [dt.ARTexture.fit(x) for x in (sea, sea.mT)]
     pairs = Video(torch.stack([video, video.flip(0)] * 2)), torch.tensor([0, 1, 0, 1])
     with TemporaryDirectory() as root:
@@ -73,7 +74,7 @@ def loaders() -> Iterator[Row]:
         sets = {
             "`ClipFolder`": datasets.ClipFolder(root, 16),
             "`SyntheticClips`, AR": datasets.SyntheticClips(models, 16),
-            "`SyntheticClips`, patch": datasets.SyntheticClips([fitted("patch")], 16),
+            "`SyntheticClips`, patch": datasets.SyntheticClips([fitted("patch").cpu()], 16),
             "`SyntheticMixes`": datasets.SyntheticMixes(models, 16),
             "`Resynthesis`": Transformed(transforms.Resynthesis(), video),
             "`OTMixUp`": Transformed(transforms.OTMixUp(num_classes=2), *pairs),
@@ -122,7 +123,7 @@ def descent() -> Iterator[Row]:
         exemplar = clip(f"textures/{name}", frames=16)
         deviation, mean = torch.std_mean(exemplar, (0, 2, 3), keepdim=True)
         torch.manual_seed(0)
-        start = mean + deviation * torch.randn(12, 3, 48, 48)
+        start = mean + deviation * torch.randn(12, 3, 48, 48).to(mean)
         row = {"clip": name, "noise": metrics.patch_distance(start, exemplar)}
         for kind in losses.__all__:
             video, loss = start.clone().requires_grad_(), getattr(losses, kind)()

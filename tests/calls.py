@@ -16,14 +16,18 @@ ROWS = {
     for line in TEXT.partition("## Gradients")[2].partition("\n## ")[0].splitlines()
     if line.startswith("| `") and (cells := line.split("|")[1:-1])
 }
+# Where the inputs are made.
+DEVICE = "cpu"
 
 
 def noise(*shape):
-    return torch.randn(shape, generator=seeded(3), dtype=torch.float64)
+    return torch.randn(shape, generator=seeded(3), dtype=torch.float64).to(DEVICE)
 
 
 def clip(seed=0, size=(8, 8), frames=8):
-    return water(frames, size, seed).double() + 0.02 * noise(frames, 3, *size).roll(seed, 0)
+    return water(frames, size, seed).to(DEVICE, torch.float64) + 0.02 * noise(
+        frames, 3, *size
+    ).roll(seed, 0)
 
 
 def sparks():
@@ -49,24 +53,25 @@ def of_loss(loss):
 
 
 def of_matrices(function):
-    others = random_psd(2, 2, 3, rank=5, dtype=torch.complex128)
+    others = random_psd(2, 2, 3, rank=5, dtype=torch.complex128).to(DEVICE)
     return lambda a: function(a @ a.mT + others[0], others), noise(2, 3, 3)
 
 
 def by_gain(function, x):
     """What is measured from `x` counts as a constant, and does not change with its gain."""
-    return lambda gain: function(gain * x), torch.ones((), dtype=torch.float64)
+    return lambda gain: function(gain * x), x.new_ones(())
 
 
 def of_projection(temperature):
     model = dt.PatchTexture.fit(clip(), temperature=temperature)
     if temperature:
         return model.project, clip(1, frames=2)
-    return lambda video: dt.PatchTexture.fit(video).project(clip(1, frames=2)), clip()
+    guide = clip(1, frames=2)
+    return lambda video: dt.PatchTexture.fit(video).project(guide), clip()
 
 
 def of_completion():
-    mask = torch.zeros(8, 8, dtype=torch.bool)
+    mask = torch.zeros(8, 8, dtype=torch.bool, device=DEVICE)
     mask[3:5, 3:5] = True
     return lambda video: dt.complete(video, mask, block=6), clip(frames=2)
 
@@ -82,7 +87,7 @@ def three_way(models, drive):
 
 
 def shaky():
-    return shaken(valley(4, (48, 48)), 0.03)[0].double()
+    return shaken(valley(4, (48, 48)), 0.03)[0].to(DEVICE, torch.float64)
 
 
 CALLS = {

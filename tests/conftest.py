@@ -4,6 +4,18 @@ import torch
 from tests import support
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device", help="what the tests of devices run on; by default CUDA if present"
+    )
+
+
+@pytest.fixture
+def device(request):
+    name = request.config.getoption("--device") or ("cuda" if torch.cuda.is_available() else "cpu")
+    return torch.empty(0, device=name).device
+
+
 @pytest.fixture(autouse=True)
 def _same_global_randomness():
     torch.manual_seed(0)

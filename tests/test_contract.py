@@ -11,7 +11,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import torchdt as dt
-from tests.support import DEVICES, seeded, sliding, water
+from tests.support import seeded, sliding, water
 from torchdt import metrics
 from torchdt.methods import METHODS
 
@@ -347,7 +347,6 @@ def test_bad_request_is_refused_before_the_first_frame(method, arguments, error,
 
 @every
 @looped_or_not
-@pytest.mark.parametrize("device", DEVICES)
 def test_nothing_is_made_on_the_default_device(method, loop, device):
     clip = water().to(device)
     expected = draw(fit(method, clip), loop=loop)

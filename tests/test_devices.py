@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torchdt as dt
+from tests import calls
 from tests.operations import Operations
 from tests.support import SCENES, TEXTURES, real_clip, seeded, water
 from torchdt import losses, metrics
@@ -26,6 +27,25 @@ def off_host(monkeypatch):
         "texture",
     ):
         monkeypatch.setattr(f"torchdt.{module}.on_host", lambda _: False)
+
+
+@pytest.mark.parametrize("name", calls.CALLS)
+def test_each_call_keeps_to_the_device_and_gives_the_cpus_result(name, device, monkeypatch):
+    def result(place, default):
+        monkeypatch.setattr(calls, "DEVICE", place)
+        torch.manual_seed(0)
+        function, x = calls.CALLS[name]()
+        state = torch.get_rng_state()
+        with torch.device(default):
+            y = function(x.requires_grad_())
+        found = [y, *(torch.autograd.grad(y.abs().square().sum(), x) if y.requires_grad else ())]
+        return found, not state.equal(torch.get_rng_state())
+
+    # A tensor made on the default device would be a meta tensor, which no operation takes.
+    (expected, draws), (found, _) = result("cpu", "cpu"), result(device, "meta")
+    assert [(x.device, x.shape) for x in found] == [(device, x.shape) for x in expected]
+    if device.type == "cpu" or not draws:  # another device has other random numbers
+        assert_close(found, expected, check_device=False, atol=1e-6, rtol=1e-5)
 
 
 def test_the_mode_sees_reads_and_refuses_float64():

@@ -1,5 +1,7 @@
 """The code in the README and the docs runs, page by page, on generated files."""
 
+import doctest
+import inspect
 import re
 import shlex
 import tomllib
@@ -12,7 +14,7 @@ import pytest
 import torch
 
 import torchdt as dt
-from docs.build import reference
+from docs.public import public_objects
 from tests.support import ring, seeded, walker, water
 from torchdt.cli import main
 
@@ -84,8 +86,20 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_the_api_reference_is_up_to_date():
-    assert (ROOT / "docs/api.md").read_text("utf-8") == reference(), "run `make docs`"
+PUBLIC = {name: item for name, item in public_objects() if not inspect.ismodule(item)}
+
+
+@pytest.mark.parametrize("name", [n for n, item in PUBLIC.items() if ">>>" in (item.__doc__ or "")])
+def test_the_example_gives_what_it_shows(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"torch": torch, "dt": dt}
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    assert doctest.DocTestRunner(verbose=False).run(example).failed == 0
+
+
+def test_every_public_class_has_an_example():
+    classes = {name: item for name, item in PUBLIC.items() if inspect.isclass(item)}
+    assert [name for name, item in classes.items() if ">>>" not in item.__doc__] == []
 
 
 def test_the_table_of_papers_names_code_that_exists():

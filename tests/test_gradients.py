@@ -1,6 +1,7 @@
 """Models as parts of a training loop, and each cell of the table in docs/training.md."""
 
 import re
+from copy import deepcopy
 from functools import partial
 
 import pytest
@@ -175,3 +176,23 @@ def test_soft_lbp_layers_compile_into_one_graph(layer):
         weights = torch.randn_like(output) if weights is None else weights
         results.append(torch.autograd.grad(output, (video, layer.log_temperature), weights))
     torch.testing.assert_close(*results)
+
+
+@every
+def test_parameter_groups_move_each_tensor_by_the_same_share_and_decay_none(method):
+    model = dt.fit(water(), method).trainable()
+    before, optimiser = deepcopy(model), torch.optim.AdamW(model.parameter_groups(0.02))
+    for gradient in (0, 1):
+        for x in model.parameters():
+            x.grad = torch.full_like(x, gradient)
+        optimiser.state.clear()
+        optimiser.step()
+        for new, old in zip(model.parameters(), before.parameters(), strict=True):
+            least = 1e-4 * old.numel() ** 0.5  # a mean state starts at zero, and must move too
+            share = (new - old).norm().item() / max(old.norm().item(), least)
+            assert share == pytest.approx(0.02 * gradient, abs=2e-4)
+
+
+def test_a_frozen_model_has_no_parameter_groups():
+    with pytest.raises(ValueError, match="trainable"):
+        dt.ARTexture.fit(water()).parameter_groups()

@@ -15,7 +15,7 @@ import pytest
 from typer.main import get_command
 
 import torchdt as dt
-from docs.build import parameters, public_objects
+from docs.public import parameters, public_objects
 from tests.support import water
 from torchdt import checks, randomness, tensors
 from torchdt.cli import app

@@ -19,6 +19,11 @@ def stack(models: Sequence[Model]) -> Model:
     """Join single models of one kind into a batch, from which ``batch[i]`` takes them again.
 
     Their sizes and options must agree. Gradients reach the models.
+
+    Example:
+        >>> a, b = (dt.ARTexture.fit(dt.examples.water(8, (16, 16))) for _ in range(2))
+        >>> dt.stack([a, b]).sample(4).shape
+        torch.Size([2, 4, 3, 16, 16])
     """
     if not isinstance(models, Sequence) or not models:
         raise TypeError("models must be a list of one or more fitted models")

@@ -46,6 +46,14 @@ class ClipFolder(Dataset[tuple[Any, int]]):
     Attributes:
         classes: The names of the subfolders, sorted. A label is an index into them.
         samples: Each clip's path and label.
+
+    Example:
+        >>> from pathlib import Path
+        >>> Path("clips/fire").mkdir(parents=True)
+        >>> dt.write_video("clips/fire/a.mp4", dt.examples.fire(12, (32, 32)))
+        >>> video, label = dt.datasets.ClipFolder("clips", frames=8)[0]
+        >>> video.shape, label
+        (torch.Size([8, 3, 32, 32]), 0)
     """
 
     def __init__(
@@ -110,6 +118,13 @@ class SyntheticClips(IterableDataset[tuple[Any, Any]]):
         controls: For Gaussian models, the range to draw arguments of ``steered`` from, such as
             ``{"speed": (0.5, 2)}``. Factors are even in their logarithm, and both parts of
             ``drift`` share its range. A label is then a dict of the controls and the ``"label"``.
+
+    Example:
+        >>> model = dt.ARTexture.fit(dt.examples.water(8, (16, 16)))
+        >>> clips = dt.datasets.SyntheticClips([model], frames=6, size=(32, 32))
+        >>> videos, labels = next(iter(torch.utils.data.DataLoader(clips, batch_size=4)))
+        >>> videos.shape
+        torch.Size([4, 6, 3, 32, 32])
     """
 
     def __init__(
@@ -206,6 +221,16 @@ class SyntheticMixes(SyntheticClips):
         alpha: The concentration of the weights' Dirichlet distribution; the smaller, the purer
             the mixes.
         options: The other arguments of :class:`SyntheticClips`.
+
+    Example:
+        >>> clips = dt.examples.water(8, (16, 16)), dt.examples.fire(8, (16, 16))
+        >>> mixes = dt.datasets.SyntheticMixes([dt.ARTexture.fit(clip) for clip in clips], frames=6)
+        >>> video, shares = next(iter(mixes))
+        >>> shares.shape
+        torch.Size([2])
+
+    References:
+        Xia et al. (2014), https://doi.org/10.1137/130918010
     """
 
     def __init__(

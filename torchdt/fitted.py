@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
-from torchdt.checks import check_axes
+from torchdt.checks import check_axes, check_positive
 from torchdt.limits import MAX_METADATA, MAX_NESTING
 from torchdt.tensors import widest
 from torchdt.tracing import is_plain, is_transforming
@@ -29,6 +29,8 @@ _PREPARED: WeakKeyDictionary[nn.Module, tuple[Any, list[Tensor], dict[Hashable, 
     WeakKeyDictionary()
 )
 MOST_PREPARED = 4
+# A parameter that starts at zero learns as one of this size does.
+LEAST_SIZE = 1e-4
 
 
 class Fitted(nn.Module):
@@ -65,13 +67,38 @@ class Fitted(nn.Module):
         self._options = {k: v for k, v in fields.items() if not isinstance(v, nn.Module)}
 
     def trainable(self) -> Self:
-        """Return a copy whose continuous state is ``nn.Parameter``s; the class lists them."""
+        """Return a copy whose continuous state is parameters; the class lists them."""
         copy = deepcopy(self)
         for module in copy.modules():
             for name in module.learnable if isinstance(module, Fitted) else ():
                 if (tensor := getattr(module, name)) is not None:
                     setattr(module, name, nn.Parameter(tensor.detach()))
         return copy
+
+    def parameter_groups(self, lr: float = 0.05) -> list[dict[str, Any]]:
+        """Return the parameters as groups for Adam or AdamW, each with a rate that suits its size.
+
+        Adam moves every number by about its rate, but a model's tensors differ in size by
+        thousands of times. So each gets ``lr`` times its RMS. None gets weight decay, which would
+        fade the texture to black.
+
+        Args:
+            lr: The share of its own size by which a tensor changes in a step.
+
+        Example:
+            >>> model = dt.ARTexture.fit(dt.examples.water(8, (16, 16))).trainable()
+            >>> optimiser = torch.optim.AdamW(model.parameter_groups())
+        """
+        lr = check_positive(lr, "lr")
+        sizes = {x: float(x.detach().float().square().mean().sqrt()) for x in self.parameters()}
+        if not sizes:
+            raise ValueError(
+                f"this {type(self).__name__} has no parameters; call trainable() first"
+            )
+        return [
+            {"params": [x], "lr": lr * max(size, LEAST_SIZE), "weight_decay": 0.0}
+            for x, size in sizes.items()
+        ]
 
     def extra_repr(self) -> str:
         shapes = {name: tuple(x.shape) for name, x in self._tensors().items() if x is not None}

@@ -82,6 +82,13 @@ class BuresLoss(_TextureLoss):
         group: How many channels are compared together, at a cost that grows as its cube.
         reduction: How the batch's losses are combined: ``"mean"``, ``"sum"`` or ``"none"``.
         layout: The order of both videos' axes after any batch: ``"TCHW"``, or ``"CTHW"``.
+
+    Example:
+        >>> video = torch.rand(8, 3, 32, 32, requires_grad=True)
+        >>> dt.losses.BuresLoss()(video, dt.examples.water(12, (48, 48))).backward()
+
+    References:
+        Xia et al. (2014), https://doi.org/10.1137/130918010
     """
 
     def __init__(
@@ -128,6 +135,14 @@ class LBPTopLoss(_TextureLoss):
             fits. One alone leaves anything over three pixels wide unseen.
         reduction: How the batch's losses are combined: ``"mean"``, ``"sum"`` or ``"none"``.
         layout: The order of both videos' axes after any batch: ``"TCHW"``, or ``"CTHW"``.
+
+    Example:
+        >>> video = torch.rand(8, 3, 32, 32, requires_grad=True)
+        >>> dt.losses.LBPTopLoss()(video, dt.examples.water(8, (24, 24))).backward()
+
+    References:
+        `Lizarraga-Morales et al. (2014)
+        <https://scholar.google.com/scholar?q=Local+spatiotemporal+features+for+dynamic+texture+synthesis>`__
     """
 
     def __init__(
@@ -177,6 +192,11 @@ class SlicedWassersteinLoss(_TextureLoss):
         scales: How many resolutions are compared, each half the last, for as long as a patch fits.
         reduction: How the batch's losses are combined: ``"mean"``, ``"sum"`` or ``"none"``.
         layout: The order of both videos' axes after any batch: ``"TCHW"``, or ``"CTHW"``.
+
+    Example:
+        >>> videos = torch.rand(4, 8, 3, 32, 32)
+        >>> dt.losses.SlicedWassersteinLoss(reduction="none")(videos, videos.flip(0)).shape
+        torch.Size([4])
     """
 
     def __init__(

@@ -52,18 +52,36 @@ _AXES = {"time": -4, "height": -2, "width": -1}
 
 
 def sharpness(output: Tensor, exemplar: Tensor) -> Tensor:
-    """Return the RMS difference of neighbouring pixels, output over exemplar. Ideal: 1."""
+    """Return the RMS difference of neighbouring pixels, output over exemplar. Ideal: 1.
+
+    Example:
+        >>> clip = dt.examples.water(8)
+        >>> f"{dt.metrics.sharpness(clip / 2, clip):.2f}"
+        '0.50'
+    """
     return _ratio(*map(_detail, _pair(output, exemplar)), ideal=1)
 
 
 def motion(output: Tensor, exemplar: Tensor) -> Tensor:
-    """Return the RMS of the steps, output over exemplar. Ideal: 1."""
+    """Return the RMS of the steps, output over exemplar. Ideal: 1.
+
+    Example:
+        >>> clip = dt.examples.water(8)
+        >>> f"{dt.metrics.motion(clip.flip(0), clip):.2f}"
+        '1.00'
+    """
     levels = (safe_sqrt(_energies(video, -4).mean(-1)) for video in _pair(output, exemplar, 2))
     return _ratio(*levels, ideal=1)
 
 
 def jump(output: Tensor, exemplar: Tensor) -> Tensor:
-    """Return the largest step, output over exemplar. Ideal: at most 1."""
+    """Return the largest step, output over exemplar. Ideal: at most 1.
+
+    Example:
+        >>> clip = dt.examples.water(20)
+        >>> bool(dt.metrics.jump(torch.cat([clip, clip]), clip) > 2)  # a cut
+        True
+    """
     levels = (safe_sqrt(_energies(video, -4).amax(-1)) for video in _pair(output, exemplar, 2))
     return _ratio(*levels, ideal=1)
 
@@ -74,6 +92,10 @@ def seam(video: Tensor, axis: str = "time") -> Tensor:
     Args:
         video: Shape ``([B,] T, C, H, W)``.
         axis: ``"time"`` for a loop; ``"height"`` or ``"width"`` for a tile.
+
+    Example:
+        >>> bool(dt.metrics.seam(dt.examples.water(20)) > 2)  # the clip is no loop
+        True
     """
     check_choice(axis, "axis", _AXES)
     video, dim = _clamped(video, "video"), _AXES[axis]
@@ -87,6 +109,10 @@ def drift(video: Tensor) -> Tensor:
     """Return how the video moves rightward and downward, ``([B,] 2)``. Ideal: the exemplar's.
 
     Each is the correlation of the time derivative with minus a spatial one, in the mean channel.
+
+    Example:
+        >>> dt.metrics.drift(dt.examples.fire(20))[1].sign()  # flames rise
+        tensor(-1.)
     """
     grey = _clamped(video, "video", 2).mean(-3)
     between = (grey[..., 1:, :, :] + grey[..., :-1, :, :]) / 2
@@ -171,6 +197,11 @@ def originality(output: Tensor, exemplar: Tensor) -> Tensor:
     by the exemplar's RMS spread in time. New real footage scores about 1, and a replay 0.
     It works in grey, at about 48 pixels, on a fixed pseudo-random pattern. So it finds a shifted
     copy only to the nearest of those pixels, and what is left of a sharp, still scene scores high.
+
+    Example:
+        >>> clip = dt.examples.fire(40, (48, 48))
+        >>> f"{dt.metrics.originality(clip, clip):.1f}"
+        '0.0'
     """
     videos = _pair(output, exemplar, 2)
     factor = min(1, _WINDOW_SIDE / min(exemplar.shape[-2:]))

@@ -37,6 +37,11 @@ class Rescaled(Texture):
     Args:
         model: A fitted model of video.
         size: The ``(H, W)`` that samples have by default.
+
+    Example:
+        >>> scene = dt.VideoTexture.fit(dt.examples.flag(60, (24, 32)))
+        >>> dt.Rescaled(scene, (48, 48)).sample(10).shape
+        torch.Size([10, 3, 48, 48])
     """
 
     resizable = True

@@ -75,6 +75,14 @@ class Texture(Fitted, ABC):
 
     A new model supplies :meth:`fit`, :attr:`frame_shape` and :meth:`_blocks`, and
     :meth:`_noise_axes` if white noise drives it.
+
+    Example:
+        >>> model = dt.ARTexture.fit(dt.examples.water(8, (16, 16)))
+        >>> model.sample(10, (24, 32), n=2).shape
+        torch.Size([2, 10, 3, 24, 32])
+        >>> next(model.stream()).shape
+        torch.Size([3, 16, 16])
+        >>> optimiser = torch.optim.Adam(model.trainable().parameters())
     """
 
     resizable: bool = False

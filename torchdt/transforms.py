@@ -70,6 +70,11 @@ class PerClip(nn.Module):
     Args:
         transform: Maps ``(B, T, C, H, W)`` to the same number of frames.
         frames: The length ``T`` of each clip.
+
+    Example:
+        >>> fresh = dt.transforms.PerClip(dt.transforms.Resynthesis(), frames=8)
+        >>> fresh(torch.rand(2 * 8, 3, 16, 16)).shape
+        torch.Size([16, 3, 16, 16])
     """
 
     def __init__(self, transform: Callable[[Tensor], Tensor], frames: int) -> None:
@@ -98,6 +103,10 @@ class Resynthesis(_RandomVideoTransform):
         size: The frame size ``(H, W)`` of the result; by default the input's.
         p: The chance that a video is replaced. Below 1 the result must keep the input's shape.
         options: Further options for the method's ``fit``.
+
+    Example:
+        >>> dt.transforms.Resynthesis(frames=20)(dt.examples.water(8, (32, 32))).shape
+        torch.Size([20, 3, 32, 32])
     """
 
     def __init__(
@@ -153,6 +162,15 @@ class OTMixUp(v2.MixUp):
         num_classes: The number of classes. Labels ``(B,)`` need it; ``(B, num_classes)`` do not.
         method: The model that is fitted and mixed, ``"ar"`` or ``"spot"``.
         labels_getter: How to find the labels in the input, as in ``v2.MixUp``.
+
+    Example:
+        >>> videos, labels = torch.rand(4, 8, 3, 16, 16), torch.tensor([0, 1, 2, 0])
+        >>> videos, labels = dt.transforms.OTMixUp(num_classes=3)(videos, labels)
+        >>> labels.shape
+        torch.Size([4, 3])
+
+    References:
+        Xia et al. (2014), https://doi.org/10.1137/130918010
     """
 
     def __init__(
@@ -200,6 +218,11 @@ class TextureOverlay(_RandomVideoTransform):
         opacity: The texture's opacity, or the range to draw it from for each video.
         mode: ``"blend"`` fades toward the texture; ``"screen"`` adds its light, for fire on black.
         p: The chance that each video gets the overlay.
+
+    Example:
+        >>> fire = dt.ARTexture.fit(dt.examples.fire(8, (32, 32)))
+        >>> dt.transforms.TextureOverlay(fire, mode="screen")(dt.examples.flag(10)).shape
+        torch.Size([10, 3, 96, 128])
     """
 
     def __init__(
@@ -246,6 +269,14 @@ class LBPTopCodes(_VideoTransform):
 
     The channels of the plane XY come first, then XT and YT. The arguments are those of
     ``functional.lbp_top``.
+
+    Example:
+        >>> dt.transforms.LBPTopCodes()(dt.examples.water(8, (16, 16))).shape
+        torch.Size([8, 9, 16, 16])
+
+    References:
+        `Lizarraga-Morales et al. (2014)
+        <https://scholar.google.com/scholar?q=Local+spatiotemporal+features+for+dynamic+texture+synthesis>`__
     """
 
     def __init__(self, points: Points = 8, radius: Radius = 1, *, mapping: str = "plain") -> None:
@@ -258,7 +289,16 @@ class LBPTopCodes(_VideoTransform):
 
 
 class LBPTopHistogram(LBPTopCodes):
-    """Replace a video by its LBP-TOP histograms, as a plain vector ``([B,] 3 × C × bins)``."""
+    """Replace a video by its LBP-TOP histograms, as a plain vector ``([B,] 3 × C × bins)``.
+
+    Example:
+        >>> dt.transforms.LBPTopHistogram(mapping="uniform")(dt.examples.water(8, (16, 16))).shape
+        torch.Size([531])
+
+    References:
+        `Lizarraga-Morales et al. (2014)
+        <https://scholar.google.com/scholar?q=Local+spatiotemporal+features+for+dynamic+texture+synthesis>`__
+    """
 
     def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
         shares = lbp_top_histogram(_unwrap(inpt), self.points, self.radius, mapping=self.mapping)

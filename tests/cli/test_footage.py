@@ -104,6 +104,11 @@ def test_black_bars_are_cropped_and_a_texture_stays_one(run, bars):
     assert_close(kept, sea.clamp(0, 1), atol=0.002, rtol=0)
 
 
+def test_a_letterbox_is_cropped_on_both_sides_under_a_night_sky(run):
+    dusk = (0.1 + water(40, (32, 40))) * torch.linspace(0, 1, 32).view(-1, 1)
+    assert "cropped to 40x32+0+8" in fitted(run, pad(dusk, (0, 0, 8, 8)))[0]
+
+
 def test_fire_on_black_has_no_bars(run):
     axis = torch.linspace(-1, 1, 48)
     glow = (1 - 2 * torch.hypot(axis, axis.unsqueeze(1))).relu()

@@ -47,6 +47,11 @@ def fit(
             ``"mppca"``, ``"lle"`` or ``"lds"``.
         size: The frame size ``(H, W)`` that will be asked of the model.
         options: Passed to the model's ``fit``. ``"auto"`` chooses among methods that take them.
+
+    Example:
+        >>> model = dt.fit(dt.examples.waves(40, (48, 64)))
+        >>> model.sample(20, (64, 96), loop=True).shape
+        torch.Size([20, 3, 64, 96])
     """
     check_method(method, options)
     size = None if size is None else check_size(size)

@@ -103,6 +103,15 @@ def inbetween(first: Tensor, last: Tensor, frames: int, **options: Any) -> Tenso
 
     Returns:
         Shape ``(..., frames, C, H, W)``.
+
+    Example:
+        >>> first, *_, last = dt.examples.fire(10, (32, 32))
+        >>> dt.inbetween(first, last, 10).shape
+        torch.Size([10, 3, 32, 32])
+
+    References:
+        `Xu et al. (2014)
+        <https://scholar.google.com/scholar?q=Manifold+based+dynamic+texture+synthesis+from+extremely+few+samples>`__
     """
     settings = Options.of(**options)
     first, last = _check_images(first, last)
@@ -116,7 +125,17 @@ def inbetween(first: Tensor, last: Tensor, frames: int, **options: Any) -> Tenso
 
 
 class Inbetweener(nn.Module):
-    """:func:`inbetween` as a layer, with its options. Above temperature 0 it learns ``beta``."""
+    """:func:`inbetween` as a layer, with its options. Above temperature 0 it learns ``beta``.
+
+    Example:
+        >>> first, *_, last = dt.examples.fire(6, (32, 32))
+        >>> dt.Inbetweener(pace=0.2)(first, last, 6).shape
+        torch.Size([6, 3, 32, 32])
+
+    References:
+        `Xu et al. (2014)
+        <https://scholar.google.com/scholar?q=Manifold+based+dynamic+texture+synthesis+from+extremely+few+samples>`__
+    """
 
     def __init__(self, **options: Any) -> None:
         super().__init__()

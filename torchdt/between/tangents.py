@@ -53,6 +53,14 @@ def curvature_costs(
 
     Returns:
         Shape ``(..., L, K, K)``, as ``shortest_path`` takes it.
+
+    Example:
+        >>> dt.functional.curvature_costs(torch.rand(7, 5, 20)).shape
+        torch.Size([6, 5, 5])
+
+    References:
+        `Xu et al. (2014)
+        <https://scholar.google.com/scholar?q=Manifold+based+dynamic+texture+synthesis+from+extremely+few+samples>`__
     """
     check_tensor(nodes, "nodes", "L + 1, K, D")
     check_finite(nodes, "nodes")

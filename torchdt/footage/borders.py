@@ -26,7 +26,14 @@ def picture_within_bars(clip: Tensor) -> tuple[slice, slice]:
 
 
 def _inside(lines: Tensor) -> slice:
-    first, last = _bar(lines), len(lines) - _bar(lines.flip(0))
+    ends = lines, lines.flip(0)
+    bars = [_bar(end) for end in ends]
+    # A letterbox is symmetric, so black opposite a bar is one too, even beside a night sky.
+    first, after = (
+        bar or (other if _black(end) >= max(1, other - BLURRED) else 0)
+        for end, bar, other in zip(ends, bars, reversed(bars), strict=True)
+    )
+    last = len(lines) - after
     if (last - first) % 2 and len(lines) % 2 == 0:  # players want an even size
         first, last = (first + 1, last) if first else (first, last - 1)
     return slice(first, last)
@@ -34,8 +41,7 @@ def _inside(lines: Tensor) -> slice:
 
 def _bar(lines: Tensor) -> int:
     """Return how many of the first lines are a bar."""
-    lit = (lines > BLACK).float().mean(1)
-    count = int((lit < 0.01).cumprod(0).sum())
+    count, lit = _black(lines), (lines > BLACK).float().mean(1)
     beside = count + BLURRED
     if count == 0 or beside + BLURRED >= len(lines) or lit[beside] < LIT:
         return 0
@@ -43,3 +49,8 @@ def _bar(lines: Tensor) -> int:
     if levels[beside] < 3 * levels[:count].mean():  # a dark sky that brightens, not an edge
         return 0
     return count + int((levels[count:beside] < 0.8 * levels[beside]).cumprod(0).sum())
+
+
+def _black(lines: Tensor) -> int:
+    """Return how many of the first lines are black."""
+    return int(((lines > BLACK).float().mean(1) < 0.01).cumprod(0).sum())

@@ -58,6 +58,10 @@ def camera_motion(video: Tensor) -> Tensor:
 
     Args:
         video: Shape ``([B,] T, C, H, W)``.
+
+    Example:
+        >>> dt.functional.camera_motion(dt.examples.campfire(8)).shape
+        torch.Size([8, 3, 3])
     """
     check_video(video)
     return measured(_camera_motion, video)
@@ -85,6 +89,11 @@ def stabilise(video: Tensor) -> Tensor:
 
     Returns:
         Floats of the same shape.
+
+    Example:
+        >>> clip = dt.examples.campfire(8)  # its camera is fixed
+        >>> dt.stabilise(clip).equal(clip)
+        True
     """
     motions = camera_motion(video).view(-1, video.shape[-4], 3, 3)
     clips = []

@@ -58,6 +58,14 @@ class ARTexture(GaussianTexture):
         colouring: The kernel of :math:`S`, ``([B,] C, C, H, W)``.
         dynamics: The kernel, of that shape, of the free matrix that gives :math:`P` and :math:`N`.
         palette: The map of colour matching, ``([B,] C + 1, K)``, if it is on.
+
+    Example:
+        >>> model = dt.ARTexture.fit(dt.examples.water(20, (32, 32)))
+        >>> model.sample(16, (64, 96), n=8).shape
+        torch.Size([8, 16, 3, 64, 96])
+
+    References:
+        Xia et al. (2014), https://doi.org/10.1137/130918010
     """
 
     axes: ClassVar = {

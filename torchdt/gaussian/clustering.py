@@ -29,6 +29,14 @@ def ot_distances(a: Model | Sequence[Model], b: Model | Sequence[Model]) -> Tens
     Args:
         a: A batch of models, or a list of single ones that :func:`stack` takes.
         b: The same, of the same kind.
+
+    Example:
+        >>> models = dt.ARTexture.fit(torch.rand(5, 8, 3, 16, 16))
+        >>> dt.ot_distances(models, models[:2]).shape
+        torch.Size([5, 2])
+
+    References:
+        Xia et al. (2014), https://doi.org/10.1137/130918010
     """
     first, second = _as_batch(a, "a"), _as_batch(b, "b")
     check_mixable([first[0], second[0]])
@@ -61,6 +69,15 @@ def cluster(
     Returns:
         Each model's cluster ``(N,)``, and the batch of the clusters' barycenters. Gradients reach
         the models through the barycenters.
+
+    Example:
+        >>> clips = [make(8, (16, 16)) for make in (dt.examples.water, dt.examples.fire) * 2]
+        >>> labels, centres = dt.cluster(dt.ARTexture.fit(torch.stack(clips)), 2)
+        >>> (labels == labels[0]).tolist()
+        [True, False, True, False]
+
+    References:
+        Xia et al. (2014), https://doi.org/10.1137/130918010
     """
     batch = _as_batch(models, "models")
     if check_count(k, "k") > batch.batch_shape[0]:

@@ -40,6 +40,15 @@ def mix(
         weights: Their weights, ``(K,)``, or ``(B, K)`` for a batch of mixes. They are normalised.
         tolerance: When to stop the iteration that three or more models need; see
             ``bures_barycenter``.
+
+    Example:
+        >>> water = dt.ARTexture.fit(dt.examples.water(8, (32, 32)))
+        >>> fire = dt.ARTexture.fit(dt.examples.fire(8, (32, 32)))
+        >>> dt.mix([water, fire], [0.7, 0.3]).sample(10).shape
+        torch.Size([10, 3, 32, 32])
+
+    References:
+        Xia et al. (2014), https://doi.org/10.1137/130918010
     """
     blend = Blend(models)
     weights = check_weights(weights, len(models), blend.means[0])
@@ -60,6 +69,15 @@ def ot_distance(a: Model, b: Model) -> Tensor:
     It is the RMS change of a pixel, summed over its channels, that turns one texture into the
     other. AR models are compared on two consecutive frames. Colour matching is left out.
     Gradients reach both models.
+
+    Example:
+        >>> a, b = (dt.SpotNoise.fit(torch.rand(4, 3, 16, 16)) for _ in range(2))
+        >>> between = dt.mix([a, b], [0.7, 0.3])
+        >>> f"{dt.ot_distance(a, between) / dt.ot_distance(a, b):.2f}"
+        '0.30'
+
+    References:
+        Xia et al. (2014), https://doi.org/10.1137/130918010
     """
     return Blend([a, b]).distance()
 

@@ -66,6 +66,16 @@ def morph(
         weights: The models' weights in each frame, ``(T, K)``. Each row is normalised.
         size: The frame size ``(H, W)``; by default the largest among the models.
         generator: The source of randomness.
+
+    Example:
+        >>> clips = dt.examples.water(8, (32, 32)), dt.examples.fire(8, (32, 32))
+        >>> t = torch.linspace(0, 1, 20)
+        >>> models = [dt.ARTexture.fit(clip) for clip in clips]
+        >>> torch.stack(list(dt.morph(models, torch.stack([1 - t, t], 1)))).shape
+        torch.Size([20, 3, 32, 32])
+
+    References:
+        Xia et al. (2014), https://doi.org/10.1137/130918010
     """
     blend = Blend(models)
     weights = check_weights(weights, len(models), blend.means[0])

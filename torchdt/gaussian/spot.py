@@ -67,6 +67,14 @@ class SpotNoise(GaussianTexture):
         kernel: The filter, ``([B,] C, R, T, H, W)``. ``R`` is 1 for a fitted model and for a mix
             of two, and ``C`` for a mix of more.
         palette: The map of colour matching, ``([B,] C + 1, K)``, if it is on.
+
+    Example:
+        >>> still = dt.examples.water(1, (32, 32))
+        >>> dt.SpotNoise.fit(still).sample(1, (128, 128)).shape
+        torch.Size([1, 3, 128, 128])
+
+    References:
+        Xia et al. (2014), https://doi.org/10.1137/130918010
     """
 
     axes: ClassVar = {"mean": "C", "kernel": "C R T H W", "palette": "C+1 K"}

@@ -45,12 +45,21 @@ def save(model: Texture, path: PathLike, *, overwrite: bool = False) -> None:
 
     Raises:
         FileExistsError: If ``path`` exists and ``overwrite`` is false.
+
+    Example:
+        >>> dt.save(dt.ARTexture.fit(dt.examples.water(8, (16, 16))), "water.safetensors")
     """
     write_model(model, path, Playback(), overwrite)
 
 
 def load(path: PathLike) -> Texture:
-    """Read a model that :func:`save` wrote, onto the CPU. Call ``trainable()`` to train it on."""
+    """Read a model that :func:`save` wrote, onto the CPU. Call ``trainable()`` to train it on.
+
+    Example:
+        >>> dt.save(dt.ARTexture.fit(dt.examples.water(8, (16, 16))), "water.safetensors")
+        >>> dt.load("water.safetensors").frame_shape
+        (3, 16, 16)
+    """
     return read_model(path)[0]
 
 

@@ -50,6 +50,12 @@ def probe(path: PathLike) -> VideoInfo:
         A named tuple of ``frames``; the upright ``size`` as ``(H, W)``; ``fps``, a fraction that is
         25 where the file has none; ``alpha``, whether any pixel is transparent; and ``aspect``, a
         pixel's width over its height.
+
+    Example:
+        >>> dt.write_video("water.mp4", dt.examples.water(12), fps=30)
+        >>> info = dt.probe("water.mp4")
+        >>> info.frames, info.size, float(info.fps)
+        (12, (96, 128), 30.0)
     """
     path = check_input(path)
     times, size, alpha = [], None, False
@@ -90,6 +96,11 @@ def read_video(
 
     Returns:
         Shape ``(T, C, H, W)``, in [0, 1] or as bytes. Grey files give one channel, others three.
+
+    Example:
+        >>> dt.write_video("water.mp4", dt.examples.water(12))
+        >>> dt.read_video("water.mp4", size=(48, 64), start=2).shape
+        torch.Size([10, 3, 48, 64])
     """
     wanted = None if size is None else check_size(size)
     if not (dtype == torch.uint8 or (isinstance(dtype, torch.dtype) and dtype.is_floating_point)):

@@ -74,6 +74,11 @@ def write_video(
         alpha: Keep the fourth channel. By default the frames are laid over black.
         bits: 8, or 16 for a PNG or a folder of them.
         overwrite: Replace an existing file, where the default raises ``FileExistsError``.
+
+    Example:
+        >>> model = dt.ARTexture.fit(dt.examples.water(8, (32, 32)))
+        >>> dt.write_video("long.mp4", model.stream(frames=200), fps=30)
+        >>> dt.write_video("smoke.webp", dt.examples.smoke(10), alpha=True)
     """
     check_switch(alpha, "alpha")
     write_clip(path, frames, Playback(exact_rate(fps)), overwrite, Encoding(alpha, bits))

@@ -69,6 +69,12 @@ class ClosedLoop(Dynamics):
         excitation: The matrix that maps a frame of noise to a white state.
         blend: How many frames a jump takes.
         look_ahead: How many frames of the reference the feedback sees.
+
+    Example:
+        >>> pair = {"embedding": dt.latent.PCA.fit, "dynamics": dt.latent.ClosedLoop.fit}
+        >>> model = dt.LatentTexture.fit(dt.examples.flag(60, (24, 32)), **pair)
+        >>> model.sample(100).shape
+        torch.Size([100, 3, 24, 32])
     """
 
     axes: ClassVar = {

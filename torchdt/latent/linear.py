@@ -93,6 +93,15 @@ class LinearDynamics(Dynamics):
         colouring: The matrix ``S``, ``([B,] d, d + (order - 1) × lagged)``.
         dynamics: The free matrix that gives ``P`` and ``N``.
         lagged: How many leading dimensions are remembered beyond one frame; by default all.
+
+    Example:
+        >>> pair = {"embedding": dt.latent.MPPCA.fit, "dynamics": dt.latent.LinearDynamics.fit}
+        >>> model = dt.LatentTexture.fit(dt.examples.flag(60, (24, 32)), **pair)
+        >>> model.sample(100).shape
+        torch.Size([100, 3, 24, 32])
+
+    References:
+        Guo et al. (2015), https://doi.org/10.1007/978-3-662-48558-3_29
     """
 
     axes: ClassVar = {"mean": "d", "colouring": "d Z", "dynamics": "Z Z"}

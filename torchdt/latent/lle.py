@@ -97,6 +97,14 @@ class LLE(Fitted, Embedding):
         affine: Blend with the paper's affine weights (7).
         blend: In a sample, over how many frames the weights are averaged, so that a change of
             neighbours is a fade.
+
+    Example:
+        >>> frames = dt.examples.flag(60, (24, 32)).flatten(1)
+        >>> dt.latent.LLE.fit(frames, dimensions=5).encode(frames).shape
+        torch.Size([60, 5])
+
+    References:
+        Guo et al. (2015), https://doi.org/10.1007/978-3-662-48558-3_29
     """
 
     axes: ClassVar = {"mean": "D", "offsets": "T D", "gram": "T T", "states": "T d"}

@@ -29,10 +29,16 @@ class LatentTexture(Texture):
 
     The parameters of :meth:`trainable` are those that the two parts list.
 
-    Options of ``fit``:
+    Options of fit:
         embedding: A function that fits an embedding, such as ``LLE.fit``; or a trained module whose
             ``encode`` takes frames ``(N, C, H, W)`` to ``(N, d)``, and whose ``decode`` undoes it.
         dynamics: A function that fits a dynamics, such as ``Traversal.fit``.
+
+    Example:
+        >>> pair = {"embedding": dt.latent.LLE.fit, "dynamics": dt.latent.Traversal.fit}
+        >>> model = dt.LatentTexture.fit(dt.examples.flag(60, (24, 32)), **pair)
+        >>> model.sample(100).shape
+        torch.Size([100, 3, 24, 32])
     """
 
     _configured: ClassVar[tuple[Any, ...]] = ()

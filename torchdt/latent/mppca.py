@@ -58,6 +58,15 @@ class MPPCA(Fitted, Embedding):
     A state decodes through the components of the frames nearest to it, and takes from those frames
     what its coordinates leave open: their coefficients in the subspaces if the model is compact,
     and else their whole residuals. ``means``, ``bases`` and ``residuals`` are parameters.
+
+    Example:
+        >>> frames = dt.examples.flag(60, (24, 32)).flatten(1)
+        >>> dt.latent.MPPCA.fit(frames, dimensions=5).encode(frames).shape
+        torch.Size([60, 5])
+
+    References:
+        `Liu et al. (2006)
+        <https://scholar.google.com/scholar?q=Dynamic+textures+synthesis+as+nonlinear+manifold+learning+and+traversing>`__
     """
 
     axes: ClassVar = {

@@ -61,6 +61,12 @@ class PCA(Fitted, Embedding):
     Args:
         mean: The mean frame, ``([B,] D)``.
         basis: The components as orthonormal rows, ``([B,] d, D)``.
+
+    Example:
+        >>> frames = dt.examples.flag(60, (24, 32)).flatten(1)
+        >>> pca = dt.latent.PCA.fit(frames, dimensions=5)
+        >>> pca.decode(pca.encode(frames)).shape == frames.shape
+        True
     """
 
     axes: ClassVar = {"mean": "D", "basis": "d D"}
@@ -101,6 +107,12 @@ class HOSVD(Fitted, Embedding):
         colours: An orthonormal basis of the colours, ``([B,] C, c)``.
         rows: An orthonormal basis along the height, ``([B,] H, h)``.
         columns: An orthonormal basis along the width, ``([B,] W, w)``.
+
+    Example:
+        >>> clip = dt.examples.flag(60, (24, 32))
+        >>> model = dt.LDSTexture.fit(clip, basis="hosvd", ranks=(2, 12, 16))
+        >>> model.embedding.rows.shape
+        torch.Size([24, 12])
     """
 
     axes: ClassVar = {"mean": "D", "core": "d R", "colours": "C c", "rows": "H h", "columns": "W w"}

@@ -39,7 +39,7 @@ class LDSTexture(LatentTexture):
     some dimensions have that order, its last columns are spare. The parameters are the mean, the
     basis and the AR model.
 
-    Options of ``fit``:
+    Options of fit:
         dimensions: The size of the state; by default enough for 95% of the variance and 90% of
             the motion.
         order: The order of the AR model; by default the best by Schwarz's criterion, for as many
@@ -47,6 +47,11 @@ class LDSTexture(LatentTexture):
         basis: The kind of basis: ``"pca"``, or the compact ``"hosvd"`` of Costantini et al. (2008).
         ranks: The ranks of the ``"hosvd"`` basis along ``(C, H, W)``.
         closed_loop: Steer the state along the clip (Yuan et al., 2004), with order 1.
+
+    Example:
+        >>> model = dt.LDSTexture.fit(dt.examples.flag(60, (24, 32)), dimensions=8)
+        >>> model.sample_states(100).shape
+        torch.Size([100, 8])
     """
 
     @staticmethod
@@ -131,7 +136,7 @@ class LLETexture(LatentTexture):
 
     The parameters are the frames and the AR model, or only its noise in a closed loop.
 
-    Options of ``fit``:
+    Options of fit:
         dimensions: The size of the state; by default up to 20.
         neighbours: How many neighbours rebuild each frame in the embedding; by default 15.
         decoding_neighbours: How many frames a state is decoded from; by default 3, and 8 in a
@@ -140,6 +145,13 @@ class LLETexture(LatentTexture):
         blend: How many frames a change of neighbours takes; by default from the clip. The paper
             has 1, which flickers on a clip that changes slowly.
         closed_loop: Steer the state along the clip: sharper and calmer, but nearly a replay.
+
+    Example:
+        >>> dt.LLETexture.fit(dt.examples.flag(60, (24, 32))).sample(100).shape
+        torch.Size([100, 3, 24, 32])
+
+    References:
+        Guo et al. (2015), https://doi.org/10.1007/978-3-662-48558-3_29
     """
 
     _configured = (LLE.fit,)
@@ -176,7 +188,7 @@ class MPPCATexture(LatentTexture):
     It suits scenes and motion capture. The parameters are the subspaces, and any residuals; the
     path stays as fitted.
 
-    Options of ``fit``:
+    Options of fit:
         components: How many subspaces the mixture has; by default 3, or fewer for a short clip.
         dimensions: The size of each subspace and of their common coordinates; by default enough
             for 95% of the variance and 90% of the motion, or up to 20 if not compact.
@@ -186,6 +198,14 @@ class MPPCATexture(LatentTexture):
         neighbour_width, noise_width, window_width, smoothness, bridges: These go to
             ``Traversal.fit``, which describes them. The second and third are by default from the
             clip.
+
+    Example:
+        >>> dt.MPPCATexture.fit(dt.examples.flag(60, (24, 32))).sample(100).shape
+        torch.Size([100, 3, 24, 32])
+
+    References:
+        `Liu et al. (2006)
+        <https://scholar.google.com/scholar?q=Dynamic+textures+synthesis+as+nonlinear+manifold+learning+and+traversing>`__
     """
 
     _configured = (MPPCA.fit, Traversal.fit)

@@ -125,6 +125,16 @@ class Traversal(Dynamics):
     Where none does so on time, as in a gait, one is played a little faster or slower.
     There are no parameters. The arguments are the clip's states and frame distances, its
     ``moves`` and whether they are ``usable``, and the options of :meth:`fit`.
+
+    Example:
+        >>> pair = {"embedding": dt.latent.PCA.fit, "dynamics": dt.latent.Traversal.fit}
+        >>> model = dt.LatentTexture.fit(dt.examples.flag(60, (24, 32)), **pair)
+        >>> model.sample(100).shape
+        torch.Size([100, 3, 24, 32])
+
+    References:
+        `Liu et al. (2006)
+        <https://scholar.google.com/scholar?q=Dynamic+textures+synthesis+as+nonlinear+manifold+learning+and+traversing>`__
     """
 
     axes: ClassVar = {"states": "T d", "distances": "T T", "moves": "M 3 d", "usable": "M"}

@@ -71,9 +71,12 @@ class Circles:
 
     def padded(self, videos: Tensor) -> Tensor:
         """Return floats ``(N, T, C, H, W)`` in a halo that repeats the video's borders."""
-        t, y, x = self.halo
-        volumes = as_float(videos).transpose(1, 2)
-        return torch.nn.functional.pad(volumes, (x, x, y, y, t, t), "replicate").transpose(1, 2)
+        padded = as_float(videos)
+        # Compiled, this fills one buffer. A replicating pad would clamp an index on every read.
+        for axis, halo in zip((4, 3, 1), reversed(self.halo), strict=True):
+            first, last = padded.narrow(axis, 0, 1), padded.narrow(axis, -1, 1)
+            padded = torch.cat([first] * halo + [padded] + [last] * halo, axis)
+        return padded
 
     def chunks(self, videos: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
         """Yield items, frames, and those frames in a halo that repeats the video's borders."""

@@ -19,6 +19,8 @@ from torchdt.tracing import Primitive, empty_as_first
 
 # About so many numbers are alive for each voxel of a chunk, for each code of a half.
 TEMPORARIES = 2
+# A chunk has at least so many voxels of each of its volumes.
+SPAN = 4096
 
 
 def soft_counts(volumes: Tensor, circles: Circles) -> Tensor:
@@ -90,9 +92,12 @@ def _chunks(volumes: Tensor, circles: Circles) -> Iterator[tuple[slice, slice, T
     inside = pad(inside, (x, x, y, y, t, t)).flatten()
     first = (t * height + y) * width + x
     last = len(inside) - first
-    length = chunk_length(TEMPORARIES * 2 ** math.ceil(max(circles.points) / 2), volumes.device)
-    together = max(1, length // (last - first))
-    for item in range(0, volumes.shape[:-3].numel(), together):
+    voxels = chunk_length(TEMPORARIES * 2 ** math.ceil(max(circles.points) / 2), volumes.device)
+    count = volumes.shape[:-3].numel()
+    # Many short spans rather than one long one, since threads share a batch of products best.
+    length = min(last - first, max(SPAN, voxels // count))
+    together = max(1, voxels // length)
+    for item in range(0, count, together):
         for start in range(first, last, length):
             span = slice(start, min(start + length, last))
             yield slice(item, item + together), span, inside[span]

@@ -30,6 +30,15 @@ def lbp(image: Tensor, points: int = 8, radius: float = 1, *, mapping: str = "pl
         radius: The radius of the circle, in pixels.
         mapping: How codes are merged: ``"plain"``, ``"uniform"``, ``"rotation_invariant"`` or
             ``"uniform_rotation_invariant"``.
+
+    Example:
+        >>> ramp = torch.arange(5.0).expand(5, 5)  # brighter to the right
+        >>> f"{dt.functional.lbp(ramp, points=4)[2, 2]:04b}"  # down, left, up, right
+        '1011'
+
+    References:
+        `Lizarraga-Morales et al. (2014)
+        <https://scholar.google.com/scholar?q=Local+spatiotemporal+features+for+dynamic+texture+synthesis>`__
     """
     circles, videos = Circles.of_image(image, points, radius)
     return map_codes(_codes(videos, circles), points, mapping).view(image.shape)
@@ -47,6 +56,14 @@ def lbp_top(
         points: How many neighbours lie on a circle: one number, or one for each plane.
         radius: The radius of the circles: one number, or one for each of the axes ``(T, H, W)``.
         mapping: How codes are merged, as in :func:`lbp`.
+
+    Example:
+        >>> dt.functional.lbp_top(torch.rand(10, 1, 16, 16)).shape
+        torch.Size([3, 10, 1, 16, 16])
+
+    References:
+        `Lizarraga-Morales et al. (2014)
+        <https://scholar.google.com/scholar?q=Local+spatiotemporal+features+for+dynamic+texture+synthesis>`__
     """
     circles, videos = Circles.of_video(video, points, radius)
     codes = _codes(videos, circles)
@@ -59,7 +76,12 @@ def lbp_top(
 def lbp_histogram(
     image: Tensor, points: int = 8, radius: float = 1, *, mapping: str = "plain"
 ) -> Tensor:
-    """Return the share of each :func:`lbp` code, in rising order, ``(..., bins)``."""
+    """Return the share of each :func:`lbp` code, in rising order, ``(..., bins)``.
+
+    Example:
+        >>> dt.functional.lbp_histogram(torch.rand(16, 16), mapping="uniform").shape
+        torch.Size([59])
+    """
     circles, videos = Circles.of_image(image, points, radius)
     return _histograms(videos, circles, mapping).view(*image.shape[:-2], -1)
 
@@ -70,6 +92,10 @@ def lbp_top_histogram(
     """Return the share of each :func:`lbp_top` code, ``(..., 3, C, bins)``.
 
     Planes with fewer points than others end in empty bins.
+
+    Example:
+        >>> dt.functional.lbp_top_histogram(torch.rand(10, 1, 16, 16)).shape
+        torch.Size([3, 1, 256])
     """
     circles, videos = Circles.of_video(video, points, radius)
     return _histograms(videos, circles, mapping).view(*video.shape[:-4], 3, video.shape[-3], -1)
@@ -91,11 +117,14 @@ def _codes(videos: Tensor, circles: Circles) -> Tensor:
 def _codes_at_once(videos: Tensor, circles: Circles) -> Tensor:
     """One expression, which a compiler fuses and ``vmap`` can batch."""
     padded, dtype = circles.padded(videos.detach()), _code_dtype(max(circles.points))
-    wide = torch.promote_types(dtype, torch.int32)
+    # A compiler vectorises floats best, and they count exactly up to 24 bits.
+    one = padded.new_ones((), dtype=torch.float32 if max(circles.points) <= 24 else dtype)
     planes = []
     for plane in range(len(circles.points)):
         bits = enumerate(circles.differences(padded, plane))
-        planes.append(reduce(torch.add, [(d >= 0).to(wide) * 2**place for place, (d, _) in bits]))
+        planes.append(
+            reduce(torch.add, [(one * 2**place).where(d >= 0, 0) for place, (d, _) in bits])
+        )
     return torch.stack([codes.to(dtype) for codes in planes], 1)
 
 

@@ -26,7 +26,12 @@ TEMPERATURE = 0.02
 def soft_lbp(
     image: Tensor, points: int = 8, radius: float = 1, *, temperature: float | Tensor = TEMPERATURE
 ) -> Tensor:
-    """Return the probability of each bit of ``lbp``, ``(..., points, H, W)``."""
+    """Return the probability of each bit of ``lbp``, ``(..., points, H, W)``.
+
+    Example:
+        >>> dt.functional.soft_lbp(torch.zeros(5, 5), points=4)[:, 2, 2]  # all ties
+        tensor([0.5000, 0.5000, 0.5000, 0.5000])
+    """
     circles, videos = Circles.of_image(image, points, radius)
     return _bits(videos, circles, temperature).view(*image.shape[:-2], points, *image.shape[-2:])
 
@@ -42,6 +47,10 @@ def soft_lbp_top(
     """Return the probability of each bit of ``lbp_top``, ``(..., 3, points, T, C, H, W)``.
 
     Planes with fewer points than others end in zeros.
+
+    Example:
+        >>> dt.functional.soft_lbp_top(torch.rand(10, 1, 16, 16)).shape
+        torch.Size([3, 8, 10, 1, 16, 16])
     """
     circles, videos = Circles.of_video(video, points, radius)
     return _bits(videos, circles, temperature).view(*video.shape[:-4], 3, -1, *video.shape[-4:])
@@ -56,7 +65,12 @@ def soft_lbp_histogram(
     temperature: float | Tensor = TEMPERATURE,
     mapping: str = "plain",
 ) -> Tensor:
-    """Return the expected ``lbp_histogram`` under independent soft bits, ``(..., bins)``."""
+    """Return the expected ``lbp_histogram`` under independent soft bits, ``(..., bins)``.
+
+    Example:
+        >>> image = torch.rand(16, 16, requires_grad=True)
+        >>> dt.functional.soft_lbp_histogram(image)[0].backward()
+    """
     circles, videos = Circles.of_image(image, points, radius)
     return histograms_of(videos, circles, temperature, mapping).view(*image.shape[:-2], -1)
 
@@ -70,7 +84,12 @@ def soft_lbp_top_histogram(
     temperature: float | Tensor = TEMPERATURE,
     mapping: str = "plain",
 ) -> Tensor:
-    """Return the expected ``lbp_top_histogram`` under soft bits, ``(..., 3, C, bins)``."""
+    """Return the expected ``lbp_top_histogram`` under soft bits, ``(..., 3, C, bins)``.
+
+    Example:
+        >>> video = torch.rand(6, 1, 16, 16, requires_grad=True)
+        >>> dt.functional.soft_lbp_top_histogram(video)[..., 0].sum().backward()
+    """
     circles, videos = Circles.of_video(video, points, radius)
     histograms = histograms_of(videos, circles, temperature, mapping)
     return histograms.view(*video.shape[:-4], *histograms.shape[1:])
@@ -96,14 +115,28 @@ class _SoftHistogram(nn.Module):
 
 
 class SoftLBP(_SoftHistogram):
-    """``soft_lbp_histogram`` as a layer, whose one parameter is the temperature's logarithm."""
+    """``soft_lbp_histogram`` as a layer, whose one parameter is the temperature's logarithm.
+
+    Example:
+        >>> dt.SoftLBP(mapping="uniform")(torch.rand(2, 3, 16, 16)).shape
+        torch.Size([2, 3, 59])
+    """
 
     def forward(self, image: Tensor) -> Tensor:
         return soft_lbp_histogram(image, temperature=self.temperature, **self.options)
 
 
 class SoftLBPTop(_SoftHistogram):
-    """``soft_lbp_top_histogram`` as a layer, whose one parameter is the temperature's logarithm."""
+    """``soft_lbp_top_histogram`` as a layer, whose one parameter is the temperature's logarithm.
+
+    Example:
+        >>> dt.SoftLBPTop(mapping="uniform")(torch.rand(2, 6, 1, 16, 16)).shape
+        torch.Size([2, 3, 1, 59])
+
+    References:
+        `Lizarraga-Morales et al. (2014)
+        <https://scholar.google.com/scholar?q=Local+spatiotemporal+features+for+dynamic+texture+synthesis>`__
+    """
 
     def forward(self, video: Tensor) -> Tensor:
         return soft_lbp_top_histogram(video, temperature=self.temperature, **self.options)

@@ -33,6 +33,13 @@ def bures_distance(a: Tensor, b: Tensor, squared: bool = False) -> Tensor:
         a: The first covariances, ``(..., d, d)``.
         b: The second covariances, ``(..., d, d)``; the batch axes broadcast.
         squared: Return :math:`d^2` instead of :math:`d`.
+
+    Example:
+        >>> dt.functional.bures_distance(torch.tensor([[1.0]]), torch.tensor([[9.0]]))
+        tensor(2.)
+
+    References:
+        Xia et al. (2014), https://doi.org/10.1137/130918010
     """
     dtype, roots = _roots(a=a, b=b)
     result = squared_factor_distance(*roots)
@@ -49,6 +56,13 @@ def bures_geodesic(a: Tensor, b: Tensor, t: float | Tensor) -> Tensor:
         a: The covariances at ``t = 0``, ``(..., d, d)``.
         b: The covariances at ``t = 1``, ``(..., d, d)``.
         t: The position on the geodesic, in [0, 1]; a tensor broadcasts against the batch axes.
+
+    Example:
+        >>> dt.functional.bures_geodesic(torch.tensor([[1.0]]), torch.tensor([[9.0]]), 0.5)
+        tensor([[4.]])
+
+    References:
+        Xia et al. (2014), https://doi.org/10.1137/130918010
     """
     dtype, roots = _roots(a=a, b=b)
     t = torch.as_tensor(t, dtype=roots[0].real.dtype, device=a.device)
@@ -81,6 +95,14 @@ def bures_barycenter(
 
     Returns:
         Shape ``(..., d, d)``.
+
+    Example:
+        >>> variances = torch.tensor([1.0, 4, 36]).view(3, 1, 1)
+        >>> dt.functional.bures_barycenter(variances, torch.ones(3))
+        tensor([[9.]])
+
+    References:
+        Xia et al. (2014), https://doi.org/10.1137/130918010
     """
     dtype, (roots,) = _roots(matrices=matrices)
     if matrices.ndim < 3:

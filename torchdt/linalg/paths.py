@@ -22,6 +22,16 @@ def shortest_path(costs: Tensor, temperature: float = 0) -> tuple[Tensor, Tensor
         costs: The cost of each edge from a node of one layer to a node of the next,
             ``(..., L, K, K)``. Infinity stands for no edge; a graph with no path costs infinity.
         temperature: How soft the minimum is, in the units of the costs.
+
+    Example:
+        >>> costs = torch.tensor([[[4.0, 1], [5, 6]], [[1, 9], [2, 7]]])
+        >>> cost, path = dt.functional.shortest_path(costs)
+        >>> cost, path.argmax(-1)
+        (tensor(3.), tensor([0, 1, 0]))
+
+    References:
+        `Xu et al. (2014)
+        <https://scholar.google.com/scholar?q=Manifold+based+dynamic+texture+synthesis+from+extremely+few+samples>`__
     """
     check_tensor(costs, "costs", "L, K, K")
     if costs.shape[-1] != costs.shape[-2] or 0 in costs.shape[-3:]:

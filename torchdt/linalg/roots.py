@@ -32,6 +32,11 @@ def sqrtm(a: Tensor) -> Tensor:
 
     Args:
         a: Real or complex matrices, ``(..., d, d)``.
+
+    Example:
+        >>> dt.functional.sqrtm(torch.tensor([[5.0, 4], [4, 5]]))
+        tensor([[2., 1.],
+                [1., 2.]])
     """
     check_square(a, "a")
     if a.shape[-1] > 3:  # the closed form just passes NaN on, but the eigensolver would fail

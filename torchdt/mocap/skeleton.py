@@ -12,7 +12,12 @@ from torchdt.mocap.rotations import from_euler
 
 
 class Joint(NamedTuple):
-    """A joint, or with an empty name the end of a limb."""
+    """A joint, or with an empty name the end of a limb.
+
+    Example:
+        >>> dt.mocap.Joint("knee", parent=1, offset=(0, -4, 0), channels=("Xrotation",)).name
+        'knee'
+    """
 
     name: str
     parent: int
@@ -34,6 +39,13 @@ class Motion:
     """A skeleton, with each joint after its parent, and its channels ``(T, channels)``.
 
     Angles are in degrees, and ``frame_time`` is in seconds.
+
+    Example:
+        >>> hip = dt.mocap.Joint("hip", -1, (0, 0, 0), ("Zrotation", "Xrotation", "Yrotation"))
+        >>> take = dt.mocap.Motion((hip,), torch.zeros(10, 3), frame_time=1 / 30)
+        >>> dt.write_bvh("still.bvh", take)
+        >>> dt.read_bvh("still.bvh").values.shape
+        torch.Size([10, 3])
     """
 
     joints: tuple[Joint, ...]

@@ -22,6 +22,11 @@ def bleed_colours(frames: Tensor) -> Tensor:
 
     Returns:
         Floats of the same shape.
+
+    Example:
+        >>> smoke = dt.examples.smoke(2)
+        >>> dt.functional.bleed_colours(smoke)[:, 3].equal(smoke[:, 3])  # alpha stays
+        True
     """
     check_tensor(frames, "frames", "4, H, W")
     if frames.shape[-3] != 4:

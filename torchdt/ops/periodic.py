@@ -21,6 +21,14 @@ def periodic_component(x: Tensor, dims: Sequence[int] = (-2, -1)) -> Tensor:
     Args:
         x: An image, a video or any other tensor of two axes or more.
         dims: The axes to make periodic: ``(-2, -1)`` for frames, ``(-4, -2, -1)`` for a video.
+
+    Example:
+        >>> ramp = torch.arange(4.0).expand(2, 4)
+        >>> dt.functional.periodic_component(ramp)[0]
+        tensor([1.1250, 1.3750, 1.6250, 1.8750])
+
+    References:
+        Xia et al. (2014), https://doi.org/10.1137/130918010
     """
     check_tensor(x, "x", "H, W")
     if not isinstance(dims, Sequence):

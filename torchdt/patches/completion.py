@@ -58,6 +58,16 @@ def complete(
             rim is too thin to hold an LBP-TOP code, it is pixels.
         tolerance: Blocks within this share of the best distance are chosen among at random.
         generator: The source of randomness.
+
+    Example:
+        >>> hole = torch.zeros(48, 48, dtype=torch.bool)
+        >>> hole[20:28, 20:28] = True
+        >>> dt.complete(dt.examples.water(10, (48, 48)), hole, size=(48, 64)).shape
+        torch.Size([10, 3, 48, 64])
+
+    References:
+        `Lizarraga-Morales et al. (2014)
+        <https://scholar.google.com/scholar?q=Local+spatiotemporal+features+for+dynamic+texture+synthesis>`__
     """
     check_video(video, finite=False)
     hole = _check_mask(mask, check_count(grow, "grow", least=0), video)

@@ -42,6 +42,11 @@ class PatchTexture(ClipTexture):
     patches that follow it, fit each other, and use all of the clip alike. It suits water, fire and
     smoke, as textures and as scenes, and stills. ``clip`` is the parameter of :meth:`trainable`;
     what patches are matched on stays as fitted.
+
+    Example:
+        >>> model = dt.PatchTexture.fit(dt.examples.fire(40, (48, 48)), layout="free")
+        >>> model.sample(30, (64, 96), loop=True).shape
+        torch.Size([30, 3, 64, 96])
     """
 
     axes: ClassVar = {

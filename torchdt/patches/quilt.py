@@ -41,6 +41,14 @@ class Quilt(ClipTexture):
         distances: The distances between the exemplar's frames, ``([B,] T, T)``.
 
     The other arguments are the options of :meth:`fit`.
+
+    Example:
+        >>> dt.Quilt.fit(dt.examples.water(60, (48, 48))).sample(10, (64, 96)).shape
+        torch.Size([10, 3, 64, 96])
+
+    References:
+        `Lizarraga-Morales et al. (2014)
+        <https://scholar.google.com/scholar?q=Local+spatiotemporal+features+for+dynamic+texture+synthesis>`__
     """
 
     axes: ClassVar = {"clip": "T C H W", "cues": "F H W", "activity": "2 H W", "distances": "T T"}

@@ -58,6 +58,14 @@ class VideoTexture(ClipTexture):
         clip: The exemplar, ``([B,] T, C, H, W)``.
         distances: The distances between the exemplar's frames, ``([B,] T, T)``, in typical steps.
         blend: How many frames a jump takes.
+
+    Example:
+        >>> dt.VideoTexture.fit(dt.examples.flag(60, (24, 32))).sample(100, loop=True).shape
+        torch.Size([100, 3, 24, 32])
+
+    References:
+        `Lizarraga-Morales et al. (2014)
+        <https://scholar.google.com/scholar?q=Local+spatiotemporal+features+for+dynamic+texture+synthesis>`__
     """
 
     axes: ClassVar = {"clip": "T C H W", "distances": "T T"}

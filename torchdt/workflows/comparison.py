@@ -36,6 +36,12 @@ def compare(
 
     Returns:
         The page's figures, by method and then by name. Each is a number, and the drift a pair.
+
+    Example:
+        >>> dt.write_video("flag.mp4", dt.examples.flag(40, (16, 24)))
+        >>> figures = dt.workflows.compare("flag.mp4", "report", frames=12, features=False)
+        >>> "sharpness" in figures["videotexture"]
+        True
     """
     source, output = Path(source), Path(output)
     if refused := flags.keys() & {"alpha", "bits"}:

@@ -13,6 +13,12 @@ class Progress(NamedTuple):
         text: The message, or the name of the stage.
         done: The steps of the stage so far; ``None`` for a message.
         total: All its steps, if they are known.
+
+    Example:
+        >>> def show(event):
+        ...     print(event.text, "" if event.done is None else f"{event.done}/{event.total}")
+        >>> show(dt.workflows.Progress("Writing", 10, 250))
+        Writing 10/250
     """
 
     text: str

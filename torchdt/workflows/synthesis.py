@@ -33,6 +33,11 @@ def synth(
 
     Returns:
         A named tuple of the ``method``, its ``options`` and the ``seed``, given or chosen.
+
+    Example:
+        >>> dt.write_video("water.mp4", dt.examples.water(40, (48, 64)))
+        >>> dt.workflows.synth("water.mp4", "loop.mp4", frames=30, loop=True, seed=1).seed
+        1
     """
     source, output = Path(source), Path(output)
     target, excerpt, run = Target.take(flags), Excerpt.take(flags), Run.take(flags)

@@ -47,6 +47,11 @@ def batch(
 
     Returns:
         The path of ``manifest.json``, which lists each result with its method and seed.
+
+    Example:
+        >>> dt.write_video("water.mp4", dt.examples.water(20, (32, 32)))
+        >>> dt.workflows.batch("water.mp4", "results", count=2, method="ar", frames=10).name
+        'manifest.json'
     """
     target, excerpt, run = Target.take(flags), Excerpt.take(flags), Run.take(flags)
     method, options = take_method(flags, target)

@@ -1,18 +1,12 @@
-"""Rebuild what the docs generate: `api.md` from the docstrings, and the README's picture."""
+"""What is public: the API reference shows these names, and the tests pin them."""
 
 import inspect
-import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
-
-import torch
-from torch.nn.functional import pad
 
 import torchdt as dt
 from torchdt.latent.parts import Dynamics, Embedding
 
-HERE = Path(__file__).parent
 MODULES = [
     *("functional", "metrics", "losses", "transforms", "datasets", "workflows"),
     *("latent", "mocap", "examples", "plot"),
@@ -50,43 +44,3 @@ def parameters(item: Any) -> str:
         return ""
     own = [p for p in inspect.signature(item).parameters.values() if p.name != "self"]
     return str(inspect.Signature([p.replace(annotation=p.empty) for p in own]))
-
-
-def markdown(docstring: str) -> str:
-    """Convert the few forms of reStructuredText and the sections that the docstrings use."""
-    text = re.sub(r":math:`(.*?)`", r"$\1$", docstring, flags=re.DOTALL)
-    text = re.sub(r"\.\. math:: (.*)", r"$$\1$$", text)
-    text = re.sub(r":\w+:`", "`", text).replace("``", "`")
-    text = re.sub(r"^([A-Z][\w `]*):\n(?=    )", r"**\1**\n\n", text, flags=re.MULTILINE)
-    text = re.sub(r"^    (\w+(?:, \w+)*): ", r"- `\1`: ", text, flags=re.MULTILINE)
-    return re.sub(r"^    (    )?", lambda m: "  " * bool(m[1]), text, flags=re.MULTILINE)
-
-
-def reference() -> str:
-    parts = ["# API reference", "`make docs` builds this page from the docstrings."]
-    for name, item in public_objects():
-        if inspect.ismodule(item):
-            parts.append(f"## `{name}`")
-        else:
-            level = "####" if inspect.isroutine(item) and "." in item.__qualname__ else "###"
-            parts.append(f"{level} `{name}`")
-            if parameters(item):
-                parts.append(f"`{name.rpartition('.')[2]}{parameters(item)}`")
-        if item.__doc__:
-            parts.append(markdown(inspect.cleandoc(item.__doc__)))
-    return "\n\n".join(parts) + "\n"
-
-
-def picture(frames: int = 24) -> torch.Tensor:
-    """Return two generated clips, each beside a larger loop of it."""
-    generator, panels = torch.Generator().manual_seed(0), []
-    for make in (dt.examples.water, dt.examples.fire):
-        clip = make(64, (60, 60), generator=generator)
-        loop = dt.fit(clip, "ar").sample(frames, (108, 180), loop=True, generator=generator)
-        panels += [pad(clip[:frames], (8, 4, 24, 24), value=1), loop]
-    return torch.cat(panels, -1)
-
-
-if __name__ == "__main__":
-    (HERE / "api.md").write_text(reference(), "utf-8")
-    dt.write_video(HERE / "loops.gif", picture(), fps=12.5, overwrite=True)
