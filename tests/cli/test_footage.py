@@ -105,7 +105,8 @@ def test_black_bars_are_cropped_and_a_texture_stays_one(run, bars):
 
 
 def test_a_letterbox_is_cropped_on_both_sides_under_a_night_sky(run):
-    dusk = (0.1 + water(40, (32, 40))) * torch.linspace(0, 1, 32).view(-1, 1)
+    dusk = 0.1 + water(40, (32, 40))
+    dusk[..., :12, 5:] *= 0.05
     assert "cropped to 40x32+0+8" in fitted(run, pad(dusk, (0, 0, 8, 8)))[0]
 
 
