@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torchdt as dt
 
-# Clips are read to at most so many frames, and scaled to at most so many pixels a side.
+# Clips are read to at most so many frames, and so many pixels along the shorter side.
 FRAMES, SIDE = 120, 128
 
 

@@ -24,7 +24,7 @@ def parser_for(description: str | None, steps: int) -> ArgumentParser:
     """Return a parser with the flags that every script has."""
     parser = ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, required=True, help="the folder for checkpoints")
-    parser.add_argument("--steps", type=int, default=steps, help=f"of training ({steps})")
+    parser.add_argument("--steps", type=int, default=steps, help=f"training steps ({steps})")
     parser.add_argument("--stop-at", type=int, help="stop at this step; a rerun resumes")
     parser.add_argument("--seed", type=int, default=0)
     return parser

@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 import torchdt as dt
+from torchdt.io.read import Reader
 from torchdt.mocap import Joint, Motion
 from torchdt.mocap.rotations import axis_rotation, to_euler
 from torchdt.ops.thumbnails import thumbnails
@@ -233,3 +234,9 @@ def plume(frames, size=(64, 48)):
 
 def over(frames, background):
     return frames[..., :3, :, :] * frames[..., 3:, :, :] + background * (1 - frames[..., 3:, :, :])
+
+
+def read_clip(path, start=0, frames=None, edit=torch.clone):
+    """A file's frames, and how they are to be shown."""
+    reader = Reader(path, start, frames)
+    return reader.read(edit), reader.playback()

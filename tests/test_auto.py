@@ -17,7 +17,7 @@ from tests.support import (
     sliding,
     water,
 )
-from torchdt import limits, metrics
+from torchdt import budgets, metrics
 from torchdt.auto.choice import choose
 from torchdt.ops.survey import survey
 from torchdt.scaling import rescale
@@ -170,7 +170,7 @@ def test_a_long_clip_is_fitted_in_part_with_a_notice():
 
 
 def test_a_large_clip_is_fitted_at_a_stated_scale(monkeypatch):
-    monkeypatch.setattr(limits, "usual_size", lambda *_: (10, 14))
+    monkeypatch.setattr(budgets, "usual_size", lambda *_: (10, 14))
     with pytest.warns(UserWarning, match="at 14x10"):
         assert dt.fit(water()).frame_shape == (3, 10, 14)
 

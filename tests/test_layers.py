@@ -10,7 +10,7 @@ import torchdt as dt
 PACKAGE = Path(dt.__file__).parent
 # A module may import from its own package and from earlier lines, never from its own line.
 LAYERS = [
-    "limits registry tracing units",
+    "budgets limits registry tracing units",
     "tensors",
     "checks randomness",
     "examples fitted linalg lbp",

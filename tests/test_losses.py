@@ -176,3 +176,8 @@ def test_an_infinite_input_makes_the_grad_scaler_skip_its_step(kind):
     scaler.scale(each.mean()).backward()
     scaler.step(torch.optim.SGD([gain], 1))
     assert gain == 1
+
+
+def test_a_target_in_the_other_layout_is_named_with_its_own_shape():
+    with pytest.raises(ValueError, match=r"\(16, 3, 8, 8\).*transpose"):
+        dt.losses.BuresLoss(layout="CTHW")(torch.rand(2, 3, 4, 8, 8), torch.rand(16, 3, 8, 8))

@@ -159,3 +159,18 @@ def test_per_clip_keeps_the_clips_of_a_kornia_pipeline_apart(layout):
     assert_close(result.mean((1, 2, 3, 4)), videos.mean((1, 2, 3, 4)), atol=0.02, rtol=0)
     with pytest.raises(ValueError, match="B × 24"):
         step(water(25))
+
+
+def test_an_overlay_with_alpha_covers_only_where_it_is_opaque():
+    layer = torch.ones(1, 4, 8, 8)
+    layer[:, 3] = torch.linspace(0, 1, 8)
+    overlay = dt.transforms.TextureOverlay(dt.VideoTexture.fit(layer), 0.5)
+    for channels in (1, 3):
+        assert_close(
+            overlay(torch.zeros(2, channels, 8, 8)), layer[:, 3].expand(2, channels, 8, 8) / 2
+        )
+
+
+def test_channels_before_time_get_a_warning():
+    with pytest.warns(UserWarning, match="transpose"):
+        dt.transforms.Resynthesis()(water().transpose(0, 1))

@@ -22,8 +22,8 @@ from torchdt.texture import Request
 @pytest.fixture
 def in_passes(monkeypatch):
     def switch():
-        monkeypatch.setattr(spot, "ONE_FFT", 0)
-        monkeypatch.setattr(spot, "ONE_PASS", 100_000)
+        monkeypatch.setattr(spot, "MAX_FFT_VALUES", 0)
+        monkeypatch.setattr(spot, "MAX_PASS_VALUES", 100_000)
 
     return switch
 

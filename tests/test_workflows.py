@@ -137,3 +137,8 @@ def test_a_take_is_drawn_as_the_command_draws_it():
     assert (ours - dt.read_video("walk.mkv")).abs().mean() < 1e-3
     with pytest.raises(TypeError, match="must be a Motion"):
         dt.mocap.stick_figure("walk.bvh")
+
+
+def test_a_length_of_no_seconds_is_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"length.* must be positive"):
+        dt.workflows.synth(tmp_path / "in.mp4", tmp_path / "out.mp4", length="0s")

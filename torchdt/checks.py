@@ -153,7 +153,7 @@ def check_pair(least_frames: int = 1, **videos: Tensor) -> None:
 
 
 def check_comparable(**videos: Tensor) -> None:
-    """Do the same for two videos that have been checked one by one."""
+    """Require two checked videos to agree in channels, batch size and device."""
     a, b = videos.values()
     unequal_batches = a.ndim == b.ndim == 5 and len(a) != len(b) and min(len(a), len(b)) > 1
     if a.shape[-3] != b.shape[-3] or unequal_batches:

@@ -17,8 +17,9 @@ from torchvision.tv_tensors import Video
 from torchdt.checks import check_choice, check_count, check_positive, check_size, choose_count
 from torchdt.gaussian.ar import ARTexture
 from torchdt.gaussian.base import GaussianTexture
+from torchdt.gaussian.controls import NEUTRAL
 from torchdt.gaussian.mixing import check_mixable, mix
-from torchdt.gaussian.steering import NEUTRAL
+from torchdt.gaussian.spot import SpotNoise
 from torchdt.io.files import PathLike
 from torchdt.io.folders import find_clips, visible
 from torchdt.io.read import count_frames, read_video
@@ -262,6 +263,9 @@ def _check_ranges(
 ) -> dict[str, tuple[float, float]]:
     if controls and not all(isinstance(model, GaussianTexture) for model in models):
         raise TypeError("controls steer ARTexture and SpotNoise alone")
+    has_still = any(isinstance(m, SpotNoise) and m.kernel.shape[-3] == 1 for m in models)
+    if has_still and controls.keys() & {"speed", "drift"}:
+        raise ValueError("one of the models is of a still, which has no speed or drift to control")
     for name, ends in controls.items():
         check_choice(name, "a control", NEUTRAL)
         is_pair = isinstance(ends, Sequence) and len(ends) == 2

@@ -141,7 +141,7 @@ class Fitted(nn.Module):
         return {name: self._parameters.get(name, self._buffers.get(name)) for name in self.axes}
 
     def _state(self) -> dict[str, Tensor]:
-        """Return those of them that it has, also where a parametrisation stands in for one."""
+        """Return the tensors of ``axes`` that are present, through any parametrisation."""
         found = {k: getattr(self, k) if x is None else x for k, x in self._tensors().items()}
         return {name: x for name, x in found.items() if x is not None}
 

@@ -53,6 +53,12 @@ class _TextureLoss(nn.Module):
             any_width = self.layout is not None or _is_feature_map(video)
             check_video(video, name, finite=name == "target", any_width=any_width)
         if self.layout == "CTHW":
+            if input.shape[-4] != target.shape[-4]:
+                raise ValueError(
+                    'with layout="CTHW", input and target must both have their channels before '
+                    f"time; got shapes {tuple(input.shape)} and {tuple(target.shape)}. "
+                    "For a clip (T, C, H, W), pass clip.transpose(-4, -3)"
+                )
             videos = {name: video.transpose(-4, -3) for name, video in videos.items()}
         elif self.layout is None and input.shape[-4] == 3 and input.shape[-3] > 4:
             _warn_of_layout(input)
@@ -78,7 +84,7 @@ class BuresLoss(_TextureLoss):
 
     Args:
         window: The frames, rows and columns of Welch's window; it shrinks to fit the smaller video.
-            ``(1, 1, 1)`` gives the Fréchet distance between the videos' pixels.
+            ``(1, 1, 1)`` gives the squared Fréchet distance of the pixels, per channel.
         group: How many channels are compared together, at a cost that grows as its cube.
         reduction: How the batch's losses are combined: ``"mean"``, ``"sum"`` or ``"none"``.
         layout: The order of both videos' axes after any batch: ``"TCHW"``, or ``"CTHW"``.
@@ -172,7 +178,8 @@ class LBPTopLoss(_TextureLoss):
             return found if video.ndim == 5 else found[0]
 
         losses = []
-        for pair in _pyramid([_with_mean_channel(video) for video in videos], self.scales, (3, 3)):
+        pattern = [2 * halo + 1 for halo in circles.halo[1:]]
+        for pair in _pyramid([_with_mean_channel(video) for video in videos], self.scales, pattern):
             ours, theirs = map(histograms, pair)
             terms = (ours - theirs).square() / (ours + theirs + EMPTY_BIN)
             losses.append(terms.sum(-1).mean((-2, -1)) / 2)

@@ -26,7 +26,7 @@ def check_method(method: str, options: Collection[str]) -> None:
 
 
 def methods_taking(options: Collection[str], methods: Iterable[str]) -> list[str]:
-    """Return those of the methods that take all the options, and require one."""
+    """Return the methods that take all the options; raise if none does."""
     takers = [name for name in methods if set(options) <= set(METHODS[name]._option_names())]
     if not takers:
         raise ValueError(f"no method takes the options {', '.join(options)}")

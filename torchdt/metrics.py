@@ -249,7 +249,8 @@ def repetition(output: Tensor, exemplar: Tensor) -> Tensor:
     correlation = torch.fft.irfft2(abs_squared(torch.fft.rfft2(detail)).sum(-3), size)
     down, across = (torch.fft.fftfreq(n, 1 / n, device=grey.device) for n in size)
     near = torch.hypot(down.unsqueeze(1), across) < min(exemplar.shape[-2:]) / 4
-    return divide(correlation.masked_fill(near, 0).amax((-2, -1)), correlation[..., 0, 0])
+    peak = divide(correlation.masked_fill(near, 0).amax((-2, -1)), correlation[..., 0, 0])
+    return peak.expand(torch.broadcast_shapes(peak.shape, exemplar.shape[:-4]))
 
 
 def steadiness(video: Tensor) -> Tensor:

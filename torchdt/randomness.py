@@ -28,7 +28,9 @@ def complex_normal(shape: Sequence[int], like: Tensor, generator: Generator | No
 
 def uniform(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
     """Draw values in [0, 1) with the dtype and device of ``like``."""
-    return _empty(shape, like, generator).uniform_(generator=generator).to(like.device)
+    # Not uniform_: PyTorch 2.11 compiles two such draws of one shape into one.
+    device = generator.device if generator else like.device
+    return torch.rand(tuple(shape), generator=generator, dtype=like.dtype, device=device).to(like)
 
 
 def draw_index(weights: Tensor, generator: Generator | None) -> Tensor:

@@ -182,7 +182,7 @@ def empty_as_first(first: Tensor, *_: Any) -> Tensor:
     return first.new_empty(first.shape)
 
 
-def measured(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+def without_gradient(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     """Apply a function of leading batch axes as a constant of the gradient, also under ``vmap``."""
     tensors = tuple(x.detach() for x in tensors)
     if torch.compiler.is_compiling():

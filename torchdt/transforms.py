@@ -6,6 +6,7 @@ keeps its type and dtype; ``uint8`` is clamped. As torchvision's do, they draw f
 state, which a ``DataLoader`` seeds for each worker, and give all videos of one call the same draws.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -31,7 +32,7 @@ from torchdt.lbp.hard import lbp_top, lbp_top_histogram
 from torchdt.methods import check_method
 from torchdt.randomness import uniform
 from torchdt.scaling import at_size
-from torchdt.tensors import as_float
+from torchdt.tensors import as_float, stored_as
 from torchdt.texture import Texture
 
 __all__ = ["LBPTopCodes", "LBPTopHistogram", "OTMixUp", "PerClip", "Resynthesis", "TextureOverlay"]
@@ -100,8 +101,10 @@ class Resynthesis(_RandomVideoTransform):
     Args:
         method: The name of the method to fit, as in ``torchdt.fit``.
         frames: The length of the result; by default the input's.
-        size: The frame size ``(H, W)`` of the result; by default the input's.
-        p: The chance that a video is replaced. Below 1 the result must keep the input's shape.
+        size: The frame size ``(H, W)`` of the result; by default the input's. A method that keeps
+            its clip's size, such as ``"lds"``, takes no other.
+        p: The chance that a call replaces its input, a batch as a whole. Below 1 the result must
+            keep the input's shape.
         options: Further options for the method's ``fit``.
 
     Example:
@@ -146,9 +149,10 @@ class Resynthesis(_RandomVideoTransform):
     def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
         if not params["apply"]:
             return inpt
-        model = fit(_unwrap(inpt), self.method, size=self.size, **self.options)
+        size = self.size or (inpt.shape[-2], inpt.shape[-1])  # "auto" may fit a smaller copy
+        model = fit(_unwrap(inpt), self.method, size=size, **self.options)
         frames, generator = self.frames or inpt.shape[-4], _generator(inpt, params)
-        return _cast_like(model.sample(frames, self.size, generator=generator), inpt)
+        return _cast_like(model.sample(frames, size, generator=generator), inpt)
 
 
 class OTMixUp(v2.MixUp):
@@ -205,7 +209,7 @@ class OTMixUp(v2.MixUp):
                 f"as the labels, got {tuple(inpt.shape)}; apply it after the DataLoader"
             )
         models: Any = fit(_unwrap(inpt), self.method)
-        partners = type(models)(**{name: x.roll(1, 0) for name, x in models.named_buffers()})
+        partners = models[[-1, *range(len(inpt) - 1)]]
         mixed = mix([models, partners], [params["lam"], 1 - params["lam"]])
         return _cast_like(mixed.sample(inpt.shape[-4], generator=_generator(inpt, params)), inpt)
 
@@ -214,7 +218,8 @@ class TextureOverlay(_RandomVideoTransform):
     """Lay a new sample of a texture, such as smoke or rain, over each video.
 
     Args:
-        model: A single model. One that cannot change its frame size is rescaled.
+        model: A single model. One that cannot change its frame size is rescaled. A fourth
+            channel is its alpha, unless the video has four too.
         opacity: The texture's opacity, or the range to draw it from for each video.
         mode: ``"blend"`` fades toward the texture; ``"screen"`` adds its light, for fire on black.
         p: The chance that each video gets the overlay.
@@ -254,12 +259,15 @@ class TextureOverlay(_RandomVideoTransform):
         with torch.set_grad_enabled(torch.is_grad_enabled() and get_worker_info() is None):
             layer = at_size(self.model, size).sample(frames, size, n=count, generator=generator)
         layer = layer.to(video).clamp(0, 1)
+        low, high = self.opacity
+        opacity = (low + (high - low) * share).where(chance < self.p, 0)
+        if layer.shape[-3] == 4 and channels != 4:
+            layer, alpha = layer.split(3, -3)
+            opacity = opacity * alpha
         if channels == 1:
             layer = layer.mean(-3, keepdim=True)
         elif layer.shape[-3] not in (1, channels):
             raise ValueError(f"the video has {channels} channels, but the model {layer.shape[-3]}")
-        low, high = self.opacity
-        opacity = (low + (high - low) * share).where(chance < self.p, 0)
         change = layer - video if self.mode == "blend" else layer * (1 - video)
         return _cast_like(video + opacity * change, inpt)
 
@@ -315,14 +323,18 @@ def _generator(video: Tensor, params: dict[str, Any]) -> Generator:
 
 def _unwrap(video: Tensor) -> Tensor:
     check_video(video)
+    if video.shape[-4] == 3 and video.shape[-3] > 4:
+        warnings.warn(
+            f"the video has shape {tuple(video.shape)}, which looks like (C, T, H, W), but is "
+            "taken as 3 frames; pass ([B,] T, C, H, W), e.g. video.transpose(-4, -3)",
+            stacklevel=2,
+        )
     return as_float(video.as_subclass(Tensor))
 
 
 def _cast_like(result: Tensor, video: Tensor) -> Tensor:
     """Give a result the dtype and the tensor type of the input video."""
-    if video.dtype == torch.uint8:
-        result = (result.clamp(0, 1) * 255).round()
-    return _wrap_like(result.to(video.dtype), video)
+    return _wrap_like(stored_as(result, video.dtype), video)
 
 
 def _wrap_like(result: Tensor, video: Tensor) -> Tensor:

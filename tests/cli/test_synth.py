@@ -9,10 +9,9 @@ import pytest
 import torch
 
 import torchdt as dt
-from tests.support import water
+from tests.support import read_clip, water
 from torchdt import metrics
 from torchdt.cli.parsers import METHOD_NAMES
-from torchdt.io.read import read_clip
 from torchdt.methods import METHODS
 
 

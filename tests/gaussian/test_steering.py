@@ -216,3 +216,10 @@ def test_descent_finds_a_hidden_control(method, name, hidden, start, rate, error
         optimiser.step()
         schedule.step()
     assert (value - torch.tensor(hidden)).abs().max() < error
+
+
+def test_a_list_of_drifts_is_read_by_rows_as_a_tensor_is():
+    model, drifts = dt.ARTexture.fit(water()), [[1.0, 0], [2, 0]]
+    assert_close(
+        model.steered(drift=drifts).dynamics, model.steered(drift=torch.tensor(drifts)).dynamics
+    )

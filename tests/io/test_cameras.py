@@ -15,10 +15,9 @@ from PIL import Image, ImageCms
 from torch.testing import assert_close
 
 import torchdt as dt
-from tests.support import data, water
+from tests.support import data, read_clip, water
 from torchdt.cli import main
 from torchdt.io.files import Playback
-from torchdt.io.read import read_clip
 from torchdt.io.write import write_clip
 
 

@@ -9,8 +9,7 @@ from PIL import Image
 from torch.testing import assert_close
 
 import torchdt as dt
-from tests.support import data, water
-from torchdt.io.read import read_clip
+from tests.support import data, read_clip, water
 
 
 @pytest.mark.parametrize(("tag", "red", "blue"), [(1, 0.2126, 0.0722), (6, 0.299, 0.114)])

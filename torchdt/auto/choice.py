@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchdt.auto.solidity import why_replay
+from torchdt.budgets import USUAL_VALUES, usual_part
 from torchdt.checks import check_size, check_video
-from torchdt.limits import USUAL_VALUES, usual_part
 from torchdt.methods import METHODS, check_method, methods_asked_for
 from torchdt.ops.survey import survey
 from torchdt.registry import suited_to
@@ -100,6 +100,8 @@ def choose(
             reason += ", alike along its rows, so that it can be widened"
         elif not options and (why := why_replay(video, found.renewal)):
             method, reason = "videotexture", f"{reason}; {why}"
+        else:
+            reason += "; its layout stays, and its motion is new"
     elif found.fine_grained and area > ENLARGED:
         method = "spot" if kind == "still" else "ar"
         reason += f", enlarged {area:.0f} times, which a Gaussian model does without repeating"

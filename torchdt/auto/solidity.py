@@ -47,13 +47,15 @@ def why_replay(video: Tensor, renewal: float) -> str | None:
 def _sway(mean: Tensor, change: Tensor) -> Tensor:
     """Return the share of the change that is the mean frame, shifted (Lucas and Kanade, 1981)."""
     down, across = torch.gradient(mean, dim=(2, 3))
-    energy, yy, xy, xx, along_y, along_x = (
-        avg_pool2d(a * b, BLOCK)
-        for a, b in (
-            *((change, change), (down, down), (down, across), (across, across)),
-            *((down, change), (across, change)),
-        )
+    pairs = (
+        (change, change),
+        (down, down),
+        (down, across),
+        (across, across),
+        (down, change),
+        (across, change),
     )
+    energy, yy, xy, xx, along_y, along_x = (avg_pool2d(a * b, BLOCK) for a, b in pairs)
     ridge = energy.mean(0, keepdim=True) / REACH**2
     yy, xx = yy + ridge, xx + ridge
     explained = xx * along_y.square() - 2 * xy * along_y * along_x + yy * along_x.square()

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdt.ops.blur import blur_matrix
 from torchdt.ops.morphology import dilate
 from torchdt.ops.seams import cut, feather
 
@@ -81,10 +82,7 @@ class Grid:
         overlap = self.patch - self.step
         old = parts[..., :-1, :, :, :, self.step :]
         change = parts[..., 1:, :, :, :, :overlap] - old
-        place = torch.arange(parts.shape[-2], dtype=parts.dtype, device=parts.device)
-        blur = (
-            -((place.unsqueeze(1) - place) / (SHADING_WIDTH * self.patch)).square() / 2
-        ).softmax(1)
+        blur = blur_matrix(parts.shape[-2], SHADING_WIDTH * self.patch, parts)
         shading = (change.mean(-1) @ blur.T).unsqueeze(-1)
         detail = change - shading
         share = cut(detail.detach().square().sum((-4, -3)))[..., None, None, :, :]

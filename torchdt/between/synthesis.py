@@ -68,7 +68,9 @@ class Options:
         if (check_count(self.search, "search", least=self.patch + 2) - self.patch) % 2:
             raise ValueError(f"search must exceed patch by an even number, got {self.search}")
         samples = 2 * (self.search - self.patch + 1) ** 2 - 2
-        choose_count(self.candidates, "candidates", 5, samples, "the samples")
+        choose_count(
+            check_count(self.candidates, "candidates"), "candidates", 5, samples, "the samples"
+        )
         check_count(self.dimensions, "dimensions")
         check_amount(self.beta, "beta")
         for name in ("pull", "pace", "temperature"):

@@ -19,7 +19,7 @@ from torchdt.tensors import (
     safe_sqrt,
     widened,
 )
-from torchdt.tracing import measured
+from torchdt.tracing import without_gradient
 
 # The paper's ε, which keeps the cost of a straight step finite.
 EPSILON = 0.01
@@ -82,7 +82,7 @@ def edge_costs(
     least = torch.as_tensor(min_length, dtype=gram.dtype, device=gram.device)[..., None, None, None]
     lengths = lengths + SHORT_EDGE_PENALTY * (least - lengths).relu()
     leading = partial(_by_eigenvectors if exact else _by_iteration, dimensions=dimensions)
-    angles = measured(partial(_angles, count=count, leading=leading), gram)
+    angles = without_gradient(partial(_angles, count=count, leading=leading), gram)
     return (lengths / (angles.clamp_min(1e-8) ** beta + EPSILON)).to(nodes.dtype)
 
 

@@ -60,7 +60,12 @@ def fit(
     *,
     method: Method = "auto",
     size: Annotated[
-        Any, Option(parser=parse_size, metavar="WxH", help="Tells auto what will be asked for.")
+        Any,
+        Option(
+            parser=parse_size,
+            metavar="WxH",
+            help="The size to come: auto chooses for it, and scales a scene to it.",
+        ),
     ] = None,
     alpha: Alpha = False,
     run: RunFlags,

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from torchdt.cli import parsers
-from torchdt.limits import DEFAULT_FRAMES
+from torchdt.limits import DEFAULT_FRAMES, MAX_SEED
 
 Output = Annotated[
     Path,
@@ -38,7 +38,9 @@ Alpha = Annotated[bool, Option("--alpha", help="Keep transparency.")]
 Size = Annotated[
     Any,
     Option(
-        parser=parsers.parse_size, metavar="WxH|1080p", help="Frame size; by default the input's."
+        parser=parsers.parse_size,
+        metavar="WxH|1080p",
+        help="Frame size; by default the input's or the guide's. A scene is scaled and cropped.",
     ),
 ]
 
@@ -110,7 +112,7 @@ class ExcerptFlags:
 
 @dataclass(frozen=True)
 class FootageFlags(ExcerptFlags):
-    """The same, for an input that is prepared before it is fitted."""
+    """The part of an input to read, and whether to lock its camera."""
 
     stabilise: Annotated[
         bool | None,
@@ -127,11 +129,11 @@ class RunFlags:
         Option(
             parser=parsers.parse_rate,
             metavar="RATE",
-            help="Frames a second; by default the input's.",
+            help="Frames a second; by default the input's, or 25.",
         ),
     ] = None
     seed: Annotated[
-        int | None, Option(min=0, max=2**32 - 1, help="Repeats a result; printed when not given.")
+        int | None, Option(min=0, max=MAX_SEED, help="Repeats a result; printed if drawn.")
     ] = None
     device: Annotated[
         str | None, Option(help="cpu, cuda or cuda:N; by default the best one present.")
@@ -142,7 +144,7 @@ class RunFlags:
 
 @dataclass(frozen=True)
 class VideoFlags(RunFlags):
-    """The same, for a command that writes video in a format of the user's choice."""
+    """How a command runs, and the transparency and depth that it writes."""
 
     alpha: Alpha = False
     bits: Annotated[

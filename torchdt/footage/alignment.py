@@ -10,6 +10,7 @@ from kornia.geometry import remap
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdt.ops.blur import blur_matrix
 from torchdt.ops.thumbnails import grey_thumbnails
 from torchdt.tensors import divide
 
@@ -133,11 +134,10 @@ def _points(height: int, width: int, like: Tensor) -> Tensor:
 def _band_pass(grey: Tensor) -> Tensor:
     """Keep shapes a few pixels wide: finer ones alias, and coarser ones change with the light."""
 
-    def blur_matrix(length: int, sigma: float) -> Tensor:
-        places = torch.arange(length, device=grey.device).to(grey)
-        weights = (-((places.unsqueeze(1) - places) / sigma).square() / 2).softmax(1)
+    def blur(length: int, sigma: float) -> Tensor:
+        weights = blur_matrix(length, sigma, grey)
         return weights * (weights > 1e-6)  # denormal numbers are slow
 
     height, width = grey.shape[-2:]
-    fine, coarse = (blur_matrix(height, s) @ (grey @ blur_matrix(width, s).T) for s in (0.8, 3))
+    fine, coarse = (blur(height, s) @ (grey @ blur(width, s).T) for s in (0.8, 3))
     return fine.sub_(coarse)

@@ -11,10 +11,10 @@ from torch.nn.functional import pad
 from torchdt.checks import check_video
 from torchdt.footage.alignment import align
 from torchdt.metrics import steadiness
-from torchdt.ops.crossfade import pixel_centres
+from torchdt.ops.flow import pixel_centres
 from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails, thumbnails
 from torchdt.tensors import as_float, chunk_length, full_precision
-from torchdt.tracing import measured, planning
+from torchdt.tracing import planning, without_gradient
 
 # Motion is measured at this many pixels along the shorter side, and needs at least so many.
 SIDE, LEAST_SIDE = 144, 24
@@ -64,7 +64,7 @@ def camera_motion(video: Tensor) -> Tensor:
         torch.Size([8, 3, 3])
     """
     check_video(video)
-    return measured(_camera_motion, video)
+    return without_gradient(_camera_motion, video)
 
 
 def _camera_motion(video: Tensor) -> Tensor:

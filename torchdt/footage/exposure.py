@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchdt.ops.blur import blur_matrix
 from torchdt.ops.thumbnails import grey_thumbnails, thumbnails
 
 # Light is measured at about so many pixels a side, in this many regions along each.
@@ -58,7 +59,7 @@ def _smoothed(levels: Tensor) -> Tensor:
     """Fit a line around each frame of ``(T, C)``: a plain blur would flatten a ramp at its ends."""
     times = torch.arange(len(levels), device=levels.device).to(levels)
     offsets = times - times.unsqueeze(1)
-    weights = (-(offsets / max(LEAST_FRAMES, SMOOTHING * len(levels))).square() / 2).softmax(1)
+    weights = blur_matrix(len(levels), max(LEAST_FRAMES, SMOOTHING * len(levels)), levels)
     centre = (weights * offsets).sum(1, keepdim=True)
     variance = (weights * (offsets - centre).square()).sum(1, keepdim=True)
     return (weights * (1 - centre * (offsets - centre) / variance)) @ levels

@@ -20,7 +20,7 @@ IDLE = 0.2
 CLEARLY, FAR, IDLE_COST = 0.02, 0.3, 4
 
 
-class Log:
+class FrameLog:
     """A few numbers for each frame of a clip, gathered as it is decoded."""
 
     def __init__(self) -> None:

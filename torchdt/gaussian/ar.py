@@ -12,8 +12,8 @@ from torchdt.checks import check_comparable, check_size, check_state, check_vide
 from torchdt.gaussian.ar_kernels import Kernels
 from torchdt.gaussian.base import ColourTransform, GaussianTexture
 from torchdt.gaussian.colours import fit_palette, mean_colour
+from torchdt.gaussian.controls import Controls
 from torchdt.gaussian.pairs import pair_covariance, pair_factor
-from torchdt.gaussian.steering import Controls
 from torchdt.limits import check_values
 from torchdt.linalg.kalman import Estimate, kalman_filter, observation_ridge
 from torchdt.linalg.matrices import add_ridge, inverse, trace

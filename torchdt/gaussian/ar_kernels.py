@@ -6,12 +6,12 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchdt.gaussian.controls import Controls
 from torchdt.gaussian.pairs import pair_factor
 from torchdt.gaussian.steering import (
-    Controls,
     matrix_power,
     mean_velocity,
-    rotor,
+    phase_shifted,
     total_power,
     travel_phase,
     warped,
@@ -104,11 +104,11 @@ class Kernels(NamedTuple):
             # Fast motion wraps the phase, so it is taken out, and put back at its new speed.
             cross = (colouring @ transition * colouring.conj()).sum((-2, -1))
             own = mean_velocity(cross, abs_squared(colouring).sum((-2, -1)), self.size)
-            at_rest = transition * rotor(travel_phase(-own, self.size), transition)
+            at_rest = phase_shifted(transition, travel_phase(-own, self.size))
             transition = matrix_power(at_rest, controls.speed[..., None, None, None, None])
             velocity = own * controls.speed.unsqueeze(-1) + (0 if velocity is None else velocity)
         assert velocity is not None
-        transition = transition * rotor(travel_phase(velocity, self.size), transition)
+        transition = phase_shifted(transition, travel_phase(velocity, self.size))
         dynamics = to_kernel(map_matrices(free_form, transition), self.size)
         return kernels._replace(dynamics=dynamics.to(self.colouring.dtype))
 
@@ -117,7 +117,7 @@ class Kernels(NamedTuple):
         pair = factor @ factor.mH
         whole = torch.fft.fft2(to_kernel(pair, self.size), norm="ortho").flatten(-4, -3)
         turned = as_matrices(warped(whole, controls).unflatten(-3, pair.shape[-2:]))
-        before, after = (total_power(trace(x), self.size[1], 2) for x in (pair, turned))
+        before, after = (total_power(trace(x), self.size[1]) for x in (pair, turned))
         turned = turned * divide(before, after)[..., None, None]
         return Kernels.of_pairs(turned, self.size, self.colouring.dtype)
 

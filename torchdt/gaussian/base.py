@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 from torch import Tensor
 
 from torchdt.gaussian.colours import apply_palette, undo_palette
-from torchdt.gaussian.steering import Control, Controls, Drift
+from torchdt.gaussian.controls import Control, Controls, Drift
 from torchdt.limits import check_values
 from torchdt.tensors import as_float, full_precision
 from torchdt.texture import Texture

@@ -129,6 +129,7 @@ def _barycenters(models: Model, labels: Tensor, k: int) -> Model:
     for label in range(k):
         members = [models[index] for index in (labels == label).nonzero()[:, 0].tolist()]
         # Spot noise has full rank only from three on, and the centres must have one shape.
-        members *= 1 if len(members) > 2 else 3
+        if len(members) < 3:
+            members *= 3
         centres.append(mix(members, [1] * len(members)))
     return stack(centres)

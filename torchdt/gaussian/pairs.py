@@ -1,4 +1,4 @@
-"""The covariance of two consecutive frames, and the AR model that it defines.
+"""The covariance of two consecutive frames, from a clip or from an AR model.
 
 At each spatial frequency an AR(1) model is equivalent to ``Γ = [[G₀, C*], [C, G₁]]``, the
 covariance of a frame and the next (Xia et al., 2014, proposition 6.4). Fitting, resizing and mixing

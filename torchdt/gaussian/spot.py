@@ -12,8 +12,9 @@ from torch import Generator, Tensor
 from torchdt.checks import check_count, check_size, check_video
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.gaussian.colours import fit_palette, mean_colour
+from torchdt.gaussian.controls import Controls
 from torchdt.gaussian.convolution import STRIP, TimeFilter, loop_spectra
-from torchdt.gaussian.steering import Controls, mean_velocity, retimed, travel_phase, warped
+from torchdt.gaussian.steering import mean_velocity, phasor, retimed, travel_phase, warped
 from torchdt.limits import check_values
 from torchdt.linalg.matrices import abs_squared
 from torchdt.linalg.polar import align
@@ -50,7 +51,7 @@ WORKING_COPIES = 6
 # A kernel of more numbers is prepared anew on each call, so that its memory is not held.
 MOST_KEPT = 2**26
 # A loop of more numbers is made in passes, each of at most so many: 1 GB.
-ONE_FFT, ONE_PASS = 2**27, 250_000_000
+MAX_FFT_VALUES, MAX_PASS_VALUES = 2**27, 250_000_000
 
 
 class SpotNoise(GaussianTexture):
@@ -157,7 +158,7 @@ class SpotNoise(GaussianTexture):
             # Fast motion folds over in time, so it is taken out, and put back at its new speed.
             power = abs_squared(to_matrices(kernel, 3)).sum((-2, -1))
             turns = torch.fft.fftfreq(frames, dtype=power.dtype, device=power.device).view(-1, 1, 1)
-            cross = (power * torch.polar(torch.ones_like(turns), math.tau * turns)).sum(-3)
+            cross = (power * phasor(math.tau * turns)).sum(-3)
             own = mean_velocity(cross, power.sum(-3), size)
             length = max(frames, math.ceil(frames / float(controls.speed.detach().min())))
             count = (
@@ -172,7 +173,7 @@ class SpotNoise(GaussianTexture):
     def _working_values(self, request: Request) -> int:
         if self._is_large_loop(request):
             strip = (request.frames or 0) * STRIP * math.prod(request.lead) * request.size[0]
-            return ONE_PASS + 4 * WORKING_COPIES * strip + super()._working_values(request)
+            return MAX_PASS_VALUES + 4 * WORKING_COPIES * strip + super()._working_values(request)
         frames = request.frames if request.loop and request.frames else self._extent[0]
         return WORKING_COPIES * frames * math.prod(request.lead + request.shape)
 
@@ -190,7 +191,9 @@ class SpotNoise(GaussianTexture):
         inputs = [self.kernel] if request.noise is None else [self.kernel, request.noise]
         recorded = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
         count = (request.frames or 0) * math.prod(request.lead + request.shape)
-        return request.loop and count > ONE_FFT and not recorded and all(map(is_plain, inputs))
+        return (
+            request.loop and count > MAX_FFT_VALUES and not recorded and all(map(is_plain, inputs))
+        )
 
     def _periodic(self, request: Request) -> Iterator[Tensor]:
         """Synthesise all frames by one FFT (3.10)."""
@@ -234,7 +237,7 @@ class SpotNoise(GaussianTexture):
             given = request.noise.to(like).transpose(-4, -3)
             return torch.fft.rfftn(given, extent, norm="ortho").split(STRIP, -1)
 
-        most = max(1, ONE_PASS // math.prod(request.lead + request.shape))
+        most = max(1, MAX_PASS_VALUES // math.prod(request.lead + request.shape))
         for spectra in loop_spectra(kernel.detach(), extent, noise, most):
             yield colours.apply(torch.fft.irfft2(spectra, request.size, norm="ortho").unsqueeze(-4))
 
@@ -257,7 +260,8 @@ class SpotNoise(GaussianTexture):
             for spectra in convolve(window, left, length):
                 yield colours.apply(torch.fft.irfft2(spectra, request.size, norm="ortho"))
             del window[: convolve.block], spectra
-            left = left and left - convolve.block
+            if left is not None:
+                left -= convolve.block
 
 
 def _spectrum(video: Tensor, mean: Tensor) -> Tensor:
@@ -272,10 +276,8 @@ def _sheared(kernel: Tensor, velocity: Tensor) -> Tensor:
     """Shift each frame of a kernel by its time from the origin, times a velocity ``([B,] 2)``."""
     frames, *size = kernel.shape[-3:]
     times = torch.fft.fftfreq(frames, 1 / frames, dtype=kernel.dtype, device=kernel.device)
-    phase = travel_phase(velocity.to(kernel), size)[..., None, None, None, :, :] * times.view(
-        -1, 1, 1
-    )
-    return torch.fft.irfft2(torch.fft.rfft2(kernel) * torch.complex(phase.cos(), phase.sin()), size)
+    step = travel_phase(velocity.to(kernel), size)[..., None, None, None, :, :]
+    return torch.fft.irfft2(torch.fft.rfft2(kernel) * phasor(step * times.view(-1, 1, 1)), size)
 
 
 def _phase_reference(factor: Tensor) -> Tensor:

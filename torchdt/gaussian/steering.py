@@ -5,86 +5,27 @@ Spectra are matrices ``([B,] H, F, rows, columns)``, with a time axis before ``H
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdt.checks import check_finite, check_numbers
+from torchdt.gaussian.controls import Controls
 from torchdt.linalg.matrices import abs_squared, identity_like, inverse
 from torchdt.linalg.roots import hermitian_root
 from torchdt.ops.spectra import column_copies
 from torchdt.tensors import divide, map_matrices, safe_sqrt
-from torchdt.tracing import require
 
-Control = float | Tensor
-Drift = Sequence[Control] | Tensor
-
-NEUTRAL = {"speed": 1, "drift": (0, 0), "angle": 0, "zoom": 1, "contrast": 1}
 # A texture travels if frames shifted by its velocity correlate by at least this much.
 LEAST_COHERENCE = 0.1
 POWER_FLOOR = 1e-3
 
 
-class Controls(NamedTuple):
-    """The arguments of ``steered``, each ``([B])``, or ``None`` where it changes nothing."""
-
-    speed: Tensor | None
-    drift: Tensor | None  # ([B,] 2)
-    angle: Tensor | None
-    zoom: Tensor | None
-    contrast: Tensor | None
-    batch_shape: torch.Size
-
-    @classmethod
-    def checked(cls, mean: Tensor, **given: Any) -> "Controls":
-        """Check the controls of a model whose mean colour is ``([B,] C)``."""
-        found: dict[str, Tensor | None] = {}
-        batches = {"the model": mean.shape[:-1]}
-        for name, value in given.items():
-            parts = value if isinstance(value, list | tuple) and name == "drift" else [value]
-            tensors = [check_numbers(part, name, mean.device) for part in parts]
-            tensor = (
-                torch.stack(torch.broadcast_tensors(*tensors), -1) if len(parts) > 1 else tensors[0]
-            )
-            if name == "drift" and tensor.shape[-1:] != (2,):
-                raise ValueError(
-                    f"drift must be (x, y), or ([B,] 2); got shape {tuple(tensor.shape)}"
-                )
-            check_finite(tensor, name)
-            if name in ("speed", "zoom"):
-                require(tensor > 0, f"{name} must be positive")
-            if name == "contrast":
-                require(tensor >= 0, "contrast must be zero or positive")
-            batches[name] = tensor.shape[:-1] if name == "drift" else tensor.shape
-            # A tensor takes gradients, also where it is neutral.
-            is_number = not any(isinstance(part, Tensor) for part in parts)
-            found[name] = (
-                None
-                if is_number and not (tensor != tensor.new_tensor(NEUTRAL[name])).any()
-                else tensor
-            )
-        sizes = {shape for shape in batches.values() if shape}
-        if len(sizes) > 1 or any(len(shape) > 1 for shape in sizes):
-            listed = ", ".join(
-                f"{tuple(shape)} in {name}" for name, shape in batches.items() if shape
-            )
-            raise ValueError(
-                f"the controls may have one batch axis, that of any batch; got {listed}"
-            )
-        return cls(**found, batch_shape=max(batches.values()))
-
-    @property
-    def warps(self) -> bool:
-        return self.zoom is not None or self.angle is not None
-
-
 def frequencies(size: Sequence[int], like: Tensor) -> tuple[Tensor, Tensor]:
     """Return the cycles a pixel of a half spectrum: across ``(F,)``, and down ``(H, 1)``."""
     options: dict[str, Any] = {"dtype": like.real.dtype, "device": like.device}
-    return torch.fft.rfftfreq(size[1], **options), torch.fft.fftfreq(size[0], **options).unsqueeze(
-        1
-    )
+    across, down = torch.fft.rfftfreq(size[1], **options), torch.fft.fftfreq(size[0], **options)
+    return across, down.unsqueeze(1)
 
 
 def travel_phase(velocity: Tensor, size: Sequence[int]) -> Tensor:
@@ -93,9 +34,14 @@ def travel_phase(velocity: Tensor, size: Sequence[int]) -> Tensor:
     return -math.tau * (across * x + down * y)
 
 
-def rotor(phase: Tensor, like: Tensor) -> Tensor:
-    """Return ``exp(i phase)``, to multiply matrices such as ``like`` by."""
-    return torch.complex(phase.cos(), phase.sin()).to(like.dtype)[..., None, None]
+def phasor(phase: Tensor) -> Tensor:
+    """Return ``exp(i phase)``."""
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def phase_shifted(matrices: Tensor, phase: Tensor) -> Tensor:
+    """Multiply each of ``(..., rows, columns)`` by ``exp(i phase)``."""
+    return matrices * phasor(phase).to(matrices.dtype)[..., None, None]
 
 
 def mean_velocity(cross: Tensor, power: Tensor, size: Sequence[int]) -> Tensor:
@@ -123,9 +69,8 @@ def warped(whole: Tensor, controls: Controls) -> Tensor:
     across, down = frequencies((height, width), whole)
     one = across.new_ones(())
     zoom = (one if controls.zoom is None else controls.zoom.to(one))[..., None, None]
-    angle = (0 * one if controls.angle is None else controls.angle.to(one).deg2rad())[
-        ..., None, None
-    ]
+    angle = 0 * one if controls.angle is None else controls.angle.to(one).deg2rad()
+    angle = angle[..., None, None]
 
     def taps(cycles: Tensor, length: int) -> list[tuple[Tensor, Tensor]]:
         place = cycles * length
@@ -141,15 +86,14 @@ def warped(whole: Tensor, controls: Controls) -> Tensor:
     for row, row_share in rows:
         for column, column_share in columns:
             index = (row * width + column).flatten(-2).unsqueeze(-2).expand(*table.shape[:-1], -1)
-            total = total + table.gather(-1, index) * (row_share * column_share).flatten(
-                -2
-            ).unsqueeze(-2)
+            share = (row_share * column_share).flatten(-2).unsqueeze(-2)
+            total = total + table.gather(-1, index) * share
     return total.unflatten(-1, (height, -1))
 
 
-def total_power(power: Tensor, width: int, dims: int) -> Tensor:
-    """Sum real half spectra over their last ``dims`` axes, which stay."""
-    return (power * column_copies(width, power.device)).sum(list(range(-dims, 0)), keepdim=True)
+def total_power(power: Tensor, width: int) -> Tensor:
+    """Sum real half spectra over their last two axes, which stay."""
+    return (power * column_copies(width, power.device)).sum((-2, -1), keepdim=True)
 
 
 def matrix_power(transition: Tensor, exponent: Tensor) -> Tensor:

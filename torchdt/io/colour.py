@@ -164,7 +164,7 @@ def _pq_light(signal: Tensor) -> Tensor:
 
 
 def _hlg_light(signal: Tensor) -> Tensor:
-    """Do so for HLG on a display of 1,000 nits, whose gamma acts on each channel, as FFmpeg's."""
+    """Return the light of HLG on a display of 1,000 nits. Gamma is per channel, as in FFmpeg."""
     upper = (((signal - 0.55991073) / 0.17883277).exp() + 0.28466892) / 12
     return 1000 / REFERENCE_WHITE * torch.where(signal <= 0.5, signal.square() / 3, upper) ** 1.2
 

@@ -29,8 +29,8 @@ def marking_of(path: Path, start: int, frames: int | None, picture: Tensor) -> M
 
     Args:
         path: The mask's file. One rule holds for all its frames.
-        start: The first of them that is used.
-        frames: How many are.
+        start: The first frame of the mask that is used.
+        frames: How many of its frames are used.
         picture: The video's first frame ``(4, H, W)``, on which the mask may have been made.
     """
     frame = _most_telling(Reader(path, start, frames, alpha=True))

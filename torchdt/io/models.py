@@ -121,9 +121,8 @@ def read_model(path: PathLike) -> tuple[Texture, Playback]:
 
 def _ratio(metadata: dict[str, str], key: str) -> Fraction:
     # An exponent could ask for a number of a billion digits.
-    if not re.fullmatch(r"[0-9]{1,10}([./][0-9]{1,10})?", text := metadata[key]) or not Fraction(
-        text
-    ):
+    text = metadata[key]
+    if not re.fullmatch(r"[0-9]{1,10}([./][0-9]{1,10})?", text) or not Fraction(text):
         raise ValueError(
             f"its {key} must be a positive fraction such as 30000/1001, within the limit of 10 "
             f"digits a number; got {text!r:.40}"

@@ -27,7 +27,7 @@ from torchdt.limits import check_pixels
 ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 # These decoders attach a profile in a way that PyAV frees twice, as soon as `side_data` is read.
 PNG_DECODERS = ("png", "apng")
-# Headers overstate a sound file's length by up to this many frames.
+# Headers overstate an intact file's length by up to this many frames.
 SLACK = 3
 # Brands of files whose video streams are the tiles of one picture.
 TILED = ("heic", "heix", "mif1", "avif")
@@ -99,7 +99,7 @@ class _Decoder:
         self.damage: str | None = None
 
     def __iter__(self) -> Iterator[Frame]:
-        stream, frames = self.stream, self._sound_frames()
+        stream, frames = self.stream, self._intact_frames()
         rate, aspect = stream.guessed_rate, stream.sample_aspect_ratio or Fraction(1)
         reformatter, shrinker = VideoReformatter(), VideoReformatter()
         begin, end = (stream.start_time or 0) * (stream.time_base or 0), Fraction(0)
@@ -126,7 +126,7 @@ class _Decoder:
         if end and rate and _stated_length(self.container, stream) - end > SLACK / rate:
             raise EOFError("it ends before its header says")
 
-    def _sound_frames(self) -> Iterator[av.VideoFrame]:
+    def _intact_frames(self) -> Iterator[av.VideoFrame]:
         """Yield all frames but those that are damaged, or are built on one that is."""
         broken = False
         for packet in self.container.demux(self.stream):

@@ -83,7 +83,7 @@ def read_video(
     """Read a video, an animation, a still or a folder of frames, as a player shows it.
 
     Frames are upright, deinterlaced and in sRGB. A damaged file gives a warning and the frames that
-    are sound.
+    are intact.
 
     Args:
         path: A file or folder on disk; never a URL or a pattern.
@@ -170,14 +170,6 @@ class Reader:
         for target in video:
             target.copy_(pixels.popleft())
         return video
-
-
-def read_clip(
-    path: PathLike, start: int, frames: int | None, edit: Callable[[Tensor], Tensor]
-) -> tuple[Tensor, Playback]:
-    """Read frames, passing each through ``edit``, and find how they are to be shown."""
-    reader = Reader(path, start, frames)
-    return reader.read(edit), reader.playback()
 
 
 def frames_between(path: Path, start: int, seconds: float) -> int:

@@ -40,7 +40,7 @@ def to_frame(
     planes = np.atleast_3d(array).transpose(2, 0, 1)
     has_alpha = len(planes) in (2, 4)
     if alpha and len(planes) != 4:
-        colours = np.broadcast_to(planes[: len(planes) - has_alpha], (3, *planes.shape[1:]))
+        colours = np.broadcast_to(planes[:-1] if has_alpha else planes, (3, *planes.shape[1:]))
         last = planes[-1:] if has_alpha else np.full_like(planes[:1], peak_of(array))
         planes = np.concatenate([colours, last])
     over_black = has_alpha and not alpha

@@ -62,7 +62,7 @@ def embedding_cost(gram: Tensor, neighbours: int | None) -> Tensor:
 
 
 def smallest_eigenvectors(cost: Tensor, excluded: Tensor, count: int) -> Tensor:
-    """Return the eigenvectors of least cost outside the range of the projection ``barred``."""
+    """Return the eigenvectors of least cost outside the range of the projection ``excluded``."""
     penalty = trace(cost).detach()[..., None, None] + 1
     _, vectors = eigh(-(cost + penalty * excluded))
     return vectors[..., :count]

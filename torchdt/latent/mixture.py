@@ -14,6 +14,8 @@ from torchdt.linalg.neighbours import gram_of, squared_distances
 NOISE_FLOOR = 1e-4
 # Every point belongs this much to every component, so that one which empties stays defined.
 MIN_MEMBERSHIP = 1e-12
+# k-means only gives EM its start, so it need not converge.
+KMEANS_ROUNDS = 10
 
 
 class Mixture(NamedTuple):
@@ -71,12 +73,12 @@ def _maximise(points: Tensor, memberships: Tensor, dimensions: int, floor: Tenso
 def _kmeans(points: Tensor, count: int) -> Tensor:
     """Return one-hot memberships ``(..., T, K)`` by k-means from points far apart."""
     squared = squared_distances(gram_of(points))
-    seeds = squared[..., :1]
+    distances = squared[..., :1]
     for _ in range(count - 1):
-        farthest = seeds.amin(-1, keepdim=True).argmax(-2, keepdim=True)
-        seeds = torch.cat([seeds, squared.take_along_dim(farthest, -1)], -1)
-    for _ in range(10):
-        members = torch.zeros_like(seeds).scatter(-1, seeds.argmin(-1, keepdim=True), 1.0)
+        farthest = distances.amin(-1, keepdim=True).argmax(-2, keepdim=True)
+        distances = torch.cat([distances, squared.take_along_dim(farthest, -1)], -1)
+    for _ in range(KMEANS_ROUNDS):
+        members = torch.zeros_like(distances).scatter(-1, distances.argmin(-1, keepdim=True), 1.0)
         means = members.mT @ points / members.sum(-2).clamp_min(1).unsqueeze(-1)
-        seeds = means.square().sum(-1).unsqueeze(-2) - 2 * points @ means.mT
+        distances = means.square().sum(-1).unsqueeze(-2) - 2 * points @ means.mT
     return members

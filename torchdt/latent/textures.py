@@ -142,8 +142,8 @@ class LLETexture(LatentTexture):
         decoding_neighbours: How many frames a state is decoded from; by default 3, and 8 in a
             closed loop.
         affine: Decode with the paper's affine weights, which ring, and not with convex ones.
-        blend: How many frames a change of neighbours takes; by default from the clip. The paper
-            has 1, which flickers on a clip that changes slowly.
+        blend: How many frames a change of neighbours takes; by default from the clip, and 1 in a
+            closed loop. The paper has 1, which flickers on a clip that changes slowly.
         closed_loop: Steer the state along the clip: sharper and calmer, but nearly a replay.
 
     Example:
@@ -171,7 +171,7 @@ class LLETexture(LatentTexture):
             frames = values.shape[-2]
             defaults: dict[str, Any] = {
                 "decoding_neighbours": min(FREE_NEIGHBOURS, frames - 1),
-                "blend": max(1, min(round(_steps_apart(values) / FADE_RATE), frames // 5)),
+                "blend": max(1, min(round(_steps_to_renew(values) / FADE_RATE), frames // 5)),
             }
             given = {name: value for name, value in options.items() if value is not None}
             return LLE.fit(values, **defaults | given)
@@ -221,7 +221,7 @@ class MPPCATexture(LatentTexture):
         }
 
         def dynamics(states: Tensor, frames: Tensor) -> Traversal:
-            steps = _steps_apart(frames)
+            steps = _steps_to_renew(frames)
             steps = 1 if steps > SMOOTH_STEPS else min(max(1, steps), MOST_STEPS)
             widths: dict[str, Any] = {
                 "noise_width": round(NOISE_SHARE * steps, 2),
@@ -234,7 +234,7 @@ class MPPCATexture(LatentTexture):
         return partial(MPPCA.fit, **options), dynamics
 
 
-def _steps_apart(frames: Tensor) -> float:
+def _steps_to_renew(frames: Tensor) -> float:
     """Return the distance between unrelated frames of ``([B,] T, D)``, in RMS steps."""
     if is_placeholder(frames):
         return 1

@@ -31,7 +31,8 @@ CLOSED_PENALTY = 1e4
 LOOP_WALKS = 4
 # It may be played faster or slower by this share, if its ends then meet closer by so many steps.
 MAX_WARP, WARP_PRICE = 0.2, 2.5
-EXACT = "donot_use_mm_for_euclid_dist"
+# Distances by a matrix product lose the small ones to rounding.
+EXACT_CDIST = "donot_use_mm_for_euclid_dist"
 
 
 def choose_bridges(distances: Tensor, blend: int, count: int) -> tuple[Tensor, Tensor]:
@@ -115,7 +116,8 @@ def _perturbations(
     while True:
         noise = spread * normal((MAX_BLOCK, *lead, PERTURBATIONS, dimensions), like, generator)
         shares = uniform((MAX_BLOCK, *lead, NEIGHBOURS * PERTURBATIONS), like, generator)
-        yield from zip(noise, shares.log_().neg_().log_().neg_(), strict=True)
+        gumbel = -(-shares.log()).log()
+        yield from zip(noise, gumbel, strict=True)
 
 
 class Traversal(Dynamics):
@@ -229,7 +231,9 @@ class Traversal(Dynamics):
         for noise, gumbel in _perturbations(state, spread, generator):
             yield state
             with torch.no_grad():
-                away = torch.cdist(state.unsqueeze(-2), places, compute_mode=EXACT).squeeze(-2)
+                away = torch.cdist(state.unsqueeze(-2), places, compute_mode=EXACT_CDIST).squeeze(
+                    -2
+                )
                 away = torch.addcmul(near_closed, away, near_scale)
                 if self.neighbour_width:  # steps 1 and 2; only the best few are worth trying
                     agreement = combine(

@@ -37,7 +37,7 @@ def soft_counts(volumes: Tensor, circles: Circles) -> Tensor:
 
 
 def plain_counts(volumes: Tensor, points: Sequence[int], radii: Sequence[float]) -> Tensor:
-    """Do the same as one differentiable expression, which keeps every probability in memory."""
+    """Return :func:`soft_counts` by one expression, which keeps every probability in memory."""
     circles, planes = Circles(tuple(points), tuple(radii)), []
     videos = volumes.reshape(-1, *volumes.shape[-3:]).unsqueeze(2)
     for plane, count in enumerate(points):
@@ -107,21 +107,15 @@ class _Counts(Primitive):
     @staticmethod
     @full_precision()
     def forward(volumes: Tensor, points: Sequence[int], radii: Sequence[float]) -> Tensor:
-        circles, counts = (
-            Circles(tuple(points), tuple(radii)),
-            _empty_counts(volumes, points).zero_(),
-        )
-        rows, totals = (
-            volumes.reshape(-1, volumes.shape[-3:].numel()),
-            counts.view(-1, *counts.shape[-2:]),
-        )
+        circles, counts = Circles(tuple(points), tuple(radii)), _empty_counts(volumes, points)
+        rows = volumes.reshape(-1, volumes.shape[-3:].numel())
+        totals = counts.zero_().view(-1, *counts.shape[-2:])
         stencils = [_Stencil(circles, plane, volumes) for plane in range(len(points))]
         for items, span, inside in _chunks(volumes, circles):
             for plane, stencil in enumerate(stencils):
                 low, high = _halves(stencil.bits(rows[items], span))
-                totals[items, plane, : 2 ** points[plane]] += (high.mul_(inside) @ low.mT).flatten(
-                    1
-                )
+                joint = high.mul_(inside) @ low.mT
+                totals[items, plane, : 2 ** points[plane]] += joint.flatten(1)
         return counts
 
     @staticmethod
@@ -142,15 +136,13 @@ class _Gradient(Primitive):
         gradient = gradient.reshape(len(rows), *gradient.shape[-2:])
         for plane, count in enumerate(points):
             stencil, lower = _Stencil(circles, plane, volumes), count // 2
-            prices = gradient[:, plane, : 2**count].reshape(len(rows), -1, 2**lower)
+            of_codes = gradient[:, plane, : 2**count].reshape(len(rows), -1, 2**lower)
             low_bits, high_bits = (_bits_of_codes(n, volumes) for n in (lower, count - lower))
             for items, span, inside in _chunks(volumes, circles):
                 bits = stencil.bits(rows[items], span)
                 low, high = _halves(bits)
-                by_low, by_high = (
-                    (prices[items].mT @ high).mul_(low),
-                    (prices[items] @ low).mul_(high),
-                )
+                by_low = (of_codes[items].mT @ high).mul_(low)
+                by_high = (of_codes[items] @ low).mul_(high)
                 logits = torch.cat([low_bits @ by_low, high_bits @ by_high], 1)
                 logits.addcmul_(bits, by_low.sum(1, keepdim=True), value=-1)
                 stencil.scatter(logits.mul_(inside), onto[items], span)

@@ -1,1 +1,1 @@
-"""Roots, Bures geometry and stable recurrences of many small matrices."""
+"""Batched linear algebra: roots, the Bures geometry, recurrences, neighbours and paths."""

@@ -32,7 +32,7 @@ def inner(factor: Tensor, target: Tensor) -> Tensor:
 
 
 def product(factor: Tensor, rotation: Tensor) -> Tensor:
-    """Return ``factor rotation``, likewise."""
+    """Return ``factor rotation``. For one column, a plain product beats ``matmul``."""
     return factor @ rotation if factor.shape[-1] > 1 else factor * rotation
 
 

@@ -20,7 +20,7 @@ def to_features(motion: Motion) -> Tensor:
     check_motion(motion)
     if len(motion.values) < 2:
         raise ValueError(f"motion must have at least 2 frames, got {len(motion.values)}")
-    ups, unit = _travellers(motion), _longest_bone(motion)
+    ups, unit = _up_axes_of_hips(motion), _longest_bone(motion)
     parts = []
     for index, (moves, turns) in enumerate(motion.channels()):
         place = motion.values[:, moves.columns]
@@ -47,7 +47,7 @@ def from_features(features: Tensor, like: Motion) -> Motion:
     size = to_features(like).shape[1:]
     if features.shape[1:] != size:
         raise ValueError(f"features must have shape (T, {size[0]}), got {tuple(features.shape)}")
-    ups, unit = _travellers(like), _longest_bone(like)
+    ups, unit = _up_axes_of_hips(like), _longest_bone(like)
     columns = iter(features.to(like.values).T)
     values = like.values.new_zeros(len(features), like.values.shape[1])
 
@@ -64,9 +64,8 @@ def from_features(features: Tensor, like: Motion) -> Motion:
             if (up := ups.get(index)) is not None:
                 first = from_euler(like.values[:1, turns.columns].deg2rad(), turns.axes)
                 heading = axis_rotation(up, _heading(first, up) + _exclusive_cumsum(turning[:, 0]))
-                strides = _exclusive_cumsum((heading @ place.unsqueeze(-1)).squeeze(-1))[
-                    :, moves.axes
-                ]
+                steps = (heading @ place.unsqueeze(-1)).squeeze(-1)
+                strides = _exclusive_cumsum(steps)[:, moves.axes]
                 rotation = heading @ rotation
                 height = place[:, up]
                 place = like.values[0, moves.columns] + strides
@@ -77,7 +76,7 @@ def from_features(features: Tensor, like: Motion) -> Motion:
     return replace(like, values=values)
 
 
-def _travellers(motion: Motion) -> dict[int, int]:
+def _up_axes_of_hips(motion: Motion) -> dict[int, int]:
     """Return the hips that are free to move and turn, each with its parent's vertical axis."""
     up, channels, frames = motion.up_axis(), list(motion.channels()), motion._poses()[1]
     ups = {}

@@ -54,7 +54,7 @@ def play(distances: Tensor, blend: int, request: Request) -> Iterator[FrameBlend
 
 
 def play_blocks(distances: Tensor, blend: int, request: Request) -> Iterator[FrameBlend]:
-    """Do the same for runs of frames, whose fields have the shape ``(t, *lead)``."""
+    """Yield runs of frames to show, whose fields have the shape ``(t, *lead)``."""
     frames = distances.shape[-1]
     flat = distances.detach().float().expand(*request.lead, -1, -1).reshape(-1, frames, frames)
     if frames == 1:

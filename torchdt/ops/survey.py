@@ -39,7 +39,7 @@ class Survey(NamedTuple):
     fixed_edges: float
     """The share of the edges' energy that both halves of the clip have in the same place."""
     fixed_contrast: float
-    """The same, for the frames less their mean."""
+    """The share of the contrast that both halves of the clip have in the same place."""
     moving_area: float
     """1 if all parts of the frame vary alike, and else about the share that does."""
     kurtosis: float

@@ -117,6 +117,7 @@ def _fade_rate(distances: Tensor, blend: int) -> float:
 
 def check_blend(blend: int, frames: int) -> int:
     """Return ``blend`` if a clip of ``frames`` frames has room for it."""
-    if check_count(blend, "blend") > max(1, frames // 3):
-        raise ValueError(f"blend must be at most {frames // 3}, a third of the clip; got {blend}")
+    most = max(1, frames // 3)
+    if check_count(blend, "blend") > most:
+        raise ValueError(f"blend must be at most {most}, a third of the clip; got {blend}")
     return int(blend)

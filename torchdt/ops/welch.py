@@ -54,7 +54,7 @@ def _covariances(volumes: Tensor, window: Sequence[int], transforms: Sequence[Te
         x = spectra.view(-1, 2, places.shape[1], *cut.shape[3:]).movedim(2, 2 + axis)
     x = spectra.view(count, group, -1, 2, spectra.shape[-1]).permute(0, 2, 3, 1, 4)
     rows = x.to(
-        widest(x.device) if x.dtype != torch.float64 else x.dtype,
+        torch.promote_types(x.real.dtype, widest(x.device)),
         memory_format=torch.contiguous_format,
         copy=True,
     ).flatten(2, 3)

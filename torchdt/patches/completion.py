@@ -18,8 +18,8 @@ from torchdt.checks import (
 from torchdt.limits import MAX_GROW, check_values
 from torchdt.ops.morphology import dilate
 from torchdt.ops.smooth_fill import spread, spread_in_time
-from torchdt.patches.matching import CRITERIA, block_size
-from torchdt.patches.sources import Sources, Window
+from torchdt.patches.matching import CRITERIA, TOLERANCE, block_size
+from torchdt.patches.sources import SourceFinder, Window
 from torchdt.tensors import as_float, divide, full_precision
 from torchdt.tracing import planning
 
@@ -39,7 +39,7 @@ def complete(
     grow: int = 0,
     block: int | None = None,
     match: str = "pixels",
-    tolerance: float = 0.02,
+    tolerance: float = TOLERANCE,
     generator: Generator | None = None,
 ) -> Tensor:
     """Fill holes, and extend borders, with blocks from elsewhere in the video.
@@ -87,13 +87,13 @@ def complete(
         check_values(count, "the extended video", "ask for fewer or smaller frames")
         video, hole = pad(video, borders), pad(hole, borders, value=True)
     clips = [
-        _fill(clip, Sources(clip, hole, match, tolerance), block, generator)
+        _fill(clip, SourceFinder(clip, hole, match, tolerance), block, generator)
         for clip in video.view(-1, *video.shape[-4:])
     ]
     return torch.stack(clips).view(video.shape)
 
 
-def _fill(video: Tensor, sources: Sources, block: int, generator: Generator | None) -> Tensor:
+def _fill(video: Tensor, sources: SourceFinder, block: int, generator: Generator | None) -> Tensor:
     """Fill one clip from the rim inward, with ever smaller blocks where no large one fits."""
     hole = sources.hole
     output, empty = video.clone(), hole.clone()

@@ -19,6 +19,10 @@ CRITERIA = ("both", "pixels", "lbp", "codes")
 PLANES = 48
 # LBP-TOP is taken on this many frames, and its main directions found on about this many pixels.
 CODED_FRAMES, SAMPLED_PIXELS = 16, 8192
+# A long clip is worked through so many frames at a time.
+FRAMES_AT_ONCE = 16
+# By default, blocks within this share of the best distance are chosen among at random.
+TOLERANCE = 0.02
 # The default side of a block, in correlation lengths.
 CORRELATION_LENGTHS = 8
 # Distances to all places are made to spread by this share of their mean, by up to this power.
@@ -61,7 +65,7 @@ def cues_of(video: Tensor, match: str) -> Tensor:
     if match in ("pixels", "both"):
         few = video.shape[-4] * video.shape[-3] <= PLANES
         parts.append(
-            video.flatten(-4, -3) if few else _random_projection(video.split(CODED_FRAMES, -4))
+            video.flatten(-4, -3) if few else _random_projection(video.split(FRAMES_AT_ONCE, -4))
         )
     if match != "pixels":
         times = range(0, video.shape[-4], math.ceil(video.shape[-4] / CODED_FRAMES))
@@ -85,8 +89,8 @@ def pattern_cues(video: Tensor, match: str, times: Iterable[int], count: int) ->
 def activity_of(video: Tensor) -> Tensor:
     """Return each pixel's energy of detail and of motion, over their means: ``([B,] 2, H, W)``."""
     total = video.new_zeros(*video.shape[:-4], 2, *video.shape[-2:])
-    for start in range(0, video.shape[-4], CODED_FRAMES):
-        run = video[..., max(0, start - 1) : start + CODED_FRAMES, :, :, :]
+    for start in range(0, video.shape[-4], FRAMES_AT_ONCE):
+        run = video[..., max(0, start - 1) : start + FRAMES_AT_ONCE, :, :, :]
         total[..., 0, 1:, :] += run.diff(dim=-2).square().sum((-4, -3))
         total[..., 0, :, 1:] += run.diff(dim=-1).square().sum((-4, -3))
         total[..., 1, :, :] += run.diff(dim=-4).square().sum((-4, -3))

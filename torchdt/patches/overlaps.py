@@ -61,7 +61,7 @@ class Overlaps:
 
 
 class StripOverlaps:
-    """Gives the same, much faster for many samples, by searching each overlap as a strip."""
+    """Gives the distances of :class:`Overlaps`, faster for many samples, a strip at a time."""
 
     def __init__(self, cues: Tensor, grid: tuple[Axis, Axis]) -> None:
         planes, self.grid = cues.reshape(-1, *cues.shape[-3:]), grid

@@ -14,10 +14,11 @@ from torchdt.fitted import SETTINGS
 from torchdt.limits import check_values
 from torchdt.ops.playing import play
 from torchdt.ops.timeline import check_blend
-from torchdt.patches.matching import CRITERIA, PLANES, activity_of, block_size, cues_of
+from torchdt.patches.matching import CRITERIA, PLANES, TOLERANCE, activity_of, block_size, cues_of
 from torchdt.patches.placing import SOFT_CANDIDATES, join_blocks, place_blocks
 from torchdt.patches.plan import Axis, Plan
-from torchdt.patches.video_texture import prepare_clip, render_frames, render_staggered
+from torchdt.patches.rendering import render_frames, render_staggered
+from torchdt.patches.video_texture import prepare_clip
 from torchdt.tensors import as_float, full_precision, grouped
 from torchdt.texture import Request
 from torchdt.tracing import planning
@@ -118,7 +119,7 @@ class Quilt(ClipTexture):
         block: int | None = None,
         overlap: int | None = None,
         match: str = "both",
-        tolerance: float = 0.02,
+        tolerance: float = TOLERANCE,
         seam: str = "feather",
         tileable: bool = False,
         stagger: bool = False,
@@ -145,14 +146,14 @@ class Quilt(ClipTexture):
         check_video(video)
         check_choice(match, "match", CRITERIA)
         placing = block, overlap, match, tolerance, seam, temperature
-        if stagger and placing != (None, None, "both", 0.02, "feather", 0):
+        if stagger and placing != (None, None, "both", TOLERANCE, "feather", 0):
             warnings.warn(
                 "at the clip's own size a staggered quilt moves no block, so the options of blocks "
                 "count at other sizes only",
                 stacklevel=2,
             )
-        cues = 4 * PLANES * video[..., 0, 0, :, :].numel()
-        check_values(2 * video.numel() + cues, "the fit", "fit fewer or smaller frames")
+        cue_values = 4 * PLANES * video[..., 0, 0, :, :].numel()
+        check_values(2 * video.numel() + cue_values, "the fit", "fit fewer or smaller frames")
         block = block_size(video, block)
         clip, distances, blend = prepare_clip(as_float(video), blend)
         return cls(

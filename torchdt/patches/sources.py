@@ -14,7 +14,7 @@ from torchdt.tensors import divide
 # A block is compared on at most this many frames, and at this many shifts in time.
 COMPARED_FRAMES = 8
 TIME_SHIFTS = 12
-# Sources are sought within this many blocks of the nearest known pixel.
+# SourceFinder are sought within this many blocks of the nearest known pixel.
 SEARCH_RADIUS = 4
 
 
@@ -29,7 +29,7 @@ class Window(NamedTuple):
         return video[self.frames, :, self.rows, self.columns]
 
 
-class Sources:
+class SourceFinder:
     """The known pixels of one clip, ``(T, C, H, W)`` outside a ``hole``, ready to be searched."""
 
     def __init__(self, video: Tensor, hole: Tensor, match: str, tolerance: float) -> None:

@@ -6,9 +6,9 @@ As there, ``"1080p"`` is a size too, and ``"2.5s"`` a ``start`` or a ``length``.
 Nothing is printed. Notices are warnings, and ``progress`` is called with each :class:`Progress`.
 """
 
+from torchdt.workflows.batching import batch
 from torchdt.workflows.comparison import compare
 from torchdt.workflows.progress import Progress
 from torchdt.workflows.synthesis import synth
-from torchdt.workflows.workers import batch
 
 __all__ = ["Progress", "batch", "compare", "synth"]

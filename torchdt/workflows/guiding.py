@@ -7,7 +7,6 @@ from torch import Generator, Tensor
 
 from torchdt.io.files import check_input
 from torchdt.io.read import Reader, read_video
-from torchdt.methods import method_of
 from torchdt.ops.thumbnails import thumbnails
 from torchdt.patches.patch_texture import PatchTexture
 from torchdt.scaling import Rescaled
@@ -42,8 +41,7 @@ def guided_frames(
     assert target.guide is not None
     if isinstance(model, Rescaled):
         model = model.model
-    if not isinstance(model, PatchTexture):
-        raise ValueError(f"`guide` needs `method` patch, not {method_of(model)}")
+    assert isinstance(model, PatchTexture)
     first = read_video(target.guide, frames=1)
     size = target.size_for(first.shape) or (first.shape[-2], first.shape[-1])
     height, width = (max(1, n * PIXELS_A_BLOCK // model.stride) for n in size)

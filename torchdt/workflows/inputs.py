@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdt.budgets import USUAL_VALUES, full_size_part, usual_part
 from torchdt.io.files import Playback
 from torchdt.io.models import is_model, read_model
 from torchdt.io.read import count_frames
-from torchdt.limits import USUAL_VALUES, check_values, full_size_part, usual_part
+from torchdt.limits import check_values
 from torchdt.methods import METHODS, methods_asked_for
 from torchdt.registry import REGISTRY
 from torchdt.texture import Texture
@@ -91,7 +92,8 @@ def _open_clip(path: Path, excerpt: Excerpt, copies: int, report: Reporter, alph
     if copies:
         dtype, values = torch.float32, USUAL_VALUES // copies
         size, most = usual_part(shape, frames_up_to, values, rescale=rescale, length=length)
-        most = frames_up_to(length) if length else most or frames_up_to(values)
+        if length or most is None:
+            most = frames_up_to(length or values)
     else:
         size, most = full_size_part(shape, dtype.itemsize, rescale=rescale)
         if length is not None:

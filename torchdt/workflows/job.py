@@ -24,7 +24,7 @@ from torchdt.patches.patch_texture import PatchTexture
 from torchdt.patches.quilt import Quilt
 from torchdt.scaling import Rescaled, at_size
 from torchdt.texture import Texture
-from torchdt.workflows.guiding import guided_frames, with_guided_defaults
+from torchdt.workflows.guiding import check_guide, guided_frames, with_guided_defaults
 from torchdt.workflows.inputs import Source, open_source
 from torchdt.workflows.progress import Callback, Reporter, frames_in_words
 from torchdt.workflows.settings import Excerpt, Run, Target
@@ -75,6 +75,8 @@ class Job:
         size = target.size_for(source.frame_shape) if target else None
         if isinstance(source.content, Texture):
             fitted = Fit(source.content, method_of(source.content), {})
+            if target and target.guide is not None:
+                check_guide(target.guide, fitted.method)
             if options or method not in ("auto", fitted.method):
                 raise ValueError(
                     f"{source.path} is already fitted with `method` {fitted.method}; "

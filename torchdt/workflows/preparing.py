@@ -94,7 +94,10 @@ def _locked(
                 "when the camera travels; it is left as it is"
             )
         elif forced:
-            _notice(f"a lock would not make {path} steadier, so it is left as it is")
+            _notice(
+                f"a lock would not make {path} steadier, or would zoom in over twofold, "
+                "so it is left as it is"
+            )
         return clip, travels
 
     kept, done = clip[part], 0
@@ -102,7 +105,9 @@ def _locked(
         kept[done : done + len(run)] = stored_as(run.clamp_(0, 1), kept.dtype)
         done += len(run)
         report.step("Locking the camera", done, len(kept))
-    some = f", on the calmest {len(kept)} of {len(clip)} frames" if len(kept) < len(clip) else ""
+    some = ""
+    if len(kept) < len(clip):
+        some = f", on the calmest {len(kept)} of {len(clip)} frames, after the first {part.start}"
     zoom = camera.zoom_of(lock.motion, size) - 1
     _notice(f"the camera in {path} moves, and is locked by zooming in {zoom:.1%}{some}")
     return kept, False

@@ -1,17 +1,16 @@
 """Reading the best stretch of a clip, in memory that does not grow with its length."""
 
 import warnings
-from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdt.checks import check_size
-from torchdt.footage.stretch import Log
+from torchdt.footage.stretch import FrameLog
+from torchdt.io.background import Background
 from torchdt.io.files import Playback
 from torchdt.io.read import Reader, resampled
 from torchdt.io.sources import Frame, to_frame
@@ -24,8 +23,6 @@ from torchdt.workflows.settings import Box, Excerpt
 
 # Every frame is measured at about so many pixels a side.
 THUMBNAIL = 36
-# Frames that may wait to be converted.
-AHEAD = 4
 
 
 class Stretch(NamedTuple):
@@ -79,9 +76,9 @@ def read_stretch(path: Path, excerpt: Excerpt, empty: Tensor, report: Reporter) 
     """
     start, length = excerpt.frames_of(path)
     free = excerpt.start is None and length is None
-    alpha, log = empty.shape[1] == 4, Log()
+    alpha, log = empty.shape[1] == 4, FrameLog()
     reader = Reader(path, start, None if free else length or len(empty) + 1, alpha=alpha)
-    with closing(iter(reader)) as frames, Room(empty, reader, excerpt) as room:
+    with closing(iter(reader)) as frames, FrameBuffer(empty, reader, excerpt) as room:
         for frame in report.track("Reading", frames, length):
             if len(log) < len(empty):
                 room.put(len(log), frame)
@@ -105,31 +102,19 @@ def read_stretch(path: Path, excerpt: Excerpt, empty: Tensor, report: Reporter) 
     return Stretch(room.frames[: len(best)], reader.playback(), place, cuts, partial)
 
 
-class Room:
+class FrameBuffer(Background):
     """Converts frames into their places. As a context, it does so while the next ones decode."""
 
     def __init__(self, empty: Tensor, reader: Reader, excerpt: Excerpt) -> None:
         self.frames, self.reader, self.excerpt = empty, reader, excerpt
         self.whole_size = torch.Size()
-        self._pending: deque[Future[None]] = deque()
-
-    def __enter__(self) -> Self:
-        self._pool = ThreadPoolExecutor(1)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._pool.shutdown()
-        while self._pending:
-            self._pending.popleft().result()
 
     def put(self, index: int, frame: Frame) -> None:
         # Only a movie's frames, which offer thumbnails, outlast the reading of the next.
-        if not (frame.thumbnail and self.whole_size):
+        if frame.thumbnail and self.whole_size:
+            self.submit(self._store, index, frame)
+        else:
             self._store(index, frame)
-            return
-        self._pending.append(self._pool.submit(self._store, index, frame))
-        if len(self._pending) > AHEAD:
-            self._pending.popleft().result()
 
     def _store(self, index: int, frame: Frame) -> None:
         dtype = self.frames.dtype

@@ -16,12 +16,11 @@ from typing import Any, NamedTuple, Self
 import torch
 
 from torchdt.checks import check_count, check_positive, check_size, check_switch
-from torchdt.gaussian.steering import NEUTRAL, Controls
+from torchdt.gaussian.controls import NEUTRAL, Controls
 from torchdt.io.read import frames_between
 from torchdt.io.write import Encoding, exact_rate
+from torchdt.limits import MAX_SEED
 from torchdt.units import LINES, seconds_of, size_of_lines
-
-MAX_SEED = 2**32 - 1
 
 
 class Box(NamedTuple):
@@ -127,7 +126,9 @@ class Excerpt(Group):
     def __post_init__(self) -> None:
         if self.start is not None and seconds_of(self.start) is None:
             self.start = check_count(self.start, "`start`", least=0)
-        if self.length is not None and not seconds_of(self.length):
+        if (seconds := seconds_of(self.length)) is not None:
+            check_positive(seconds, "`length`")
+        elif self.length is not None:
             self.length = check_count(self.length, "`length`")
         if self.crop is not None:
             self.crop = _check_crop(self.crop)
@@ -141,7 +142,7 @@ class Excerpt(Group):
         return self.in_frames(partial(frames_between, path))
 
     def in_frames(self, count: Callable[[int, float], int]) -> tuple[int, int | None]:
-        """Do the same, given a count of the frames within so many seconds from a frame."""
+        """Return the start and the length in frames; ``count(frame, seconds)`` converts seconds."""
         start, length = self.start or 0, self.length
         if isinstance(start, str):
             start = count(0, seconds_of(start) or 0)

@@ -1,9 +1,7 @@
 """Encoding video with PyAV."""
 
 import warnings
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +11,7 @@ import torch
 from av.video.reformatter import VideoReformatter
 from numpy.typing import NDArray
 
+from torchdt.io.background import Background
 from torchdt.io.ffmpeg import ACCURATE, planar_frame
 from torchdt.io.files import Playback
 from torchdt.ops.alpha import bleed_colours
@@ -43,11 +42,9 @@ APNG = Codec("apng", {"pred": "paeth"}, ("gray", "rgb24", "rgba"))
 FASTSTART = {"movflags": "+faststart"}
 CONTAINER_OPTIONS = {"mp4": FASTSTART, "mov": FASTSTART, "apng": {"plays": "0"}}
 # Codes of ITU-T H.273 and FFmpeg: BT.709 for matrix, primaries and curve; limited range.
-BT709 = LIMITED = 1
+BT709, LIMITED = 1, 1
 # What an encoder writes depends on its threads, so they are the same on every machine.
 THREADS = 4
-# Frames that may wait for the encoder.
-AHEAD = 4
 
 
 def write_movie(
@@ -86,18 +83,13 @@ def write_movie(
             converted = reformatter.reformat(frame, format=layout, interpolation=ACCURATE, **colour)
             container.mux(stream.encode(converted))
 
-        with ThreadPoolExecutor(1) as pool:
-            pending: deque[Future[None]] = deque()
+        with Background() as background:
             for index, pixels in enumerate(chain([first], frames)):
                 frame = planar_frame(
                     bled(pixels) if layout.startswith("yuv") else pixels, grey=layout == "gray"
                 )
                 frame.pts = index
-                pending.append(pool.submit(encode, frame))
-                if len(pending) > AHEAD:
-                    pending.popleft().result()
-            for future in pending:
-                future.result()
+                background.submit(encode, frame)
         container.mux(stream.encode())
 
 

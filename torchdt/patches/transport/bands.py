@@ -38,7 +38,7 @@ class Bands:
         video: Floats or bytes.
         mean: What patches are blended about; it broadcasts against the video.
         floor: An energy ``(B,)`` too small to matter.
-        geometry: The clip's.
+        geometry: The clip's extent, layout and block size.
         grid: The output's cells.
     """
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdt.patches.transport.grid import SAMPLES, Geometry, Grid
+from torchdt.patches.transport.grid import Geometry, Grid
 from torchdt.tensors import widest
 
 # The full search looks at so many sources, spread over the clip. Shifts reach the others.
@@ -25,8 +25,9 @@ class Catalogue:
     Args:
         blocks: The descriptor of the block at each place of the reduced clip, ``(B, T, Y, X, D)``.
         prices: The price of the patch whose last block is each of those, ``(B, T, Y, X)``.
-        geometry: The clip's.
-        grid: The output's. Its spacing may be less than a block, and then a patch's blocks overlap.
+        geometry: The clip's extent, layout and block size.
+        grid: The output's cells. Its spacing may be less than a block, and then a patch's blocks
+            overlap.
     """
 
     def __init__(self, blocks: Tensor, prices: Tensor, geometry: Geometry, grid: Grid) -> None:
@@ -63,7 +64,7 @@ class Catalogue:
     def shortlist(self) -> Tensor:
         """Return evenly spread sources for each group, ``(1, B, y or 1, x or 1, M, 3)``."""
         geometry, places = self.geometry, 1
-        steps = geometry.frame_step, *[max(1, geometry.stride // SAMPLES)] * 2
+        steps = geometry.steps
         for movable, first, last, step in zip(self.movable, *geometry.bounds, steps, strict=True):
             places *= (last - first) // step + 1 if movable else 1
         index = torch.arange(min(SHORTLIST, places), device=self.low.device).to(

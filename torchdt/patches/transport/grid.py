@@ -51,6 +51,12 @@ class Geometry:
         return math.ceil(self.period / SAMPLES)
 
     @property
+    def steps(self) -> tuple[int, int, int]:
+        """The frames, rows and columns of the clip in one sample of the reduced copy."""
+        pixels = max(1, self.stride // SAMPLES)
+        return self.frame_step, pixels, pixels
+
+    @property
     def block_frames(self) -> int:
         """The duration of a block in the reduced copy."""
         return self.period // self.frame_step

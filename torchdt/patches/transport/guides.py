@@ -98,8 +98,8 @@ def given_guide(
         border: How many rows and columns the grid has beyond each side of it.
         reduced: The reduced clip, whose range of values the guide is brought into.
         basis: The components of a block.
-        geometry: The clip's.
-        grid: The output's.
+        geometry: The clip's extent, layout and block size.
+        grid: The output's cells.
         loop: Whether the video starts over at its end instead.
     """
     axes = grid.down, grid.across

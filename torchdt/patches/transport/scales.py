@@ -34,8 +34,8 @@ def choose_stride(video: Tensor, layout: str, patch_size: int | None) -> int:
         return patch_size // 2
     factor = min(1, SIDE / side)
     grey = grey_thumbnails(evenly_spaced(video, SIDE), factor)
-    still = grey.mean(1, keepdim=True) if video.shape[1] > 1 else grey.mean((3, 4), keepdim=True)
-    length = sum(_correlation_length(grey - still, dim) for dim in (-2, -1)) / 2
+    mean = grey.mean(1, keepdim=True) if video.shape[1] > 1 else grey.mean((3, 4), keepdim=True)
+    length = sum(_correlation_length(grey - mean, dim) for dim in (-2, -1)) / 2
     lengths, most = FIXED if layout == "fixed" else MOVING
     stride = min(max(lengths * length / factor, LEAST_SHARE * side), most * side)
     return max(1, round(stride), min(LEAST_STRIDE, side // 4))

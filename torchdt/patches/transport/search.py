@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from torchdt.patches.transport.catalogue import Catalogue
 from torchdt.patches.transport.descriptors import as_patches, sum_in_blocks
-from torchdt.patches.transport.grid import SAMPLES, Sources
+from torchdt.patches.transport.grid import Sources
 from torchdt.patches.transport.prices import Balance, moments
 from torchdt.tensors import chunk_length, divide
 
@@ -57,10 +57,7 @@ class Planner:
         self.guide_weight, self.balance = guide_weight, Balance()
         geometry, device = catalogue.geometry, catalogue.prices.device
         self.axes = torch.eye(3, dtype=torch.long, device=device).unbind()
-        sample = max(1, geometry.stride // SAMPLES)
-        steps = zip(
-            self.axes, (geometry.frame_step, sample, sample), catalogue.movable, strict=True
-        )
+        steps = zip(self.axes, geometry.steps, catalogue.movable, strict=True)
         shifts = torch.stack([axis * step for axis, step, movable in steps if movable])
         self.shifts = torch.cat([0 * shifts[:1], shifts, -shifts])
         rows, columns = (torch.arange(count, device=device) for count in self.grid.shape)

@@ -30,7 +30,9 @@ class BatchWorker:
         """Make and record one result, and tell whether that worked."""
         try:
             self.ledger.write(task.key, task.record | {"state": "open", "deaths": task.deaths + 1})
-            record = task.record | (self._apart(task) if task.deaths else self._attempt(task))
+            record = task.record | (
+                self._attempt_in_subprocess(task) if task.deaths else self._attempt(task)
+            )
             self.ledger.write(task.key, record)
         except KeyboardInterrupt:  # no fault of the clip's
             self.ledger.write(task.key, task.record | {"state": "open", "deaths": task.deaths})
@@ -48,7 +50,7 @@ class BatchWorker:
         return True
 
     def _attempt(self, task: Task) -> Record:
-        """Return how it went."""
+        """Make the result in this process, and return the fields to add to its record."""
         try:
             with warnings.catch_warnings(record=True, action="always", category=UserWarning) as got:
                 fit = self._synth(task)
@@ -57,7 +59,7 @@ class BatchWorker:
         notes = sorted({str(warning.message) for warning in got or ()})
         return {"method": fit.method, "options": fit.options, "notes": notes, "state": "done"}
 
-    def _apart(self, task: Task) -> Record:
+    def _attempt_in_subprocess(self, task: Task) -> Record:
         """Attempt it in a new process, which a crash may take without harm to this one."""
         request = pickle.dumps((self.order, self.run, task))
         command = [sys.executable, "-c", f"import {__name__}; {__name__}.serve()"]

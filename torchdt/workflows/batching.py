@@ -14,11 +14,11 @@ from torch import distributed
 from torchdt.checks import check_count
 from torchdt.io.files import PathLike
 from torchdt.workflows.ledger import Ledger
-from torchdt.workflows.making import BatchWorker
 from torchdt.workflows.orders import Order, check_order, plan
 from torchdt.workflows.progress import Callback, Reporter
 from torchdt.workflows.settings import Excerpt, Run, Target
 from torchdt.workflows.synthesis import take_method
+from torchdt.workflows.worker import BatchWorker
 
 # How long a worker that has finished waits for the others.
 PATIENCE = timedelta(days=30)
@@ -66,13 +66,15 @@ def batch(
 def _run_batch(order: Order, run: Run, report: Reporter) -> None:
     """Make this worker's share. An error is raised only once every worker has finished."""
     check_order(order, run)
-    ledger, tasks = Ledger(order.output), []
+    ledger, tasks = Ledger(order.output), None
     with _workers() as (rank, workers):
         try:
             if rank == 0:
                 tasks = plan(order, run, ledger, report)
         finally:  # if that fails, the others get nothing to do
             tasks = _exchange(tasks)[0]
+        if tasks is None:
+            return
         worker = BatchWorker(order, replace(run, device=_device(run.device)), ledger, report)
         own = [task.record["source"] for task in tasks[rank::workers] if not worker.make(task)]
         failed = set[str]().union(*_exchange(own))

@@ -1,0 +1,75 @@
+"""The arguments of ``steered``, checked."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdt.checks import check_finite, check_numbers
+from torchdt.tracing import require
+
+Control = float | Tensor
+Drift = Sequence[Control] | Tensor
+
+NEUTRAL = {"speed": 1, "drift": (0, 0), "angle": 0, "zoom": 1, "contrast": 1}
+
+
+class Controls(NamedTuple):
+    """Each control as ``([B])``, or ``None`` where it changes nothing."""
+
+    speed: Tensor | None
+    drift: Tensor | None  # ([B,] 2)
+    angle: Tensor | None
+    zoom: Tensor | None
+    contrast: Tensor | None
+    batch_shape: torch.Size
+
+    @classmethod
+    def checked(cls, mean: Tensor, **given: Any) -> "Controls":
+        """Check the controls of a model whose mean colour is ``([B,] C)``."""
+        found: dict[str, Tensor | None] = {}
+        batches = {"the model": mean.shape[:-1]}
+        for name, value in given.items():
+            tensor = _checked(name, value, mean.device)
+            batches[name] = tensor.shape[:-1] if name == "drift" else tensor.shape
+            # A tensor takes gradients, also where it is neutral.
+            parts = value if isinstance(value, list | tuple) else [value]
+            is_number = not any(isinstance(part, Tensor) for part in parts)
+            neutral = is_number and bool((tensor == tensor.new_tensor(NEUTRAL[name])).all())
+            found[name] = None if neutral else tensor
+        sizes = {shape for shape in batches.values() if shape}
+        if len(sizes) > 1 or any(len(shape) > 1 for shape in sizes):
+            listed = ", ".join(f"{tuple(n)} in {name}" for name, n in batches.items() if n)
+            raise ValueError(
+                f"the controls may have one batch axis, that of any batch; got {listed}"
+            )
+        return cls(**found, batch_shape=max(batches.values()))
+
+    @property
+    def warps(self) -> bool:
+        return self.zoom is not None or self.angle is not None
+
+
+def _checked(name: str, value: Any, device: torch.device) -> Tensor:
+    tensor = _drift(value, device) if name == "drift" else check_numbers(value, name, device)
+    check_finite(tensor, name)
+    if name in ("speed", "zoom"):
+        require(tensor > 0, f"{name} must be positive")
+    if name == "contrast":
+        require(tensor >= 0, "contrast must be zero or positive")
+    return tensor
+
+
+def _drift(value: Any, device: torch.device) -> Tensor:
+    """Return ``([B,] 2)`` from rows of ``(x, y)``, or from an x and a y that may be tensors."""
+    if isinstance(value, list | tuple) and any(isinstance(part, Tensor) for part in value):
+        parts = [check_numbers(part, "drift", device) for part in value]
+        if len({part.shape for part in parts if part.ndim}) > 1:
+            raise ValueError("the x and the y of drift must have one shape")
+        drift = torch.stack(torch.broadcast_tensors(*parts), -1)
+    else:
+        drift = check_numbers(value, "drift", device)
+    if drift.shape[-1:] != (2,):
+        raise ValueError(f"drift must be (x, y), or ([B,] 2); got shape {tuple(drift.shape)}")
+    return drift

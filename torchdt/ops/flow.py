@@ -1,0 +1,87 @@
+"""Dense optical flow between two frames, where it can be trusted (Lucas and Kanade, 1981)."""
+
+import torch
+from kornia.geometry import remap
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate
+
+from torchdt.ops.thumbnails import grey_thumbnails
+from torchdt.tensors import divide
+
+# Flow is found at this many pixels along the shorter side, on a pyramid from about so many.
+SIDE, COARSEST = 96, 12
+# Steps on the two finest levels and on the others, and the side of the window that shares a shift.
+# More steps or a smaller window follow more, but then the flow flips from one frame to the next.
+FINE_STEPS, COARSE_STEPS, WINDOW = 2, 3, 13
+# Flow is followed from where it explains the first share of the difference, and fully from the
+# second. Water's does not, and warping it would only make it shiver.
+DOUBTED, TRUSTED = 0.2, 0.7
+
+
+def trusted_flow(a: Tensor, b: Tensor) -> Tensor:
+    """Return the trusted way ``(N, 2, h, w)`` from ``a`` to ``b``.
+
+    It is right and down, in the units of ``grid_sample``, and seen from halfway.
+    """
+    levels = [grey_thumbnails(torch.stack([a, b]), min(1, SIDE / min(a.shape[-2:])))]
+    while min(levels[-1].shape[-2:]) >= 2 * COARSEST:
+        levels.append(grey_thumbnails(levels[-1], 0.5))
+    flow = levels[-1].new_zeros(len(a), 2, *levels[-1].shape[-2:])
+    for early, late in (level.unbind() for level in reversed(levels)):
+        flow = interpolate(flow, early.shape[-2:], mode="bilinear")
+        for _ in range(COARSE_STEPS if 3 * early.shape[-1] < levels[0].shape[-1] else FINE_STEPS):
+            step = _flow_step(shifted(early, -flow / 2), shifted(late, flow / 2))
+            flow = window_mean(flow + step, 5)
+    before = window_mean((early - late).square())
+    after = window_mean((shifted(early, -flow / 2) - shifted(late, flow / 2)).square())
+    explained = divide(before - after, before + 0.1 * before.mean((2, 3), keepdim=True))
+    trust = window_mean(((explained - DOUBTED) / (TRUSTED - DOUBTED)).clamp(0, 1))
+    return flow * (2 * trust).clamp_max(1)
+
+
+def _flow_step(early: Tensor, late: Tensor) -> Tensor:
+    """Solve for the shift of each window, under a ridge that holds it to about a pixel."""
+    height, width = early.shape[-2:]
+    (down, across), change = torch.gradient((early + late) / 2, dim=(2, 3)), early - late
+    pairs = (
+        (across, across),
+        (across, down),
+        (down, down),
+        (across, change),
+        (down, change),
+        (change, change),
+    )
+    xx, xy, yy, xt, yt, tt = window_mean(torch.cat([p * q for p, q in pairs], 1)).unbind(1)
+    ridge = 0.25 * tt + 0.02 * (xx + yy).mean((1, 2), keepdim=True)
+    xx, yy = xx + ridge, yy + ridge
+    step = torch.stack([(yy * xt - xy * yt) * (2 / width), (xx * yt - xy * xt) * (2 / height)], 1)
+    return divide(step, (xx * yy - xy.square()).unsqueeze(1))
+
+
+def inside_frame(flow: Tensor) -> Tensor:
+    """Return about 1 where the flow points into the frame, falling to nearly 0 a pixel beyond."""
+    height, width = flow.shape[-2:]
+    (xs, ys), (right, down) = pixel_centres(flow.shape[-2:], flow), flow.unbind(1)
+    beyond = (((xs + right).abs() - 1) * width / 2).maximum(((ys + down).abs() - 1) * height / 2)
+    return (0.5 - beyond).clamp(1e-3, 1).unsqueeze(1)
+
+
+def pixel_centres(size: torch.Size, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the pixels' x ``(W,)`` and y ``(H, 1)``, in the units of ``grid_sample``."""
+    ys, xs = ((2 * torch.arange(n, device=like.device).to(like) + 1) / n - 1 for n in size)
+    return xs, ys.unsqueeze(1)
+
+
+def shifted(images: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
+    """Read each pixel from where the flow points."""
+    (xs, ys), (right, down) = pixel_centres(flow.shape[-2:], flow), flow.unbind(1)
+    return remap(images, xs + right, ys + down, mode, "border", False, True)
+
+
+def window_mean(maps: Tensor, side: int = WINDOW) -> Tensor:
+    """Return the mean of the square around each pixel, as far as it lies in the frame."""
+    for window in ((side, 1), (1, side)):
+        maps = avg_pool2d(
+            maps, window, 1, (window[0] // 2, window[1] // 2), count_include_pad=False
+        )
+    return maps
