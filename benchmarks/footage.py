@@ -47,7 +47,7 @@ def loops() -> Iterator[Row]:
     best correlation with one of the clip's, as 8×8 thumbnails; a scrambled scene scores under 0.75.
     *Dip* is the softest frame's sharpness over the median frame's, beside the clip's; a plain
     double image scores under 0.95. The river's camera travels and cannot be locked, so its jump
-    shows.
+    shows. The weir's dip depends on the seed.
     """
     for source in sorted(data("footage").iterdir()):
         with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):

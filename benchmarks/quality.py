@@ -25,7 +25,14 @@ SHOWN = ("sharpness", "motion", "jump", "originality", "feature")
 def bands() -> Iterator[Row]:
     """The range of each figure over the clips, at full size, and every run outside a band.
 
-    NOTES
+    The misses have these causes.
+
+    - MPPCA's walk keeps near the clip's path, so on slow clips its originality lies at the edge
+      of the band, and moves by about 0.05 from seed to seed. Its compact form drops fine detail.
+      Where a boat fades on a bridge, the walk's noise adds to the step.
+    - LLE's free state can turn to unrelated neighbours, which is a jump.
+    - Two stills do not tell a texture's speed, so in-betweening is too slow for fire and too fast
+      for calm water. Its patches also carry motion a few pixels into what is still beside it.
     """
     usual = {"sharpness": NEAR, "motion": NEAR, "jump": (0, 1.3)}
     for method in ("ar", "spot"):

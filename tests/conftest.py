@@ -21,6 +21,12 @@ def _same_global_randomness():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _share_decoded_clips(tmp_path_factory, worker_id):
+    own = tmp_path_factory.getbasetemp()
+    support.decoded = own if worker_id == "master" else own.parent
+
+
 @pytest.fixture(autouse=True)
 def _tell_support_the_markers(request):
     support.markers = {marker.name for marker in request.node.iter_markers()}

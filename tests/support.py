@@ -25,6 +25,8 @@ from torchdt.ops.thumbnails import thumbnails
 DATA = Path(os.environ["TORCHDT_DATA"]).resolve() if os.environ.get("TORCHDT_DATA") else None
 # The markers of the running test.
 markers = set()
+# The folder in which a run's workers share the clips that they have decoded.
+decoded = None
 TEXTURES = [
     "fire.avi",
     "fire_smoke.avi",
@@ -74,9 +76,14 @@ def real_clip(name, longest=128):
 
 @lru_cache(16)
 def _read_small(path, longest, frames=None):
-    size = dt.read_video(path, frames=1).shape[-2:]
-    factor = min(1, longest / max(size))
-    return dt.read_video(path, size=[round(length * factor) for length in size], frames=frames)
+    kept = decoded / f"{path.name}-{longest}-{frames}.pt"
+    if not kept.exists():
+        size = dt.read_video(path, frames=1).shape[-2:]
+        small = [round(length * min(1, longest / max(size))) for length in size]
+        mine = decoded / str(os.getpid())
+        torch.save(dt.read_video(path, size=small, frames=frames), mine)
+        mine.replace(kept)
+    return torch.load(kept, mmap=True)
 
 
 def footage(name):

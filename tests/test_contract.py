@@ -298,6 +298,7 @@ def test_degenerate_clips_give_finite_samples_and_gradients(method, kind):
         assert_close(video, video[:, :1].expand_as(video))
 
 
+@pytest.mark.slow
 @every
 def test_a_brightening_clip_stays_bounded(method):
     clip = 0.3 * water(20, (10, 12)) * 1.05 ** torch.arange(20).view(-1, 1, 1, 1)
@@ -356,6 +357,7 @@ def test_nothing_is_made_on_the_default_device(method, loop, device):
     assert_close(video, expected)
 
 
+@pytest.mark.slow
 @every
 @looped_or_not
 def test_sampling_runs_on_fake_cuda_tensors_with_a_cpu_generator(method, loop):

@@ -62,6 +62,7 @@ def two_epochs(dataset, **options):
     return torch.stack([video for _ in range(2) for video, _ in loader]).flatten(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("context", "persistent"), [("fork", False), ("fork", True), ("spawn", False)]
 )

@@ -22,8 +22,8 @@ def off_host(monkeypatch):
     for module in (
         "ops.crossfade",
         "ops.playing",
+        "patches.rendering",
         "patches.transport.tiles",
-        "patches.video_texture",
         "texture",
     ):
         monkeypatch.setattr(f"torchdt.{module}.on_host", lambda _: False)

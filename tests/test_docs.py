@@ -60,14 +60,17 @@ def files(tmp_path, monkeypatch):
     dt.write_bvh("walk.bvh", walker())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
 def test_the_python_runs(page, files):
     exec(compile("".join(blocks(page, "python")), page.name, "exec"), {"__name__": "page"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.stem)
 def test_the_commands_run(page, files, capsys):
+    dt.write_video("plume.webm", dt.examples.smoke(40, (32, 24), generator=seeded()), alpha=True)
     for arguments in commands(page):
         if arguments != ["demo"]:  # it has a test of its own
             with pytest.raises(SystemExit) as stop:
@@ -89,6 +92,7 @@ def test_links_lead_somewhere(page):
 PUBLIC = {name: item for name, item in public_objects() if not inspect.ismodule(item)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n, item in PUBLIC.items() if ">>>" in (item.__doc__ or "")])
 def test_the_example_gives_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

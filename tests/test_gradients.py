@@ -122,6 +122,7 @@ def test_the_table_lists_every_model_op_and_loss():
     assert {*MODELS, *functional.__all__, *losses.__all__, *SPECIAL} == set(TABLE)
 
 
+@pytest.mark.slow
 @every
 def test_descent_under_autocast_mends_disturbed_parameters(method):
     clip = water(20, (12, 12))
@@ -146,6 +147,7 @@ def test_descent_under_autocast_mends_disturbed_parameters(method):
         assert model(500).abs().max() < 5
 
 
+@pytest.mark.slow
 @every
 def test_memory_kept_for_the_gradient_grows_no_faster_than_the_output(method):
     model = dt.fit(water(), method).trainable()
@@ -166,6 +168,7 @@ def test_memory_kept_for_the_gradient_grows_no_faster_than_the_output(method):
         assert kept(48, size=(80, 112)) < 4.2 * kept(48, size=(40, 56))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("layer", [dt.SoftLBP(mapping="uniform"), dt.SoftLBPTop(4)])
 def test_soft_lbp_layers_compile_into_one_graph(layer):

@@ -41,7 +41,7 @@ def test_the_other_operations_refuse_too():
     for work in (
         lambda: dt.inbetween(image, image, 10_000),
         lambda: dt.complete(huge(2000, 3, 16, 16), size=(4000, 4000)),
-        lambda: spot.stream((2000, 2000), frames=5000, loop=True),
+        lambda: spot.stream((2000, 2000), frames=50_000, loop=True),
     ):
         with pytest.raises(ValueError, match="over the limit"):
             work()

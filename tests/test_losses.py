@@ -82,6 +82,7 @@ def test_descent_from_noise_halves_the_patch_distance(kind, name):
     assert metrics.patch_distance(video.detach(), exemplar) < min(before / 2, 0.75)
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:The .grad attribute")
 def test_compiles_with_the_same_gradient(kind):

@@ -33,6 +33,7 @@ def differ(make, option):
     return usual.shape != other.shape or (usual - other).abs().max() > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loop", [False, True])
 @pytest.mark.parametrize(
     ("method", "option"),

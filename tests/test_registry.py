@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import torchdt as dt
 from tests.support import water
 
@@ -23,6 +25,7 @@ assert "flicker" in dt.workflows.compare("clip.mkv", "report", frames=8, feature
 """
 
 
+@pytest.mark.slow
 def test_a_file_and_an_entry_give_a_model_its_name_flags_saving_and_comparison(tmp_path):
     package = shutil.copytree(Path(dt.__file__).parent, tmp_path / "torchdt")
     shutil.copy(Path(__file__).parent / "release/flicker.py", package)

@@ -180,6 +180,7 @@ def test_vmap_runs_over_noise_and_over_an_ensemble(method, loop):
     assert_close(torch.func.vmap(sample, (None, 0))(items[0], noises), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_compiled_model_and_its_stream_keep_their_planning_out_of_the_graph(method):
     model, graphs = dt.fit(water(), method), []

@@ -161,13 +161,14 @@ def test_per_clip_keeps_the_clips_of_a_kornia_pipeline_apart(layout):
         step(water(25))
 
 
+@pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 def test_an_overlay_with_alpha_covers_only_where_it_is_opaque():
-    layer = torch.ones(1, 4, 8, 8)
+    layer = torch.ones(2, 4, 8, 8)
     layer[:, 3] = torch.linspace(0, 1, 8)
     overlay = dt.transforms.TextureOverlay(dt.VideoTexture.fit(layer), 0.5)
     for channels in (1, 3):
         assert_close(
-            overlay(torch.zeros(2, channels, 8, 8)), layer[:, 3].expand(2, channels, 8, 8) / 2
+            overlay(torch.zeros(2, channels, 8, 8)), layer[0, 3].expand(2, channels, 8, 8) / 2
         )
 
 

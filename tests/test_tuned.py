@@ -128,6 +128,7 @@ def test_few_operations_are_launched_for_a_frame(method, options, most):
     assert (long - short) / 256 < most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_ten_times_the_frames_or_the_batch_take_at_most_ten_times_the_values(method):
     model = dt.fit(water(60), method)

@@ -98,6 +98,7 @@ def test_an_existing_output_is_kept_unless_forced():
     assert dt.probe("out.mkv").frames == 3
 
 
+@pytest.mark.slow
 def test_compare_returns_the_figures_of_each_methods_loop():
     figures = dt.workflows.compare("clip.mkv", "report", frames=20, features=False, seed=1)
     clip = dt.read_video("clip.mkv")
@@ -115,6 +116,7 @@ def test_the_command_goes_on_with_a_batch_begun_in_python(capsys):
     assert len(json.loads(manifest.read_text())["results"]) == 2
 
 
+@pytest.mark.slow
 def test_synth_does_not_pay_for_importing_torchvision():
     code = "import sys, torchdt; torchdt.workflows.synth('clip.mkv', 'a.mp4', frames=3); "
     subprocess.run(

@@ -1,7 +1,7 @@
 """Random draws that honour ``generator=`` on any device."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Generator, Tensor
@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
     """Draw standard normal values with the dtype and device of ``like``."""
-    return _empty(shape, like, generator).normal_(generator=generator).to(like.device)
+    return _drawn(torch.randn, shape, like, generator)
 
 
 def complex_normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
@@ -20,7 +20,7 @@ def complex_normal(shape: Sequence[int], like: Tensor, generator: Generator | No
     """
     count = 2 * math.prod(shape)
     # Each 64-bit word holds four parts.
-    words = _empty([(count + 3) // 4], like, generator, torch.int64)
+    words = like.new_empty((count + 3) // 4, dtype=torch.int64, device=_source(like, generator))
     bits = words.random_(-(2**63), None, generator=generator).to(like.device).view(torch.int16)
     parts = bits[:count].to(like.dtype).add_(0.5).mul_(2**-15).erfinv_()
     return torch.view_as_complex(parts.view(*shape, 2))
@@ -28,9 +28,7 @@ def complex_normal(shape: Sequence[int], like: Tensor, generator: Generator | No
 
 def uniform(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
     """Draw values in [0, 1) with the dtype and device of ``like``."""
-    # Not uniform_: PyTorch 2.11 compiles two such draws of one shape into one.
-    device = generator.device if generator else like.device
-    return torch.rand(tuple(shape), generator=generator, dtype=like.dtype, device=device).to(like)
+    return _drawn(torch.rand, shape, like, generator)
 
 
 def draw_index(weights: Tensor, generator: Generator | None) -> Tensor:
@@ -54,12 +52,14 @@ def clone_generator(generator: Generator | None, device: torch.device) -> Genera
     return torch.default_generator.clone_state()
 
 
-def _empty(
-    shape: Sequence[int],
-    like: Tensor,
-    generator: Generator | None,
-    dtype: torch.dtype | None = None,
+def _drawn(
+    draw: Callable[..., Tensor], shape: Sequence[int], like: Tensor, generator: Generator | None
 ) -> Tensor:
-    """Return an uninitialised tensor on the device that the generator draws on."""
-    device = generator.device if generator else like.device
-    return like.new_empty(tuple(shape), dtype=dtype, device=device)
+    # Not in place: PyTorch 2.11 compiles two in-place draws of one shape into one.
+    device = _source(like, generator)
+    return draw(tuple(shape), generator=generator, dtype=like.dtype, device=device).to(like.device)
+
+
+def _source(like: Tensor, generator: Generator | None) -> torch.device:
+    """Return the device that the generator draws on."""
+    return generator.device if generator else like.device

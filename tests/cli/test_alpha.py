@@ -36,6 +36,7 @@ def test_a_sheet_holds_a_loops_frames_row_by_row(run, smoke):
     assert_no_fringe(loop)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

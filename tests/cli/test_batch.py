@@ -93,6 +93,7 @@ def die_on(monkeypatch, name):
     monkeypatch.setattr(BatchWorker, "_synth", synth)
 
 
+@pytest.mark.slow
 def test_an_interrupted_force_resumes(run, names, monkeypatch):
     run(f"batch clips -o out {FLAGS} --seed 1")
     with monkeypatch.context() as patch:
@@ -174,6 +175,7 @@ def test_a_mistake_is_named_before_any_work(run, arguments, message):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the workers in /proc")
 def test_two_workers_killed_and_rerun_make_what_one_process_makes(run, names):
     Path("clips/a/broken.mp4").write_text("not a video")

@@ -28,6 +28,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_the_page_holds_its_video_and_true_figures_and_a_name_stays_text(run):
     name = "<script>alert(1)<b>&amp;{x}.mkv"
     Path("clip.mkv").rename(name)
@@ -48,6 +49,7 @@ def test_the_page_holds_its_video_and_true_figures_and_a_name_stays_text(run):
     assert "--force" in run(f"compare {name} -o report", status=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("clip", "methods"),
     [

@@ -82,6 +82,7 @@ def test_flags_for_clips_are_refused_on_a_saved_model(run):
     assert "apply to clips only" in run("synth m.safetensors -o out.mp4 --scale 2", status=2)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 def test_a_terminated_run_leaves_no_file(run):
     command = ["-m", "torchdt", "synth", "clip.mkv", "-o", "out.mp4", "--frames", "1000000"]
@@ -102,6 +103,7 @@ def test_help_knows_every_method_and_does_not_import_torch():
     assert not re.search(r"\| +torch$", result.stderr, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_demo_needs_no_file_and_says_what_to_open(run):
     named = re.findall(r"(\S+-loop\.mp4)  ", run("demo --quiet --seed 0"))
     assert [len(dt.read_video(name, size=(8, 8))) for name in named] == [100] * 3

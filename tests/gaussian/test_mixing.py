@@ -106,6 +106,7 @@ def test_every_mix_of_the_real_clips_is_stable():
         assert mixed.sample(300).abs().max() < 3
 
 
+@pytest.mark.slow
 @gaussian
 def test_descent_recovers_the_weights_of_a_three_way_mix(method):
     models, truth = three(method), torch.tensor([0.6, 0.1, 0.3])

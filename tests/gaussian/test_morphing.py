@@ -23,6 +23,7 @@ def contrast(x):
     return rms(x - x.mean((-2, -1), keepdim=True))
 
 
+@pytest.mark.slow
 @gaussian
 @pytest.mark.parametrize("real", [False, pytest.param(True, marks=pytest.mark.clips)])
 def test_morph_has_no_jump_and_no_dip_in_contrast(method, real):

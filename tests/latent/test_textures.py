@@ -150,8 +150,8 @@ BANDS = {
 }
 BANDS["mppca"]["originality"] = 0.3, 9
 MISSES = {
-    ("mppca", "boats.mp4", "jump"): "1.53: the walk's noise adds to a bridge, where the boat fades",
-    ("mppca", "seawave.avi", "originality"): "0.296: a wider walk loses the flame's motion",
+    ("mppca", "boats.mp4", "jump"): "the walk's noise adds to a bridge, where the boat fades",
+    ("mppca", "escalator.avi", "originality"): "0.296: the walk keeps near the clip's path",
 }
 
 

@@ -10,6 +10,7 @@ from torchdt.methods import METHODS
 SCRIPTS = ["models.refiner", "models.texton_predictor", "models.recogniser"]
 
 
+@pytest.mark.slow
 def test_two_workers_end_with_equal_weights_also_after_a_stop(tmp_path):
     dt.write_video(tmp_path / "clip.mkv", water(9, (48, 48)))
     process = torchrun("tests.models.worker", tmp_path)
@@ -26,6 +27,7 @@ def test_two_workers_end_with_equal_weights_also_after_a_stop(tmp_path):
         assert output.count(row) == 2  # once for each finished run, from one rank
 
 
+@pytest.mark.slow
 def test_a_script_runs_alone_and_keeps_a_checkpoint_of_other_settings(tmp_path, capsys):
     dt.write_video(tmp_path / "clip.mkv", water(9, (48, 50)))
     flags = [str(tmp_path / "clip.mkv"), "--pixels-only", "--out", str(tmp_path), "--steps"]

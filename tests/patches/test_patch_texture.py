@@ -257,6 +257,7 @@ def test_above_temperature_zero_the_gradient_to_the_guide_matches_a_finite_diffe
     assert_close(slope, difference, rtol=1e-3, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["rows", "fixed"])
 @pytest.mark.parametrize("loop", [False, True])
 def test_pinned_layouts_read_no_value_back_from_another_device(layout, loop):

@@ -90,6 +90,7 @@ def forget(flag):
         path.write_text(json.dumps(record))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("new_flags", [[], ["loop", "crop"]])
 def test_a_batch_that_the_release_began_resumes(resume, new_flags):
     for flag in new_flags:

@@ -26,7 +26,7 @@ FREE_ORDER, FREE_NEIGHBOURS = 2, 3
 FADE_RATE = 1.4
 # A traversal's widths are these shares of the distance between unrelated frames. That counts as at
 # most so many steps, or the walk would stray over a step from the clip's path.
-NOISE_SHARE, WINDOW_SHARE, MOST_STEPS = 0.09, 0.048, 3.3
+NOISE_SHARE, WINDOW_SHARE, MOST_STEPS = 0.09, 0.055, 3.3
 # Over so many steps, as in motion capture, noise would show as jitter, and it counts as one.
 SMOOTH_STEPS = 8
 

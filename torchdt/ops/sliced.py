@@ -27,7 +27,7 @@ def patches_at(video: Tensor, places: Tensor, patch: Sequence[int]) -> Tensor:
     ):
         corner = (place * (length - side + 1)).long() * stride + corner
         offset = offset.unsqueeze(-1) + torch.arange(side, device=video.device) * stride
-    index = (corner + offset.unsqueeze(-1)).movedim(-1, 0)
+    index = corner.view(-1, 1, 1, 1, 1) + offset
     return video.flatten(-4).index_select(-1, index.flatten()).unflatten(-1, index.shape)
 
 
