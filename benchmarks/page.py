@@ -36,8 +36,8 @@ ABOUT = """\
 
 `make bench` writes this page, and `python -m benchmarks NAME` measures one table again. All of it
 is from {machine}. Nothing is from a GPU.
-A speed is the best of a few warm rounds, in turn with its peer. The machine is shared, and ratios
-move by up to a third between runs.
+A speed is the best of a few warm rounds, in turn with its peer. The machine is shared: between
+runs, ratios move by about a third, and times by a factor of two.
 
 | figure | compares with the clip | ideal |
 |---|---|---|

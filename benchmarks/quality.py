@@ -27,10 +27,14 @@ def bands() -> Iterator[Row]:
 
     The misses have these causes.
 
-    - MPPCA's walk keeps near the clip's path, so on slow clips its originality lies at the edge
-      of the band, and moves by about 0.05 from seed to seed. Its compact form drops fine detail.
-      Where a boat fades on a bridge, the walk's noise adds to the step.
-    - LLE's free state can turn to unrelated neighbours, which is a jump.
+    - A quarter of the steps of `goldenlines.avi` are repeated frames, so a single step, such as a
+      loop's seam, may be small.
+    - The plume and the candle are each one narrow, slow shape, which a fixed layout can arrange
+      in few new ways.
+    - MPPCA's compact form drops fine detail. Where a boat fades on a bridge, the walk's noise adds
+      to the step. The walk keeps near the clip's path, so its originality lies at the edge of the
+      band, and moves by about 0.05 from seed to seed.
+    - LLE blends whole frames, and on the boats these are much alike.
     - Two stills do not tell a texture's speed, so in-betweening is too slow for fire and too fast
       for calm water. Its patches also carry motion a few pixels into what is still beside it.
     """

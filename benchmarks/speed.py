@@ -71,7 +71,7 @@ def synth(source: Path, folder: str, *flags: str) -> tuple[float, float]:
 def against_peers() -> Iterator[Row]:
     """Equal work on equal threads. A command is timed as a whole process, for a loop of 250 frames.
 
-    Importing PyTorch takes about 2 s of a command. The rest goes to decoding all of the clip,
+    Importing PyTorch takes the first few seconds. The rest goes to decoding all of the clip,
     converting it to RGB and back, and on a hand-held clip to aligning and warping its frames, none
     of which ffmpeg does. Half of an AR fit is its sums over frames, which need double precision.
     """
