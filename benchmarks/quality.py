@@ -34,7 +34,7 @@ def bands() -> Iterator[Row]:
     - MPPCA's compact form drops fine detail. Where a boat fades on a bridge, the walk's noise adds
       to the step. The walk keeps near the clip's path, so its originality lies at the edge of the
       band, and moves by about 0.05 from seed to seed.
-    - LLE blends whole frames, and on the boats these are much alike.
+    - LLE only blends whole frames of the clip, which limits its originality.
     - Two stills do not tell a texture's speed, so in-betweening is too slow for fire and too fast
       for calm water. Its patches also carry motion a few pixels into what is still beside it.
     """
