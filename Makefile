@@ -12,10 +12,10 @@ test: .venv/installed-dev
 	$(PYTEST) -m "not clips and not slow"
 
 test-slow: .venv/installed-dev
-	$(PYTEST) -m "slow and not clips"
+	$(PYTEST) -m slow
 
 test-clips: .venv/installed-dev
-	$(PYTEST) -m clips
+	$(PYTEST) -m "clips and not slow"
 
 coverage: .venv/installed-dev
 	$(PYTEST) -m "not clips and not slow" --cov torchdt --cov-report term:skip-covered --cov-report html

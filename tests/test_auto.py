@@ -123,6 +123,7 @@ def variants(clip):
     yield clip[::3]
 
 
+@pytest.mark.slow
 @pytest.mark.clips
 @pytest.mark.filterwarnings("ignore:.* variable frame rate")
 @pytest.mark.parametrize("name", FOOTAGE + SCENES)

@@ -108,6 +108,7 @@ def test_real_textures_and_fixed_scenes_come_back_unchanged(name):
     assert torch.equal(dt.stabilise(clip), clip)
 
 
+@pytest.mark.slow
 @pytest.mark.clips
 @pytest.mark.parametrize(
     "name",

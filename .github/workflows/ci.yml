@@ -18,5 +18,6 @@ jobs:
         with:
           python-version: "3.11"
           cache: pip
-      # The real clips are not public, so their tests are skipped here.
+      # The real clips are not in the repository, so their tests are skipped here.
       - run: .ci/run
+      - run: make test-slow

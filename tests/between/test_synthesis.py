@@ -160,6 +160,7 @@ MISSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.clips
 @pytest.mark.parametrize(
     ("name", "figure"),

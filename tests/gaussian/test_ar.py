@@ -100,6 +100,7 @@ def test_one_frame_is_refused():
         dt.ARTexture.fit(water(1))
 
 
+@pytest.mark.slow
 @pytest.mark.clips
 @pytest.mark.parametrize("name", SCENES)
 def test_five_thousand_frames_of_a_scene_stay_bounded(name):

@@ -155,6 +155,7 @@ MISSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.clips
 @pytest.mark.parametrize(
     ("method", "name", "figure"),

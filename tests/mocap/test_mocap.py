@@ -78,6 +78,7 @@ def test_a_broken_file_gives_the_line(tmp_path, old, new, message):
         dt.read_bvh(path)
 
 
+@pytest.mark.slow
 @pytest.mark.clips
 @pytest.mark.parametrize("name", ["walk", "dance"])
 @pytest.mark.parametrize("loop", [False, True])

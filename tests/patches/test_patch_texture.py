@@ -282,6 +282,7 @@ def check_bands(video, clip):
     assert metrics.jump(video, clip) <= 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.clips
 @pytest.mark.parametrize("name", TEXTURES)
 def test_real_textures_keep_their_figures_when_enlarged(name):
@@ -295,6 +296,7 @@ def test_real_textures_keep_their_figures_when_enlarged(name):
     assert all(0.7 < metrics.seam(video, axis) < 1.4 for axis in ("time", "height", "width"))
 
 
+@pytest.mark.slow
 @pytest.mark.clips
 @pytest.mark.parametrize(
     "name",

@@ -63,6 +63,7 @@ def test_impossible_input_gives_the_limit():
         dt.VideoTexture.fit(water(1))
 
 
+@pytest.mark.slow
 @pytest.mark.clips
 @pytest.mark.parametrize("name", SCENES)
 @pytest.mark.parametrize("loop", [False, True])
