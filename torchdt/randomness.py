@@ -55,7 +55,6 @@ def clone_generator(generator: Generator | None, device: torch.device) -> Genera
 def _drawn(
     draw: Callable[..., Tensor], shape: Sequence[int], like: Tensor, generator: Generator | None
 ) -> Tensor:
-    # Not in place: PyTorch 2.11 compiles two in-place draws of one shape into one.
     device = _source(like, generator)
     return draw(tuple(shape), generator=generator, dtype=like.dtype, device=device).to(like.device)
 
