@@ -30,7 +30,7 @@ def test_cold_bits_are_the_hard_codes(monkeypatch, chunk):
     assert_close((bits @ places.double())[inner], functional.lbp(videos)[inner].double())
 
 
-@pytest.mark.parametrize("points", [1, 5, 8])
+@pytest.mark.parametrize("points", [1, 5, 6, 8])
 @pytest.mark.parametrize("chunk", [1, 2**19])
 def test_histogram_is_the_plain_product_of_bit_probabilities(monkeypatch, points, chunk):
     monkeypatch.setattr(tensors, "CPU_CHUNK", chunk)

@@ -99,7 +99,8 @@ def _gram_around_edges(nodes: Tensor) -> Tensor:
         bands.append(pad(products, (0, 0, 0, 0, 0, gap)).unflatten(0, padded.shape[:-2]))
 
     def block(i: int, j: int) -> Tensor:
-        return bands[j - i].narrow(-3, i, edges) if i <= j else block(j, i).mT
+        upper = bands[abs(j - i)].narrow(-3, min(i, j), edges)
+        return upper if i <= j else upper.mT
 
     block_rows = [torch.cat([block(i, j) for j in range(4)], -1) for i in range(4)]
     return torch.cat(block_rows, -2)

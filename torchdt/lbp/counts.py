@@ -47,17 +47,23 @@ def plain_counts(volumes: Tensor, points: Sequence[int], radii: Sequence[float])
     return torch.stack(planes, 1).view(*volumes.shape[:-3], len(points), -1)
 
 
-def _halves(bits: Tensor) -> tuple[Tensor, Tensor]:
-    """Turn bit probabilities ``(N, P, V)`` into those of the low and the high half-codes."""
-    outcomes = torch.stack([1 - bits, bits], 2).unbind(1)
+def _halves(bits: Tensor) -> Sequence[Tensor]:
+    """Turn bit probabilities ``(..., P, V)`` into those of the low and the high half-codes."""
+    count = bits.shape[-2]
+    if count % 2:
+        return _codes(bits[..., : count // 2, :]), _codes(bits[..., count // 2 :, :])
+    # Equal halves are one batch, which takes fewer and larger operations.
+    return _codes(bits.unflatten(-2, (2, count // 2))).unbind(-3)
 
-    def joint(parts: Sequence[Tensor]) -> Tensor:
-        if len(parts) < 2:
-            return parts[0] if parts else torch.ones_like(bits[:, :1])
-        low, high = joint(parts[: len(parts) // 2]), joint(parts[len(parts) // 2 :])
-        return (high.unsqueeze(2) * low.unsqueeze(1)).flatten(1, 2)
 
-    return joint(outcomes[: len(outcomes) // 2]), joint(outcomes[len(outcomes) // 2 :])
+def _codes(bits: Tensor) -> Tensor:
+    """Turn bit probabilities ``(..., P, V)`` into those of the codes, ``(..., 2^P, V)``."""
+    if bits.shape[-2] == 0:
+        return bits.new_ones(*bits.shape[:-2], 1, bits.shape[-1])
+    if bits.shape[-2] == 1:
+        return torch.cat([1 - bits, bits], -2)
+    low, high = _halves(bits)
+    return (high.unsqueeze(-2) * low.unsqueeze(-3)).flatten(-3, -2)
 
 
 class _Stencil:
