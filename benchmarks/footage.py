@@ -1,11 +1,11 @@
 """Quality on phone and stock footage, prepared as the command line prepares it."""
 
 import math
-import os
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from benchmarks.measure import Row, data
 from benchmarks.quality import outside
 from tests.support import dip, likeness
 from torchdt import metrics
+from torchdt.ops.morphology import inscribed_box
 from torchdt.workflows import fit
 
 TARGETS = {
@@ -24,6 +25,12 @@ TARGETS = {
     "seam": (0, 1.4),
     "likeness": (0.75, math.inf),
     "dip": (0.95, math.inf),
+}
+# Top, bottom, left and right, as fractions of the frame.
+MASKS = {
+    "waterfall_pool": (0.15, 0.8, 0.38, 0.68),
+    "campfire_night": (0.0, 0.65, 0.25, 0.75),
+    "lake_swan_handheld": (0.32, 0.6, 0.0, 1.0),
 }
 
 
@@ -43,41 +50,85 @@ def chunked_metric(
 def loops() -> Iterator[Row]:
     """`synth --loop` at full size on the CPU, before encoding, compared with the prepared clip.
 
-    *Model* is the patch model's layout, or "replay" for a video texture. *Likeness* is a frame's
-    best correlation with any frame of the clip, on 8×8 thumbnails; a scrambled scene scores under
-    0.75. *Dip* is the sharpness of the blurriest frame divided by that of the median frame,
-    relative to the same ratio in the clip; an obvious double image scores under 0.95. The river's
-    camera travels and cannot be stabilised, so its jump is visible. The weir's dip depends on the
-    seed.
+    *Model* is the patch model's layout, or "replay" for a video texture. *Replayed* and *held* are
+    the fractions of the frame in regions of solid objects. *Likeness* is a frame's best correlation
+    with any frame of the clip, on 8×8 thumbnails; a scrambled scene scores under 0.75. *Dip* is the
+    sharpness of the blurriest frame divided by that of the median frame, relative to the same ratio
+    in the clip; an obvious double image scores under 0.95. The chickens never return to a pose, so
+    they are held still, and only the grass moves.
     """
     for source in sorted(data("footage").iterdir()):
-        with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-            fit(source, Path(folder, "model.safetensors"), device="cpu")
-            model = dt.load(Path(folder, "model.safetensors"))
-        stream = model.stream(frames=250, loop=True, generator=torch.Generator().manual_seed(0))
-        clip = model.state_dict()["clip"]
-        video = torch.stack([frame.clamp(0, 1).mul(255).round().byte() for frame in stream])
-        ends = torch.stack([video[-1], video[0], video[-1]])
+        model = fitted(source)
+        row: Row = {"clip": source.name, "model": getattr(model, "layout", "replay")}
+        for name, is_held in (("replayed", False), ("held", True)):
+            has_regions = hasattr(model, "held")
+            chosen = (
+                model.weights[(model.held >= 0) == is_held] if has_regions else torch.zeros(1, 1)
+            )
+            row[name] = float(chosen.sum(0).mean())
+        yield row | measured(loop_of(model), model._unwrapped.state_dict()["clip"])
 
-        def rms(values: Tensor) -> Tensor:
-            return values.square().mean().sqrt()
 
-        row = {
+def fitted(source: Path, **flags: Any) -> dt.Texture:
+    """Return the model that `torchdt fit` saves."""
+    with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        fit(source, Path(folder, "model.safetensors"), device="cpu", **flags)
+        return dt.load(Path(folder, "model.safetensors"))
+
+
+def loop_of(model: dt.Texture) -> Tensor:
+    stream = model.stream(frames=250, loop=True, generator=torch.Generator().manual_seed(0))
+    return torch.stack([frame.clamp(0, 1).mul(255).round().byte() for frame in stream])
+
+
+def measured(video: Tensor, clip: Tensor) -> Row:
+    """Return the metrics of a uint8 loop, and those that miss their bands."""
+
+    def rms(values: Tensor) -> Tensor:
+        return values.square().mean().sqrt()
+
+    row = {
+        "size": f"{video.shape[-1]}×{video.shape[-2]}",
+        "sharpness": chunked_metric(metrics.sharpness, video[::5], clip[::5], rms),
+        "motion": chunked_metric(metrics.motion, video, clip, rms),
+        "jump": chunked_metric(metrics.jump, video, clip, torch.max),
+        "seam": chunked_metric(metrics.motion, video[[-1, 0, -1]], video, rms),
+        "likeness": likeness(video, clip),
+        "dip": dip(video, clip),
+    }
+    return row | {"misses": outside(row, TARGETS)}
+
+
+def masks() -> Iterator[Row]:
+    """`synth --loop --mask` with a rectangle over the water or the fire, measured well inside it.
+
+    *Outside* is the largest change of any pixel outside the mask, in levels, and *still* the
+    sharpness there, relative to the clip's frames.
+    """
+    for name, (top, bottom, left, right) in MASKS.items():
+        source = data(f"footage/{name}.mp4")
+        height, width = dt.probe(source).size
+        mask = torch.zeros(1, 1, height, width)
+        mask[
+            ..., int(top * height) : int(bottom * height), int(left * width) : int(right * width)
+        ] = 1
+        with TemporaryDirectory() as folder:
+            dt.write_video(Path(folder, "mask.png"), mask)
+            model = fitted(source, mask=Path(folder, "mask.png"))
+        video, clip = loop_of(model), fitted(source, method="patch").state_dict()["clip"]
+        (y, x), (rows, columns) = model.corner, inscribed_box(model.weight == 1)
+        inside = (
+            ...,
+            slice(y + rows.start, y + rows.stop),
+            slice(x + columns.start, x + columns.stop),
+        )
+        beside = ..., slice(y + len(model.weight), None), slice(None)
+        yield {
             "clip": source.name,
-            "size": f"{video.shape[-1]}×{video.shape[-2]}",
-            "model": getattr(model, "layout", "replay"),
-            "sharpness": chunked_metric(metrics.sharpness, video[::5], clip[::5], rms),
-            "motion": chunked_metric(metrics.motion, video, clip, rms),
-            "jump": chunked_metric(metrics.jump, video, clip, torch.max),
-            "seam": chunked_metric(metrics.motion, ends, video, rms),
-            "likeness": likeness(video, clip),
-            "dip": dip(video, clip),
+            "outside": int((video[beside].amax(0) - video[beside].amin(0)).max()),
+            "still": metrics.sharpness(video[:1][beside], clip[::10][beside]),
+            **measured(video[inside], clip[inside]),
         }
-        yield row | {"misses": outside(row, TARGETS)}
-        # Set this variable to a folder to save each loop's blurriest frame there.
-        if folder := os.environ.get("TORCHDT_WORST_FRAMES"):
-            softest = min(video, key=lambda frame: float(metrics.sharpness(frame[None], clip[:1])))
-            dt.write_video(Path(folder, f"{source.stem}.png"), softest[None], overwrite=True)
 
 
 def stabilisation() -> Iterator[Row]:

@@ -30,7 +30,7 @@ RESULTS = ROOT / ".bench"
 SECTIONS: dict[str, list[Benchmark]] = {
     "Speed": [speed.against_peers, reading.seeking, speed.limits],
     "Quality": [quality.targets],
-    "Footage": [footage.loops, footage.stabilisation],
+    "Footage": [footage.loops, footage.masks, footage.stabilisation],
     "Steering and mixing": [directing.steering, directing.retiming, directing.mixing],
     "Training": [training.throughput, training.loaders, training.growth],
     "Forecasts and recognition": [prediction.forecasts, prediction.recognition],

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 import torchdt as dt
-from tests.support import METHODS, random_psd, seeded, shaken, valley, water
+from tests.support import METHODS, crossing, random_psd, seeded, shaken, valley, water
 from torchdt import functional, losses
 
 TEXT = (Path(__file__).parents[1] / "docs/training.md").read_text()
@@ -107,6 +107,7 @@ CALLS = {
     "inbetween": lambda: of_inbetween(0),
     "inbetween, soft": lambda: of_inbetween(0.1),
     "stabilise": lambda: by_gain(dt.stabilise, shaky()),
+    "transient_mask": lambda: (functional.transient_mask, placed(crossing(40, (48, 64), 3))),
     "optical_flow": lambda: (functional.optical_flow, clip(size=(12, 14), frames=2)),
     "retime": lambda: (partial(functional.retime, speed=0.6), clip(size=(12, 14), frames=2)),
     "camera_motion": lambda: (functional.camera_motion, shaky()),

@@ -43,6 +43,7 @@ FOOTAGE = [
     f"{name}.mp4"
     for name in (
         *("beach_handheld", "campfire_night", "clouds_timelapse", "flag_closeup", "leaves_rain"),
+        *("chickens_grass", "rain_on_water", "sea_rocks", "snow_forest", "storm_clouds"),
         *(
             "lake_swan_handheld",
             "river_dolly",
@@ -232,6 +233,35 @@ def shaken(clip, share=0.015, seed=0):
     affine[..., 2] += steps[:, 2:] * min(size) * 2
     shake = convert_affinematrix_to_homography(affine)
     return warp_perspective(clip, shake, size, "bicubic", "border").clamp(0, 1), shake
+
+
+def with_disc(clip, xs, ys, radius=9, colour=(0.9, 0.15, 0.1)):
+    """The clip with a disc at the given centres, one for each frame."""
+    rows, columns = torch.arange(clip.shape[-2]).unsqueeze(1), torch.arange(clip.shape[-1])
+    xs, ys = (torch.as_tensor(x).float().expand(len(clip)).view(-1, 1, 1, 1) for x in (xs, ys))
+    cover = (radius + 0.5 - torch.hypot(columns - xs, rows - ys)).clamp(0, 1)
+    return clip.lerp(torch.tensor(colour).view(3, 1, 1).expand_as(clip), cover)
+
+
+def bobbing(frames=100, size=(72, 96), period=23):
+    heights = size[0] / 2 + 5 * (torch.arange(frames) * 2 * torch.pi / period).sin()
+    return with_disc(water(frames, size), size[1] / 2, heights)
+
+
+def crossing(frames=80, size=(72, 96), speed=2.5):
+    """A disc that enters on the left at frame 12."""
+    return with_disc(water(frames, size), (torch.arange(frames) - 12) * speed - 9, 30)
+
+
+def redness(video):
+    """How much of each pixel the red disc covers; the water gives 0."""
+    return ((video[..., 0, :, :] - video[..., 2, :, :]) / 0.8).clamp(0, 1)
+
+
+def flashing(frames=250, size=(48, 64), times=(120, 121)):
+    clip = 0.5 * valley(frames, size)
+    clip[list(times)] = (1.8 * clip[list(times)] + 0.1).clamp_max(1)
+    return clip
 
 
 def plume(frames, size=(64, 48)):

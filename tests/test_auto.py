@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -8,6 +10,7 @@ from tests.support import (
     FOOTAGE,
     SCENES,
     TEXTURES,
+    crossing,
     footage,
     pond,
     real_clip,
@@ -25,6 +28,7 @@ from torchdt.footage import budget
 from torchdt.scaling import rescale
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
+crops = pytest.mark.filterwarnings("ignore:.*crops away")
 
 
 def flag(frames=60, size=(48, 64)):
@@ -91,18 +95,32 @@ def test_an_option_selects_the_method_that_it_always_did(options, on_texture, on
 
 
 def test_water_is_rearranged_and_what_is_solid_or_slow_is_replayed_with_the_reason():
+    assert type(dt.fit(pond())) is dt.PatchTexture
     assert dt.fit(pond()).layout == "fixed"
-    assert choose_method(ClipStats(flag()))[0] == "videotexture"
-    assert "solid things sway" in choose_method(ClipStats(flag())).reason
-    boat = pond()
-    boat[..., 34::4, :] = 0.1
-    for time in range(8):
-        boat[20 + time, :, 40:56, 8 * time : 8 * time + 16] = 1
-    assert "things pass" in choose_method(ClipStats(boat)).reason
+    assert type(dt.fit(flag())) is dt.VideoTexture
+    assert "keeps its shape" in choose_method(ClipStats(flag())).reason
+    assert "1 replayed region" in choose_method(ClipStats(crossing())).reason
     slow = pond()[:1].lerp(pond()[9:10], torch.linspace(0, 1, 40).view(-1, 1, 1, 1))
     assert "too slowly" in choose_method(ClipStats(slow)).reason
 
 
+def test_a_texture_in_perspective_keeps_its_layout():
+    coarse, fine = (torch.rand(60, 1, n, n, generator=seeded()) for n in (24, 96))
+    clip = fine.lerp(rescale(coarse, (96, 96)), torch.linspace(0.3, 0.7, 96).view(-1, 1))
+    for copy in (clip, clip.mT):
+        assert "perspective" in scene_evidence(ClipStats(copy))
+    assert kind_of(ClipStats(fine.lerp(rescale(coarse, (96, 96)), 0.5))) == "texture"
+
+
+def test_a_size_that_crops_away_more_than_a_tenth_gets_a_notice():
+    with pytest.warns(UserWarning, match="crops away 25% of the scene.* 48x48 keeps all"):
+        dt.fit(pond(), size=(48, 64))
+    with warnings.catch_warnings(action="error"):
+        dt.fit(pond(), size=(60, 64))
+        dt.fit(shore(), size=(48, 100))
+
+
+@crops
 def test_a_layout_that_was_measured_is_scaled_to_any_size_and_a_named_one_refuses():
     for method in ("auto", "patch"):
         model = dt.fit(pond(), method, size=(32, 48))
@@ -161,6 +179,7 @@ def test_slow_clouds_neither_hurry_nor_jump():
         assert metrics.jump(video, clip) <= 1.3
 
 
+@crops
 def test_a_scene_is_scaled_to_cover_another_size_and_keeps_its_proportions():
     own = dt.fit(flag()).sample(9, generator=seeded())
     wide = dt.fit(flag(), size=(48, 128)).sample(9, generator=seeded())

@@ -145,3 +145,10 @@ def test_a_known_shake_at_720p_is_found_to_half_a_pixel():
     clip = dt.read_video(data("footage/waterfall_pool.mp4"), frames=24)
     moved, shake = shaken(clip)
     assert error_in_pixels(camera_motion(moved), shake, clip.shape[-2:]) < 0.5
+
+
+def test_a_close_up_in_which_only_the_edges_stand_still_is_stabilised():
+    clip = valley(1, (240, 192))[..., :144, :].repeat(40, 1, 1, 1)
+    clip[..., 16:-16, 22:-22] = dt.examples.waves(40, (112, 148), generator=seeded())
+    moved, shake = shaken(clip, 0.005)
+    assert error_in_pixels(camera_motion(moved), shake, clip.shape[-2:]) < 0.5

@@ -16,10 +16,11 @@ LAYERS = [
     "checks randomness",
     "_core/controls _core/fitted examples lbp linalg",
     "texture",
+    "_core/wrapper",
     "_core/clip_texture _core/stacking ops scaling",
     "analysis",
     "between gaussian latent mocap patches",  # the families
-    "directing losses metrics",
+    "directing losses metrics regions",
     "footage",
     "auto",
     "functional io transforms",

@@ -37,7 +37,8 @@ def test_the_correlation_length_of_blurred_noise_is_twice_the_blurs_width(side, 
 def test_gaussian_noise_has_a_kurtosis_of_three_and_nothing_static():
     stats = ClipStats(torch.randn(2, 40, 3, 48, 48))
     assert stats.kurtosis == pytest.approx(3, abs=0.05)
-    assert stats.object_motion.temporal_kurtosis.tolist() == pytest.approx([3, 3], abs=0.2)
+    assert stats.perspective < 0.05
+    assert not any(solids.regions for solids in stats.solids)
     assert stats.stationarity == pytest.approx((0, 0, 1, 0), abs=0.02)
 
 

@@ -249,3 +249,34 @@ def check_axes(tensors: Mapping[str, Tensor], axes: Mapping[str, str]) -> torch.
                 f"as the other tensors; got {tuple(tensor.shape)}"
             )
     return lengths.get("batch", torch.Size())
+
+
+def check_hole(hole: Any, name: str, video: Tensor) -> Tensor:
+    """Return a boolean mask ``(H, W)`` or ``(T, H, W)`` as the latter, on the video's device."""
+    frames, _, height, width = video.shape[-4:]
+    if not isinstance(hole, Tensor) or hole.dtype != torch.bool:
+        found = getattr(hole, "dtype", type(hole).__name__)
+        raise TypeError(f"{name} must be a boolean tensor, got {found}; use, e.g., {name} > 0.5")
+    if hole.shape not in ((height, width), (frames, height, width)):
+        raise ValueError(
+            f"{name} must have shape {(height, width)} or {(frames, height, width)} to match the "
+            f"video, got {tuple(hole.shape)}"
+        )
+    return hole.to(video.device).expand(frames, -1, -1)
+
+
+def check_mask(mask: Any, video: Tensor) -> Tensor:
+    """Return a mask ``(H, W)`` of where a picture moves, as floats on the video's device."""
+    if not isinstance(mask, Tensor) or not (mask.dtype == torch.bool or mask.is_floating_point()):
+        found = getattr(mask, "dtype", type(mask).__name__)
+        raise TypeError(f"mask must be a boolean or float tensor, got {found}; use, e.g., mask > 0")
+    if mask.shape != video.shape[-2:]:
+        raise ValueError(
+            f"mask must have the frames' shape {tuple(video.shape[-2:])}, got {tuple(mask.shape)}"
+        )
+    mask = mask.to(video.device, torch.promote_types(mask.dtype, torch.float32))
+    if not ((mask >= 0) & (mask <= 1)).all():
+        raise ValueError("mask must hold values in [0, 1], and no NaN")
+    if not mask.any():
+        raise ValueError("mask is empty, so nothing would move; set it where the picture should")
+    return mask

@@ -11,6 +11,7 @@ from torchdt.ops.alpha import bleed_colours
 from torchdt.ops.flow import optical_flow
 from torchdt.ops.periodic import periodic_component
 from torchdt.ops.retiming import retime
+from torchdt.regions.exclusion import transient_mask
 
 __all__ = [
     "bleed_colours",
@@ -32,4 +33,5 @@ __all__ = [
     "soft_lbp_top",
     "soft_lbp_top_histogram",
     "sqrtm",
+    "transient_mask",
 ]

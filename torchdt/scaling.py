@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from torchdt._core.wrapper import Wrapper
 from torchdt.checks import check_size
 from torchdt.tensors import as_float, divide
 from torchdt.texture import Border, Request, Texture
+
+MAX_CROPPED = 0.1  # fraction of a picture that may be cropped away without a notice
 
 
 def rescale(frames: Tensor, size: tuple[int, int] | None) -> Tensor:
@@ -28,7 +30,7 @@ def rescale_with_alpha(frame: Tensor, size: tuple[int, int]) -> Tensor:
     return torch.cat([divide(colours, alpha), alpha])
 
 
-class Rescaled(Texture):
+class Rescaled(Wrapper):
     """Wrap a model so that it gives any frame size, by scaling its frames and centre-cropping them.
 
     A scene thus keeps its layout and proportions. ``torchdt.fit`` returns one when it is given a
@@ -46,26 +48,10 @@ class Rescaled(Texture):
 
     resizable = True
 
-    model: Texture
     size: list[int]
 
     def __init__(self, model: Texture, size: tuple[int, int]) -> None:
-        if not isinstance(model, Texture) or len(model.frame_shape) != 3:
-            raise TypeError(f"model must be a fitted model of video, got {type(model).__name__}")
-        super().__init__(model=model, size=list(check_size(size)))
-        self.batch_shape = model.batch_shape
-
-    @classmethod
-    def fit(cls, video: Tensor, **options: Any) -> Self:
-        raise TypeError("Rescaled wraps a model that is already fitted: Rescaled(model, size)")
-
-    @property
-    def _unwrapped(self) -> Texture:
-        return self.model._unwrapped
-
-    @property
-    def _is_still(self) -> bool:
-        return self.model._is_still
+        super().__init__(model, size=list(check_size(size)))
 
     @property
     def _border(self) -> Border:
@@ -75,11 +61,16 @@ class Rescaled(Texture):
     def frame_shape(self) -> tuple[int, ...]:
         return self.model.frame_shape[0], *self.size
 
-    def _blocks(self, request: Request) -> Iterator[Tensor]:
-        (height, width), own = request.size, self.model.frame_shape
-        wider = own[1], max(1, round(width * own[1] / height))
+    def _source_shape(self, size: tuple[int, int]) -> tuple[int, ...]:
+        """Return the shape at which the model is sampled for frames of ``size``."""
+        own = self.model.frame_shape
+        wider = own[1], max(1, round(size[1] * own[1] / size[0]))
         if not self.model.resizable and self.model._supports_size(wider):
-            own = own[0], *wider  # any width is supported, so there is nothing to crop
+            return own[0], *wider  # any width is supported, so there is nothing to crop
+        return own
+
+    def _blocks(self, request: Request) -> Iterator[Tensor]:
+        (height, width), own = request.size, self._source_shape(request.size)
         factor = max(height / own[1], width / own[2])
         rows, columns = (max(1, round(n / factor)) for n in request.size)
         top, left = (own[1] - rows) // 2, (own[2] - columns) // 2
@@ -93,3 +84,9 @@ def at_size(model: Texture, size: tuple[int, int] | None) -> Texture:
     if size is None or model.resizable or size == model.frame_shape[1:]:
         return model
     return Rescaled(model, size)
+
+
+def cropped_fraction(own: tuple[int, int], size: tuple[int, int]) -> float:
+    """Return the fraction of a picture that is lost when it is scaled to cover ``size``."""
+    ratio = own[0] * size[1] / (own[1] * size[0])
+    return 1 - min(ratio, 1 / ratio)

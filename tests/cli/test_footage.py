@@ -5,6 +5,7 @@ from pathlib import Path
 import av
 import pytest
 import torch
+from kornia.filters import box_blur
 from torch.nn.functional import pad
 from torch.testing import assert_close
 
@@ -192,3 +193,18 @@ def test_passing_waves_and_flames_are_no_change_of_light(frames, side):
     for seed in range(5):
         for make in (dt.examples.water, dt.examples.fire):
             assert exposure_trend(make(frames, (side, side), generator=seeded(seed))) is None
+
+
+def test_a_blurred_tail_is_left_out(run):
+    clip = valley(200, (64, 96))
+    clip[90:] = box_blur(clip[90:], 5)
+    said, kept, read = fitted(run, clip)
+    assert "blurred in part" in said
+    assert 80 <= len(kept) <= 96
+    assert torch.equal(kept, read[: len(kept)])
+
+
+def test_neither_a_fade_nor_a_short_current_is_blamed_on_the_camera(run):
+    fade = valley(60) * torch.linspace(2, 0, 60).clamp_max(1).view(-1, 1, 1, 1)
+    for clip in (fade, water(21, (96, 128)), water(21, (64, 64), 3)):
+        assert "camera" not in fitted(run, clip)[0]

@@ -75,7 +75,9 @@ def test_auto_says_its_choice_in_one_line_and_a_saved_scene_takes_any_size(run):
     dt.write_video("flag.mkv", dt.examples.flag(40, (32, 48), generator=seeded()))
     said = run("synth flag.mkv -o a.mkv --size 96x64 --frames 9 --seed 1")
     assert re.search(
-        r"^method videotexture: a scene \(.*stay in place\); .*ghosts of them$", said, re.MULTILINE
+        r"^method videotexture: a scene \(.*stay in place\); .*keeps its shape.*$",
+        said,
+        re.MULTILINE,
     )
     run("fit flag.mkv -o m.safetensors")
     run("synth m.safetensors -o b.mkv --size 96x64 --frames 9 --seed 1")

@@ -12,7 +12,7 @@ from torchvision.tv_tensors import Video
 import torchdt as dt
 from tests import calls
 from tests.calls import clip, placed
-from tests.support import METHODS, seeded, shore, valley, walker, water
+from tests.support import METHODS, bobbing, flashing, seeded, shore, valley, walker, water
 from torchdt import metrics, transforms
 
 MIXABLE = "ar", "spot", "patch"
@@ -119,6 +119,18 @@ def of_dataset(kind):
     return first, clip()
 
 
+def corner(size):
+    mask = torch.zeros(size, dtype=torch.bool, device="cpu")
+    mask[4:, 6:] = True
+    return mask
+
+
+def passing(shape):
+    hole = torch.zeros(shape, dtype=torch.bool, device="cpu")
+    hole[3:6, 4:10, 4:10] = hole[:, 15:18, 20:23] = True
+    return hole
+
+
 CASES = {
     **calls.CALLS,
     **{f"{name}, loop": lambda name=name: of_fit(name, loop=True, n=2) for name in METHODS},
@@ -131,6 +143,10 @@ CASES = {
     },
     "fit": lambda: of_fit("auto", valley(30, (20, 28))),
     "fit, texture": lambda: of_fit("auto"),
+    "fit, masked": lambda: of_fit("ar", water(12, (24, 28)), mask=corner((24, 28))),
+    "fit, excluded": lambda: of_fit("ar", water(12, (24, 28)), exclude=passing((12, 24, 28))),
+    "fit, solid": lambda: of_fit("auto", bobbing(48, (40, 48), 12), loop=True, frames=12),
+    "fit, flash": lambda: of_fit("auto", flashing(24, (32, 32), [9]), frames=24),
     "quilt, cut": lambda: of_fit("quilt", seam="cut", tileable=True, match="codes"),
     "quilt, soft": lambda: of_fit("quilt", temperature=0.2, match="lbp"),
     "quilt, staggered": lambda: of_fit("quilt", stagger=True),

@@ -26,6 +26,7 @@ NONDETERMINISTIC_BACKWARD = {
     "videotexture, flow": "VideoTexture",
     "Rescaled": "Rescaled",
     "Inbetweener": "inbetween",
+    "fit, solid": "VideoTexture",
     "optical_flow": "optical_flow",
     "retime": "retime",
     "patch, steered": "steered",

@@ -16,9 +16,7 @@ from torch.testing import assert_close
 import torchdt as dt
 from tests.support import seeded
 from torchdt._core.fitted import SETTINGS, tensors_of
-from torchdt.directing.mixed import Mixed
-from torchdt.directing.steered import Steered
-from torchdt.io.model_files import CLASSES
+from torchdt.io.model_files import CLASSES, NEW_IN_VERSION_3
 
 FOLDER = Path(__file__).with_name("saved")
 FILES = sorted(path for path in FOLDER.glob("v*/*") if path.stem != "expected")
@@ -28,7 +26,7 @@ def behaviour(model):
     """The frames from fixed noise or fixed states, or the frames that the model plays."""
     if isinstance(model, dt.Rescaled):
         return behaviour(model.model)
-    if isinstance(model, Steered | Mixed):
+    if isinstance(model, NEW_IN_VERSION_3):
         return torch.cat(
             [x.flatten() for x in (*model.buffers(False), *map(behaviour, model.children()))]
         )

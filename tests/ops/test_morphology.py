@@ -1,10 +1,11 @@
 import pytest
 import torch
+from scipy import ndimage
 from scipy.ndimage import maximum_filter
 
 import torchdt as dt
 from tests.support import seeded, water
-from torchdt.ops.morphology import dilate
+from torchdt.ops.morphology import connected_components, dilate, inscribed_box
 
 
 @pytest.mark.parametrize("radius", [0, 1, 4, 50])
@@ -23,3 +24,16 @@ def test_completion_grows_its_mask():
         dt.complete(water(6), small, grow=8192)
     with pytest.raises(ValueError, match="over the limit of 8,192"):
         dt.complete(water(6), small, grow=10**9)
+
+
+@pytest.mark.parametrize("shape", [(40, 50), (12, 15, 18), (1, 9)])
+@pytest.mark.parametrize("density", [0, 0.3, 0.6, 1])
+def test_components_are_scipys(shape, density):
+    mask = torch.rand(shape, generator=torch.Generator().manual_seed(0)) < density
+    assert connected_components(mask).tolist() == ndimage.label(mask.numpy())[0].tolist()
+
+
+def test_the_inscribed_box_is_the_largest_rectangle():
+    mask = torch.zeros(30, 40, dtype=torch.bool)
+    mask[2:28, 3:9] = mask[10:22, 5:35] = True
+    assert inscribed_box(mask) == (slice(10, 22), slice(3, 35))

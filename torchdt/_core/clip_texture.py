@@ -95,3 +95,43 @@ def check_clip_memory(video: Tensor) -> None:
     copies = 1 if video is _HANDED_OVER.get() else 2
     elements = video.numel() // 4 if video.dtype == torch.uint8 else video.numel()
     check_elements(copies * elements, "the fit", "fit fewer or smaller frames")
+
+
+def _may_overwrite(video: Tensor) -> bool:
+    return video is _HANDED_OVER.get() and not video.requires_grad
+
+
+def own_crop(video: Tensor, box: tuple[slice, slice]) -> Tensor:
+    """Return a contiguous crop of a clip. One that was handed over is overwritten with it."""
+    part = video[..., *box]
+    if not _may_overwrite(video):
+        return own_copy(part)
+    packed = video.view(-1)[: part.numel()].view(part.shape)
+    # Each frame moves toward the start of the same memory, so none is overwritten unread.
+    for target, frame in zip(packed, part, strict=True):
+        target.copy_(frame.clone())
+    return packed
+
+
+class FrameEditor:
+    """Replaces frames of ``([B,] T, C, H, W)``: in place if it was handed over, else in a copy."""
+
+    def __init__(self, video: Tensor) -> None:
+        self.in_place = _may_overwrite(video)
+        self.video = video if self.in_place or video.dtype == torch.uint8 else as_float(video)
+        self.frames = list(self.video.unbind(-4))
+
+    def replace(self, time: int, pixels: Tensor, box: tuple[slice, slice] | None = None) -> None:
+        """Replace a frame, or the given rows and columns of it."""
+        if not self.in_place:
+            self.frames[time] = self.frames[time].clone()
+        self.frames[time][..., *(box or (slice(None), slice(None)))] = pixels
+
+
+@contextmanager
+def edited_frames(video: Tensor) -> Iterator[FrameEditor]:
+    """Yield an editor, whose ``video`` holds the result once the block has ended."""
+    editor = FrameEditor(video)
+    yield editor
+    if not editor.in_place:
+        editor.video = torch.stack(editor.frames, -4)

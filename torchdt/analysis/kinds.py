@@ -3,23 +3,18 @@
 A *texture* looks the same all over the frame. A *scene* has a fixed layout.
 """
 
-from torchdt.analysis.stats import ClipStats
+from torchdt.analysis.stats import SIDE, ClipStats
 
 # A clip that passes any of these limits is a scene.
 MAX_STATIC_EDGES = 0.3  # fraction of the edge energy
 MAX_STATIC_CONTRAST = 0.75  # fraction of the contrast
 MIN_MOVING_AREA = 0.45  # fraction of the frame
 MAX_HUE_CONTRAST = 0.02  # RMS, on values in [0, 1]
-MAX_COLOUR_CONTRAST = 0.11  # RMS, on values in [0, 1]
-
-# Chance differences between regions average out in a long clip, so a smaller one is evidence there.
-LONG_CLIP = 20  # decorrelation times
-MAX_COLOUR_CONTRAST_IF_LONG = 0.08
+MAX_COLOUR_CONTRAST = 0.075  # the same; a short clip is allowed more, for chance differences
+MAX_PERSPECTIVE = 0.25  # the grain changes by about this fraction across the frame
 
 # A slow clip holds too few independent frames to show that it is a texture.
 MAX_DECORRELATION_TIME = 8  # frames
-MAX_DECORRELATION_TIME_IF_UNEVEN = 4.5  # frames
-UNEVEN_COLOUR_CONTRAST = 0.04  # RMS; above it, the regions count as uneven
 
 # Within these limits a scene is a texture along its rows, as the sea under a horizon is.
 MAX_ROW_STATIC_EDGES = 0.15  # fraction of the edge energy
@@ -48,14 +43,18 @@ def scene_evidence(stats: ClipStats) -> str | None:
         return f"{frame.static_contrast:.0%} of its contrast stays in place"
     if frame.moving_area < MIN_MOVING_AREA:
         return f"only {frame.moving_area:.0%} of its frame moves"
-    is_long = stats.frames > LONG_CLIP * stats.decorrelation_time
-    max_contrast = MAX_COLOUR_CONTRAST_IF_LONG if is_long else MAX_COLOUR_CONTRAST
-    if stats.hue_contrast > MAX_HUE_CONTRAST or frame.colour_contrast > max_contrast:
+    chance = 1 + 3 * stats.decorrelation_time / stats.frames
+    if (
+        stats.hue_contrast > MAX_HUE_CONTRAST
+        or frame.colour_contrast > MAX_COLOUR_CONTRAST * chance
+    ):
         return "its regions keep colours of their own"
-    is_uneven = frame.colour_contrast > UNEVEN_COLOUR_CONTRAST
-    max_time = MAX_DECORRELATION_TIME_IF_UNEVEN if is_uneven else MAX_DECORRELATION_TIME
-    if stats.decorrelation_time > max_time:
+    # The more the regions differ, the more independent frames it takes to show that it is chance.
+    unevenness = 1 + frame.colour_contrast / MAX_COLOUR_CONTRAST
+    if stats.decorrelation_time * unevenness > MAX_DECORRELATION_TIME:
         return "it changes too slowly to show that it is the same all over"
+    if stats.perspective > MAX_PERSPECTIVE * max(1, SIDE / min(stats.size)):
+        return "its grain grows from one side to the other, as in perspective"
     return None
 
 

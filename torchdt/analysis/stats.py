@@ -3,27 +3,25 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from torchdt.analysis.correlation import correlation_length, decorrelation_time
-from torchdt.ops.lucas_kanade import solve_translation
+from torchdt.analysis.solids import Solids
+from torchdt.ops.blur import blurred
 from torchdt.ops.thumbnails import area_means, grey_thumbnails, thumbnails
-from torchdt.tensors import divide, full_precision, nan_median
+from torchdt.tensors import divide, full_precision
 
 SAMPLED_FRAMES = 64  # evenly spaced; the reduced copy also holds the frame after each
 SIDE = 64  # pixels along the shorter side, at which most measurements are made
 COPY_SIDE = 3 * SIDE  # pixels; the copy skips rows and columns for as long as this many remain
 KURTOSIS_SIDE = 4 * SIDE  # pixels, at most: grain shows only at a finer scale
 MOTION_CELLS = 8  # cells along each side, whose motion is compared
-COLOUR_REGIONS = 4  # regions along each side, whose colours are compared
+REGIONS = 4  # regions along each side, whose colours and grain are compared
 MIN_PERSISTENCE = 0.5  # fraction of a colour difference that must be static for it to count
-SWAY_BLOCK = 8  # pixels; each block of this side gets a shift of its own
-SWAY_REACH = 4  # pixels; the regulariser keeps the shifts to about this length
 
 Result = TypeVar("Result")
 _SHARED: ContextVar["ClipStats | None"] = ContextVar("shared statistics", default=None)
@@ -42,19 +40,6 @@ class Stationarity(NamedTuple):
     """The persistent RMS difference in colour between large regions."""
 
 
-class ObjectMotion(NamedTuple):
-    """What shows whether the things that move are solid. Each has a value per clip, ``(B,)``."""
-
-    brightness: Tensor
-    """The median of the mean frame."""
-    amplitude: Tensor
-    """The standard deviation over time of a typical moving pixel."""
-    temporal_kurtosis: Tensor
-    """The kurtosis over time of a typical moving pixel: high where objects pass by."""
-    sway: Tensor
-    """The fraction of the change that local shifts of the mean frame explain."""
-
-
 def _measurement(method: Callable[["ClipStats"], Result]) -> "cached_property[Result]":
     return cached_property(full_precision()(method))
 
@@ -62,7 +47,7 @@ def _measurement(method: Callable[["ClipStats"], Result]) -> "cached_property[Re
 class ClipStats:
     """The measurements of ``([B,] T, C, H, W)``. Of a batch, a float is the mean over its clips.
 
-    Each is computed on first use. Their time and memory do not grow with the clip's length.
+    Each is computed on first use. The time and memory of most do not grow with the clip's length.
     """
 
     def __init__(self, video: Tensor) -> None:
@@ -142,18 +127,26 @@ class ClipStats:
         return correlation_length(self._grey - mean) * max(1, min(self.size) / SIDE)
 
     @_measurement
-    def object_motion(self) -> ObjectMotion:
-        """See :class:`ObjectMotion`."""
-        mean = self._grey.mean(1, keepdim=True)
-        change = self._grey - mean
-        variance = change.square().mean(1).flatten(1)
-        weight = variance.square().sum(1)
-        return ObjectMotion(
-            brightness=nan_median(mean.flatten(1)).squeeze(1),
-            amplitude=divide(weight, variance.sum(1)).sqrt(),
-            temporal_kurtosis=divide(change.pow(4).mean(1).sum((1, 2)), weight),
-            sway=torch.stack([_sway(*clip) for clip in zip(mean, change, strict=True)]),
-        )
+    def perspective(self) -> float:
+        """The change in the log grain of the motion, from one side to the opposite."""
+        frames = self._copy[:, :, 0]
+        grey = grey_thumbnails(frames, min(1, COPY_SIDE / min(frames.shape[-2:])))
+        change = grey - grey.mean(1, keepdim=True)
+        smooth = blurred(change, 1)
+        fine, coarse = (x.square().mean(1) for x in (change - smooth, smooth - blurred(change, 3)))
+        trends = []
+        for strips in ((REGIONS, 1), (1, REGIONS)):
+            grain = (
+                divide(area_means(fine, strips), area_means(coarse, strips)).flatten(1).log() / 2
+            )
+            ramp = torch.linspace(-0.5, 0.5, REGIONS, device=grain.device).to(grain)
+            trends.append(_batch_mean((grain @ ramp).abs().nan_to_num(0, 0) / (ramp @ ramp)))
+        return max(trends)
+
+    @_measurement
+    def solids(self) -> list[Solids]:
+        """The solid objects of each clip. Unlike the rest, this looks at every frame."""
+        return [Solids(clip) for clip in self.video.reshape(-1, *self.video.shape[-4:])]
 
     @cached_property
     def _copy(self) -> Tensor:
@@ -182,7 +175,7 @@ class ClipStats:
     @cached_property
     def _colours(self) -> Tensor:
         """The sampled frames in colour, at 4 pixels to a region's side: ``(B, N, C, h, w)``."""
-        return thumbnails(self._copy[:, :, 0], (4 * COLOUR_REGIONS, 4 * COLOUR_REGIONS))
+        return thumbnails(self._copy[:, :, 0], (4 * REGIONS, 4 * REGIONS))
 
     @cached_property
     def _cell_variances(self) -> Tensor:
@@ -211,7 +204,7 @@ def _static_fraction(values: Tensor) -> Tensor:
 
 def _region_colours(colours: Tensor) -> Tensor:
     """Return each region's colour minus its frame's, ``(B, N, C, regions)``."""
-    regions = thumbnails(colours, (COLOUR_REGIONS, COLOUR_REGIONS)).flatten(-2)
+    regions = thumbnails(colours, (REGIONS, REGIONS)).flatten(-2)
     return regions - regions.mean(-1, keepdim=True)
 
 
@@ -219,14 +212,3 @@ def _persistent_rms(regions: Tensor) -> Tensor:
     """Return the RMS of the static part of the regions' colours, or 0 if they mostly change."""
     static = _static_fraction(regions.flatten(-2))
     return (static * (static > MIN_PERSISTENCE) * regions.square().mean((-3, -2, -1))).sqrt()
-
-
-def _sway(mean: Tensor, change: Tensor) -> Tensor:
-    """Return the fraction of ``change`` ``(N, h, w)`` explained by shifting blocks of ``mean``."""
-    fit = solve_translation(
-        mean.unsqueeze(1),
-        change.unsqueeze(1),
-        pool=partial(avg_pool2d, kernel_size=SWAY_BLOCK),
-        regulariser=lambda _, energy: energy.mean(0, keepdim=True) / SWAY_REACH**2,
-    )
-    return divide(fit.explained.sum(), fit.energy.sum())

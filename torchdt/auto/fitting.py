@@ -2,19 +2,29 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdt._core.clip_texture import ClipTexture, own_crop, without_copying
 from torchdt._core.devices import memory_advice
 from torchdt._core.tracing import uncompiled
+from torchdt.analysis.light import find_light
 from torchdt.analysis.stats import ClipStats
 from torchdt.auto.choice import choose_method
-from torchdt.checks import check_size, check_video
+from torchdt.checks import check_mask, check_size, check_video
 from torchdt.footage.budget import float_budget
-from torchdt.registry import check_method, model_class
-from torchdt.scaling import at_size, rescale
+from torchdt.ops.thumbnails import area_means
+from torchdt.patches.patch_texture import PatchTexture
+from torchdt.regions.exclusion import Exclusion, without
+from torchdt.regions.masked import Masked, Stencil
+from torchdt.regions.relit import Relit, in_steady_light
+from torchdt.regions.replayed import WithSolids
+from torchdt.registry import REGISTRY, check_method, methods_for_options, model_class, suited_to
+from torchdt.scaling import MAX_CROPPED, Rescaled, at_size, cropped_fraction, rescale
+from torchdt.tensors import full_precision
 from torchdt.texture import Texture
 
 
@@ -28,19 +38,30 @@ class Fit(NamedTuple):
 
 @uncompiled
 def fit(
-    video: Tensor, method: str = "auto", *, size: tuple[int, int] | None = None, **options: Any
+    video: Tensor,
+    method: str = "auto",
+    *,
+    size: tuple[int, int] | None = None,
+    mask: Tensor | None = None,
+    exclude: Exclusion | None = None,
+    **options: Any,
 ) -> Texture:
     """Fit a model by the name of its method.
 
     ``"auto"`` measures the clip. A *scene* has a fixed spatial layout, which it keeps, rescaled to
-    ``size`` if needed. A *texture* looks the same all over, and gets new frames of any size. A long
-    or large clip is shortened or scaled down, with a warning.
+    ``size`` if needed. A *texture* looks the same all over, and gets new frames of any size. Solid
+    objects and changes of light are kept whole. A long or large clip is shortened or scaled down,
+    with a warning.
 
     Args:
         video: Shape ``([B,] T, C, H, W)``.
         method: ``"auto"``, ``"patch"``, ``"ar"``, ``"spot"``, ``"quilt"``, ``"videotexture"``,
             ``"mppca"``, ``"lle"`` or ``"lds"``.
         size: The frame size ``(H, W)`` that will be asked of the model.
+        mask: Shape ``(H, W)``, boolean or in [0, 1]. The output moves there, and shows one sharp
+            frame elsewhere. The edge is feathered on the inside.
+        exclude: A boolean mask ``(H, W)`` or ``(T, H, W)`` of pixels that must not reach the
+            output, or ``"auto"`` for :func:`~torchdt.functional.transient_mask`.
         options: Passed to the model's ``fit``. ``"auto"`` chooses among methods that accept them.
 
     Example:
@@ -50,11 +71,18 @@ def fit(
     """
     check_method(method, options)
     size = None if size is None else check_size(size)
-    check_video(video, finite=method == "auto")  # the model's fit checks the values too
-    if method == "auto":
-        video = _within_budget(video)
-    with memory_advice("fit fewer or smaller frames"):
-        return fit_from_stats(ClipStats(video), method, options, size).model
+    check_video(video, finite=False)
+    mask = None if mask is None else check_mask(mask, video)
+    with memory_advice("fit fewer or smaller frames"), full_precision():
+        if exclude is not None:
+            video = without(video, exclude)
+        if method == "auto" or mask is not None:  # otherwise the model's fit checks the values
+            check_video(video)
+        if method == "auto":
+            video = _within_budget(video)
+        if mask is not None and mask.shape != video.shape[-2:]:
+            mask = area_means(mask[None, None], (video.shape[-2], video.shape[-1]))[0, 0]
+        return fit_from_stats(ClipStats(video), method, options, size, mask=mask).model
 
 
 def fit_from_stats(
@@ -63,24 +91,21 @@ def fit_from_stats(
     options: dict[str, Any],
     size: tuple[int, int] | None = None,
     *,
+    mask: Tensor | None = None,
     announce: Callable[[str], object] | None = None,
-    camera_travels: bool = False,
-    has_cut: bool = False,
+    **known: bool,
 ) -> Fit:
     """Choose a method if it is ``"auto"``, fit it to ``stats.video``, and scale it if needed.
 
-    ``announce`` is called with the choice and its reason. See :func:`choose_method` for the rest.
+    ``announce`` is called with the choice and its reason. ``known`` goes to :func:`choose_method`.
     """
-    chosen = method
-    if method == "auto":
-        chosen, reason = choose_method(
-            stats, size, options, camera_travels=camera_travels, has_cut=has_cut
-        )
-        if announce:
-            announce(f"method {chosen}: {reason}")
-    with stats.shared():
-        model = model_class(chosen).fit(stats.video, **options)
-    return Fit(scaled_if_needed(model, size, method, options), chosen, options)
+    if mask is not None:
+        fitted = _fit_masked(stats.video, mask, method, options, announce, known)
+    elif method == "auto":
+        fitted = _fit_auto(stats, options, size, announce, known)
+    else:
+        fitted = Fit(_fit_model(stats, method, options), method, options)
+    return fitted._replace(model=scaled_if_needed(fitted.model, size, method, options))
 
 
 def scaled_if_needed(
@@ -88,7 +113,89 @@ def scaled_if_needed(
 ) -> Texture:
     """Wrap a model that cannot make ``size``, unless the user chose what limits its size."""
     is_our_choice = method in ("auto", "patch") and options.get("layout", "auto") == "auto"
-    return at_size(model, size) if is_our_choice else model
+    scaled = at_size(model, size) if is_our_choice or isinstance(model, Masked) else model
+    if size is not None and scaled is not model and isinstance(scaled, Rescaled):
+        height, width = scaled._source_shape(size)[1:]
+        if (lost := cropped_fraction((height, width), size)) > MAX_CROPPED:
+            warnings.warn(
+                f"`size` {size[1]}x{size[0]} crops away {lost:.0%} of the scene, which is "
+                f"{width}x{height}; {round(size[0] * width / height)}x{size[0]} keeps all of it",
+                stacklevel=2,
+            )
+    return scaled
+
+
+def _fit_model(stats: ClipStats, method: str, options: dict[str, Any]) -> Texture:
+    with stats.shared():
+        return model_class(method).fit(stats.video, **options)
+
+
+def _fit_auto(
+    stats: ClipStats,
+    options: dict[str, Any],
+    size: tuple[int, int] | None,
+    announce: Callable[[str], object] | None,
+    known: dict[str, bool],
+) -> Fit:
+    """Fit the best method to the clip in steady light, then add its solid objects and its light."""
+    light = None if options or known.get("has_cut") else find_light(stats.video)
+    with ExitStack() as stack:
+        if light is not None:
+            steady, light = in_steady_light(stats.video, light)
+            stats = ClipStats(steady.contiguous())
+            stack.enter_context(without_copying(stats.video))
+        choice = choose_method(stats, size, options, **known)
+        if announce:
+            lighting = "" if light is None else "; its light changes, and is modelled apart"
+            announce(f"method {choice.method}: {choice.reason}{lighting}")
+        given = {name: value for name, value in options.items() if value != "auto"}
+        model = _fit_model(stats, choice.method, {**choice.defaults, **given})
+    if choice.has_regions and given.get("layout", "fixed") == "fixed":
+        assert isinstance(model, ClipTexture)
+        model = WithSolids.around(model, [solids.regions for solids in stats.solids])
+        _report_held(stats)
+    if light is not None and light.levels.any():
+        model = Relit(model, *light)
+    return Fit(model, choice.method, options)
+
+
+def _report_held(stats: ClipStats) -> None:
+    for solids in stats.solids:
+        for region in (region for region in solids.regions if not region.loops):
+            warnings.warn(
+                f"something solid, in {region.mask.float().mean():.0%} of the frame, never returns "
+                "to an earlier pose, so it is held still; `exclude` auto removes it, and `method` "
+                "videotexture replays it",
+                stacklevel=1,
+            )
+
+
+def _fit_masked(
+    video: Tensor,
+    mask: Tensor,
+    method: str,
+    options: dict[str, Any],
+    announce: Callable[[str], object] | None,
+    known: dict[str, bool],
+) -> Fit:
+    """Fit only the part of the clip that the mask shows."""
+    stencil = Stencil.of(video, mask)
+    if method == "auto" and not set(options) <= set(PatchTexture._option_names()) - {"temperature"}:
+        method = methods_for_options(options, [*suited_to("scene"), *REGISTRY])[0]
+    layout = options.get("layout", "auto")
+    is_patch = method in ("auto", "patch")
+    # A method that moves content about must not find the surroundings in its clip.
+    moves_content = layout == "free" if is_patch else model_class(method).resizable
+    part = own_crop(video, stencil.interior() if moves_content else stencil.box)
+    with without_copying(part):
+        if method == "auto":
+            fitted = _fit_auto(
+                ClipStats(part), options, None, announce, known | {"is_masked": True}
+            )
+        else:
+            fixed = {"layout": "fixed"} if is_patch and layout == "auto" else {}
+            fitted = Fit(_fit_model(ClipStats(part), method, options | fixed), method, options)
+    return fitted._replace(model=stencil.around(fitted.model))
 
 
 def _within_budget(video: Tensor) -> Tensor:

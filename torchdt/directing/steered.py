@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchdt._core.controls import Controls
 from torchdt._core.limits import check_frames
+from torchdt._core.wrapper import Wrapper
 from torchdt.ops.crossfade import crossfade
 from torchdt.ops.resampling import sample_at
 from torchdt.ops.retiming import interpolate_frames, split_times
@@ -25,7 +26,7 @@ MAX_CANVAS_FACTOR = 4  # times the output's side; a view that is zoomed further 
 CLOSING_FRAMES = 10  # how long each place takes to fade, where a drifting loop is closed
 
 
-class Steered(Texture):
+class Steered(Wrapper):
     """Another model's frames, zoomed, rotated, retimed and drifting; see ``Texture.steered``.
 
     A control that is ``None`` has no effect.
@@ -33,7 +34,6 @@ class Steered(Texture):
 
     axes: ClassVar = {"speed": "", "drift": "2", "angle": "", "zoom": "", "contrast": ""}
 
-    model: Texture
     speed: Tensor | None
     drift: Tensor | None
     angle: Tensor | None
@@ -43,8 +43,7 @@ class Steered(Texture):
     def __init__(self, model: Texture, **controls: Tensor | None) -> None:
         if not isinstance(model, Texture) or len(model.frame_shape) != 3:
             raise TypeError("only a model of video can be steered, not one of a sequence")
-        super().__init__(model=model, **dict.fromkeys(self.axes) | controls)
-        self.batch_shape = self.batch_shape or model.batch_shape
+        super().__init__(model, **dict.fromkeys(self.axes) | controls)
         self.resizable = model.resizable
 
     @classmethod
@@ -59,18 +58,6 @@ class Steered(Texture):
             raise ValueError("the model of a still has no motion for speed to change")
         shapes = {name: (*batch, 2) if name == "drift" else batch for name in controls}
         return cls(model, **{k: x.to(like).expand(shapes[k]).clone() for k, x in controls.items()})
-
-    @classmethod
-    def fit(cls, video: Tensor, **options: Any) -> Self:
-        raise TypeError("a steered model comes from a fitted one: model.steered(...)")
-
-    @property
-    def frame_shape(self) -> tuple[int, ...]:
-        return self.model.frame_shape
-
-    @property
-    def _unwrapped(self) -> Texture:
-        return self.model._unwrapped
 
     @property
     def _is_still(self) -> bool:

@@ -29,9 +29,10 @@ def _method_options() -> Table:
     return table
 
 
-_TARGET, _EXCERPT, _RUN = map(flags_of, (TargetFlags, ExcerptFlags, RunFlags))
+_TARGET, _MASKED_EXCERPT, _RUN = map(flags_of, (TargetFlags, ExcerptFlags, RunFlags))
+_EXCERPT = _without(_MASKED_EXCERPT, "mask", "exclude")
 _METHOD = Flag(str, f"One of {', '.join(METHOD_NAMES)}.", "NAME", parse_method, default="auto")
-_SYNTH = {"method": _METHOD, **_TARGET, **_RUN, **_EXCERPT, **_method_options()}
+_SYNTH = {"method": _METHOD, **_TARGET, **_RUN, **_MASKED_EXCERPT, **_method_options()}
 
 FLAGS: dict[str, Table] = {
     "demo": _without(_RUN, "alpha", "bits"),

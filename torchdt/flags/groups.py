@@ -85,6 +85,11 @@ class ExcerptFlags:
         "Rescale the input, after any crop.", "FACTOR|WxH|720p", parsers.parse_scale
     )
     stabilise: bool | None = _flag("Remove the camera's motion; by default if it shakes.")
+    mask: str | None = _flag("An image that is white where to move; the rest stands still.", "FILE")
+    exclude: str | None = _flag(
+        "An image or a video that is white on what to remove; auto finds what passes through.",
+        "FILE|auto",
+    )
 
 
 @dataclass

@@ -18,9 +18,9 @@ import torch
 from kornia.filters import box_blur
 from kornia.geometry import remap
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import interpolate, pad
 
-from torchdt.ops.blur import blur_matrix
+from torchdt.ops.blur import blurred
 from torchdt.ops.thumbnails import grey_thumbnails
 from torchdt.tensors import divide
 
@@ -46,11 +46,12 @@ class Reference:
 
     Args:
         image: Band-passed, ``(B, 1, H, W)``.
+        prior: A factor on each pixel's weight, at any resolution, ``(B, 1, h, w)``.
         variance: Each pixel's variance over the aligned frames, if known. Pixels that vary even
             after alignment belong to the moving texture, and get less weight.
     """
 
-    def __init__(self, image: Tensor, variance: Tensor | None = None) -> None:
+    def __init__(self, image: Tensor, prior: Tensor, variance: Tensor | None = None) -> None:
         height, width = image.shape[-2:]
         # Image gradients per unit of the warp's coordinates, rather than per pixel.
         dy, dx = (slope * height / 2 for slope in torch.gradient(image, dim=(2, 3)))
@@ -62,6 +63,7 @@ class Reference:
         weight = (
             1 / noise if variance is None else noise / (noise + VARIANCE_WEIGHT * variance).square()
         )
+        weight = weight * interpolate(prior, (height, width), mode="bilinear")
 
         # Keep the N pixels that constrain the warp most: those with the largest weighted gradient.
         information = ((dy.square() + dx.square()) * weight).flatten(1)
@@ -113,18 +115,21 @@ class Reference:
         return warps
 
 
-def align(grey: Tensor) -> Tensor:
+def align(grey: Tensor, edges_only: Tensor) -> Tensor:
     """Return the warps ``(B, T, 2, 3)`` from the middle frame of ``(B, T, 1, H, W)`` to each frame.
 
     1. Align every frame to the middle frame, from coarse to fine. Chaining frame-to-frame warps
        instead would follow slowly moving content, such as clouds.
     2. Refine at the resolution of ``grey`` against the mean of the aligned frames. Moving content
        is blurred out of that mean, so the static background determines the result.
+
+    For the clips where ``edges_only`` ``(B,)`` is true, the middle of the frame is ignored.
     """
     (batch, frames), middle, height = grey.shape[:2], grey.shape[1] // 2, grey.shape[-2]
     levels = [_band_pass(grey_thumbnails(grey, h / height)) for h in COARSE_HEIGHTS if h < height]
     fine = _band_pass(grey)
-    references = [(Reference(level[:, middle]), level) for level in levels or [fine]]
+    prior = pad((~edges_only).to(grey).view(-1, 1, 1, 1).expand(-1, 1, 8, 8), [1] * 4, value=1)
+    references = [(Reference(level[:, middle], prior), level) for level in levels or [fine]]
     warps = torch.eye(2, 3, dtype=grey.dtype, device=grey.device).repeat(batch, frames, 1, 1)
     # Work outward from the middle, starting each chunk from the warp of its solved neighbour.
     later = [(slice(t, t + CHUNK_FRAMES), t - 1) for t in range(middle + 1, frames, CHUNK_FRAMES)]
@@ -140,7 +145,7 @@ def align(grey: Tensor) -> Tensor:
         aligned, inside = warp_frames(fine[:, sampled], warps[:, sampled])
         mean = divide((aligned * inside).sum(1), inside.sum(1))
         variance = divide(((aligned - mean.unsqueeze(1)).square() * inside).sum(1), inside.sum(1))
-        reference = Reference(mean, box_blur(variance, 5, "replicate"))
+        reference = Reference(mean, prior, box_blur(variance, 5, "replicate"))
         chunks = zip(fine.split(4 * CHUNK_FRAMES, 1), warps.split(4 * CHUNK_FRAMES, 1), strict=True)
         warps = torch.cat([reference.refine(*chunk) for chunk in chunks], 1)
     return warps
@@ -174,11 +179,5 @@ def _points(height: int, width: int, like: Tensor) -> Tensor:
 
 def _band_pass(grey: Tensor) -> Tensor:
     """Apply a difference of Gaussians: finer detail aliases, and coarser varies with lighting."""
-
-    def blur(length: int, sigma: float) -> Tensor:
-        weights = blur_matrix(length, sigma, grey)
-        return weights * (weights > 1e-6)  # denormal numbers are slow
-
-    height, width = grey.shape[-2:]
-    fine, coarse = (blur(height, s) @ (grey @ blur(width, s).T) for s in BAND_PASS_SIGMAS)
+    fine, coarse = (blurred(grey, sigma) for sigma in BAND_PASS_SIGMAS)
     return fine.sub_(coarse)

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from torchdt._core.tracing import eager_only, without_gradient
 from torchdt.checks import check_video
 from torchdt.footage.alignment import align
+from torchdt.footage.segments import IDLE_STEP
 from torchdt.footage.warping import (
     common_view,
     corner_paths,
@@ -25,7 +26,8 @@ from torchdt.footage.warping import (
     warp_affine,
 )
 from torchdt.metrics import steadiness
-from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails, thumbnails
+from torchdt.ops.morphology import bounding_box
+from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails
 from torchdt.tensors import as_float, full_precision
 
 SIDE = 144  # pixels along the shorter side, at which motion is measured
@@ -43,23 +45,19 @@ MAX_CREEP_ROTATION = 0.2  # fraction of the displacement that is due to rotation
 
 # Steadiness is the sharpness of the mean frame over that of single frames: 1 if nothing moves.
 MIN_GAIN = 0.03  # rise in steadiness; a smaller one is not worth the resampling
-MIN_STEADINESS = 0.58  # after stabilising; below it, no warp holds the scene still
+STATIC = 0.65  # a cell stands still if this fraction of its edge energy lasts through the clip
+CELL = 9  # pixels
 MAX_ZOOM = 1.35  # factor; more would crop too much of the picture
 
-# When the user asks for stabilisation, only these three limits apply.
-FORCED_MIN_SHAKE = MIN_SHAKE / 4
+# When the user asks for stabilisation, only these two limits apply.
 FORCED_MIN_GAIN = 0.002
 FORCED_MAX_ZOOM = 2.0
 
 # Hand shake is irregular. Motion at constant velocity may be a pan, but equally a current.
 MIN_IRREGULARITY = 0.25  # fraction of the displacement that remains once that velocity is removed
-# Such motion still counts as the camera's if it is small and the clip has a static background:
-# once stabilised it is mostly still. Sliding clouds would become entirely still.
+# Such motion still counts as the camera's if it is small, and something else moves too. Sliding
+# clouds would become entirely still.
 MAX_DRIFT = 0.02  # displacement
-SCENE_STEADINESS = (0.8, 0.97)  # range, after stabilising
-
-REPEATED_FRAME_STEP = 0.1  # fraction of the mean step; a frame that moves less is a repeat
-MIN_DETAIL = 0.05  # fraction of the most detailed region's edge energy; with less, one is plain
 
 
 class Verdict(Enum):
@@ -144,15 +142,34 @@ def estimate_motion(clips: Tensor, *, forced: bool = False) -> Tensor:
     if min(size) < MIN_SIDE or clips.shape[1] < 2:
         return identity
 
-    def aligned(video: Tensor) -> Tensor:
-        return _to_homographies(align(grey_thumbnails(video, min(1, SIDE / min(size)))), size)
+    def aligned(grey: Tensor, edges_only: Tensor) -> Tensor:
+        return _to_homographies(align(grey, edges_only), size)
 
-    if clips.shape[1] > 2 * SAMPLED_FRAMES:  # a few frames are enough to recognise a tripod
-        sampled = aligned(evenly_spaced(clips, SAMPLED_FRAMES))
-        shake = max(displacement(motion, size) for motion in sampled)
-        if shake < (FORCED_MIN_SHAKE if forced else MIN_SHAKE):
-            return identity
-    return aligned(clips)
+    # A few frames are enough to recognise a tripod.
+    sampled = _small_grey(evenly_spaced(clips, SAMPLED_FRAMES))
+    edges_only = torch.zeros(len(clips), dtype=torch.bool, device=clips.device)
+    shakes = (displacement(motion, size) for motion in aligned(sampled, edges_only))
+    if not forced and max(shakes) < MIN_SHAKE:
+        return identity
+    grey = _small_grey(clips)
+    motions = aligned(grey, edges_only)
+
+    def still_cells(motions: Tensor) -> Tensor:
+        return torch.stack(
+            [_Trial(*pair, size).still for pair in zip(sampled, motions, strict=True)]
+        )
+
+    # A texture that fills a close-up can outweigh the ground around it, so the edges get a try.
+    found = still_cells(motions).float().mean((1, 2))
+    if found.min() < 1 / 2:
+        edges_only = still_cells(aligned(sampled, ~edges_only)).float().mean((1, 2)) > 1.1 * found
+    return aligned(grey, edges_only) if edges_only.any() else motions
+
+
+def verdicts(video: Tensor) -> list[Verdict]:
+    """Judge the motion of each clip of ``([B,] T, C, H, W)``."""
+    clips = video.reshape(-1, *video.shape[-4:])
+    return [judge(*pair) for pair in zip(clips, estimate_motion(clips), strict=True)]
 
 
 @torch.no_grad()
@@ -168,46 +185,72 @@ def judge(clip: Tensor, motion: Tensor, *, forced: bool = False) -> Verdict:
     if not motion.isfinite().all():  # the alignment diverged
         return Verdict.LEAVE
     shake, zoom = displacement(motion, size), required_zoom(motion, size)
-    is_fixed = (
-        shake < FORCED_MIN_SHAKE
-        if forced
-        else shake < MIN_SHAKE or _is_slow_translation(motion, size)
-    )
+    is_fixed = not forced and (shake < MIN_SHAKE or _is_slow_translation(motion, size))
     # With a zoom this large, the frames have too little in common for a trial to mean anything.
     if is_fixed or zoom > 2 * FORCED_MAX_ZOOM:
         return Verdict.LEAVE
 
-    grey = grey_thumbnails(evenly_spaced(clip, SAMPLED_FRAMES), min(1, SIDE / min(size)))
-    before, after = _steadiness_before_and_after(grey, motion, size)
+    trial = _Trial(_small_grey(evenly_spaced(clip, SAMPLED_FRAMES)), motion, size)
     if forced:
-        helps = after > before + FORCED_MIN_GAIN and zoom < FORCED_MAX_ZOOM
+        helps = trial.gain > FORCED_MIN_GAIN and zoom < FORCED_MAX_ZOOM
         return Verdict.STABILISE if helps else Verdict.LEAVE
-    if after < before + MIN_GAIN or not _detail_is_widespread(grey):
+    # Of one object on a plain background, such as a flame, the alignment follows the sway.
+    if trial.gain < MIN_GAIN or not _is_widespread(trial.detailed):
         return Verdict.LEAVE
-    if after < MIN_STEADINESS or zoom > MAX_ZOOM:
+    if zoom > MAX_ZOOM or not _is_widespread(trial.still):
         return Verdict.TRAVELS
-    drifts_over_scene = shake < MAX_DRIFT and SCENE_STEADINESS[0] < after < SCENE_STEADINESS[1]
+    drifts_over_scene = shake < MAX_DRIFT and bool((trial.detailed & ~trial.still).any())
     return (
         Verdict.STABILISE if drifts_over_scene or _velocity_varies(motion, size) else Verdict.PANS
     )
 
 
-def _steadiness_before_and_after(
-    grey: Tensor, motion: Tensor, size: torch.Size
-) -> tuple[float, float]:
-    """Try the stabilisation on ``grey``, a reduced copy of the sampled frames."""
-    sampled = evenly_spaced(motion.unsqueeze(1), SAMPLED_FRAMES).squeeze(1)
-    maps = sampled.inverse() @ common_view(motion, size)
-    # Resampling alone changes steadiness. So "before" is resampled too, by one map for all frames.
-    as_shot = warp_affine(grey, maps[len(maps) // 2].expand_as(maps), size)
-    return float(steadiness(as_shot)), float(steadiness(warp_affine(grey, maps, size)))
+class _Trial:
+    """The result of stabilising ``grey``, a reduced copy of the sampled frames."""
+
+    def __init__(self, grey: Tensor, motion: Tensor, size: torch.Size) -> None:
+        sampled = evenly_spaced(motion.unsqueeze(1), SAMPLED_FRAMES).squeeze(1)
+        maps = (torch.linalg.inv_ex(sampled).inverse @ common_view(motion, size)).nan_to_num(
+            0, 0, 0
+        )
+        # Resampling alone changes steadiness. So "before" is resampled too, by one map for all.
+        before = warp_affine(grey, maps[len(maps) // 2].expand_as(maps), size)
+        after = warp_affine(grey, maps, size)
+        self.gain = float(steadiness(after) - steadiness(before))
+        detail = _shared_edges(after, after)
+        self.detailed = detail > detail.mean() / CELL
+        """The cells that are not plain."""
+        count = max(1, len(after) // 4)
+        lasting = _shared_edges(after[:count], after[-count:])
+        self.still = self.detailed & (lasting > STATIC * detail)
+        """Those of them that stand still."""
+
+
+def _small_grey(video: Tensor) -> Tensor:
+    return grey_thumbnails(video, min(1, SIDE / min(video.shape[-2:])))
+
+
+def _shared_edges(a: Tensor, b: Tensor) -> Tensor:
+    """Return the mean product of the gradients of two runs of frames, in each cell."""
+    pairs = zip(*(torch.gradient(x, dim=(2, 3)) for x in (a, b)), strict=True)
+    products = torch.stack([(x * y).mean(0) for x, y in pairs]).sum(0)
+    return grey_thumbnails(products, 1 / CELL, exact=True)[0]
+
+
+def _is_widespread(cells: Tensor) -> bool:
+    """Tell whether the marked cells span half of the frame both ways, or most of its width."""
+    if cells.sum() < sum(cells.shape) / 2:
+        return False
+    spans = zip(bounding_box(cells), cells.shape, strict=True)
+    height, width = ((part.stop - part.start) / length for part, length in spans)
+    return min(height, width) > 1 / 2 or width > 3 / 4
 
 
 def _velocity_varies(motion: Tensor, size: torch.Size) -> bool:
     """Tell whether the motion departs from a constant velocity, as a hand's does."""
     # Repeated frames would make a steady pan look jerky.
     steps = corner_paths(motion, size).diff(dim=0).norm(dim=-1).mean(1)
-    moving = motion[pad(steps > REPEATED_FRAME_STEP * steps.mean(), (1, 0), value=True)]
+    moving = motion[pad(steps > IDLE_STEP * steps.mean(), (1, 0), value=True)]
     return displacement(moving, size, detrend=True) >= MIN_IRREGULARITY * displacement(moving, size)
 
 
@@ -222,19 +265,6 @@ def _is_slow_translation(motion: Tensor, size: torch.Size) -> bool:
     )
     is_slow = total < MAX_CREEP and per_frame < MAX_CREEP_PER_FRAME
     return is_slow and rotation < MAX_CREEP_ROTATION * total
-
-
-def _detail_is_widespread(grey: Tensor) -> bool:
-    """Tell whether detail spans most of a 4×4 grid, or the frame's whole width.
-
-    If not, the clip shows one object on a plain background, such as a flame, and the alignment has
-    followed that object's own sway.
-    """
-    down, across = torch.gradient(grey, dim=(2, 3))
-    detail = thumbnails((down.square() + across.square()).mean(0), (4, 4), exact=True)[0]
-    detailed = detail > MIN_DETAIL * detail.max()
-    rows, columns = int(detailed.any(1).sum()), int(detailed.any(0).sum())
-    return min(rows, columns) >= 3 or columns == 4
 
 
 def _to_homographies(warps: Tensor, size: torch.Size) -> Tensor:

@@ -1,4 +1,4 @@
-"""Which segment of a long clip to use: one shot, with a calm camera, even light and motion."""
+"""Which segment of a long clip to use: one shot, with sharp, with a calm camera and even light."""
 
 from functools import partial
 from itertools import pairwise
@@ -26,6 +26,9 @@ IDLE_STEP = 0.2  # fraction of the shot's mean step; a frame with a smaller step
 IDLE_WEIGHT = 4  # a frozen picture is worse than a moving camera
 MIN_ADVANTAGE = 0.02  # in cost, over the first segment, which is already in memory
 
+FOCUS_STEP = 8  # frames between measurements of the focus
+MIN_FOCUS = 0.8  # fraction of the shot's upper quartile; a frame with less is blurred
+
 SHIFT_BATCH = 256  # frames whose shifts are solved together
 
 
@@ -37,6 +40,8 @@ class FrameLog:
         # For each frame: its step, its distance to the nearest recent frame, and its brightness.
         self._rows: list[tuple[float, float, float]] = []
         self._unsolved: list[Array] = []  # grey frames, from the last one whose shift is known
+        self.focus: list[float] = []
+        """That of every ``FOCUS_STEP``-th frame, which the caller measures at a larger size."""
         self._shifts = [np.zeros((1, 2), np.float32)]
 
     def __len__(self) -> int:
@@ -70,6 +75,20 @@ class FrameLog:
             if nearest[frame] > MIN_CUT_RATIO * usual and not is_flash:
                 cuts.append(int(frame))
         return [range(*ends) for ends in pairwise([0, *cuts, len(steps)])]
+
+    def sharp_part(self, shot: range) -> range:
+        """Return the longest run of a shot without blur, if that is at least a quarter of it."""
+        values = np.array(self.focus)[np.array(shot) // FOCUS_STEP]
+        reach = 2 * FOCUS_STEP  # a median ignores a brief blur
+        values = np.median(sliding_window_view(np.pad(values, reach, "edge"), 2 * reach + 1), 1)
+        sharp = np.quantile(values, 0.75)
+        soft = values[values < MIN_FOCUS * sharp]
+        if not len(soft):
+            return shot
+        blurred = np.flatnonzero(values < (sharp + np.median(soft)) / 2)
+        runs = (shot[a + 1 : b] for a, b in pairwise([-1, *blurred.tolist(), len(shot)]))
+        longest = max(runs, key=len)
+        return longest if len(longest) >= max(len(shot) / 4, 3 * reach) else shot
 
     def best(self, shot: range, length: int) -> range:
         """Return the segment of at most ``length`` frames, within a shot, that will loop best."""

@@ -50,6 +50,11 @@ def common_view(motion: Tensor, size: torch.Size) -> Tensor:
     return view
 
 
+def view_maps(motion: Tensor, size: torch.Size) -> Tensor:
+    """Return the homographies from the output's pixels to those of each frame."""
+    return motion.inverse() @ common_view(motion, size)
+
+
 def required_zoom(motion: Tensor, size: torch.Size) -> float:
     """Return the factor by which the stabilised clip must zoom in to hide every frame's borders."""
     scale = float(common_view(motion, size)[0, 0])
@@ -62,7 +67,7 @@ def stabilised_frames(clip: Tensor, motion: Tensor) -> Iterator[Tensor]:
     The warp and the zoom are combined, so that each frame is resampled only once.
     """
     size = clip.shape[-2:]
-    maps = motion.inverse() @ common_view(motion, size)
+    maps = view_maps(motion, size)
     # At least two frames, since `grid_sample` gives each thread a frame of its own.
     length = max(2, chunk_length(clip[0].numel(), clip.device))
     for frames, part in zip(clip.split(length), maps.split(length), strict=True):

@@ -23,7 +23,7 @@ MAX_HOLE_AREA = 0.5  # fraction of the frame
 MAX_UNMARKED_GREY = 0.5  # area of the grey pixels outside the hole, as a fraction of the hole's
 
 
-def hole_detector(path: Path, start: int, frames: int | None, image: Tensor) -> Marking:
+def hole_detector(path: Path, start: int, frames: int | None, image: Tensor, use: str) -> Marking:
     """Return a function that maps a frame ``(4, H, W)`` of the mask to its hole ``(H, W)``.
 
     Args:
@@ -31,36 +31,35 @@ def hole_detector(path: Path, start: int, frames: int | None, image: Tensor) -> 
         start: The first frame of the mask that is used.
         frames: The number of its frames that are used.
         image: The video's first frame ``(4, H, W)``, which the mask may have been painted on.
+        use: What happens to the marked part, such as ``"filled"``, for notices.
     """
     frame = _highest_contrast_frame(Reader(path, start, frames, alpha=True))
     max_alpha = frame[3].max()
     opaque = frame[3] > max_alpha / 2
     if opaque.all() or not opaque.any():
-        return _paint_on_black(path, frame, image)
+        return _paint_on_black(path, frame, image, use)
 
     paint, area = frame[:3, opaque], float(opaque.float().mean())
     shows_image = (paint - image[:3, opaque]).abs().mean() < SIMILARITY_TOLERANCE
     if shows_image and image[3].min() < 0.5:
         _warn_ambiguous(
-            path, "the video is transparent too, so only what was erased from its frame is filled"
+            path, f"the video is transparent too, so only what was erased from its frame is {use}"
         )
         return lambda frame: frame[3] < image[3] / 2
     flat = (paint - paint.mean(1, keepdim=True)).abs().mean() < SIMILARITY_TOLERANCE / 10
     erased = bool(shows_image and not flat)
     if not erased and _is_black_and_white(paint):
-        _warn_ambiguous(path, "it is black, white and transparent, and the white is filled")
-        return _paint_on_black(path, frame, image)
+        _warn_ambiguous(path, f"it is black, white and transparent, and the white is {use}")
+        return _paint_on_black(path, frame, image, use)
     if not erased and (area > MAX_HOLE_AREA or not flat):
         # White paint marks the hole, whatever its area. Otherwise the smaller part is the hole.
         erased = area > MAX_HOLE_AREA and not (flat and paint.mean() > 0.5)
         part = "transparent" if erased else "opaque"
-        _warn_ambiguous(
-            path, f"either of its parts could be the hole, and the {part} one is filled"
-        )
+        _warn_ambiguous(path, f"either of its parts could be meant, and the {part} one is {use}")
     return lambda frame: frame[3] <= max_alpha / 2 if erased else frame[3] > max_alpha / 8
 
 
-def _paint_on_black(path: Path, frame: Tensor, image: Tensor) -> Marking:
+def _paint_on_black(path: Path, frame: Tensor, image: Tensor, use: str) -> Marking:
     """Interpret a mask by its colours: normally, bright or coloured paint on a black background."""
     level = _brightness(frame)
     floor, top = float(level.min()), float(level.max())
@@ -87,18 +86,18 @@ def _paint_on_black(path: Path, frame: Tensor, image: Tensor) -> Marking:
         background = image[:3] if on_image else background
         if (on_image or area == 1) and _differs(frame, background).any():
             _warn_ambiguous(
-                path, "it is not on black, so what stands out from its background is filled"
+                path, f"it is not on black, so what stands out from its background is {use}"
             )
             return lambda frame: _differs(frame, background)
-        _warn_ambiguous(
-            path, f"its bright part, {area:.0%} of the frame, is filled; you may need to invert it"
-        )
+        if use != "animated":  # most of a picture may well move
+            advice = "you may need to invert it"
+            _warn_ambiguous(path, f"its bright part, {area:.0%} of the frame, is {use}; {advice}")
         return marks
     deliberate = len(level.unique()) <= MAX_DELIBERATE_LEVELS
     greys = (~hole & (level > (floor if deliberate else max(top / 8, floor)))).sum()
     if greys > MAX_UNMARKED_GREY * hole.sum():
         _warn_ambiguous(
-            path, f"it has greys, and those up to level {255 * threshold:.0f} are not filled"
+            path, f"it has greys, and those up to level {255 * threshold:.0f} are not {use}"
         )
     return marks
 

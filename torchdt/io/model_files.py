@@ -20,22 +20,24 @@ from torchdt.directing.steered import Steered
 from torchdt.io.files import PathLike, Playback, atomic_write, check_input
 from torchdt.latent import HOSVD, LLE, MPPCA, PCA, ClosedLoop, LinearDynamics, Traversal
 from torchdt.latent.model import LatentTexture
+from torchdt.regions.masked import Masked
+from torchdt.regions.relit import Relit
+from torchdt.regions.replayed import WithSolids
 from torchdt.registry import REGISTRY, model_class
 from torchdt.scaling import Rescaled
 from torchdt.texture import Texture
 
 # Version 2 extends version 1: a model's clip may be uint8, and some classes have more arguments.
-# Version 3 adds two classes. A file without them is written as version 2, for older readers.
+# Version 3 adds classes. A file without them is written as version 2, for older readers.
 FORMAT_VERSION = 3
-NEW_IN_VERSION_3 = Steered, Mixed
+NEW_IN_VERSION_3 = Steered, Mixed, Masked, WithSolids, Relit
 # Elements copied from each memory map of a file. Mapping it just once would keep all its pages
 # resident, in addition to the copy.
 READ_CHUNK = 2**26
 PARTS: tuple[type[Fitted], ...] = (
     LatentTexture,
     Rescaled,
-    Steered,
-    Mixed,
+    *NEW_IN_VERSION_3,
     PCA,
     HOSVD,
     LLE,

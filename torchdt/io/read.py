@@ -187,9 +187,9 @@ class Reader:
             dtype = torch.uint8
         return resampled(to_tensor(array, dtype, alpha=self.alpha), self._size)
 
-    def playback(self) -> Playback:
-        """Return the frame rate and the pixel aspect ratio, once the pass has ended."""
-        return Playback(frame_rate(self.path, self._times, self._last), self._last.aspect)
+    def playback(self, frames: slice = slice(None)) -> Playback:
+        """Return the rate of the frames read, or of some, and the pixel aspect ratio."""
+        return Playback(frame_rate(self.path, self._times[frames], self._last), self._last.aspect)
 
     def read(
         self, edit: Callable[[Tensor], Tensor] | None = None, dtype: torch.dtype = torch.float32

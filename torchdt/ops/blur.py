@@ -1,4 +1,4 @@
-"""A Gaussian blur along one axis, as a matrix, for kernels too wide to convolve quickly."""
+"""A Gaussian blur as a matrix product, for kernels too wide to convolve quickly."""
 
 import torch
 from torch import Tensor
@@ -15,3 +15,10 @@ def blur_matrix(length: int, sigma: float, like: Tensor, *, wrap: bool = False) 
         distances = distances.minimum(length - distances)
     weights = (-(distances / sigma).square() / 2).softmax(1)
     return weights.masked_fill(weights < 1e-20, 0)  # subnormal numbers slow a product down
+
+
+def blurred(images: Tensor, sigma: float) -> Tensor:
+    """Blur ``(..., H, W)`` along both axes."""
+    rows, columns = (blur_matrix(length, sigma, images) for length in images.shape[-2:])
+    # Products of small weights would be subnormal too.
+    return (rows * (rows > 1e-6)) @ (images @ (columns * (columns > 1e-6)).T)

@@ -13,6 +13,7 @@ from torchdt.checks import (
     check_choice,
     check_count,
     check_finite,
+    check_hole,
     check_positive,
     check_size,
     check_video,
@@ -180,15 +181,6 @@ def _check_mask(mask: Any, grow: int, video: Tensor) -> Tensor:
     """Return the mask, grown, as ``(T, 1, H, W)`` on the video's device."""
     if grow > MAX_GROW:
         raise ValueError(f"grow is {grow:,} pixels, over the limit of {MAX_GROW:,}")
-    frames, _, height, width = video.shape[-4:]
     if mask is None:
-        mask = video.new_zeros(height, width, dtype=torch.bool)
-    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
-        found = getattr(mask, "dtype", type(mask).__name__)
-        raise TypeError(f"mask must be a boolean tensor, got {found}; use, e.g., mask > 0.5")
-    if mask.shape not in ((height, width), (frames, height, width)):
-        raise ValueError(
-            f"mask must have shape {(height, width)} or {(frames, height, width)} to match the "
-            f"video, got {tuple(mask.shape)}"
-        )
-    return dilate(mask.to(video.device), grow).expand(frames, -1, -1).unsqueeze(1)
+        mask = video.new_zeros(video.shape[-2:], dtype=torch.bool)
+    return dilate(check_hole(mask, "mask", video), grow).unsqueeze(1)

@@ -1,7 +1,6 @@
 """Filling the holes that a mask file marks."""
 
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +9,12 @@ from torch import Tensor
 from torchdt._core.devices import memory_advice
 from torchdt.flags.by_command import check_flags
 from torchdt.io.files import PathLike
-from torchdt.io.masks import hole_detector
 from torchdt.io.model_files import is_model
-from torchdt.io.read import Reader
 from torchdt.patches.completion import complete
 from torchdt.workflows.progress import Callback, Result
 from torchdt.workflows.steps.job import Job
-from torchdt.workflows.steps.loading import crop_and_scale, read_excerpt
+from torchdt.workflows.steps.loading import read_excerpt
+from torchdt.workflows.steps.mask_files import MaskFile
 from torchdt.workflows.steps.settings import Excerpt, Run, Target, as_path, without_none
 
 
@@ -35,7 +33,7 @@ def fill(
     Args:
         source: A clip, a still or a folder of frames.
         output: The file or folder to write; its suffix sets the format.
-        mask: An image or a video of the same size, painted or erased where to fill.
+        mask: An image or a video of the same aspect ratio, painted or erased where to fill.
         size: Extend the borders to this ``(H, W)``, or to a named size such as ``"1080p"``.
         progress: Called with each message and step.
         flags: The command's other flags, such as ``grow``, ``start`` and ``seed``.
@@ -72,25 +70,7 @@ def fill(
 
 def _read_mask(path: Path, source: Path, excerpt: Excerpt, frames: int) -> Tensor:
     """Return where to fill, ``([T,] H, W)``, cut and rescaled as the video is."""
-    # Sizes are compared before any rescaling could hide a difference.
-    with warnings.catch_warnings(action="ignore"):  # any warnings come again in the main pass
-        video, mask = (Reader(file, 0, 2, alpha=True).read() for file in (source, path))
-    if video.shape[-2:] != mask.shape[-2:]:
-        raise ValueError(
-            f"the mask is {mask.shape[-1]}x{mask.shape[-2]} but the video is "
-            f"{video.shape[-1]}x{video.shape[-2]}; {path} and {source} must match"
-        )
-    moving = len(mask) > 1
-    part = excerpt if moving else replace(excerpt, start=0)
-    marks = hole_detector(path, *part.frames_of(path), video[0])
-
-    def covered(frame: Tensor) -> Tensor:
-        # Rescaling blends pixels, so mask every one that a masked pixel touches.
-        return (crop_and_scale(part, 0.5 + marks(frame)[None] / 4) - 0.5).abs()[0] > 1e-4
-
-    hole = Reader(path, *part.frames_of(path), alpha=True).read(covered)
-    if moving and len(hole) != frames:
-        raise ValueError(f"the mask has {len(hole)} frames in {path}, but the video has {frames}")
+    hole = MaskFile(path, source, "filled").read(excerpt, frames)
     if not hole.any():
         warnings.warn(
             f"{path} has no white pixel or other mark here, so no hole is filled", stacklevel=1

@@ -106,8 +106,9 @@ def _tasks(spec: BatchSpec, run: Run, seed: int) -> Iterator[Task]:
     settings |= {**asdict(spec.excerpt), "fps": run.fps and str(run.fps), "seed": seed}
     settings |= {"alpha": run.alpha, "bits": run.bits}
     settings["start"] = spec.excerpt.start or 0
-    if spec.target.guide is not None:
-        settings["guide_bytes"] = _bytes_of(Path(spec.target.guide))
+    for flag in ("guide", "mask", "exclude"):
+        if settings[flag] not in (None, "auto"):
+            settings[f"{flag}_bytes"] = _bytes_of(Path(settings[flag]))
     settings = json.loads(json.dumps(settings))
     for clip in clips:
         name = clip.relative_to(root).as_posix()

@@ -10,6 +10,7 @@ from torchdt.directing.steered import Steered
 from torchdt.io.read import Reader, read_video
 from torchdt.ops.thumbnails import thumbnails
 from torchdt.patches.patch_texture import PatchTexture
+from torchdt.regions.masked import Masked
 from torchdt.texture import Texture
 from torchdt.workflows.steps.settings import Target
 
@@ -31,8 +32,8 @@ def guided_frames(
     An image is held for ``count`` frames. A video gives all its frames, or ``count`` if ``exact``.
     """
     assert target.guide is not None
-    if any(isinstance(module, Steered | Mixed) for module in model.modules()):
-        raise ValueError("`guide` needs a plain patch model, not a steered or mixed one")
+    if any(isinstance(module, Steered | Mixed | Masked) for module in model.modules()):
+        raise ValueError("`guide` needs a plain patch model, not a steered, mixed or masked one")
     model = model._unwrapped
     assert isinstance(model, PatchTexture)
     first = read_video(target.guide, frames=1)

@@ -8,17 +8,27 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
+from torchdt._core.clip_texture import without_copying
 from torchdt._core.limits import check_elements, max_elements
+from torchdt.analysis.solids import Solids
 from torchdt.analysis.stats import ClipStats
 from torchdt.footage.budget import float_budget, stored_budget
 from torchdt.io.files import Playback
 from torchdt.io.model_files import is_model, read_model
-from torchdt.io.read import count_frames
+from torchdt.io.read import count_frames, resampled
+from torchdt.regions.exclusion import removed
 from torchdt.registry import REGISTRY, methods_for_options
 from torchdt.texture import Texture
 from torchdt.workflows.progress import Reporter, frames_in_words
 from torchdt.workflows.steps.loading import Segment, first_frame, read_segment
+from torchdt.workflows.steps.mask_files import (
+    MaskFile,
+    excluded_part,
+    moving_part,
+    open_moving_part,
+)
 from torchdt.workflows.steps.preparation import prepare, report_travel
 from torchdt.workflows.steps.settings import Excerpt
 
@@ -34,6 +44,8 @@ class Input(NamedTuple):
     """Whether the clip's camera moves in a way that could not be stabilised."""
     has_cut: bool = False
     """Whether the clip holds more than one shot."""
+    mask: Tensor | None = None
+    """Where the clip is to move, ``(H, W)``."""
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
@@ -58,19 +70,35 @@ def open_input(
     if is_model(path):
         model, playback = _read_model(path, excerpt, alpha)
         return Input(path, model.to(device), playback)
-    segment = _read_clip(path, excerpt.in_frames_of(path), _copies(method, options), report, alpha)
+    # Mask files are checked first, so that no clip is read in vain.
+    mask_file = open_moving_part(Path(excerpt.mask), path) if excerpt.mask else None
+    has_file = excerpt.exclude not in (None, "auto")
+    exclusion = MaskFile(Path(str(excerpt.exclude)), path, "excluded") if has_file else None
     may_trim = excerpt.start is None and excerpt.length is None
-    clip, verdict = prepare(path, segment.clip, excerpt.stabilise, may_trim, report)
+    segment, excerpt, first = _read_clip(
+        path, excerpt.in_frames_of(path), _copies(method, options), report, alpha
+    )
+    clip, verdict, framing = prepare(path, segment, first, excerpt.stabilise, may_trim, report)
+    mask = None if mask_file is None else moving_part(mask_file, excerpt, framing)
+    if excerpt.exclude is not None:
+        report.step("Excluding")
+        hole = (
+            excluded_part(exclusion, excerpt, framing) if exclusion else Solids(clip).transients()
+        )
+        if not exclusion and not hole.any():
+            warnings.warn(f"nothing passes through {path}, so nothing is excluded", stacklevel=1)
+        with without_copying(clip):
+            clip = removed(clip, hole)
     stats = ClipStats(clip.to(device))
     travels = report_travel(path, verdict, stats)
-    return Input(path, stats, segment.playback, travels, bool(segment.inner_cuts))
+    return Input(path, stats, segment.playback, travels, bool(segment.inner_cuts), mask)
 
 
 def _read_model(path: Path, excerpt: Excerpt, alpha: bool) -> tuple[Texture, Playback]:
     if excerpt not in (Excerpt(), Excerpt(start=0)):
         raise ValueError(
-            f"{path} is a model; `start`, `length`, `crop`, `scale` and `stabilise` apply to clips "
-            "only"
+            f"{path} is a model; `start`, `length`, `crop`, `scale`, `stabilise`, `mask` and "
+            "`exclude` apply to clips only"
         )
     model, playback = read_model(path)
     if model.batch_shape:
@@ -92,8 +120,13 @@ def _copies(method: str, options: Collection[str]) -> int:
     return min(1, *(REGISTRY[name].copies for name in methods_for_options(options, REGISTRY)))
 
 
-def _read_clip(path: Path, excerpt: Excerpt, copies: int, report: Reporter, alpha: bool) -> Segment:
-    """Read the best segment that fits the memory budget, with a notice of what is left out."""
+def _read_clip(
+    path: Path, excerpt: Excerpt, copies: int, report: Reporter, alpha: bool
+) -> tuple[Segment, Excerpt, Tensor]:
+    """Read the best segment that fits the memory budget, with a notice of what is left out.
+
+    Also returns the excerpt with any scaling that the budget needed, and its first frame.
+    """
     start, length = excerpt.frames_of(path)
     frame, dtype = first_frame(path, excerpt, alpha=alpha)
     shape, rescale = (len(frame), frame.shape[1], frame.shape[2]), excerpt.scale is None
@@ -121,7 +154,7 @@ def _read_clip(path: Path, excerpt: Excerpt, copies: int, report: Reporter, alph
     buffer = torch.empty(capacity, shape[0], *size, dtype=dtype)
     segment = read_segment(path, excerpt, buffer, report)
     _report_omissions(path, segment, shrunk_to)
-    return segment
+    return segment, excerpt, resampled(frame, shrunk_to)
 
 
 def _report_omissions(path: Path, segment: Segment, shrunk_to: tuple[int, int] | None) -> None:
@@ -131,6 +164,11 @@ def _report_omissions(path: Path, segment: Segment, shrunk_to: tuple[int, int] |
         limits.append(f"{frames} (see `start` and `length`)")
     if limits:
         warnings.warn(f"{path} is large, so it is read {' and '.join(limits)}", stacklevel=1)
+    if segment.has_blur:
+        warnings.warn(
+            f"{path} is blurred in part, so a sharp segment is read, {frames} (see `start`)",
+            stacklevel=1,
+        )
     if segment.inner_cuts:
         warnings.warn(
             f"{path} has a cut at frame {segment.inner_cuts[0]}, which `length` includes; "

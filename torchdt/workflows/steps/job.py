@@ -2,7 +2,7 @@
 
 import secrets
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -26,7 +26,7 @@ from torchdt.texture import Texture
 from torchdt.workflows.progress import Callback, Reporter, frames_in_words
 from torchdt.workflows.steps.guided_output import guided_frames, with_guided_defaults
 from torchdt.workflows.steps.inputs import Input, open_input
-from torchdt.workflows.steps.settings import Excerpt, Run, Target
+from torchdt.workflows.steps.settings import Excerpt, Run, Target, tiling_method
 from torchdt.workflows.steps.steering import free_layout_notice, needs_free_layout, with_controls
 
 READ_LESS = "lower `length` or `scale`, to read less"
@@ -54,9 +54,14 @@ class Job:
 
     @memory_advice(READ_LESS)
     def open(
-        self, path: Path, excerpt: Excerpt, method: str = "auto", options: Collection[str] = ()
+        self,
+        path: Path,
+        excerpt: Excerpt,
+        method: str = "auto",
+        options: dict[str, Any] | None = None,
     ) -> Input:
         """Read a saved model, or as much of a clip as suits a method, onto the device."""
+        method, options = tiling_method(method, options or {})
         source = open_input(
             path, excerpt, method, options, self.report, self.device, alpha=self.run.alpha
         )
@@ -83,7 +88,12 @@ class Job:
             return Fit(scaled_if_needed(source.content, size, method, {}), saved_method, {})
 
         stats = source.content
+        if tiling_method(method, options)[0] != method:
+            method, options = tiling_method(method, options)
+            self.report.say("method patch, layout free: its frames tile")
         if target and target.guide is not None:
+            if source.mask is not None:
+                raise ValueError("`guide` replaces the whole picture, so it cannot keep a `mask`")
             options = with_guided_defaults(options, stats.size)
         if target and needs_free_layout(source, method, options, target):
             method, options = "patch", options | {"layout": "free"}
@@ -96,6 +106,7 @@ class Job:
                     method,
                     options,
                     size,
+                    mask=source.mask,
                     announce=self.report.say,
                     camera_travels=source.camera_travels,
                     has_cut=source.has_cut,

@@ -11,18 +11,20 @@ from torch import Tensor
 from torchdt.checks import check_size
 from torchdt.flags.groups import Box
 from torchdt.flags.parsers import named_size
-from torchdt.footage.segments import FrameLog
+from torchdt.footage.segments import FOCUS_STEP, FrameLog
 from torchdt.io.background import Background
 from torchdt.io.decoders.frame import Frame, to_tensor
 from torchdt.io.files import Playback
 from torchdt.io.read import Reader, resampled
 from torchdt.ops.alpha import bleed_colours
+from torchdt.ops.sharpness import focus
 from torchdt.ops.thumbnails import thumbnails
 from torchdt.tensors import stored_as
 from torchdt.workflows.progress import Reporter
 from torchdt.workflows.steps.settings import Excerpt
 
 THUMBNAIL_SIDE = 36  # pixels; cuts and the best segment are found at this size
+FOCUS_SIDE = 360  # pixels; blur is found at this size
 
 
 class Segment(NamedTuple):
@@ -35,6 +37,8 @@ class Segment(NamedTuple):
     """The file's frames that begin a new shot, as far as it was read."""
     is_partial: bool
     """Whether the shot is longer than the segment."""
+    has_blur: bool
+    """Whether a blurred part of the shot was left out."""
 
     @property
     def inner_cuts(self) -> list[int]:
@@ -75,7 +79,7 @@ def first_frame(path: Path, excerpt: Excerpt, *, alpha: bool) -> tuple[Tensor, t
 def read_segment(path: Path, excerpt: Excerpt, buffer: Tensor, report: Reporter) -> Segment:
     """Read the best segment of one shot into an empty ``buffer`` of shape ``(T, C, H, W)``.
 
-    The best has the least camera motion, change of brightness and frozen frames.
+    The best is sharp, and has the least camera motion, change of brightness and frozen frames.
     A given ``length`` is read whole, across any cuts. A given ``start`` is kept, and reading ends
     with the buffer or the shot. With neither, the whole clip is measured on thumbnails while its
     first frames fill the buffer; a second pass fetches any of the best segment that did not fit.
@@ -90,15 +94,19 @@ def read_segment(path: Path, excerpt: Excerpt, buffer: Tensor, report: Reporter)
             if index == 0:  # it gives the size that thumbnails need
                 store.put(0, frame)
             log.add(_thumbnail(frame, excerpt.crop, store.source_size, alpha).numpy())
+            if searches and index % FOCUS_STEP == 0:
+                larger = _thumbnail(frame, excerpt.crop, store.source_size, alpha, FOCUS_SIDE)
+                log.focus.append(float(focus(larger)))
             if 0 < index < capacity:
                 store.put(index, frame)
 
     shots = log.shots()
     if searches:
         shot = max(shots, key=len)
-        best = log.best(shot, capacity)
+        sharp = log.sharp_part(shot)
+        best = log.best(sharp, capacity)
     else:
-        shot = range(len(log)) if length else shots[0]
+        shot = sharp = range(len(log)) if length else shots[0]
         best = shot[:capacity]
     buffered = range(best.start, min(best.stop, capacity))
     if best.start:
@@ -113,10 +121,11 @@ def read_segment(path: Path, excerpt: Excerpt, buffer: Tensor, report: Reporter)
     _note_alpha(reader)
     return Segment(
         store.frames[: len(best)],
-        reader.playback(),
+        reader.playback(slice(best.start, best.stop) if searches else slice(None)),
         frames=range(start + best.start, start + best.stop),
         cuts=[start + later.start for later in shots[1:]],
-        is_partial=len(best) < len(shot),
+        is_partial=len(best) < len(sharp),
+        has_blur=sharp != shot,
     )
 
 
@@ -163,13 +172,15 @@ def _note_alpha(reader: Reader) -> None:
         warnings.warn(f"{reader.path} is opaque, so there is no transparency to keep", stacklevel=2)
 
 
-def _thumbnail(frame: Frame, crop: Box | None, size: torch.Size, alpha: bool) -> Tensor:
+def _thumbnail(
+    frame: Frame, crop: Box | None, size: torch.Size, alpha: bool, side: int = THUMBNAIL_SIDE
+) -> Tensor:
     """Return a small colour copy of the cropped part of a frame, whose full size is given."""
     rows, columns = _crop(crop or Box(*size), size)
     height, width = rows.stop - rows.start, columns.stop - columns.start
-    factor = min(1, THUMBNAIL_SIDE / min(height, width))
-    side = round(min(size) * factor)
-    small = to_tensor(frame.thumbnail(side) if frame.thumbnail else frame.array(), alpha=alpha)
+    factor = min(1, side / min(height, width))
+    whole = round(min(size) * factor)
+    small = to_tensor(frame.thumbnail(whole) if frame.thumbnail else frame.array(), alpha=alpha)
     if alpha:  # invisible colours must not count
         small[:3] *= small[3]
     if crop:

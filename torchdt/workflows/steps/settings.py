@@ -112,6 +112,10 @@ class Excerpt(ExcerptFlags, Group):
             check_positive(seconds, "`length`")
         elif self.length is not None:
             self.length = check_count(self.length, "`length`")
+        if self.mask is not None:
+            self.mask = os.fspath(check_input(as_path(self.mask, "`mask`")))
+        if self.exclude is not None and self.exclude != "auto":
+            self.exclude = os.fspath(check_input(as_path(self.exclude, "`exclude`")))
         if self.crop is not None:
             self.crop = _check_crop(self.crop)
         if isinstance(self.scale, Real):
@@ -170,6 +174,13 @@ def pop_method(flags: dict[str, Any], target: Target) -> tuple[str, dict[str, An
     if target.guide is not None:
         method = "patch"
     check_method(method, options)
+    return method, options
+
+
+def tiling_method(method: str, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Return what `tileable` stands for with ``"auto"``: the patch model's free layout."""
+    if method == "auto" and options == {"tileable": True}:
+        return "patch", {"layout": "free"}
     return method, options
 
 

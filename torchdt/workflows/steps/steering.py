@@ -6,6 +6,7 @@ from torchdt.analysis.kinds import layout_of
 from torchdt.analysis.stats import ClipStats
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.patches.patch_texture import PatchTexture
+from torchdt.regions.masked import Masked
 from torchdt.scaling import Rescaled
 from torchdt.texture import Texture
 from torchdt.workflows.steps.inputs import Input
@@ -18,7 +19,7 @@ def with_controls(model: Texture, target: Target) -> Texture:
         return model
     # Retiming is cheaper before an enlargement, and a Gaussian model is steered exactly.
     if isinstance(model, Rescaled) and (
-        not _spatial_controls(target) or isinstance(model.model, GaussianTexture)
+        not _spatial_controls(target) or isinstance(model.model, GaussianTexture | Masked)
     ):
         return Rescaled(with_controls(model.model, target), (model.size[0], model.size[1]))
     return model.steered(**target.controls)
@@ -33,7 +34,7 @@ def needs_free_layout(source: Input, method: str, options: dict[str, Any], targe
         and options.keys() <= set(PatchTexture._option_names())
         and isinstance(source.content, ClipStats)
         and not source.has_cut
-        and layout_of(source.content) != "free"
+        and (source.mask is not None or layout_of(source.content) != "free")
     )
 
 

@@ -1,0 +1,141 @@
+"""Finding objects that pass through a fixed view, as outliers of each pixel's colour.
+
+A *track* is a set of outliers that is connected in space and time. Foam, cloud and flames make
+tracks too, so each track is then tested for what only a solid object has.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdt.ops.blur import blurred
+from torchdt.ops.morphology import connected_components, dilate, erode, opened
+from torchdt.ops.thumbnails import evenly_spaced
+from torchdt.tensors import as_float, chunk_length, divide
+
+BACKGROUND_FRAMES = 48  # evenly spaced, from which each pixel's usual colours are estimated
+NOISE = 0.015  # standard deviation that every pixel is assumed to have, on values in [0, 1]
+
+MIN_DISTANCE = 3.5  # Mahalanobis distance of an outlier
+MIN_CONTRAST = 0.15  # its difference from the centre, in some channel
+MIN_FRAMES = 9  # of a track
+MAX_SOFTNESS = 0.38  # contrast just outside a track's outline, over the contrast just inside
+MAX_AREA_CHANGE = 0.13  # median fraction in `LAG` frames; flames and foam change faster
+LAG = MIN_FRAMES // 2
+MIN_RATIO = 3  # for one quantity to count as far above another
+BLACK = 0.06  # brightness; what shows on a darker background is light, which blends naturally
+
+
+class Tracks(NamedTuple):
+    """Masks ``(T, H, W)`` of a clip's outliers."""
+
+    solid: Tensor
+    """Tracks that are almost certainly objects."""
+    outlined: Tensor
+    """Tracks with a sharp outline, which may be parts of objects."""
+    strong: Tensor
+    """Pixels with the contrast of a track, however usual their colour and whatever their shape."""
+    faint: Tensor
+    """All outliers, down to a third of the contrast of a track."""
+
+
+def find_tracks(clip: Tensor) -> Tracks:
+    """Find the tracks of a small clip ``(T, C, H, W)``."""
+    centre, whitening = _background(as_float(evenly_spaced(clip, BACKGROUND_FRAMES)))
+    distance, contrast = (centre.new_empty(len(clip), *clip.shape[-2:]) for _ in range(2))
+    length = chunk_length(whitening.numel(), clip.device)
+    for frames, squares, largest in zip(
+        *(x.split(length) for x in (clip, distance, contrast)), strict=True
+    ):
+        residual = as_float(frames) - centre
+        torch.sum((whitening * residual.unsqueeze(1)).sum(2).square_(), 1, out=squares)
+        torch.amax(residual.abs_(), 1, out=largest)
+    unusual = distance.sqrt_() > MIN_DISTANCE
+    strong = contrast > MIN_CONTRAST
+    inside = opened(unusual & strong, 1)
+    labels = connected_components(inside)
+    times, ys, xs = inside.nonzero(as_tuple=True)
+    owners = labels[times, ys, xs].long()
+    count = int(labels.max()) + 1
+
+    def mean(values: Tensor, where: Tensor | slice = slice(None)) -> Tensor:
+        ids = owners[where]
+        return divide(ids.bincount(values[where], count), ids.bincount(minlength=count))
+
+    def areas(where: Tensor | slice = slice(None)) -> Tensor:
+        return (owners * len(clip) + times)[where].bincount(None, count * len(clip)).view(count, -1)
+
+    # On a track's outline, compare the highest and the lowest contrast within two pixels.
+    outline = ~erode(inside, 1)[times, ys, xs]
+    around = torch.stack(
+        [
+            contrast[
+                times, (ys + dy).clamp(0, clip.shape[2] - 1), (xs + dx).clamp(0, clip.shape[3] - 1)
+            ]
+            for dy, dx in ((0, 0), (2, 0), (-2, 0), (0, 2), (0, -2))
+        ]
+    )
+    softness = mean(around.amin(0) / around.amax(0), outline)
+    area = areas()
+    present = area > 0
+    outlined = (
+        (present.sum(1) >= MIN_FRAMES)
+        & (softness < MAX_SOFTNESS)
+        & (mean(centre.mean(0)[ys, xs]) > BLACK)
+    )
+    changes = ((area[:, LAG:] - area[:, :-LAG]).abs() / area[:, LAG:]).where(
+        present[:, LAG:] & present[:, :-LAG], torch.nan
+    )
+    distances = mean(distance[times, ys, xs])
+    strangeness = distances / (MIN_RATIO * MIN_DISTANCE)
+    steady = changes.nanmedian(1).values < MAX_AREA_CHANGE * strangeness.clamp_min(1)
+    # An object does not fade in or out, so it begins and ends at a border of the clip. It may also
+    # come from behind something, but then its colour must be far more unusual than foam is.
+    rim = dilate(pad(torch.zeros_like(inside[0, 1:-1, 1:-1]), [1] * 4, value=True), 1)
+    at_border = areas(rim[ys, xs]) > 0
+    at_border[:, [0, -1]] = True
+    ends = present & ~(pad(present, (1, -1)) & pad(present, (-1, 1)))
+    permanent = (at_border | ~ends).all(1)
+    likely = outlined & steady & (permanent | (strangeness > 1))
+    # A texture that makes tracks makes many, and some pass these tests by chance.
+    evidence = distances.square() * area.sum(1)
+    solid = likely & (evidence > MIN_RATIO * (evidence * (outlined & ~likely)).max())
+    faint = unusual & (contrast > MIN_CONTRAST / 3)
+    return Tracks(
+        _painted(solid, owners, inside), _painted(outlined, owners, inside), strong, faint
+    )
+
+
+def _painted(chosen: Tensor, owners: Tensor, inside: Tensor) -> Tensor:
+    """Return the mask of the chosen tracks, given the track of each pixel of ``inside``."""
+    return inside.masked_scatter(inside, chosen[owners])
+
+
+def _background(frames: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each pixel's centre ``(C, H, W)``, and the ``(C, C, H, W)`` that whiten its colours.
+
+    Both leave out the values that are far from the densest half, as in the minimum covariance
+    determinant (Rousseeuw and Van Driessen, 1999). The covariance is pooled over the neighbours,
+    since a slow texture shows few independent values at one pixel.
+    """
+
+    def within(centre: Tensor, fraction: float, factor: float = 1) -> Tensor:
+        squares = (frames - centre).square().sum(1, keepdim=True)
+        radius = squares.kthvalue(max(1, int(fraction * len(frames))), 0).values
+        return (squares <= factor**2 * (blurred(radius, 3) if factor > 1 else radius)).to(frames)
+
+    # An object that lingers pulls the median toward itself.
+    half = within(frames.median(0).values, 1 / 2)
+    centre = (frames * half).sum(0) / half.sum(0)
+    usual = within(centre, 1 / 3, 2 / 0.43)  # a third of a Gaussian lies within 0.43 deviations
+    centre = divide((frames * usual).sum(0), usual.sum(0)).where(usual.any(0), centre)
+    residual = frames - centre
+    products = torch.stack(
+        [(channel * usual * residual).sum(0) for channel in residual.split(1, 1)]
+    )
+    covariance = divide(blurred(products, 3), blurred(usual.sum(0), 3)).permute(2, 3, 0, 1)
+    identity = torch.eye(len(centre), dtype=frames.dtype, device=frames.device)
+    root = torch.linalg.cholesky(covariance + NOISE**2 * identity)
+    return centre, torch.linalg.inv(root).permute(2, 3, 0, 1).contiguous()

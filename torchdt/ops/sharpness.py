@@ -1,0 +1,48 @@
+"""Telling sharp frames from blurred ones."""
+
+import torch
+from torch import Tensor
+
+from torchdt.tensors import as_float, divide, nan_median
+
+MEASURED_ROWS = 96  # pairs of adjacent rows in a frame, roughly
+CANDIDATES = 32  # evenly spaced frames among which the sharpest is sought
+COARSE_LAG = 6  # pixels
+
+
+def focus(frame: Tensor) -> Tensor:
+    """Return the RMS of fine detail over that of coarse detail in ``(C, H, W)``.
+
+    Blur lowers it, but it hardly depends on the light or on how much of the frame is filled.
+    """
+    rows = as_float(frame[:, :: max(1, frame.shape[1] // MEASURED_ROWS)]).mean(0)
+    fine = rows.diff(2).square().sum()
+    coarse = (rows[:, COARSE_LAG:] - rows[:, :-COARSE_LAG]).square().sum()
+    return divide(fine, coarse).sqrt()
+
+
+def sharpest_frame(video: Tensor, where: Tensor) -> Tensor:
+    """Return a copy of the frame of ``([B,] T, C, H, W)`` that :func:`sharpest_time` chooses."""
+    times = sharpest_time(video, where).flatten().tolist()
+    clips = video.reshape(-1, *video.shape[-4:])
+    frames = torch.stack([clip[time] for clip, time in zip(clips, times, strict=True)])
+    return frames.view(*video.shape[:-4], *video.shape[-3:])
+
+
+def sharpest_time(video: Tensor, where: Tensor) -> Tensor:
+    """Return the index ``([B],)`` of the frame with the most edge energy in a mask ``(H, W)``.
+
+    Frames of unusual brightness are passed over, since a flash has the strongest edges of all.
+    """
+    step = -(-video.shape[-4] // CANDIDATES)
+    skip = max(1, video.shape[-2] // MEASURED_ROWS)
+    upper, lower = (
+        as_float(video.detach()[..., ::step, :, rows, :]).mean(-3)
+        for rows in (slice(None, -1, skip), slice(1, None, skip))
+    )
+    weight = where[:-1:skip].to(upper)
+    edges = (lower - upper).square() + (upper.roll(1, -1) - upper).square()
+    energy, light = ((x * weight).sum((-2, -1)) for x in (edges, upper))
+    usual = nan_median(light)
+    typical = (light - usual).abs() <= usual.abs() / 8
+    return step * energy.where(typical, -1).argmax(-1)

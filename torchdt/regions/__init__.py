@@ -1,0 +1,1 @@
+"""Treating parts of a frame differently: masks, exclusions, solid objects and light."""

@@ -1,0 +1,121 @@
+"""Keeping solid objects whole, by showing one time of the clip throughout each of their regions.
+
+References:
+    Liao, Joshi and Hoppe (2013), ACM Transactions on Graphics.
+    https://doi.org/10.1145/2461912.2461950
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import count
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from torchdt._core.clip_texture import ClipTexture
+from torchdt._core.wrapper import Repair
+from torchdt.analysis.solids import MARGIN, Region, blend_length
+from torchdt.ops.crossfade import crossfade
+from torchdt.ops.jump_schedule import FrameBlend
+from torchdt.ops.morphology import bounding_box, feathered
+from torchdt.ops.sharpness import sharpest_time
+from torchdt.patches.scheduled_frames import render_frames
+from torchdt.randomness import uniform
+from torchdt.tensors import as_float
+from torchdt.texture import Request
+
+STRETCH_COST = 3  # a change of speed by 1% counts as this many per cent more mismatch
+
+
+class WithSolids(Repair):
+    """A model of a scene, over which each region of solid objects is replayed or held still.
+
+    Args:
+        model: A model that keeps the layout of its clip.
+        weights: Each region's weight, at any resolution, ``([B,] K, h, w)``.
+        costs: For each region, the mismatch of its best loop of each length, ``([B,] K, T)``.
+        starts: The first frames of those loops.
+        held: The frame at which each region is held, or -1 if it is replayed, ``([B,] K)``.
+    """
+
+    axes: ClassVar = {"weights": "K h w", "costs": "K T", "starts": "K T", "held": "K"}
+
+    model: ClipTexture
+    weights: Tensor
+    costs: Tensor
+    starts: Tensor
+    held: Tensor
+
+    def __init__(self, model: ClipTexture, **tensors: Tensor) -> None:
+        super().__init__(model, **{name: tensors[name] for name in self.axes})
+        frames = model._stored.shape[-4] if isinstance(model, ClipTexture) else None
+        if frames != self.costs.shape[-1] or model.resizable:
+            raise ValueError("the regions need a model that keeps their clip, and its layout")
+
+    @classmethod
+    def around(cls, model: ClipTexture, regions: Sequence[Sequence[Region]]) -> Self:
+        """Wrap a model, given the regions of each of its clips."""
+        clips = model._stored.reshape(-1, *model._stored.shape[-4:])
+        longest = max(regions, key=len)
+        absent = longest[0]._replace(mask=torch.zeros_like(longest[0].mask), loops=True)
+        rows = []
+        for clip, own in zip(clips, regions, strict=True):
+            for region in [*own, *[absent] * (len(longest) - len(own))]:
+                where = interpolate(region.mask[None, None].float(), clip.shape[-2:])[0, 0]
+                held = -1 if region.loops else int(sharpest_time(clip, where.to(clip.device)))
+                weight = feathered(region.mask, MARGIN - 2)
+                rows.append((weight, region.costs, region.starts, weight.new_tensor(held)))
+        fields = (torch.stack(field).to(model._like) for field in zip(*rows, strict=True))
+        shaped = (x.view(*model.batch_shape, -1, *x.shape[1:]) for x in fields)
+        return cls(model, **dict(zip(cls.axes, shaped, strict=True)))
+
+    def _blocks(self, request: Request) -> Iterator[Tensor]:
+        phases = uniform((*request.lead, self.held.shape[-1]), self._like, request.generator)
+        weights = as_float(self.weights).reshape(-1, *self.weights.shape[-3:])
+        weights = interpolate(weights, request.size, mode="bilinear")
+        layers = []
+        for index, weight in enumerate(weights.unbind(1)):
+            if weight.any():
+                box = bounding_box(weight > 0)
+                weight = weight.view(*self.batch_shape, 1, *request.size)[..., *box]
+                layers.append((box, weight, self._replayed(index, box, phases, request)))
+        for frame in self.model._single_frames(request):
+            result = frame.clone()
+            for box, weight, frames in layers:
+                result[..., *box] = result[..., *box] * (1 - weight) + next(frames) * weight
+            yield result.unsqueeze(-4)
+
+    def _replayed(
+        self, index: int, box: tuple[slice, slice], phases: Tensor, request: Request
+    ) -> Iterator[Tensor]:
+        """Yield the frames of the box around one region, which repeats its best loop."""
+        frames, held = self.costs.shape[-1], self.held[..., index].long()
+        wanted, blend = request.frames if request.loop else None, blend_length(frames)
+        length, laps = _best_loop(as_float(self.costs[..., index, :]), wanted)
+        start = self.starts[..., index, :].gather(-1, length.unsqueeze(-1)).squeeze(-1).long()
+        offset = (phases[..., index] * length).long()
+
+        def entry(time: int) -> FrameBlend:
+            age = (offset + (time * laps * length // wanted if wanted else time)) % length
+            fading = (age < blend) & (held < 0)
+            entering = (start + age).where(held < 0, held).clamp(0, frames - 1)
+            leaving = (entering + length * fading).clamp_max(frames - 1)
+            return FrameBlend(leaving, entering, fading * (age + 1) / (blend + 1))
+
+        clip = self.model._clip_to_render()[..., *box]
+        return render_frames(clip, map(entry, count()), request.lead, crossfade)
+
+
+def _best_loop(costs: Tensor, frames: int | None) -> tuple[Tensor, Tensor]:
+    """Return the length of the loop to play, and how often it fits into ``frames``.
+
+    A jump that matches matters more than the exact speed, so the loop is stretched to fit.
+    """
+    lengths = torch.arange(costs.shape[-1], device=costs.device).clamp_min(1)
+    laps = ((frames or 1) / lengths).round().clamp_min(1)
+    stretch = (laps * lengths / frames).log().abs() if frames else 0
+    scores = (costs + 0.5) * (1 + STRETCH_COST * stretch) / lengths**0.25
+    shortest = min(costs.shape[-1] // 4, (frames or costs.shape[-1]) // 2)
+    best = scores.masked_fill(lengths < max(2, shortest), torch.inf).argmin(-1)
+    return best, laps.long()[best]
