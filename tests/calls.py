@@ -90,6 +90,12 @@ def three_way(models, drive):
     return dt.mix(models, [0.5, 0.3, 0.2], tolerance=1e-9).sample(2, noise=drive)
 
 
+def of_arrows():
+    mask = torch.ones(8, 10, dtype=torch.bool, device=DEVICE)
+    starts = placed(torch.tensor([[1, 1], [8, 2], [4, 6]]))
+    return lambda x: functional.flow_from_arrows(torch.cat([starts, x], 1), mask), noise(3, 2)
+
+
 def shaky():
     return placed(shaken(valley(4, (48, 48)), 0.03)[0])
 
@@ -108,6 +114,7 @@ CALLS = {
     "inbetween, soft": lambda: of_inbetween(0.1),
     "stabilise": lambda: by_gain(dt.stabilise, shaky()),
     "transient_mask": lambda: (functional.transient_mask, placed(crossing(40, (48, 64), 3))),
+    "flow_from_arrows": of_arrows,
     "optical_flow": lambda: (functional.optical_flow, clip(size=(12, 14), frames=2)),
     "retime": lambda: (partial(functional.retime, speed=0.6), clip(size=(12, 14), frames=2)),
     "camera_motion": lambda: (functional.camera_motion, shaky()),

@@ -52,6 +52,7 @@ def files(tmp_path, monkeypatch):
             "flag.mp4": flag,
             "ring.png": ring(96),
             "mask.mp4": mask,
+            "mask.png": mask[:1],
             "first.png": sea[:1],
             "last.png": sea[9:10],
         },

@@ -83,6 +83,9 @@ def of_projection(temperature):
 
 SPECIAL = {
     "camera_motion": lambda: gradient_flags(functional.camera_motion, video=shaken(valley(9))[0]),
+    "flow_from_arrows": lambda: gradient_flags(
+        partial(functional.flow_from_arrows, mask=torch.ones(8, 8)), arrows=4 * torch.rand(3, 4)
+    ),
     "stabilise": lambda: gradient_flags(dt.stabilise, video=shaken(valley(9))[0]),
     "project": lambda: of_projection(0),
     "project, soft": lambda: of_projection(0.2),

@@ -19,7 +19,7 @@ LAYERS = [
     "_core/wrapper",
     "_core/clip_texture _core/stacking ops scaling",
     "analysis",
-    "between gaussian latent mocap patches",  # the families
+    "between flow gaussian latent mocap patches",  # the families
     "directing losses metrics regions",
     "footage",
     "auto",

@@ -20,15 +20,18 @@ OTHER = {
     **{"match": "codes", "neighbour_width": 1, "neighbours": 5, "noise_width": 0.6, "order": 5},
     **{"overlap": 5, "pace": 0.9, "patch": 9, "patch_frames": 6, "patch_size": 10, "pull": 0},
     **{"ranks": (2, 5, 5), "seam": "cut", "search": 21, "size": (30, 40), "smoothness": 0},
-    **{"step": 10, "temperature": 0.5, "tolerance": 0.9, "window_width": 1},
+    **{"step": 10, "temperature": 0.5, "tolerance": 0.9, "period": 30, "window_width": 1},
 }
 # What an option needs beside it.
 CONTEXT = {"ranks": {"basis": "hosvd"}}
 
 
-def differ(make, option):
+def differ(make, option, value=None):
     context = CONTEXT.get(option, {})
-    usual, other = make(**context), make(**context, **{option: OTHER[option]})
+    usual, other = (
+        make(**context),
+        make(**context, **{option: OTHER[option] if value is None else value}),
+    )
     return usual.shape != other.shape or (usual - other).abs().max() > 1e-3
 
 
@@ -44,7 +47,7 @@ def test_each_option_of_a_fit_changes_its_samples(method, option, loop):
     def sample(**options):
         return dt.fit(clip, method, **options).sample(80, n=2, loop=loop, generator=seeded())
 
-    assert differ(sample, option)
+    assert differ(sample, option, {"flow": (0, 2), "mask": torch.rand(24, 28)}.get(option))
 
 
 @pytest.mark.parametrize("option", [field.name for field in fields(Options)])

@@ -4,6 +4,7 @@ from base64 import b64decode
 import matplotlib
 import numpy as np
 import pytest
+import torch
 from matplotlib import pyplot
 
 import torchdt as dt
@@ -61,3 +62,12 @@ def test_play_embeds_each_video_as_an_animation(tmp_path):
     for text, frames in zip(re.findall('base64,(.*?)"', html), (5, 3), strict=True):
         (tmp_path / "a.webp").write_bytes(b64decode(text))
         assert dt.probe(tmp_path / "a.webp").frames == frames
+
+
+def test_a_flow_is_drawn_only_where_it_moves_with_y_downward():
+    flow = torch.zeros(2, 20, 28)
+    flow[1, 10:] = 2
+    (arrows,) = dt.plot.flow(torch.rand(3, 20, 28), flow).axes[0].collections
+    assert (arrows.Y.min(), arrows.V.min(), arrows.angles) == (10, 2, "xy")
+    with pytest.raises(ValueError, match="of the same size"):
+        dt.plot.flow(torch.rand(3, 20, 20), flow)

@@ -1,6 +1,7 @@
 """Stateless operations. Each accepts leading batch axes."""
 
 from torchdt.between.tangents import curvature_costs
+from torchdt.flow.arrows import flow_from_arrows
 from torchdt.footage.camera import camera_motion
 from torchdt.lbp.hard import lbp, lbp_histogram, lbp_top, lbp_top_histogram
 from torchdt.lbp.soft import soft_lbp, soft_lbp_histogram, soft_lbp_top, soft_lbp_top_histogram
@@ -20,6 +21,7 @@ __all__ = [
     "bures_geodesic",
     "camera_motion",
     "curvature_costs",
+    "flow_from_arrows",
     "lbp",
     "lbp_histogram",
     "lbp_top",

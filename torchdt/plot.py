@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from torchdt.checks import check_count, check_positive, check_video
+from torchdt.checks import check_count, check_finite, check_positive, check_tensor, check_video
 from torchdt.gaussian.ar import ARTexture
 from torchdt.gaussian.mixing import Blend, Model
 from torchdt.gaussian.spot import SpotNoise
@@ -26,9 +26,10 @@ try:
 except ImportError as error:
     raise ImportError('torchdt.plot needs Matplotlib: pip install ".[plot]" in a clone') from error
 
-__all__ = ["frames", "geodesic", "play", "textons", "trajectory", "triangle"]
+__all__ = ["flow", "frames", "geodesic", "play", "textons", "trajectory", "triangle"]
 
 _PANEL_INCHES = 1.8  # side of one panel
+_ARROWS = 20  # along the longer side of a flow
 
 
 def frames(*videos: Tensor, labels: Sequence[str] = (), count: int = 4) -> Figure:
@@ -49,6 +50,39 @@ def frames(*videos: Tensor, labels: Sequence[str] = (), count: int = 4) -> Figur
         row[-1].set_aspect("auto")
     for row, label in zip(panels, labels, strict=False):
         row[0].set_ylabel(label)
+    return figure
+
+
+def flow(picture: Tensor, flow: Tensor) -> Figure:
+    """Show a flow as arrows over its picture. The longest spans the distance between two arrows.
+
+    Args:
+        picture: Shape ``(C, H, W)``, or a still ``(1, C, H, W)``.
+        flow: Shape ``(2, H, W)``: ``(x, y)`` in pixels per frame, with y downward.
+    """
+    check_tensor(picture, "picture", "C, H, W")
+    check_tensor(flow, "flow", "2, H, W")
+    picture = picture[0] if picture.shape[:-3] == (1,) else picture
+    if picture.ndim != 3 or flow.shape != (2, *picture.shape[1:]):
+        raise ValueError(
+            "picture must be (C, H, W), and flow (2, H, W) of the same size; got "
+            f"{tuple(picture.shape)} and {tuple(flow.shape)}"
+        )
+    check_finite(flow, "flow")
+    step = max(1, max(picture.shape[1:]) // _ARROWS)
+    sparse = as_float(flow.detach()).cpu()[:, step // 2 :: step, step // 2 :: step]
+    moves, longest = sparse.any(0), float(sparse.norm(dim=0).max())
+    ys, xs = (step // 2 + step * index for index in moves.nonzero(as_tuple=True))
+    figure, panel = pyplot.subplots(layout="constrained")
+    _show(panel, picture, f"up to {longest:.2g} pixels per frame")
+    if longest:
+        style: dict[str, Any] = {
+            "angles": "xy",
+            "scale_units": "xy",
+            "color": "white",
+            "edgecolor": "black",
+        }
+        panel.quiver(xs, ys, *sparse[:, moves], scale=longest / step, linewidth=0.5, **style)
     return figure
 
 

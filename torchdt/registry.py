@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:  # so that type checkers know `torchdt.ARTexture` and the others
+    from torchdt.flow.flow_texture import FlowTexture as FlowTexture
     from torchdt.gaussian.ar import ARTexture as ARTexture
     from torchdt.gaussian.spot import SpotNoise as SpotNoise
     from torchdt.latent.textures import LDSTexture as LDSTexture
@@ -131,6 +132,13 @@ REGISTRY = {
             **_TEMPERATURE,
         },
         ranks={"still": 0, "texture": 0, "scene": 0},
+        copies=0,
+    ),
+    "flow": Method(
+        "flow.flow_texture",
+        "FlowTexture",
+        {"period": (int, "The length of a cycle in frames; by default from the picture's size.")},
+        ranks={"texture": 8, "scene": 5},
         copies=0,
     ),
 }

@@ -55,7 +55,7 @@ def test_the_page_holds_its_video_and_true_figures_and_a_name_stays_text(run):
         (water(1), {"patch", "quilt", "spot"}),
         (
             dt.examples.flag(40, (32, 32), generator=seeded()),
-            {"patch", "videotexture", "mppca", "lle", "lds"},
+            {"patch", "videotexture", "mppca", "lle", "lds", "flow"},
         ),
     ],
 )

@@ -27,7 +27,8 @@ def test_help_lists_exactly_each_methods_options(run, method):
     listed = {
         name for name, flag in FIT.items() if method in re.split(r"\W+", flag.help.split("]")[0])
     }
-    assert listed == set(METHODS[method]._option_names())
+    # These two are tensors, which --mask, --arrow and --drift supply.
+    assert listed == set(METHODS[method]._option_names()) - {"mask", "flow"}
     text = run("synth --help")
     assert all(f"--{name.replace('_', '-')} " in text for name in listed)
 

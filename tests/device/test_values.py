@@ -27,6 +27,8 @@ NONDETERMINISTIC_BACKWARD = {
     "Rescaled": "Rescaled",
     "Inbetweener": "inbetween",
     "fit, solid": "VideoTexture",
+    "FlowTexture": "FlowTexture",
+    "flow, loop": "FlowTexture",
     "optical_flow": "optical_flow",
     "retime": "retime",
     "patch, steered": "steered",

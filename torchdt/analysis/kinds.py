@@ -23,6 +23,8 @@ MIN_ROW_MOVING_AREA = 0.8  # fraction of each row
 # Under a tilting camera nothing is static, and an island would pass for a wave.
 MIN_HORIZON_CONTRAST = 0.65  # fraction of the whole frame's contrast that is static
 
+MIN_SCENE_SPREAD = 0.7  # in a still: the colours' spread between regions, over that within them
+
 # Above this kurtosis, a few strong edges form shapes, which a Gaussian model would lose.
 MAX_GRAIN_KURTOSIS = 5.5
 
@@ -72,6 +74,12 @@ def layout_of(stats: ClipStats) -> str:
     )
     has_horizon = frame.static_contrast > MIN_HORIZON_CONTRAST
     return "rows" if uniform_along_rows and has_horizon else "fixed"
+
+
+def is_scenic_still(stats: ClipStats) -> bool:
+    """Tell whether a picture's large regions differ more than its detail explains."""
+    between, within = stats.region_spreads
+    return between > max(MAX_COLOUR_CONTRAST, within * MIN_SCENE_SPREAD)
 
 
 def is_fine_grained(stats: ClipStats) -> bool:

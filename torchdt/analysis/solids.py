@@ -80,10 +80,16 @@ class Solids:
         regions = (self._region(torch.isin(labels, group)) for group in groups if len(group))
         return [region for region in regions if region is not None]
 
-    @property
-    def has_island(self) -> bool:
-        """Whether something stands still amid the moving texture, as a rock or a heron does."""
-        return self.measurable and bool(self._hiding[1].any())
+    def stand_out(self, is_long: bool) -> bool:
+        """Tell whether there is an object that no uniform texture would give by chance.
+
+        Args:
+            is_long: Whether the texture itself changes completely between the frames compared.
+        """
+        if not self.measurable:
+            return False
+        signs = [*self._hiding, self._reshaping, self._recurring[0] & is_long]
+        return self._tracks.is_striking or any(sign.any() for sign in signs)
 
     def texture_area(self) -> float:
         """Return the fraction of the frame that moves outside the regions."""
@@ -96,7 +102,7 @@ class Solids:
         """Return the mask ``(T, h, w)`` of the objects that pass through."""
         if not self.measurable:
             return torch.zeros_like(self.clip[:, 0], dtype=torch.bool)
-        solid, _, strong, faint = self._tracks
+        solid, _, _, strong, faint = self._tracks
         # A wake is broken foam, which lies where the object has been, and stays attached to it.
         behind = dilate(solid.cummax(0).values, 2)
         parts = connected_components(solid | (closed(strong, 2) & behind))

@@ -104,6 +104,14 @@ class ClipStats:
         return _batch_mean(_persistent_rms(regions - principal @ (principal.mT @ regions)))
 
     @_measurement
+    def region_spreads(self) -> tuple[float, float]:
+        """The RMS difference of the colours between large regions, and within them."""
+        pixels = thumbnails(self._copy[:, :, 0], (SIDE, SIDE))
+        between = _region_colours(self._colours).square().mean()
+        within = pixels.var((-2, -1), correction=0).mean() - between
+        return float(between.sqrt()), float(within.relu().sqrt())
+
+    @_measurement
     def kurtosis(self) -> float:
         """The kurtosis of the differences between neighbouring pixels; 3 for a Gaussian field."""
         frames = self._copy[:, :, 0]

@@ -33,6 +33,8 @@ class Tracks(NamedTuple):
 
     solid: Tensor
     """Tracks that are almost certainly objects."""
+    is_striking: bool
+    """Whether one of those has a colour far beyond what foam or flames give."""
     outlined: Tensor
     """Tracks with a sharp outline, which may be parts of objects."""
     strong: Tensor
@@ -104,7 +106,11 @@ def find_tracks(clip: Tensor) -> Tracks:
     solid = likely & (evidence > MIN_RATIO * (evidence * (outlined & ~likely)).max())
     faint = unusual & (contrast > MIN_CONTRAST / 3)
     return Tracks(
-        _painted(solid, owners, inside), _painted(outlined, owners, inside), strong, faint
+        _painted(solid, owners, inside),
+        bool((solid & (strangeness > 1.5)).any()),
+        _painted(outlined, owners, inside),
+        strong,
+        faint,
     )
 
 

@@ -82,7 +82,8 @@ def _why_scene(stats: ClipStats, is_masked: bool) -> str | None:
         return "seen through a mask"
     if evidence := scene_evidence(stats):
         return evidence
-    if any(solids.regions or solids.has_island for solids in stats.solids):
+    is_long = stats.frames >= 2 * MIN_LENGTH * stats.decorrelation_time
+    if any(solids.stand_out(is_long) for solids in stats.solids):
         return "it holds a solid object"
     return None
 

@@ -11,10 +11,12 @@ from torch import Tensor
 from torchdt._core.clip_texture import ClipTexture, own_crop, without_copying
 from torchdt._core.devices import memory_advice
 from torchdt._core.tracing import uncompiled
+from torchdt.analysis.kinds import is_scenic_still
 from torchdt.analysis.light import find_light
 from torchdt.analysis.stats import ClipStats
 from torchdt.auto.choice import choose_method
 from torchdt.checks import check_mask, check_size, check_video
+from torchdt.flow.flow_texture import NO_DIRECTION, FlowTexture
 from torchdt.footage.budget import float_budget
 from torchdt.ops.thumbnails import area_means
 from torchdt.patches.patch_texture import PatchTexture
@@ -56,7 +58,7 @@ def fit(
     Args:
         video: Shape ``([B,] T, C, H, W)``.
         method: ``"auto"``, ``"patch"``, ``"ar"``, ``"spot"``, ``"quilt"``, ``"videotexture"``,
-            ``"mppca"``, ``"lle"`` or ``"lds"``.
+            ``"mppca"``, ``"lle"``, ``"lds"`` or ``"flow"``.
         size: The frame size ``(H, W)`` that will be asked of the model.
         mask: Shape ``(H, W)``, boolean or in [0, 1]. The output moves there, and shows one sharp
             frame elsewhere. The edge is feathered on the inside.
@@ -70,6 +72,8 @@ def fit(
         torch.Size([20, 3, 64, 96])
     """
     check_method(method, options)
+    if method == "auto" and {"flow", "period"} & options.keys():
+        method = "flow"  # which needs no budget, since it keeps one frame
     size = None if size is None else check_size(size)
     check_video(video, finite=False)
     mask = None if mask is None else check_mask(mask, video)
@@ -82,7 +86,10 @@ def fit(
             video = _within_budget(video)
         if mask is not None and mask.shape != video.shape[-2:]:
             mask = area_means(mask[None, None], (video.shape[-2], video.shape[-1]))[0, 0]
-        return fit_from_stats(ClipStats(video), method, options, size, mask=mask).model
+        stats = ClipStats(video)
+        if method == "auto" and not options and mask is None:
+            warn_of_still_scene(stats)
+        return fit_from_stats(stats, method, options, size, mask=mask).model
 
 
 def fit_from_stats(
@@ -99,7 +106,11 @@ def fit_from_stats(
 
     ``announce`` is called with the choice and its reason. ``known`` goes to :func:`choose_method`.
     """
-    if mask is not None:
+    if method == "flow" or (method == "auto" and "period" in options):
+        fitted = Fit(_fit_model(stats, "flow", options | {"mask": mask}), "flow", options)
+    elif mask is not None:
+        if stats.frames == 1:
+            raise ValueError(NO_DIRECTION)
         fitted = _fit_masked(stats.video, mask, method, options, announce, known)
     elif method == "auto":
         fitted = _fit_auto(stats, options, size, announce, known)
@@ -113,7 +124,9 @@ def scaled_if_needed(
 ) -> Texture:
     """Wrap a model that cannot make ``size``, unless the user chose what limits its size."""
     is_our_choice = method in ("auto", "patch") and options.get("layout", "auto") == "auto"
-    scaled = at_size(model, size) if is_our_choice or isinstance(model, Masked) else model
+    scaled = (
+        at_size(model, size) if is_our_choice or isinstance(model, Masked | FlowTexture) else model
+    )
     if size is not None and scaled is not model and isinstance(scaled, Rescaled):
         height, width = scaled._source_shape(size)[1:]
         if (lost := cropped_fraction((height, width), size)) > MAX_CROPPED:
@@ -123,6 +136,16 @@ def scaled_if_needed(
                 stacklevel=2,
             )
     return scaled
+
+
+def warn_of_still_scene(stats: ClipStats) -> None:
+    """Give a notice if a still, which is about to be treated as a texture, is a scene."""
+    if stats.frames == 1 and is_scenic_still(stats):
+        warnings.warn(
+            "this picture looks like a scene, but a still is treated as a texture, so its parts "
+            "are shuffled; `mask` and `arrow` bring it to life instead",
+            stacklevel=2,
+        )
 
 
 def _fit_model(stats: ClipStats, method: str, options: dict[str, Any]) -> Texture:

@@ -123,6 +123,6 @@ def _parameter(name: str, flag: Flag) -> Parameter:
         parser=parse if flag.parse else None,
         show_default=bool(flag.default),
     )
-    kind: Any = Any if flag.parse else flag.kind
+    kind: Any = list[str] if flag.repeatable else Any if flag.parse else flag.kind
     annotation = Annotated[kind, option]
     return Parameter(name, Parameter.KEYWORD_ONLY, default=flag.default, annotation=annotation)

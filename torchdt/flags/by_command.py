@@ -30,7 +30,8 @@ def _method_options() -> Table:
 
 
 _TARGET, _MASKED_EXCERPT, _RUN = map(flags_of, (TargetFlags, ExcerptFlags, RunFlags))
-_EXCERPT = _without(_MASKED_EXCERPT, "mask", "exclude")
+_EXCERPT = _without(_MASKED_EXCERPT, "mask", "exclude", "arrow")
+_MASKED_EXCERPT["arrow"] = _MASKED_EXCERPT["arrow"]._replace(repeatable=True)
 _METHOD = Flag(str, f"One of {', '.join(METHOD_NAMES)}.", "NAME", parse_method, default="auto")
 _SYNTH = {"method": _METHOD, **_TARGET, **_RUN, **_MASKED_EXCERPT, **_method_options()}
 

@@ -19,6 +19,7 @@ class Flag(NamedTuple):
     parse: Callable[[str], Any] | None = None
     """Converts the typed text, if ``kind`` cannot."""
     default: Any = None
+    repeatable: bool = False
 
 
 class Box(NamedTuple):
@@ -89,6 +90,12 @@ class ExcerptFlags:
     exclude: str | None = _flag(
         "An image or a video that is white on what to remove; auto finds what passes through.",
         "FILE|auto",
+    )
+    arrow: Sequence[Sequence[float]] | None = _flag(
+        "Animate a picture: what is at the first point reaches the second in one second. "
+        "Repeatable.",
+        "X0,Y0,X1,Y1",
+        parsers.parse_arrow,
     )
 
 

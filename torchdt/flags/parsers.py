@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from fractions import Fraction
 from typing import Any
 
@@ -88,6 +89,14 @@ def parse_method(text: str) -> str:
     if text not in METHOD_NAMES:
         raise ValueError(f"expected one of {', '.join(METHOD_NAMES)}, got {text!r}")
     return text
+
+
+def parse_arrow(text: str) -> list[float]:
+    """Read ``X0,Y0,X1,Y1``."""
+    with suppress(ValueError):
+        if len(numbers := parse_numbers(text)) == 4 and all(map(math.isfinite, numbers)):
+            return numbers
+    raise ValueError(f"expected four numbers X0,Y0,X1,Y1, such as 400,800,440,805; got {text!r}")
 
 
 def parse_numbers(text: str) -> list[float]:

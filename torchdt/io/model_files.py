@@ -17,6 +17,7 @@ from torchdt._core.limits import check_elements
 from torchdt.checks import check_finite
 from torchdt.directing.mixed import Mixed
 from torchdt.directing.steered import Steered
+from torchdt.flow.flow_texture import FlowTexture
 from torchdt.io.files import PathLike, Playback, atomic_write, check_input
 from torchdt.latent import HOSVD, LLE, MPPCA, PCA, ClosedLoop, LinearDynamics, Traversal
 from torchdt.latent.model import LatentTexture
@@ -30,7 +31,7 @@ from torchdt.texture import Texture
 # Version 2 extends version 1: a model's clip may be uint8, and some classes have more arguments.
 # Version 3 adds classes. A file without them is written as version 2, for older readers.
 FORMAT_VERSION = 3
-NEW_IN_VERSION_3 = Steered, Mixed, Masked, WithSolids, Relit
+NEW_IN_VERSION_3 = Steered, Mixed, Masked, WithSolids, Relit, FlowTexture
 # Elements copied from each memory map of a file. Mapping it just once would keep all its pages
 # resident, in addition to the copy.
 READ_CHUNK = 2**26

@@ -22,6 +22,7 @@ from torchdt.regions.exclusion import removed
 from torchdt.registry import REGISTRY, methods_for_options
 from torchdt.texture import Texture
 from torchdt.workflows.progress import Reporter, frames_in_words
+from torchdt.workflows.steps.animation import drawn_flow
 from torchdt.workflows.steps.loading import Segment, first_frame, read_segment
 from torchdt.workflows.steps.mask_files import (
     MaskFile,
@@ -46,6 +47,8 @@ class Input(NamedTuple):
     """Whether the clip holds more than one shot."""
     mask: Tensor | None = None
     """Where the clip is to move, ``(H, W)``."""
+    flow: Tensor | None = None
+    """The flow that the arrows draw, ``(2, H, W)``, in pixels per second."""
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
@@ -80,6 +83,9 @@ def open_input(
     )
     clip, verdict, framing = prepare(path, segment, first, excerpt.stabilise, may_trim, report)
     mask = None if mask_file is None else moving_part(mask_file, excerpt, framing)
+    flow = None
+    if excerpt.arrow is not None:
+        flow = drawn_flow(excerpt, segment, framing, mask, clip.shape[-2:])
     if excerpt.exclude is not None:
         report.step("Excluding")
         hole = (
@@ -91,14 +97,14 @@ def open_input(
             clip = removed(clip, hole)
     stats = ClipStats(clip.to(device))
     travels = report_travel(path, verdict, stats)
-    return Input(path, stats, segment.playback, travels, bool(segment.inner_cuts), mask)
+    return Input(path, stats, segment.playback, travels, bool(segment.inner_cuts), mask, flow)
 
 
 def _read_model(path: Path, excerpt: Excerpt, alpha: bool) -> tuple[Texture, Playback]:
     if excerpt not in (Excerpt(), Excerpt(start=0)):
         raise ValueError(
-            f"{path} is a model; `start`, `length`, `crop`, `scale`, `stabilise`, `mask` and "
-            "`exclude` apply to clips only"
+            f"{path} is a model; `start`, `length`, `crop`, `scale`, `stabilise`, `mask`, "
+            "`exclude` and `arrow` apply to clips only"
         )
     model, playback = read_model(path)
     if model.batch_shape:

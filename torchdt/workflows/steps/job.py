@@ -14,14 +14,14 @@ from torchdt._core.clip_texture import without_copying
 from torchdt._core.devices import memory_advice
 from torchdt._core.limits import DEFAULT_FRAMES, check_frames
 from torchdt.analysis.stats import ClipStats
-from torchdt.auto.fitting import Fit, fit_from_stats, scaled_if_needed
+from torchdt.auto.fitting import Fit, fit_from_stats, scaled_if_needed, warn_of_still_scene
 from torchdt.gaussian.spot import SpotNoise
 from torchdt.io.files import Playback, check_output
 from torchdt.io.folders import STILL_SUFFIXES
 from torchdt.io.model_files import write_model
 from torchdt.io.write import Encoding, write_clip, writer_for
 from torchdt.randomness import seeded_generator
-from torchdt.registry import method_of
+from torchdt.registry import check_method, method_of
 from torchdt.texture import Texture
 from torchdt.workflows.progress import Callback, Reporter, frames_in_words
 from torchdt.workflows.steps.guided_output import guided_frames, with_guided_defaults
@@ -95,16 +95,23 @@ class Job:
             if source.mask is not None:
                 raise ValueError("`guide` replaces the whole picture, so it cannot keep a `mask`")
             options = with_guided_defaults(options, stats.size)
+        flow = self._supplied_flow(source, method, options, target)
+        if flow is not None:
+            method = "flow"
+            check_method(method, options)
+            self.report.say("method flow: the picture moves along the given direction")
+        elif target and not options and source.mask is None:
+            warn_of_still_scene(stats)
         if target and needs_free_layout(source, method, options, target):
             method, options = "patch", options | {"layout": "free"}
             self.report.say(free_layout_notice(target))
         self.report.step("Fitting")
         try:
             with without_copying(stats.video):
-                return fit_from_stats(
+                fitted = fit_from_stats(
                     stats,
                     method,
-                    options,
+                    options if flow is None else options | {"flow": flow},
                     size,
                     mask=source.mask,
                     announce=self.report.say,
@@ -113,6 +120,21 @@ class Job:
                 )
         except (TypeError, ValueError) as error:
             raise ValueError(f"cannot fit {source.path}: {error}") from error
+        return fitted._replace(options=options)
+
+    def _supplied_flow(
+        self, source: Input, method: str, options: dict[str, Any], target: Target | None
+    ) -> Tensor | None:
+        """Return the flow to fit with, if `arrow` or `drift` gives one. Drift is added later."""
+        if source.flow is not None:
+            if method not in ("auto", "flow"):
+                raise ValueError(f"`arrow` needs `method` flow, not {method}")
+            return source.flow / float(self.run.fps or source.playback.fps)
+        is_still = isinstance(source.content, ClipStats) and source.content.frames == 1
+        may_choose = method == "auto" and is_still and options.keys() <= {"period"}
+        if target and target.drift is not None and (method == "flow" or may_choose):
+            return torch.zeros(2)
+        return None
 
     def save(self, model: Texture, playback: Playback) -> None:
         """Write a model."""
@@ -124,7 +146,7 @@ class Job:
         """Write a sample of a model."""
         frames_given = target.frames_at(self.run.fps or playback.fps)
         count, size = (
-            self.output_length(frames_given, moving=target.loop),
+            self.output_length(frames_given, moving=target.loop or method_of(model) == "flow"),
             target.size_for(model.frame_shape),
         )
         if target.loop and count == 1 and frames_given is None:

@@ -35,6 +35,8 @@ class Segment(NamedTuple):
     frames: range
     cuts: list[int]
     """The file's frames that begin a new shot, as far as it was read."""
+    source_size: tuple[int, int]
+    """The frames' ``(H, W)`` in the file."""
     is_partial: bool
     """Whether the shot is longer than the segment."""
     has_blur: bool
@@ -56,6 +58,16 @@ def crop_and_scale(excerpt: Excerpt, frame: Tensor) -> Tensor:
         factor = named_size(factor)[0] / min(frame.shape[-2:])
     size = [max(1, round(length * factor)) for length in frame.shape[-2:]]
     return resampled(frame, check_size(size, "`scale`"))
+
+
+def cropped_and_scaled_points(
+    excerpt: Excerpt, points: Tensor, source: tuple[int, int], size: torch.Size
+) -> Tensor:
+    """Move points ``(N, 2)`` as :func:`crop_and_scale` takes ``source`` to ``size``."""
+    rows, columns = _crop(excerpt.crop or Box(*source), torch.Size(source))
+    factors = size[1] / (columns.stop - columns.start), size[0] / (rows.stop - rows.start)
+    corner = points.new_tensor([columns.start, rows.start])
+    return (points - corner + 0.5) * points.new_tensor(factors) - 0.5
 
 
 def read_excerpt(path: Path, excerpt: Excerpt, *, alpha: bool) -> tuple[Tensor, Playback]:
@@ -124,6 +136,7 @@ def read_segment(path: Path, excerpt: Excerpt, buffer: Tensor, report: Reporter)
         reader.playback(slice(best.start, best.stop) if searches else slice(None)),
         frames=range(start + best.start, start + best.stop),
         cuts=[start + later.start for later in shots[1:]],
+        source_size=(store.source_size[0], store.source_size[1]),
         is_partial=len(best) < len(sharp),
         has_blur=sharp != shot,
     )

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
+from kornia.geometry import transform_points
 from torch import Tensor
 
 from torchdt._core.clip_texture import own_crop, without_copying
@@ -61,6 +62,13 @@ class Framing:
     def of_first_frame(self, mask: Tensor) -> Tensor:
         """Move a mask that was painted on the first frame."""
         return self._moved(mask, self.first_map)
+
+    def of_points(self, points: Tensor) -> Tensor:
+        """Move points ``(N, 2)`` that were drawn on the first frame."""
+        points = points - points.new_tensor([self.window[1].start or 0, self.window[0].start or 0])
+        if self.first_map is None:
+            return points
+        return transform_points(self.first_map.inverse()[None].to(points), points[None])[0]
 
     def _moved(self, mask: Tensor, homography: Tensor | None) -> Tensor:
         mask = mask[self.window]

@@ -116,6 +116,8 @@ class Excerpt(ExcerptFlags, Group):
             self.mask = os.fspath(check_input(as_path(self.mask, "`mask`")))
         if self.exclude is not None and self.exclude != "auto":
             self.exclude = os.fspath(check_input(as_path(self.exclude, "`exclude`")))
+        if self.arrow is not None:
+            self.arrow = _check_arrows(self.arrow)
         if self.crop is not None:
             self.crop = _check_crop(self.crop)
         if isinstance(self.scale, Real):
@@ -211,6 +213,16 @@ def _is_named_size(size: Any) -> bool:
         return False
     check_size(named_size(size), size)
     return True
+
+
+def _check_arrows(arrows: Any) -> list[list[float]]:
+    try:
+        points = torch.as_tensor(arrows, dtype=torch.float64, device="cpu")
+    except (RuntimeError, TypeError, ValueError):
+        points = torch.empty(0)
+    if points.ndim > 2 or points.shape[-1:] != (4,) or not points.isfinite().all():
+        raise ValueError(f"`arrow` must be a list of (x0, y0, x1, y1), got {arrows!r}")
+    return points.view(-1, 4).tolist()
 
 
 def _check_crop(crop: Any) -> Box:

@@ -1,0 +1,1 @@
+"""Animating one picture along a steady flow."""

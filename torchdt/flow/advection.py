@@ -1,0 +1,132 @@
+"""Carrying a picture's layers along a steady flow, as two copies that take turns.
+
+Each copy travels for one period, and fades out before it returns to its start. The copies are half
+a period apart, and the phase varies over the picture, so that it never fades all at once.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+from torchdt.flow.layers import CLOUD_SIGMA, at_full_size, on_grid, split
+from torchdt.ops.blur import blurred
+from torchdt.ops.flow import pixel_centres, shifted
+from torchdt.ops.morphology import feathered
+from torchdt.tensors import add_product, divide
+
+STEPS = 4  # of the midpoint rule, for half a period
+FEATHER = 0.008  # width of the blend inside the mask's edge, as a fraction of the shorter side
+WAVES = 3  # sinusoids in the phase, each half as long as the shorter side
+MAX_STRAIN = 0.08  # how much each may stretch the picture, since its crests travel further
+
+
+class Advection:
+    """All that does not change with time, for a batch of pictures.
+
+    Args:
+        picture: Shape ``(B, C, H, W)``.
+        flow: In pixels per frame, ``(B, 2, H, W)``.
+        mask: Shape ``(B, 1, H, W)``, in [0, 1].
+        period: In frames.
+    """
+
+    def __init__(self, picture: Tensor, flow: Tensor, mask: Tensor, period: float) -> None:
+        self.size = picture.shape[-2:]
+        width = round(FEATHER * min(self.size))
+        ramp = torch.stack([feathered(one > 0, width) for one in mask]).to(picture)
+        self.weight = mask * ramp
+        # A painted mask's edge holds bits of the shore, so they are not moved.
+        known = ramp > 0.5
+        self.grain, self.shapes = split(picture, known)
+        # In the feathered edge, the layers fade in over what the picture already has there.
+        still = self.grain + at_full_size(self.shapes, self.size)
+        self.base = picture - self.weight * still
+
+        velocity = on_grid(flow, (mask > 0).to(flow)) * period
+        travel = (velocity.square().sum(1).mean((1, 2)) / min(self.size) ** 2).view(-1, 1, 1, 1)
+        # A third of a cycle mixes the phases well. Over a long path it would stretch too much.
+        self.amplitude = (6**2 + travel * (2 * math.tau / MAX_STRAIN) ** 2).rsqrt()
+        x, y = velocity.unbind(1)
+        velocity = torch.stack([x * (2 / self.size[1]), y * (2 / self.size[0])], 1)
+        self.paths, self.centres = _paths(velocity), (_centres(self.shapes), _centres(picture))
+        half = self.paths[:, STEPS + STEPS // 2], self.paths[:, STEPS // 2]
+        self.correlations = [self._correlation(layer, *half) for layer in (self.grain, self.shapes)]
+
+    def phases(self, draws: Tensor) -> Tensor:
+        """Return smooth phases ``(n, B, 1, h, w)`` from uniform draws ``(n, B, 2 WAVES + 1)``."""
+        xs, ys = pixel_centres(self.paths.shape[-2:], self.paths)
+        xs, ys = (
+            x * (math.tau * n / min(self.size)) for x, n in ((xs, self.size[1]), (ys, self.size[0]))
+        )
+        start, *others = draws[..., None, None, None].unbind(-4)
+        phase = start
+        for index, (turn, offset) in enumerate(zip(others[::2], others[1::2], strict=True)):
+            angle = (index + turn) * (math.pi / WAVES)
+            wave = (xs * angle.cos() + ys * angle.sin() + math.tau * offset).sin()
+            phase = phase + self.amplitude * wave
+        return phase
+
+    def frame(self, phases: Tensor) -> Tensor:
+        """Return the frames ``(n, B, C, H, W)`` at the phases ``(n, B, 1, h, w)``, in cycles."""
+        ages = torch.stack([phases % 1, (phases + 0.5) % 1])
+        weights = (math.pi * ages).sin().square()
+        position = ages.unsqueeze(-4) * (2 * STEPS)
+        knot = position.detach().floor().clamp(0, 2 * STEPS - 1)
+        paths = self.paths.expand(*ages.shape[:2], *self.paths.shape)
+        index = knot.long().expand(*ages.shape[:3], 1, *paths.shape[-3:])
+        offsets = (
+            paths.gather(3, index).lerp(paths.gather(3, index + 1), position - knot).squeeze(3)
+        )
+        # Blending copies of correlation ρ keeps the fraction 1 - 2 a b (1 - ρ) of the energy.
+        mixing = 2 * weights[0] * weights[1]
+        fine, coarse = (weights * (1 - mixing * (1 - rho)).rsqrt() for rho in self.correlations)
+
+        # Mirroring at the borders is cheaper on the grid than in `grid_sample`.
+        centres, fine_centres = self.centres
+        offsets = ((centres + offsets - 1) % 4 - 2).abs() - 1 - centres
+        shapes = (_sampled(self.shapes, centres, offsets) * coarse).sum(0)
+        grain = _sampled(self.grain, fine_centres, offsets)
+        fine, shapes = (self._enlarged(x) for x in (fine, shapes))
+        return self.base.addcmul(
+            add_product(shapes.addcmul(grain[0], fine[0]), grain[1], fine[1]), self.weight
+        )
+
+    def _enlarged(self, values: Tensor) -> Tensor:
+        return at_full_size(values.flatten(0, -4), self.size).unflatten(0, values.shape[:-3])
+
+    def _correlation(self, layer: Tensor, early: Tensor, late: Tensor) -> Tensor:
+        """Return the local correlation of a layer with itself half a period on, on the grid."""
+        a, b = _sampled(layer, _centres(layer), torch.stack([early, late]))
+        sums = torch.cat([(2 * a * b).sum(1, True), (a.square() + b.square()).sum(1, True)], 1)
+        product, energy = blurred(
+            on_grid(sums, torch.ones_like(sums[:, :1])), CLOUD_SIGMA / 2
+        ).split(1, 1)
+        return 1 - divide(energy - product, energy).clamp(0, 1)
+
+
+def _paths(velocity: Tensor) -> Tensor:
+    """Return the offsets ``(B, 2 STEPS + 1, 2, h, w)`` to each pixel's source, over one period."""
+    offsets = [torch.zeros_like(velocity)]
+    for step in (1 / (2 * STEPS), -1 / (2 * STEPS)):
+        offsets.reverse()
+        offset = torch.zeros_like(velocity)
+        for _ in range(STEPS):
+            halfway = offset + step / 2 * shifted(velocity, offset)
+            offset = offset + step * shifted(velocity, halfway)
+            offsets.append(offset)
+    return torch.stack(offsets, 1)
+
+
+def _centres(images: Tensor) -> Tensor:
+    """Return the pixels' coordinates ``(2, H, W)``, in the units of ``grid_sample``."""
+    return torch.stack(torch.broadcast_tensors(*pixel_centres(images.shape[-2:], images)))
+
+
+def _sampled(layer: Tensor, centres: Tensor, offsets: Tensor) -> Tensor:
+    """Sample a layer ``(B, C, H, W)`` at offsets ``(..., B, 2, h, w)`` from its pixels' centres."""
+    grid = at_full_size(offsets.flatten(0, -4), layer.shape[-2:]) + centres
+    copies = layer.expand(*offsets.shape[:-3], -1, -1, -1)
+    sampled = grid_sample(copies.flatten(0, -4), grid.movedim(1, -1), "bicubic", "border", False)
+    return sampled.view(copies.shape)

@@ -1,0 +1,101 @@
+"""Splitting a picture into what moves and what stays, using only the pixels inside a mask.
+
+*Grain* is the finest detail, at full resolution. *Shapes*, such as waves and clouds, are coarser,
+and lie on a reduced grid. What remains is shading, which stays in place with the reflections.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdt.ops.blur import blurred
+from torchdt.ops.enlarging import enlarged
+from torchdt.ops.smooth_fill import pull_push
+from torchdt.ops.thumbnails import area_means
+from torchdt.tensors import divide
+
+GRID_SIDE = 256  # pixels along the shorter side of the reduced grid, at most
+# Deviations of the blurs that separate the layers, in pixels of that grid.
+GRAIN_SIGMA = 1.2
+RIPPLE_SIGMA = 5
+CLOUD_SIGMA = 24
+# Where the grain has under this fraction of the energy of the shapes, they are clouds.
+CLOUD_GRAIN = 0.15
+REFLECTIONS = 3  # how often the mask's content is mirrored outward
+
+
+class Layers(NamedTuple):
+    """Zero-mean layers ``(B, C, ...)``, each continued beyond the mask."""
+
+    grain: Tensor
+    shapes: Tensor
+
+
+def grid_size(size: tuple[int, ...]) -> tuple[int, int]:
+    """Return the size of the reduced grid of a picture."""
+    factor = min(1, GRID_SIDE / min(size))
+    return max(1, round(size[0] * factor)), max(1, round(size[1] * factor))
+
+
+def on_grid(values: Tensor, weight: Tensor) -> Tensor:
+    """Reduce ``(B, C, H, W)`` where ``weight`` is positive, and continue it smoothly elsewhere."""
+    size = grid_size(values.shape[-2:])
+    return pull_push(area_means(values * weight, size), area_means(weight, size))
+
+
+def at_full_size(values: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Enlarge values on the reduced grid."""
+    return values if values.shape[-2:] == size else enlarged(values, size)
+
+
+def split(picture: Tensor, known: Tensor) -> Layers:
+    """Split ``(B, C, H, W)``, reading it only where ``known`` ``(B, 1, H, W)`` is true."""
+    weight = known.to(picture)
+    small = on_grid(picture, weight)
+    support = area_means(weight, (small.shape[-2], small.shape[-1]))
+
+    def local_mean(values: Tensor, sigma: float) -> Tensor:
+        weights = support + 1e-4
+        return blurred(values * weights, sigma) / blurred(weights, sigma)
+
+    smooth, calm, shading = (local_mean(small, s) for s in (GRAIN_SIGMA, RIPPLE_SIGMA, CLOUD_SIGMA))
+    grain = (picture - at_full_size(smooth, picture.shape[-2:])) * weight
+    # Water has fine ripples over a reflection that must stay. A cloud has none, and must move.
+    fine, coarse = (
+        local_mean(energy.mean(1, keepdim=True), CLOUD_SIGMA / 2)
+        for energy in (on_grid(grain.square(), weight), (smooth - shading).square())
+    )
+    cloudiness = divide(
+        (CLOUD_GRAIN * coarse).square(), (CLOUD_GRAIN * coarse).square() + fine.square()
+    )
+    shapes = smooth - calm.lerp(shading, cloudiness)
+    return Layers(mirrored_outward(grain, known), mirrored_outward(shapes, support > 0))
+
+
+def mirrored_outward(layer: Tensor, known: Tensor) -> Tensor:
+    """Continue a layer beyond the known pixels, by mirroring it at their nearest edge."""
+    layer = layer * known
+    for _ in range(REFLECTIONS):
+        if known.all():
+            break
+        (down, far_down), (across, far_across) = (_mirrored(layer, known, dim) for dim in (-2, -1))
+        layer = down.where(far_down <= far_across, across)
+        known = far_down.minimum(far_across) < sum(known.shape[-2:])
+    return layer
+
+
+def _mirrored(layer: Tensor, known: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """Mirror along one axis. Also return the distance to the edge, which is huge if that fails."""
+    length, huge = known.shape[dim], 2 * sum(known.shape[-2:])
+    index = torch.arange(length, device=known.device).view(-1, *[1] * (-1 - dim))
+    before = index.where(known, -huge).cummax(dim).values
+    after = index.where(known, huge).flip(dim).cummin(dim).values.flip(dim)
+    edge = before.where(index - before <= after - index, after)
+    source = 2 * edge - index
+    is_valid = (source >= 0) & (source < length)
+    source = source.clamp(0, length - 1)
+    is_valid = is_valid & known.gather(dim, source)
+    return layer.gather(dim, source.expand_as(layer)) * is_valid, (index - edge).abs().where(
+        is_valid, huge
+    )
