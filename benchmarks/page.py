@@ -11,6 +11,7 @@ import torch
 
 from benchmarks import (
     directing,
+    filling,
     footage,
     methods,
     papers,
@@ -32,6 +33,7 @@ SECTIONS: dict[str, list[Benchmark]] = {
     "Speed": [speed.against_peers, reading.seeking, speed.limits],
     "Quality": [quality.targets],
     "Footage": [footage.loops, footage.masks, footage.stabilisation],
+    "Filling": [filling.holes],
     "Photographs": [photographs.loops],
     "Steering and mixing": [directing.steering, directing.retiming, directing.mixing],
     "Training": [training.throughput, training.loaders, training.growth],

@@ -31,7 +31,11 @@ RELEASES = {
     "977943c": (555, "25eeb832b5d82a113dd360b23bdc214bf2e693039b992172adf1b8c819649a8a"),
 }
 # Defaults that have moved to a better choice since they were pinned. Each old call still runs.
-NEW_DEFAULTS = {"dt.Quilt.fit": ("match='pixels'", "match='both'")}
+NEW_DEFAULTS = {
+    "dt.Quilt.fit": [("match='pixels'", "match='both'")],
+    # `None` means the released value, and lets another method be the default.
+    "dt.complete": [("match='pixels'", "match=None"), ("tolerance=0.02", "tolerance=None")],
+}
 
 
 def interface():
@@ -123,8 +127,8 @@ def test_every_pinned_line_still_holds():
 
     def holds(line):
         name, bracket, rest = line.partition("(")
-        if name in NEW_DEFAULTS:
-            rest = rest.replace(*NEW_DEFAULTS[name])
+        for old, new in NEW_DEFAULTS.get(name, ()):
+            rest = rest.replace(old, new)
         if line in current:
             return True
         return bracket and name in signatures and accepts_every_call(signatures[name], f"({rest}")

@@ -60,9 +60,10 @@ def test_each_option_of_in_betweening_changes_it(option):
 def test_each_option_of_completion_changes_it(option):
     clip, mask = water(8, (28, 36)), torch.zeros(28, 36, dtype=torch.bool)
     mask[9:18, 12:22] = True
-    context = {} if option == "block" else {"block": 14}
+    context = {"block": 14} if option in ("match", "tolerance") else {}
+    value = {"method": "blocks", "sample_from": torch.arange(36).expand(28, -1) > 22}.get(option)
     assert differ(
-        lambda **more: dt.complete(clip, mask, generator=seeded(), **context, **more), option
+        lambda **more: dt.complete(clip, mask, generator=seeded(), **context, **more), option, value
     )
 
 

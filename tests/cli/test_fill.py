@@ -3,7 +3,7 @@ import torch
 from PIL import Image
 
 import torchdt as dt
-from tests.support import data, water
+from tests.support import data, redness, seeded, shaken, valley, water, with_disc
 
 
 @pytest.fixture
@@ -128,3 +128,37 @@ def test_a_reported_mask_marks_its_hole(run, name):
     dt.write_video("sea.mkv", water(4, (64, 96)))
     run(f"fill sea.mkv --mask {data(f'reported/mask_{name}.png')} -o out.mkv")
     assert (dt.read_video("out.mkv") != dt.read_video("sea.mkv")).any((0, 1)).sum() == 16 * 16
+
+
+def test_the_stream_gives_what_complete_does_with_a_progress_bar(run, mask):
+    mask[:15] = mask[:15].roll(-15, -1)
+    dt.write_video("mask.mkv", mask.float(), overwrite=True)
+    events = []
+    dt.workflows.fill("clip.mkv", "out.mkv", mask="mask.mkv", seed=1, progress=events.append)
+    expected = dt.complete(dt.read_video("clip.mkv"), mask[:, 0], generator=seeded(1)).clamp(0, 1)
+    assert (dt.read_video("out.mkv") - expected).abs().max() < 0.003
+    assert ("Writing", 30, 30) in events
+
+
+def test_auto_removes_what_crosses_even_from_a_hand_held_clip(run):
+    clip = with_disc(valley(60), 2.5 * torch.arange(60) - 10, 74)
+    for name, video in (("fixed", clip), ("shaken", shaken(clip, 0.01)[0])):
+        dt.write_video(f"{name}.mkv", video)
+        run(f"fill {name}.mkv --mask auto -o out.mkv --force")
+        assert redness(dt.read_video("out.mkv"))[:, 64:, 6:-6].max() < 0.1
+
+
+def test_method_and_sample_from(run, mask):
+    assert dt.workflows.fill("clip.mkv", "a.mkv", mask="mask.png", block=8).method == "blocks"
+    dt.write_video("left.png", (torch.arange(48) < 16).float().expand(1, 1, 32, -1))
+    run("fill clip.mkv --mask mask.png --sample-from left.png -o b.mkv --seed 1")
+    run("fill clip.mkv --mask mask.png -o c.mkv --seed 1")
+    assert not torch.equal(dt.read_video("b.mkv"), dt.read_video("c.mkv"))
+    dt.write_video("none.png", torch.zeros(1, 1, 32, 48))
+    for flags, message in (
+        ("--sample-from none.png", "--sample-from is empty"),
+        ("--sample-from small.png", "must match in aspect ratio"),
+        ("--sample-from mask.png", "wholly inside the hole"),
+        ("--method patches --block 8", "--block is an option of --method blocks"),
+    ):
+        assert message in run(f"fill clip.mkv --mask mask.png -o d.mkv {flags}", status=2)

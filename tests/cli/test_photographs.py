@@ -37,9 +37,8 @@ def test_a_direction_makes_a_still_a_loop(run, flags, expected):
 
 
 def test_arrows_follow_crop_and_scale_and_are_saved(run):
-    run(
-        "fit photo.png -o m.safetensors --mask mask.png --arrow 100,60,125,60 --crop 40x60+80+30 --scale 2"
-    )
+    part = "--crop 40x60+80+30 --scale 2"
+    run(f"fit photo.png -o m.safetensors --mask mask.png --arrow 100,60,125,60 {part}")
     model = dt.load("m.safetensors")
     assert type(model) is dt.FlowTexture
     assert_close(model.flow[:, 60, 40], torch.tensor([2.0, 0]))

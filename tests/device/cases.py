@@ -170,6 +170,10 @@ CASES = {
     "stack": lambda: of_collection(lambda batch: sampled(dt.stack([batch[2], batch[0]]))),
     "ot_distances": lambda: of_collection(lambda batch: dt.ot_distances(batch[:2], batch[2:])),
     "cluster": lambda: of_collection(lambda batch: dt.cluster(batch, 2, generator=seeded())[0]),
+    "complete, patches": lambda: (
+        lambda video: dt.complete(video, passing((12, 24, 28)), size=(24, 32), generator=seeded()),
+        clip(0, (24, 28), 12),
+    ),
     "complete, extended": lambda: (
         lambda video: dt.complete(video, size=(10, 14), match="both", generator=seeded()),
         clip(frames=3),

@@ -19,14 +19,18 @@ def masks():
     }
 
 
+both = pytest.mark.parametrize("method", ["patches", "blocks"])
+
+
+@both
 @pytest.mark.parametrize("kind", masks())
-def test_known_pixels_stay_and_masked_ones_are_never_read(kind):
+def test_known_pixels_stay_and_masked_ones_are_never_read(kind, method):
     clip, mask = water(12, (32, 40)), masks()[kind]
     hole = mask.unsqueeze(-3).expand_as(clip)
     damaged = clip.masked_fill(hole, torch.nan).requires_grad_()
-    filled = dt.complete(damaged, mask, generator=seeded())
+    filled = dt.complete(damaged, mask, method=method, generator=seeded())
     assert torch.equal(filled[~hole], clip[~hole])
-    assert torch.equal(filled, dt.complete(clip, mask, generator=seeded()))
+    assert torch.equal(filled, dt.complete(clip, mask, method=method, generator=seeded()))
     assert (filled - clip)[hole].abs().mean() < 0.2
     (gradient,) = torch.autograd.grad(filled[hole].sum(), damaged)
     assert gradient[hole].abs().max() == 0
@@ -41,17 +45,24 @@ def test_a_periodic_pattern_is_restored_and_extended_exactly_in_a_batch():
     assert_close(filled, whole, atol=1e-4, rtol=0)
 
 
-def test_a_passing_object_is_replaced_by_the_background_from_other_times():
+@both
+def test_a_passing_object_is_replaced_by_the_background_from_other_times(method):
     scene, mask = torch.rand(1, 3, 32, 64).expand(30, -1, -1, -1), torch.zeros(30, 32, 64).bool()
     for t in range(30):
         mask[t, 10:16, 2 * t : 2 * t + 5] = True
-    assert_close(dt.complete(scene * ~mask[:, None], mask), scene, atol=1e-4, rtol=0)
+    assert_close(dt.complete(scene * ~mask[:, None], mask, method=method), scene, atol=1e-4, rtol=0)
 
 
-def test_a_hole_that_opens_and_closes_shows_no_cut():
+@both
+def test_a_hole_that_opens_and_closes_shows_no_cut(method):
     clip, mask = water(40, (64, 64)), torch.zeros(40, 64, 64, dtype=torch.bool)
     mask[10:30, 16:48, 16:48] = True
-    assert metrics.jump(dt.complete(clip, mask)[..., 16:48, 16:48], clip[..., 16:48, 16:48]) < 1.4
+    assert (
+        metrics.jump(
+            dt.complete(clip, mask, method=method)[..., 16:48, 16:48], clip[..., 16:48, 16:48]
+        )
+        < 1.4
+    )
 
 
 def test_nothing_to_fill_returns_the_input_on_its_device():
@@ -78,22 +89,24 @@ def test_bad_input_is_refused(options, error, message):
 
 
 @pytest.mark.clips
+@both
 @pytest.mark.parametrize("name", TEXTURES)
-def test_a_filled_hole_in_a_real_texture_keeps_its_sharpness_and_motion(name):
+def test_a_filled_hole_in_a_real_texture_keeps_its_sharpness_and_motion(name, method):
     clip = real_clip(name, 256)[:100]
     middle = (..., *(slice(n // 3, 2 * n // 3) for n in clip.shape[-2:]))
     mask = torch.zeros(clip.shape[-2:], dtype=torch.bool)
     mask[middle] = True
-    filled = dt.complete(clip, mask)
+    filled = dt.complete(clip, mask, method=method)
     assert 0.75 < metrics.sharpness(filled[middle], clip[middle]) < 1.25
     assert 0.7 < metrics.motion(filled[middle], clip[middle]) < 1.3
 
 
 @pytest.mark.clips
-def test_the_white_boat_is_replaced_by_water():
+@both
+def test_the_white_boat_is_replaced_by_water(method):
     clip = real_clip("boats.mp4")
     mask = dt.read_video(data("scenes/boats_mask.mp4"), size=clip.shape[-2:]).mean(1) > 0.5
-    red, filled = clip[:, 0], dt.complete(clip, mask)[:, 0]
+    red, filled = clip[:, 0], dt.complete(clip, mask, method=method)[:, 0]
     sea = red[:10][mask.any(0).expand(10, -1, -1)].mean()
     assert abs(filled[mask].mean() - sea) < 0.3 * abs(red[mask].mean() - sea)
 

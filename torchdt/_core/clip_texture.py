@@ -121,11 +121,12 @@ class FrameEditor:
         self.video = video if self.in_place or video.dtype == torch.uint8 else as_float(video)
         self.frames = list(self.video.unbind(-4))
 
-    def replace(self, time: int, pixels: Tensor, box: tuple[slice, slice] | None = None) -> None:
-        """Replace a frame, or the given rows and columns of it."""
-        if not self.in_place:
-            self.frames[time] = self.frames[time].clone()
-        self.frames[time][..., *(box or (slice(None), slice(None)))] = pixels
+    def replace(self, time: int, pixels: Tensor) -> None:
+        """Replace a frame."""
+        if self.in_place:
+            self.frames[time].copy_(pixels)
+        else:
+            self.frames[time] = pixels
 
 
 @contextmanager

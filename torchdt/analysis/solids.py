@@ -56,8 +56,7 @@ class Solids:
     """The solid objects of one clip ``(T, C, H, W)``. They are found on the CPU."""
 
     def __init__(self, clip: Tensor) -> None:
-        factor = min(1, SIDE / min(clip.shape[-2:]))
-        self.size = max(1, round(clip.shape[-2] * factor)), max(1, round(clip.shape[-1] * factor))
+        self.size = measured_size(clip.shape[-2:])
         parts = (thumbnails(part, self.size) for part in clip.detach().split(16))
         self.clip = torch.cat([stored_as(part, torch.uint8).cpu() for part in parts])
         self.measurable = len(clip) >= 2 * PERIODS and min(self.size) >= 2 * BLOCK
@@ -110,8 +109,12 @@ class Solids:
         for region in self.regions:
             if not region.loops:
                 # Where an object lingers, it is the background, and the true one is unknown.
-                lingers = self._recurring[0] | self._reshaping
-                lingers |= PERIODS * self._attached.float().mean(0) > 1
+                stays, fraction = (
+                    self._recurring[0] | self._reshaping,
+                    self._attached.float().mean(0),
+                )
+                lingers = stays | (MIN_RATIO * fraction > 1)
+                lingers |= dilate(stays, 2 * BLOCK) & (PERIODS * fraction > 1)
                 lingers = dilate(closed(lingers & region.mask, 2 * BLOCK), 1)
                 mask |= region.mask & (dilate(self._attached, 1) | lingers)
         return dilate(closed(mask, MARGIN), 2)
@@ -180,12 +183,14 @@ class Solids:
         return rigid, dilate(similar, 2 * BLOCK) & (fractions[1] > MIN_MATCHES / 2)
 
     @cached_property
+    def _means(self) -> Tensor:
+        """Each period's mean frame, in grey."""
+        return torch.stack([as_float(x).mean((0, 1)) for x in self.clip.tensor_split(PERIODS)])
+
+    @cached_property
     def _reshaping(self) -> Tensor:
         """Where the periods' mean frames disagree, far more than they do in the surroundings."""
-        means = torch.stack(
-            [as_float(part).mean((0, 1)) for part in self.clip.tensor_split(PERIODS)]
-        )
-        detail = _band_pass(means)
+        detail = _band_pass(self._means)
         # A shift of one pixel leaves no ghost, so each value is compared with a range.
         changes = (x.amax(0) - max_pool2d(x, 3, 1, 1).amin(0) for x in (detail, -detail))
         change = blurred(torch.stack(list(changes)).relu().square().sum(0), 2).sqrt()
@@ -197,10 +202,18 @@ class Solids:
         """Where a pixel is far calmer than its surroundings: in some periods, and in all."""
         periods = (as_float(part).mean(1) for part in self.clip.tensor_split(PERIODS))
         steps = torch.stack([blurred(x.diff(dim=0).square().mean(0), 0.8) for x in periods]).sqrt()
-        least, most = steps.aminmax(dim=0)
+        (least, when), most = steps.min(0), steps.amax(0)
+        # The gaps between flames are calm too, but dark.
+        is_lit = self._means.gather(0, when[None])[0] > 2 * BLACK
         usual = _local_quantile(least, 0.3)
-        calm = (4 * least < usual) & (usual > 1 / 255) & (not self._on_black)
+        calm = (4 * least < usual) & (usual > 1 / 255) & is_lit & (not self._on_black)
         return opened(calm & (most > usual), 1), opened(calm & (MIN_RATIO * most < usual), 1)
+
+
+def measured_size(size: torch.Size) -> tuple[int, int]:
+    """Return the size at which frames are searched for solid objects."""
+    factor = min(1, SIDE / min(size))
+    return max(1, round(size[0] * factor)), max(1, round(size[1] * factor))
 
 
 def blend_length(frames: int) -> int:

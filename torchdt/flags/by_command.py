@@ -71,13 +71,21 @@ FLAGS: dict[str, Table] = {
         "temperature": Flag(float, "Above 0, blend paths by a soft minimum."),
     },
     "fill": {
-        "mask": Flag(Path, "An image or a video, painted or erased where to fill."),
+        "mask": Flag(
+            str,
+            "An image or a video, painted or erased where to fill; auto finds what passes through.",
+            "FILE|auto",
+        ),
+        "method": Flag(str, "patches (default), or blocks, which its options also select."),
+        "sample_from": Flag(Path, "An image that is white where to copy from."),
         "size": _TARGET["size"]._replace(help="Extend the borders to this size."),
         "grow": Flag(int, "Dilate the mask by this number of pixels.", default=0),
         **_RUN,
         **_without(_EXCERPT, "stabilise"),
-        "block": Flag(int, "The side of a copied block; by default from the clip."),
-        "match": Flag(str, "What blocks are matched on: pixels (default), lbp, both or codes."),
+        "block": Flag(int, "[blocks] The side of a copied block; by default from the clip."),
+        "match": Flag(
+            str, "[blocks] What blocks are matched on: pixels (default), lbp, both or codes."
+        ),
         "tolerance": Flag(*REGISTRY["quilt"].flags["tolerance"]),
     },
     "compare": {

@@ -6,11 +6,11 @@ and lie on a reduced grid. What remains is shading, which stays in place with th
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchdt.ops.blur import blurred
 from torchdt.ops.enlarging import enlarged
+from torchdt.ops.mirroring import Mirror
 from torchdt.ops.smooth_fill import pull_push
 from torchdt.ops.thumbnails import area_means
 from torchdt.tensors import divide
@@ -79,23 +79,6 @@ def mirrored_outward(layer: Tensor, known: Tensor) -> Tensor:
     for _ in range(REFLECTIONS):
         if known.all():
             break
-        (down, far_down), (across, far_across) = (_mirrored(layer, known, dim) for dim in (-2, -1))
-        layer = down.where(far_down <= far_across, across)
-        known = far_down.minimum(far_across) < sum(known.shape[-2:])
+        mirror = Mirror.of(known)
+        layer, known = mirror(layer), mirror.exists
     return layer
-
-
-def _mirrored(layer: Tensor, known: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-    """Mirror along one axis. Also return the distance to the edge, which is huge if that fails."""
-    length, huge = known.shape[dim], 2 * sum(known.shape[-2:])
-    index = torch.arange(length, device=known.device).view(-1, *[1] * (-1 - dim))
-    before = index.where(known, -huge).cummax(dim).values
-    after = index.where(known, huge).flip(dim).cummin(dim).values.flip(dim)
-    edge = before.where(index - before <= after - index, after)
-    source = 2 * edge - index
-    is_valid = (source >= 0) & (source < length)
-    source = source.clamp(0, length - 1)
-    is_valid = is_valid & known.gather(dim, source)
-    return layer.gather(dim, source.expand_as(layer)) * is_valid, (index - edge).abs().where(
-        is_valid, huge
-    )

@@ -89,7 +89,7 @@ def _paint_on_black(path: Path, frame: Tensor, image: Tensor, use: str) -> Marki
                 path, f"it is not on black, so what stands out from its background is {use}"
             )
             return lambda frame: _differs(frame, background)
-        if use != "animated":  # most of a picture may well move
+        if use != "used":  # most of a picture may well move, or be copied from
             advice = "you may need to invert it"
             _warn_ambiguous(path, f"its bright part, {area:.0%} of the frame, is {use}; {advice}")
         return marks

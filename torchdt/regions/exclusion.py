@@ -4,21 +4,17 @@ from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool3d, interpolate, pad
 
-from torchdt._core.clip_texture import FrameEditor, edited_frames, without_copying
+from torchdt._core.clip_texture import edited_frames
 from torchdt._core.limits import check_elements
 from torchdt._core.tracing import eager_only
 from torchdt.analysis.solids import Solids
-from torchdt.checks import check_hole, check_video
-from torchdt.ops.morphology import bounding_box, dilate, reduced, resized
-from torchdt.patches.completion import complete
-from torchdt.tensors import as_float, full_precision, stored_as
+from torchdt.checks import check_finite, check_hole, check_video
+from torchdt.ops.morphology import resized
+from torchdt.patches.completion import filled_frames
+from torchdt.tensors import full_precision
 
 Exclusion = Tensor | Literal["auto"]
-
-PLAN_SIDE = 192  # pixels along the shorter side, at most, at which holes are followed
-BLEND = 3  # pixels of that size, and frames, over which revealed footage fades out beside a hole
 
 
 @eager_only
@@ -52,88 +48,32 @@ def transient_mask(video: Tensor) -> Tensor:
 
 def without(video: Tensor, exclude: Exclusion) -> Tensor:
     """Check an exclusion as ``torchdt.fit`` accepts it, and remove it from a clip or a batch."""
-    if not isinstance(exclude, str):
-        return removed(video, check_hole(exclude, "exclude", video))
-    if exclude != "auto":
+    if isinstance(exclude, str) and exclude != "auto":
         raise ValueError(f'exclude must be a boolean tensor or "auto", got {exclude!r}')
-    check_video(video)
     if video.ndim == 5:
         return torch.stack([without(clip, exclude) for clip in video])
-    return removed(video, Solids(video).transients())
+    if isinstance(exclude, str):
+        check_video(video)
+        return removed(video, Solids(video).transients())
+    hole = check_hole(exclude, "exclude", video)
+    check_finite(video.masked_fill(hole.unsqueeze(1), 0), "video, outside the exclusion,")
+    return removed(video, hole)
 
 
 def removed(video: Tensor, hole: Tensor) -> Tensor:
-    """Replace a hole ``(T, h, w)``, of any resolution, in ``([B,] T, C, H, W)``.
-
-    Each place is revealed from another time if it is ever seen, and otherwise completed from
-    elsewhere. The hole's own pixels are never read.
-    """
+    """Fill a hole ``(1 or T, h, w)`` of any resolution in ``(T, C, H, W)``. It is never read."""
     if not hole.any():
         return video
     if hole.all():
         raise ValueError("`exclude` covers the whole of every frame, so nothing is left to fit")
-    hole = reduced(hole.cpu(), PLAN_SIDE)
-    # Cells and pixels need not line up, so a margin keeps the cells' borders out of the hole.
-    hole = hole if hole.shape[1:] == video.shape[-2:] else dilate(hole, 1)
-    if hole.all():
-        raise ValueError("`exclude` leaves only slivers of the frame, too thin to fit")
-    never_seen = hole.all(0)
+    size, generator = video.shape[-2:], torch.Generator().manual_seed(0)  # a fit is not random
+
+    def hole_at(time: int) -> Tensor:
+        return resized(hole[time % len(hole), None], size)[0].to(video.device)
+
     with edited_frames(video) as edit:
-        while (shift := _best_shift(hole)) is not None:
-            hole = _reveal(edit, hole, shift)
-    if not never_seen.any():
-        return edit.video
-    with without_copying(edit.video):
-        return _completed(edit.video, resized(never_seen[None], video.shape[-2:])[0])
-
-
-def _best_shift(hole: Tensor) -> int | None:
-    """Return the shift in time that uncovers most of the hole, if any uncovers some."""
-    columns = hole.flatten(1)[:, (hole.any(0) & ~hole.all(0)).flatten()].float()
-    if not columns.numel():
-        return None
-    uncovered = columns @ (1 - columns).T
-    # Earlier frames come first, since they show no wake.
-    shifts = [sign * lag for lag in range(1, len(hole)) for sign in (-1, 1)]
-    return shifts[int(torch.stack([uncovered.diagonal(k).sum() for k in shifts]).argmax())]
-
-
-def _reveal(edit: FrameEditor, hole: Tensor, shift: int) -> Tensor:
-    """Copy into the hole what is seen ``shift`` frames later, and return what remains of it."""
-    seen = ~hole.roll(-shift, 0)
-    seen[slice(-shift, None) if shift > 0 else slice(-shift)] = False
-    filled = hole & seen
-    padded = pad(filled[None].float(), [BLEND] * 6)
-    for window in (2 * BLEND * torch.eye(3, dtype=torch.long, device="cpu") + 1).tolist():
-        padded = avg_pool3d(padded, window, 1)
-    ramps, like = (2 * padded[0]).clamp_max(1), as_float(edit.frames[0][..., :1, :1])
-    size = edit.frames[0].shape[-2:]
-    # In this order, each source is read before it is changed.
-    for time in sorted(
-        (ramps * seen).flatten(1).any(1).nonzero().flatten().tolist(), reverse=shift < 0
-    ):
-        inside, hidden = resized(torch.stack([filled[time], ~seen[time]]), size)
-        weight = interpolate(ramps[time, None, None], size, mode="bilinear")[0, 0]
-        weight = weight.masked_fill_(inside, 1).masked_fill_(hidden, 0)
-        if not weight.any():
-            continue
-        box = bounding_box(weight > 0)
-        weight = weight[box].to(like)
-        old, new = (as_float(edit.frames[t][..., *box]) for t in (time, time + shift))
-        blend = old.where(weight < 1, 0) * (1 - weight) + new.where(weight > 0, 0) * weight
-        edit.replace(time, stored_as(blend, edit.frames[time].dtype), box)
-    return hole & ~filled
-
-
-def _completed(video: Tensor, hole: Tensor) -> Tensor:
-    """Fill a static hole ``(H, W)`` from its surroundings."""
-    rows, columns = bounding_box(hole)
-    box = bounding_box(
-        dilate(hole, max(16, min(rows.stop - rows.start, columns.stop - columns.start)))
-    )
-    generator = torch.Generator().manual_seed(0)  # a fit is not random
-    part = complete(video[..., *box], hole[box], generator=generator)
-    with edited_frames(video) as edit:
-        for time, frame in enumerate(part.unbind(-4)):
-            edit.replace(time, stored_as(frame, edit.frames[time].dtype), box)
+        for time, frame in enumerate(
+            filled_frames(list(edit.frames), hole, hole_at, None, generator)
+        ):
+            edit.replace(time, frame)
     return edit.video

@@ -1,21 +1,30 @@
-"""Filling the holes that a mask file marks."""
+"""Filling holes and extending borders, from file to file."""
 
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdt._core.devices import memory_advice
+from torchdt._core.limits import check_elements
 from torchdt.flags.by_command import check_flags
-from torchdt.io.files import PathLike
+from torchdt.footage.budget import MAX_FRAMES, MAX_STORED_BYTES
+from torchdt.io.files import PathLike, check_input
 from torchdt.io.model_files import is_model
-from torchdt.patches.completion import complete
+from torchdt.ops.morphology import reduced
+from torchdt.patches import completion
+from torchdt.patches.fill.stream import PLAN_SIDE, Fill
 from torchdt.workflows.progress import Callback, Result
+from torchdt.workflows.steps.holes import Footage, Holes
 from torchdt.workflows.steps.job import Job
-from torchdt.workflows.steps.loading import read_excerpt
-from torchdt.workflows.steps.mask_files import MaskFile
+from torchdt.workflows.steps.mask_files import open_still_mask
 from torchdt.workflows.steps.settings import Excerpt, Run, Target, as_path, without_none
+
+WORKING_COPIES = 64  # of an output frame, roughly, as floats
 
 
 @memory_advice("lower `length`, `scale` or `size`")
@@ -30,16 +39,19 @@ def fill(
 ) -> Result:
     """Fill holes in a video, or extend its borders, as ``torchdt fill`` does.
 
+    The default method streams, so the video may have any length.
+
     Args:
         source: A clip, a still or a folder of frames.
         output: The file or folder to write; its suffix sets the format.
-        mask: An image or a video of the same aspect ratio, painted or erased where to fill.
+        mask: An image or a video of the same aspect ratio, painted or erased where to fill; or
+            ``"auto"``, for what passes through.
         size: Extend the borders to this ``(H, W)``, or to a named size such as ``"1080p"``.
         progress: Called with each message and step.
-        flags: The command's other flags, such as ``grow``, ``start`` and ``seed``.
+        flags: The command's other flags, such as ``method``, ``sample_from`` and ``grow``.
 
     Returns:
-        The same named tuple as :func:`synth`, with the method ``"blocks"`` and the options of
+        The same named tuple as :func:`synth`, with the method and the options of
         :func:`torchdt.complete`.
 
     Example:
@@ -51,28 +63,110 @@ def fill(
     source, output = as_path(source, "source"), as_path(output, "output")
     target, excerpt, run = Target(size), Excerpt.pop_from(flags), Run.pop_from(flags)
     options = without_none(flags)
+    named = options.pop("method", None)
+    block_options = {k: v for k, v in options.items() if k not in ("grow", "sample_from")}
+    method = completion.choose_fill(named, list(block_options), "sample_from" in options)
+    grow = completion.check_grow(options.get("grow", 0))
     if mask is None and size is None:
         raise ValueError("fill needs `mask` to fill holes, or `size` to extend the borders")
     if is_model(source):
         raise ValueError(f"{source} is a model, and fill needs the clip itself")
-    job = Job(output, run, progress)
-    excerpt = excerpt.in_frames_of(source)
-    video, playback = read_excerpt(source, excerpt, alpha=run.alpha)
-    size = target.size_for(video.shape)
-    job.output_length(len(video))
-    hole = None if mask is None else _read_mask(as_path(mask, "mask"), source, excerpt, len(video))
-    generator = job.generator()
-    job.report.step("Filling")
-    filled = complete(video.to(job.device), hole, size=size, generator=generator, **options)
-    job.write(filled, len(filled), playback)
-    return Result("blocks", options, job.seed)
-
-
-def _read_mask(path: Path, source: Path, excerpt: Excerpt, frames: int) -> Tensor:
-    """Return where to fill, ``([T,] H, W)``, cut and rescaled as the video is."""
-    hole = MaskFile(path, source, "filled").read(excerpt, frames)
-    if not hole.any():
-        warnings.warn(
-            f"{path} has no white pixel or other mark here, so no hole is filled", stacklevel=1
+    marks = mask if mask is None or mask == "auto" else check_input(as_path(mask, "mask"))
+    allowed = None
+    if "sample_from" in options:
+        allowed = open_still_mask(
+            as_path(options["sample_from"], "sample_from"), source, "sample_from"
         )
-    return hole.squeeze(0)
+
+    job = Job(output, run, progress)
+    footage = Footage(source, excerpt.in_frames_of(source), run.alpha, job.report)
+    job.output_length(footage.frames)
+    holes, size = Holes(marks, footage, grow, job.report), target.size_for(footage.size)
+    if method == "patches":
+        sample_from = None if allowed is None else allowed.read(footage.excerpt)
+        frames = _streamed(job, footage, holes, size, sample_from, marks)
+    else:
+        count = footage.frames * footage.samples[0].numel()
+        check_elements(count, f"reading {source}", "lower `length`, or use `method` patches")
+        video, hole = torch.stack(list(footage)).to(job.device), torch.stack(list(holes))
+        _check_marked(hole, marks)
+        job.report.step("Filling")
+        given: dict[str, Any] = {"size": size, "generator": job.generator(), **block_options}
+        frames = iter(completion.complete(video, hole, method="blocks", **given))
+    job.write(frames, footage.frames, footage.playback)
+    return Result(method, options, job.seed)
+
+
+def _streamed(
+    job: Job,
+    footage: Footage,
+    holes: Holes,
+    size: tuple[int, int] | None,
+    sample_from: Tensor | None,
+    mask: Path | str | None,
+) -> Iterator[Tensor]:
+    """Plan the fill, and return its frames."""
+    borders = completion.padding_to(size, footage.size)
+    height, width = size or footage.size
+    elements = footage.channels * height * width
+    check_elements(WORKING_COPIES * elements, "the extended video", "ask for a smaller `size`")
+
+    # The plan is static, so a hand-held clip is shifted into place for it, on a larger canvas.
+    shifts = holes.shifts * (size is None)
+    margin = int(shifts.abs().max())
+    corners = (margin + shifts).tolist()
+
+    def placed(image: Tensor, time: int) -> Tensor:
+        image = pad(image, borders, value=image.dtype == torch.bool)
+        for dim, length, corner in zip((-2, -1), (height, width), corners[time], strict=True):
+            if margin:
+                lines = torch.arange(length + 2 * margin) - corner
+                image = image.index_select(dim, lines.clamp(0, length - 1))
+        return image
+
+    ever, always = (
+        torch.zeros(footage.size, dtype=torch.bool),
+        torch.ones(footage.size, dtype=torch.bool),
+    )
+    outline, sampled = [], {}
+    for time, hole in enumerate(holes if holes.still is None else [holes.still]):
+        ever, always = ever | hole, always & hole
+        outline.append(
+            placed(hole, time)
+            if holes.still is not None
+            else reduced(placed(hole, time), PLAN_SIDE)
+        )
+        if time in footage.times:
+            sampled[time] = placed(hole, time)
+    _check_marked(ever, mask)
+    if always.all():
+        raise ValueError(completion.COVERS_ALL)
+    if sample_from is not None:
+        sample_from = pad(
+            completion.check_sample_from(sample_from, always), [n + margin for n in borders]
+        )
+
+    generator = job.generator()
+    job.report.step("Planning")
+    pairs = zip(footage.samples, footage.times, strict=True)
+    samples = [(placed(frame, time), sampled.get(time, sampled[0])) for frame, time in pairs]
+    footage.samples.clear()
+    # Frames are held on both sides of the current one.
+    max_lag = min(MAX_FRAMES, MAX_STORED_BYTES // (2 * footage.dtype.itemsize * elements)) * 3 // 4
+    plan = Fill(torch.stack(outline), samples, sample_from, max_lag, generator)
+    frames = (
+        (placed(frame, time).to(job.device), placed(hole, time).to(job.device))
+        for time, (frame, hole) in enumerate(zip(footage, holes, strict=True))
+    )
+    filled = zip(plan(frames), corners, strict=True)
+    return (frame[:, y : y + height, x : x + width] for frame, (y, x) in filled)
+
+
+def _check_marked(holes: Tensor, mask: Path | str | None) -> None:
+    if mask is not None and not holes.any():
+        cause = (
+            "nothing passes through"
+            if mask == "auto"
+            else f"{mask} has no white pixel or other mark here"
+        )
+        warnings.warn(f"{cause}, so no hole is filled", stacklevel=1)

@@ -18,6 +18,7 @@ SINKHORN_STEPS = 8
 ENTROPIC_REGULARISER = 0.1
 # A target is partly made of neighbouring patches of the clip, which have no bias to correct.
 POTENTIAL_SCALE = 0.6  # factor on the dual potentials
+MAX_USE = 1.5  # in `overuse_potentials`: targets for each source, or times the mean if that is more
 
 # Dual ascent in `MomentMatching`, which takes one step for each revision of a layer.
 MEAN_RATE = 0.3  # step size for the error in the mean
@@ -35,16 +36,7 @@ def fit_potentials(catalogue: Catalogue, targets: Tensor) -> Tensor:
         return norms.baddbmm_(targets, patches.mT, alpha=-2).clamp_min_(0)
 
     targets = catalogue.grouped(targets)
-    distances = distances_to(catalogue.shortlist())
-    epsilon = (
-        ENTROPIC_REGULARISER * distances.amin(2, keepdim=True).mean(1, keepdim=True)
-    ).clamp_min(1e-8)
-    log_kernel = -distances / epsilon
-    target_potential = log_kernel.new_zeros(*log_kernel.shape[:2], 1)
-    for _ in range(SINKHORN_STEPS):
-        target_potential = -_log_mean_exp(
-            log_kernel - _log_mean_exp(log_kernel + target_potential, 1), 2
-        )
+    target_potential, epsilon = _sinkhorn(distances_to(catalogue.shortlist()))
 
     # The targets' potential determines that of any patch, whether on the shortlist or not.
     potentials = catalogue.potentials.new_zeros(catalogue.potentials.shape)
@@ -57,6 +49,34 @@ def fit_potentials(catalogue: Catalogue, targets: Tensor) -> Tensor:
         )
         potentials.view(-1)[catalogue.index(sources)[..., -1].flatten()] = found.flatten()
     return potentials
+
+
+def overuse_potentials(distances: Tensor) -> Tensor:
+    """Return dual potentials ``(G, 1, sources)`` that only keep patches from being overused.
+
+    This is transport with an upper limit, for when most sources do not belong in the output.
+
+    Args:
+        distances: Squared, ``(G, targets, sources)``.
+    """
+    targets, sources = distances.shape[1:]
+    log_limit = math.log(MAX_USE * max(1, sources / targets))
+    target_potential, epsilon = _sinkhorn(distances, log_limit)
+    use = _log_mean_exp(target_potential - distances / epsilon, 1)
+    return epsilon * (use - log_limit).relu()
+
+
+def _sinkhorn(distances: Tensor, log_limit: float | None = None) -> tuple[Tensor, Tensor]:
+    """Return the targets' potential in units of epsilon, and epsilon."""
+    nearest = distances.amin(2, keepdim=True).mean(1, keepdim=True)
+    epsilon = (ENTROPIC_REGULARISER * nearest).clamp_min(1e-8)
+    log_kernel = -distances / epsilon
+    target_potential = log_kernel.new_zeros(*log_kernel.shape[:2], 1)
+    for _ in range(SINKHORN_STEPS):
+        use = _log_mean_exp(log_kernel + target_potential, 1)
+        excess = use if log_limit is None else (use - log_limit).relu()
+        target_potential = -_log_mean_exp(log_kernel - excess, 2)
+    return target_potential, epsilon
 
 
 def moments(descriptors: Tensor) -> Tensor:

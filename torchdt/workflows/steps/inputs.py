@@ -28,7 +28,7 @@ from torchdt.workflows.steps.mask_files import (
     MaskFile,
     excluded_part,
     moving_part,
-    open_moving_part,
+    open_still_mask,
 )
 from torchdt.workflows.steps.preparation import prepare, report_travel
 from torchdt.workflows.steps.settings import Excerpt
@@ -74,7 +74,7 @@ def open_input(
         model, playback = _read_model(path, excerpt, alpha)
         return Input(path, model.to(device), playback)
     # Mask files are checked first, so that no clip is read in vain.
-    mask_file = open_moving_part(Path(excerpt.mask), path) if excerpt.mask else None
+    mask_file = open_still_mask(Path(excerpt.mask), path, "mask") if excerpt.mask else None
     has_file = excerpt.exclude not in (None, "auto")
     exclusion = MaskFile(Path(str(excerpt.exclude)), path, "excluded") if has_file else None
     may_trim = excerpt.start is None and excerpt.length is None

@@ -73,8 +73,8 @@ def cropped_and_scaled_points(
 def read_excerpt(path: Path, excerpt: Excerpt, *, alpha: bool) -> tuple[Tensor, Playback]:
     """Read exactly what the flags select, as floats."""
     reader = Reader(path, *excerpt.frames_of(path), alpha=alpha)
-    video = reader.read(lambda frame: _without_fringe(crop_and_scale(excerpt, frame)))
-    _note_alpha(reader)
+    video = reader.read(lambda frame: without_fringe(crop_and_scale(excerpt, frame)))
+    note_alpha(reader)
     return video, reader.playback()
 
 
@@ -130,7 +130,7 @@ def read_segment(path: Path, excerpt: Excerpt, buffer: Tensor, report: Reporter)
             fetched = report.track("Fetching", frames, len(missing))
             for index, frame in enumerate(fetched, len(buffered)):
                 store.put(index, frame)
-    _note_alpha(reader)
+    note_alpha(reader)
     return Segment(
         store.frames[: len(best)],
         reader.playback(slice(best.start, best.stop) if searches else slice(None)),
@@ -162,7 +162,7 @@ class FrameStore(Background):
         whole = self.reader.pixels(frame, dtype if dtype == torch.uint8 else torch.float32)
         self.source_size, pixels = (
             whole.shape[-2:],
-            _without_fringe(crop_and_scale(self.excerpt, whole)),
+            without_fringe(crop_and_scale(self.excerpt, whole)),
         )
         if len(pixels) > self.frames.shape[1]:  # the first colour frame among grey ones
             self.frames = self.frames.expand(-1, 3, -1, -1).contiguous()
@@ -170,12 +170,12 @@ class FrameStore(Background):
         self.frames.numpy()[index] = stored_as(pixels, dtype).numpy()
 
 
-def _without_fringe(frame: Tensor) -> Tensor:
+def without_fringe(frame: Tensor) -> Tensor:
     """Spread an RGBA frame's colours into its transparent parts, so that blends get no fringe."""
     return bleed_colours(frame) if len(frame) == 4 else frame
 
 
-def _note_alpha(reader: Reader) -> None:
+def note_alpha(reader: Reader) -> None:
     """Give a notice if ``alpha`` does not suit the frames that were read."""
     if reader.transparent and not reader.alpha:
         warnings.warn(

@@ -1,7 +1,8 @@
 """Reading mask files, so that they follow a clip's crop, scaling and stabilisation."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -9,10 +10,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchdt.io.masks import hole_detector
+from torchdt.io.masks import Marking, hole_detector
 from torchdt.io.read import Reader
 from torchdt.ops.morphology import dilate, reduced, resized
-from torchdt.regions.exclusion import PLAN_SIDE
+from torchdt.patches.fill.stream import PLAN_SIDE
 from torchdt.scaling import rescale
 from torchdt.workflows.steps.loading import crop_and_scale
 from torchdt.workflows.steps.preparation import Framing
@@ -33,6 +34,7 @@ class MaskFile:
             video, mask = (Reader(file, 0, 2, alpha=True).read() for file in (source, path))
         self.path, self.use, self.moves = path, use, len(mask) > 1
         self.size, self.source_size = ((x.shape[-2], x.shape[-1]) for x in (mask, video))
+        self._marks: Marking | None = None
         self.picture = rescale(video[0], self.size)
         (height, width), (rows, columns) = self.size, self.source_size
         # A scaled copy may be rounded by a pixel.
@@ -42,41 +44,40 @@ class MaskFile:
                 f"{source} must match in aspect ratio"
             )
 
-    def read(
-        self,
-        excerpt: Excerpt,
-        frames: int,
-        finish: Callable[[Tensor], Tensor] = lambda marks: marks,
-    ) -> Tensor:
-        """Return the marks ``(1 or frames, H, W)``, cut and rescaled as the clip is."""
+    def stream(self, excerpt: Excerpt, frames: int) -> Iterator[Tensor]:
+        """Yield the marks ``(H, W)`` of each frame or of the still, cut and scaled as the clip."""
         part = excerpt if self.moves else replace(excerpt, start=0)
-        span = part.frames_of(self.path)
-        marks = hole_detector(self.path, *span, self.picture, self.use)
-
-        def covered(frame: Tensor) -> Tensor:
-            # Rescaling blends pixels, so mark every one that a marked pixel touches.
-            found = resized(marks(frame)[None], self.source_size)
-            return finish((crop_and_scale(part, 0.5 + found / 4) - 0.5).abs()[0] > 1e-4)
-
-        masks = Reader(self.path, *span, alpha=True).read(covered)
-        if self.moves and len(masks) != frames:
+        span, found = part.frames_of(self.path), 0
+        self._marks = self._marks or hole_detector(self.path, *span, self.picture, self.use)
+        reader = Reader(self.path, *span, alpha=True)
+        with closing(iter(reader)) as source:
+            for found, frame in enumerate(source, 1):
+                if found <= frames:
+                    marks = resized(self._marks(reader.pixels(frame))[None], self.source_size)
+                    # Rescaling blends pixels, so mark every one that a marked pixel touches.
+                    yield (crop_and_scale(part, 0.5 + marks / 4) - 0.5).abs()[0] > 1e-4
+        if self.moves and found != frames:
             raise ValueError(
-                f"the mask has {len(masks)} frames in {self.path}, but the video has {frames}"
+                f"the mask has {found} frames in {self.path}, but the video has {frames}"
             )
-        return masks
+
+    def read(self, excerpt: Excerpt) -> Tensor:
+        """Return the marks of a still."""
+        (marks,) = self.stream(excerpt, 1)
+        return marks
 
 
-def open_moving_part(path: Path, source: Path) -> MaskFile:
-    """Open the file of `mask`, which must be a still."""
-    file = MaskFile(path, source, "animated")
+def open_still_mask(path: Path, source: Path, flag: str) -> MaskFile:
+    """Open the file of a flag that needs a still."""
+    file = MaskFile(path, source, "used")
     if file.moves:
-        raise ValueError(f"`mask` must be one image, but {path} has several frames")
+        raise ValueError(f"`{flag}` must be one image, but {path} has several frames")
     return file
 
 
 def moving_part(file: MaskFile, excerpt: Excerpt, framing: Framing) -> Tensor:
     """Return where the prepared clip is to move, ``(H, W)``."""
-    mask = framing.of_first_frame(file.read(excerpt, 1)[0])
+    mask = framing.of_first_frame(file.read(excerpt))
     if not mask.any():
         raise ValueError(
             f"the mask {file.path} is empty in the part of the frame that is used, so nothing "
@@ -86,7 +87,7 @@ def moving_part(file: MaskFile, excerpt: Excerpt, framing: Framing) -> Tensor:
 
 
 def excluded_part(file: MaskFile, excerpt: Excerpt, framing: Framing) -> Tensor:
-    """Return what to remove from the prepared clip, ``(T, h, w)``, at a low resolution."""
+    """Return what to remove from the prepared clip, ``(1 or T, h, w)``, at any resolution."""
     frames, times = framing.frames, count()
 
     def placed(marks: Tensor) -> Tensor:
@@ -94,15 +95,16 @@ def excluded_part(file: MaskFile, excerpt: Excerpt, framing: Framing) -> Tensor:
         return dilate(reduced(framing.of_frame(marks, next(times)), PLAN_SIDE), framing.is_warped)
 
     if file.moves:
-        hole = file.read(
-            replace(excerpt, start=frames.start, length=len(frames)), len(frames), placed
-        )
+        part = replace(excerpt, start=frames.start, length=len(frames))
+        hole = torch.stack([placed(marks) for marks in file.stream(part, len(frames))])
     else:
         # What a still marks may be fixed in the scene, as a post is, or in the frame, as a logo is.
-        marks = file.read(excerpt, 1)[0]
-        hole = reduced(framing.of_first_frame(marks), PLAN_SIDE).expand(len(frames), -1, -1)
+        marks = file.read(excerpt)
+        hole = framing.of_first_frame(marks)[None]
         if framing.is_warped:
-            hole = dilate(hole, 1) | torch.stack([placed(marks) for _ in frames])
+            hole = dilate(reduced(hole, PLAN_SIDE), 1) | torch.stack(
+                [placed(marks) for _ in frames]
+            )
     if not hole.any():
         warnings.warn(f"{file.path} marks nothing here, so nothing is excluded", stacklevel=1)
     return hole

@@ -1,0 +1,187 @@
+"""The default method of `complete`. `test_completion.py` has what both methods share."""
+
+import pytest
+import torch
+from kornia.filters import box_blur
+from torch.testing import assert_close
+
+import torchdt as dt
+from tests.support import SCENES, TEXTURES, real_clip, seeded, shore, valley, water, with_disc
+from torchdt import metrics
+from torchdt.ops.morphology import dilate
+from torchdt.patches.fill import shift_map
+from torchdt.patches.fill.stream import Fill, sampled_times
+
+
+def ninths(size):
+    """Three boxes of a ninth of the frame: in the middle, at the lower left and the upper right."""
+    for y, x in ((1 / 3, 1 / 3), (0.58, 0.1), (0.1, 0.58)):
+        top, left = round(y * size[0]), round(x * size[1])
+        yield slice(top, top + size[0] // 3), slice(left, left + size[1] // 3)
+
+
+def mask_of(box, size):
+    mask = torch.zeros(size, dtype=torch.bool)
+    mask[box] = True
+    return mask
+
+
+def hole_metrics(filled, clip, box):
+    filled, mask = filled.clamp(0, 1), mask_of(box, clip.shape[-2:])
+
+    def rim(video):
+        steps = [video.diff(dim=dim)[..., mask.diff(dim=dim)] for dim in (-2, -1)]
+        return torch.cat(steps, -1).square().mean().sqrt() + 1e-6
+
+    def bins(video, where):
+        levels = (video[..., where] * 16).long().clamp(0, 15)
+        return (levels * 16 ** torch.arange(video.shape[1]).view(-1, 1)).sum(1).flatten()
+
+    return {
+        "rim": rim(filled) / rim(clip),
+        "sharpness": metrics.sharpness(filled[..., *box], clip[..., *box]),
+        "motion": metrics.motion(filled[..., *box], clip[..., *box]),
+        "foreign": 1 - torch.isin(bins(filled, mask), bins(clip, dilate(mask, 24))).float().mean(),
+    }
+
+
+def median_factors(clips):
+    """How far rim, sharpness and motion are off, in the median hole; the worst foreign colour."""
+    results = [
+        list(
+            hole_metrics(
+                dt.complete(clip, mask_of(box, clip.shape[-2:]), generator=seeded()), clip, box
+            ).values()
+        )
+        for clip in clips
+        for box in ninths(clip.shape[-2:])
+    ]
+    results = torch.tensor(results)
+    return *results[:, :3].log().abs().median(0).values.exp().tolist(), float(results[:, 3].max())
+
+
+def test_a_hole_has_no_outline_and_keeps_its_sharpness_and_motion():
+    fire = dt.examples.fire(24, (72, 96), generator=seeded())
+    rim, sharpness, motion, _ = median_factors([water(24, (72, 96)), fire])
+    assert rim <= 1.2
+    assert sharpness <= 1.2
+    assert motion <= 1.35
+
+
+@pytest.mark.clips
+@pytest.mark.parametrize("names", [TEXTURES, SCENES], ids=["textures", "scenes"])
+def test_real_holes_are_in_band(names):
+    rim, sharpness, motion, _ = median_factors(real_clip(name)[:40] for name in names)
+    assert rim <= 1.2
+    assert sharpness <= 1.2
+    assert motion <= 1.35
+
+
+def test_a_distant_colour_is_not_pasted_in():
+    clip = water(12, (72, 160)).mean(1, keepdim=True).repeat(1, 3, 1, 1)
+    clip[:, 0, :, 110:] += 0.1
+    box = slice(20, 52), slice(30, 80)
+    assert hole_metrics(dt.complete(clip, mask_of(box, (72, 160))), clip, box)["foreign"] <= 0.005
+
+
+def test_dual_potentials_keep_one_patch_from_being_cloned(monkeypatch):
+    clip = water(16, (96, 96))
+    mask = mask_of((slice(20, 76), slice(20, 76)), (96, 96))
+
+    def largest_use():
+        samples = [(clip[time], mask) for time in sampled_times(16)]
+        collage = Fill(mask[None], samples, None, 0, seeded()).parts[0].collage
+        centres = collage.needed.nonzero() * collage.stride + collage.shifts[collage.needed]
+        return (torch.cdist(*[centres.float()] * 2) < collage.stride / 2).sum(1).float().mean()
+
+    with_potentials = largest_use()
+    monkeypatch.setattr(shift_map, "overuse_potentials", lambda x: 0 * x[:, :1])
+    assert with_potentials < 0.9 * largest_use()
+
+
+def test_a_shore_runs_on_through_a_hole():
+    clip = shore(16, (72, 96))
+    filled = dt.complete(clip, mask_of((slice(12, 40), slice(30, 66)), (72, 96)))
+    assert (filled - clip)[..., :22, :].abs().max() < 0.1
+    assert filled[:, 0, 27:40, 30:66].mean((0, 2)).max() < 0.3
+
+
+def test_a_wider_frame_keeps_its_horizon_and_its_sky():
+    clip = shore(16, (72, 96))
+    wide = dt.complete(clip, size=(72, 144), generator=seeded())
+    assert (wide[..., :23, :] - clip[..., :23, :1]).abs().max() < 0.08
+    assert wide[:, 0, 26:].mean(0).max() < 0.45
+    assert 1 / 1.35 < metrics.motion(wide[..., 26:, :20], clip[..., 26:, :]) < 1.35
+
+
+@pytest.mark.parametrize("size", [(48, 64), (250, 333)])
+def test_a_tight_mask_leaves_no_ghost_inside_it(size):
+    ground = valley(1, size).expand(30, -1, -1, -1)
+    disc = with_disc(0 * ground, torch.arange(30) * size[1] / 40, 20, size[0] // 6, [1.0] * 3)
+    cover = box_blur(disc, 3)
+    mask = cover[:, 0] > 0.5
+    filled = dt.complete(ground.lerp(torch.ones(()), cover), mask)
+    assert (filled - ground).abs().amax(1)[mask].mean() < 0.005
+
+
+def test_a_moving_hole_in_water_does_not_flicker():
+    clip = water(60, (64, 96))
+    mask = with_disc(0 * clip, 10 + 1.2 * torch.arange(60), 32, 12)[:, 0] > 0
+    steps = [
+        video.diff(dim=0).square().mean(1) * mask[1:] for video in (dt.complete(clip, mask), clip)
+    ]
+    ours, own = (step.sum((1, 2)).sqrt() for step in steps)
+    assert 0.75 < ours.mean() / own.mean() < 1.35
+    assert ours.max() < 1.5 * own.max()
+
+
+def test_sample_from_says_where_to_copy_from():
+    clip = water(12, (64, 128))
+    clip[:, 0, :, 96:] += 0.5
+    mask = mask_of((slice(8, 56), slice(16, 64)), (64, 128))
+    reddish = mask_of((slice(None), slice(96, None)), (64, 128))
+    usual, told = (
+        dt.complete(clip, mask, sample_from=x)[:, 0, 22:42, 30:50] for x in (None, reddish)
+    )
+    assert usual.mean() < 0.25 < 0.5 < told.mean()
+
+
+def test_only_the_frames_within_the_lags_are_held():
+    clip = water(200, (24, 32))
+    holes = with_disc(0 * clip, torch.arange(200) % 32, 12, 3)[:, 0] > 0
+    fill = Fill(holes, [(clip[t], holes[t]) for t in sampled_times(200)], None, 15, None)
+    read = []
+
+    def frames():
+        for time in range(200):
+            read.append(time)
+            yield clip[time], holes[time]
+
+    assert (
+        max(len(read) - time for time, _ in enumerate(fill(frames()))) <= 16 + 15 + 12
+    )  # a chunk, the lag, and fades
+
+
+def test_the_papers_options_select_its_method():
+    clip, mask = water(6), mask_of((slice(8, 12), slice(8, 14)), (20, 28))
+    expected = dt.complete(clip, mask, method="blocks", generator=seeded())
+    for options in ({"match": "pixels"}, {"tolerance": 0.02}):
+        assert_close(dt.complete(clip, mask, generator=seeded(), **options), expected)
+    assert not torch.equal(dt.complete(clip, mask, generator=seeded()), expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sample_from": torch.zeros(20, 28).bool()}, "is empty"),
+        ({"sample_from": torch.ones(28, 20).bool()}, r"shape \(20, 28\)"),
+        ({"sample_from": mask_of((slice(9, 11),) * 2, (20, 28))}, "wholly inside the hole"),
+        ({"sample_from": torch.ones(20, 28)}, "boolean"),
+        ({"sample_from": torch.ones(20, 28).bool(), "block": 8}, "not of blocks"),
+        ({"method": "patches", "block": 8}, "`block` is an option of `method` blocks"),
+        ({"method": "magic"}, "method must be one of"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        dt.complete(water(), mask_of((slice(8, 12),) * 2, (20, 28)), **options)

@@ -1,0 +1,14 @@
+"""The default method of ``complete``, which is planned once and then streams at any length.
+
+Where a hole moves, the same place is copied from a time at which it is seen (``reveal``). What is
+never seen is copied from other places in the same frame, by one map of shifts for all frames
+(``shift_map``), which the patch model's renderer blends. Last, the fill is joined to the known
+pixels around it (``rim``). ``stream`` applies these steps to each group of holes.
+
+References:
+    Wexler, Shechtman and Irani (2007), IEEE Transactions on Pattern Analysis and Machine
+    Intelligence. https://doi.org/10.1109/TPAMI.2007.60
+
+    Newson, Almansa, Fradet, Gousseau and Pérez (2014), SIAM Journal on Imaging Sciences.
+    https://doi.org/10.1137/140954933
+"""
