@@ -255,7 +255,7 @@ def check_hole(hole: Any, name: str, video: Tensor) -> Tensor:
     """Return a boolean mask ``(H, W)`` or ``(T, H, W)`` as the latter, on the video's device."""
     frames, _, height, width = video.shape[-4:]
     if not isinstance(hole, Tensor) or hole.dtype != torch.bool:
-        found = getattr(hole, "dtype", type(hole).__name__)
+        found = hole.dtype if isinstance(hole, Tensor) else type(hole).__name__
         raise TypeError(f"{name} must be a boolean tensor, got {found}; use, e.g., {name} > 0.5")
     if hole.shape not in ((height, width), (frames, height, width)):
         raise ValueError(
@@ -268,7 +268,7 @@ def check_hole(hole: Any, name: str, video: Tensor) -> Tensor:
 def check_mask(mask: Any, video: Tensor) -> Tensor:
     """Return a mask ``(H, W)`` of where a picture moves, as floats on the video's device."""
     if not isinstance(mask, Tensor) or not (mask.dtype == torch.bool or mask.is_floating_point()):
-        found = getattr(mask, "dtype", type(mask).__name__)
+        found = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
         raise TypeError(f"mask must be a boolean or float tensor, got {found}; use, e.g., mask > 0")
     if mask.shape != video.shape[-2:]:
         raise ValueError(

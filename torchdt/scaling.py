@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -60,6 +61,12 @@ class Rescaled(Wrapper):
     @property
     def frame_shape(self) -> tuple[int, ...]:
         return self.model.frame_shape[0], *self.size
+
+    def steered(self, **controls: Any) -> Texture:
+        """Return a steered model; see :meth:`Texture.steered`. A mask's still part stays."""
+        if not self.model._has_still_part:
+            return super().steered(**controls)
+        return Rescaled(self.model.steered(**controls), (self.size[0], self.size[1]))
 
     def _source_shape(self, size: tuple[int, int]) -> tuple[int, ...]:
         """Return the shape at which the model is sampled for frames of ``size``."""

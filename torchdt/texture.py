@@ -119,6 +119,11 @@ class Texture(Fitted, ABC):
         return False
 
     @property
+    def _has_still_part(self) -> bool:
+        """Whether a mask keeps part of the frame still, which steering must then leave alone."""
+        return False
+
+    @property
     def _border(self) -> Border:
         return "extend" if self.resizable else "mirror"
 

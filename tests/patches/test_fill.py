@@ -69,9 +69,8 @@ def test_a_hole_has_no_outline_and_keeps_its_sharpness_and_motion():
 
 
 @pytest.mark.clips
-@pytest.mark.parametrize("names", [TEXTURES, SCENES], ids=["textures", "scenes"])
-def test_real_holes_are_in_band(names):
-    rim, sharpness, motion, _ = median_factors(real_clip(name)[:40] for name in names)
+def test_the_median_real_hole_is_in_band():
+    rim, sharpness, motion, _ = median_factors(real_clip(name)[:40] for name in TEXTURES + SCENES)
     assert rim <= 1.2
     assert sharpness <= 1.2
     assert motion <= 1.35

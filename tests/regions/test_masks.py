@@ -89,3 +89,20 @@ def test_a_masked_model_is_steered_inside_scaled_batched_and_trained():
 def test_a_bad_mask_is_refused(mask, message):
     with pytest.raises((TypeError, ValueError), match=message):
         dt.fit(water(8, SIZE), mask=mask)
+
+
+def test_a_scaled_model_is_steered_inside_its_mask_too():
+    for clip, options in ((water(20, SIZE), {"method": "ar"}), (water(1, SIZE), {"flow": (1, 0)})):
+        model = dt.fit(clip, mask=oval(), size=(90, 120), **options).steered(drift=(0, 1))
+        assert not model.sample(5)[..., :12, :].diff(dim=0).any()
+    with pytest.raises(ValueError, match="outside its mask"):
+        model.steered(angle=30)
+
+
+def test_what_a_mask_cannot_give_is_refused():
+    thin = torch.zeros(SIZE, dtype=torch.bool)
+    thin[20:24] = True
+    with pytest.raises(ValueError, match="widen the mask"):
+        dt.fit(water(9, SIZE), "ar", mask=thin)
+    with pytest.raises(ValueError, match="cannot be `tileable`"):
+        dt.fit(water(9, SIZE), mask=oval(), tileable=True)

@@ -110,7 +110,10 @@ def fit_from_stats(
         fitted = Fit(_fit_model(stats, "flow", options | {"mask": mask}), "flow", options)
     elif mask is not None:
         if stats.frames == 1:
-            raise ValueError(NO_DIRECTION)
+            named = f"a `mask` on a still needs `method` flow, not {method}"
+            raise ValueError(NO_DIRECTION if method == "auto" else named)
+        if options.get("tileable"):
+            raise ValueError("a masked picture keeps its still part, so it cannot be `tileable`")
         fitted = _fit_masked(stats.video, mask, method, options, announce, known)
     elif method == "auto":
         fitted = _fit_auto(stats, options, size, announce, known)

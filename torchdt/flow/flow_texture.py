@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchdt._core.controls import NEUTRAL, Controls
+from torchdt._core.controls import Control, Controls, Drift
 from torchdt._core.limits import check_elements
 from torchdt._core.tracing import eager_only
 from torchdt.checks import check_count, check_finite, check_mask, check_video
@@ -26,7 +26,8 @@ PIXELS_PER_FRAME = 20  # of the shorter side, for each frame of the period
 MIN_PERIOD, MAX_PERIOD = 16, 60  # frames
 WORKING_COPIES = 12  # of the picture, roughly, while it is split into layers
 NO_DIRECTION = (
-    "a still shows no motion, so it needs a direction: `arrow` or `drift`, or flow= in Python"
+    "a still shows no motion, so it needs a direction: `arrow` or `drift` in synth, `arrow` in the "
+    "fit command, or flow= in Python"
 )
 
 
@@ -105,21 +106,39 @@ class FlowTexture(Texture):
     def frame_shape(self) -> tuple[int, ...]:
         return tuple(self.picture.shape[-3:])
 
-    def steered(self, **controls: Any) -> Texture:
+    @property
+    def _has_still_part(self) -> bool:
+        return not self.mask.all()
+
+    def steered(
+        self,
+        *,
+        speed: Control = 1,
+        drift: Drift = (0, 0),
+        angle: Control = 0,
+        zoom: Control = 1,
+        contrast: Control = 1,
+    ) -> Texture:
         """Return a steered model; see :meth:`Texture.steered`.
 
-        ``speed`` and ``drift`` change the flow itself, so what is outside the mask stays in place.
+        ``speed`` and ``drift`` change the flow itself. The others need a model without a mask.
         """
-        given = NEUTRAL | controls
-        speed, drift, *others, batch = Controls.checked(
-            self._like.expand(*self.batch_shape, 1), **given
-        )
-        if any(control is not None for control in others) or 0 in batch:
-            return super().steered(**controls)
-        flow = (
-            self.flow if speed is None else self.flow * speed.to(self.flow)[..., None, None, None]
-        )
-        flow = flow if drift is None else flow + drift.to(flow)[..., None, None]
+        given: dict[str, Any] = {"speed": speed, "drift": drift, "angle": angle}
+        given |= {"zoom": zoom, "contrast": contrast}
+        controls = Controls.checked(self._like.expand(*self.batch_shape, 1), **given)
+        batch = controls.batch_shape
+        if controls.warps or controls.contrast is not None or 0 in batch:
+            if self._has_still_part:
+                raise ValueError(
+                    "`angle`, `zoom` and contrast would change the picture outside its mask too; "
+                    "`speed` and `drift` steer the flow"
+                )
+            return super().steered(**given)
+        flow = self.flow
+        if controls.speed is not None:
+            flow = flow * controls.speed.to(flow)[..., None, None, None]
+        if controls.drift is not None:
+            flow = flow + controls.drift.to(flow)[..., None, None]
         picture, mask = self.picture.expand(*batch, -1, -1, -1), self.mask.expand(*batch, -1, -1)
         return FlowTexture(
             picture.clone(), flow.expand(*batch, -1, -1, -1).clone(), mask.clone(), self.period

@@ -127,7 +127,7 @@ def choose_fill(method: str | None, block_options: Sequence[str], has_sample_fro
 def check_sample_from(sample_from: Any, always_hidden: Tensor) -> Tensor:
     """Return a mask of where to copy from, given the pixels that every frame's hole covers."""
     if not isinstance(sample_from, Tensor) or sample_from.dtype != torch.bool:
-        found = getattr(sample_from, "dtype", type(sample_from).__name__)
+        found = sample_from.dtype if isinstance(sample_from, Tensor) else type(sample_from).__name__
         raise TypeError(f"sample_from must be a boolean tensor, got {found}")
     if sample_from.shape != always_hidden.shape:
         raise ValueError(

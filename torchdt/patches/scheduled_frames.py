@@ -45,12 +45,12 @@ def _blend_frames(
     table: Tensor, leaving: Tensor, entering: Tensor, weight: Tensor, fade: Fade
 ) -> Tensor:
     """Fade from the frames ``table[leaving]`` to ``table[entering]``."""
-    old = as_float(table.index_select(0, leaving))
+    old = as_float(_gathered(table, leaving))
     # Optical flow costs far more than waiting for a device to say whether it is needed.
     may_read = on_host(weight) if fade is plain_fade else has_values(weight)
     if may_read and not weight.any():
         return old
-    new, weight = as_float(table.index_select(0, entering)), weight.to(old)
+    new, weight = as_float(_gathered(table, entering)), weight.to(old)
     if fade is plain_fade:
         return fade(old, new, weight)
     # Optical flow would save many times the frames' memory for the backward pass, so it is
@@ -58,6 +58,11 @@ def _blend_frames(
     if old.requires_grad and not is_transforming():
         return checkpoint(_where_fading, old, new, weight, fade, use_reentrant=False)
     return _where_fading(old, new, weight, fade)
+
+
+def _gathered(table: Tensor, times: Tensor) -> Tensor:
+    # `index_select` is faster, but would first copy the whole of a crop.
+    return table.index_select(0, times) if table.is_contiguous() else table[times]
 
 
 def _where_fading(old: Tensor, new: Tensor, weight: Tensor, fade: Fade) -> Tensor:

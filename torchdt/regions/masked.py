@@ -46,6 +46,10 @@ class Masked(Wrapper):
     def frame_shape(self) -> tuple[int, ...]:
         return tuple(self.still.shape[-3:])
 
+    @property
+    def _has_still_part(self) -> bool:
+        return True
+
     def steered(self, **controls: Any) -> Texture:
         """Steer the motion inside the mask; see :meth:`Texture.steered`."""
         model = self.model.steered(**controls)
@@ -118,9 +122,14 @@ class Stencil(NamedTuple):
         return Stencil(still, weight, (rows, columns))
 
     def interior(self) -> tuple[slice, slice]:
-        """Return a large rectangle inside the mask, or the whole box if the mask is too thin."""
+        """Return the largest rectangle inside the mask."""
         box = inscribed_box(self.weight > 0)
-        return box if min(part.stop - part.start for part in box) >= MIN_SIDE else self.box
+        if min(part.stop - part.start for part in box) < MIN_SIDE // 2:
+            raise ValueError(
+                f"this method needs a rectangle of at least {MIN_SIDE // 2} pixels a side inside "
+                "the mask; widen the mask, or use a method that keeps the layout, such as auto"
+            )
+        return box
 
     def around(self, model: Texture) -> Masked:
         """Show a model of the box through the mask."""

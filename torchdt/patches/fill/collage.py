@@ -13,7 +13,6 @@ from torchdt.patches.fill.shift_map import Search, describe, initial_guide
 from torchdt.patches.transport.bands import Bands
 from torchdt.patches.transport.grid import BLOCK_SAMPLES, Axis, Geometry, Grid
 from torchdt.patches.transport.tiles import Tiles
-from torchdt.tensors import as_float
 
 BLOCKS_ACROSS = 7  # the hole, where it is thickest
 STRIDES = 1 / 80, 1 / 20  # least and most, as fractions of the frame's shorter side
@@ -53,7 +52,7 @@ class Collage:
         self.shifts: Tensor | None = None
         """In pixels, ``(y, x, 2)``; ``None`` if no patch fits between the holes."""
         known, hole, usable = (mask[self.box] for mask in (known, hole, usable))
-        pairs = _smoothly_continued(as_float(pairs[..., *self.box]).float(), known)
+        pairs, self.near = pairs[..., *self.box], known & dilate(hole, SURROUNDINGS)
         sizes = [
             (factor, round(stride / factor)),
             *((n, BLOCK_SAMPLES) for n in range(factor, 0, -1)),
@@ -73,8 +72,7 @@ class Collage:
         generator: Generator | None,
     ) -> bool:
         """Search with large patches for the layout, then small ones. Tell if any fits."""
-        near = known & dilate(hole, SURROUNDINGS)
-        images = describe(pairs, near, factor)
+        images = describe(pairs, known, self.near, factor)
         height, width = (-(-n // (2 * block)) * 2 * block for n in images[0].shape[-2:])
 
         def padded(image: Tensor) -> Tensor:
@@ -126,7 +124,8 @@ class Collage:
             return pull_push(frames * weight, weight)
         video = frames[..., *self.box].contiguous()
         inside = known[..., *self.box].to(video)
-        mean = (video * inside).sum((2, 3), True) / inside.sum((-2, -1), True).clamp_min(1)
+        near = inside * self.near.to(video)
+        mean = (video * near).sum((2, 3), True) / near.sum((-2, -1), True).clamp_min(1)
         video = ((video - mean) * inside)[None]
         axes = (Axis((n - 1) * self.stride, n - 1, True) for n in self.needed.shape)
         grid = Grid(Axis(1, 1), *axes)
@@ -156,9 +155,3 @@ def _thickness(hole: Tensor) -> int:
     while radius < max(hole.shape) and erode(hole, radius).any():
         radius = math.ceil(1.25 * radius)
     return 2 * radius
-
-
-def _smoothly_continued(pairs: Tensor, known: Tensor) -> Tensor:
-    """Replace unknown pixels by a smooth picture, so that the hole's outline counts as no edge."""
-    weight = known.to(pairs)[None, None]
-    return pairs.where(known, pull_push(pairs.mean((0, 1))[None] * weight, weight))

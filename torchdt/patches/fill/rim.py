@@ -9,7 +9,7 @@ from torchdt.ops.smooth_fill import extrapolate, extrapolate_in_time
 from torchdt.tensors import nan_median
 
 RING = 4  # pixels around a hole, over which the fill is compared with the picture
-MIRRORED = 4  # pixels inside the hole, over which the picture's own detail fades out
+MIRRORED = 5  # pixels inside the hole, over which the picture's own detail fades out
 MAX_SHADING = 0.04  # on values in [0, 1]
 FADE = 7  # pixels, over which any larger difference fades out
 WINDOWS = 5, 11, 19  # pixels; successive box blurs that spread a moving ring's difference

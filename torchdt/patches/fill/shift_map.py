@@ -5,6 +5,8 @@ the patch model, patches lie on a grid of cells and overlap by half. Each cell t
 minimises its distance to what is known or already chosen, plus a dual potential.
 """
 
+from functools import reduce
+
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import avg_pool2d, fold, interpolate, max_pool2d, pad, unfold
@@ -13,7 +15,7 @@ from torchdt.ops.smooth_fill import pull_push
 from torchdt.patches.transport.assignment import REVISIONS, SPACE_DISCOUNT
 from torchdt.patches.transport.potentials import overuse_potentials
 from torchdt.randomness import uniform
-from torchdt.tensors import divide, safe_sqrt
+from torchdt.tensors import as_float, divide
 
 COMPONENTS = 4  # principal components of the time series
 # Weights relative to the mean colour. The energies keep a fill from being softer or calmer.
@@ -30,35 +32,40 @@ MAX_SOURCES = 12_000
 CHUNK = 512  # cells that are matched at a time
 
 
-def describe(pairs: Tensor, near: Tensor, factor: int) -> tuple[Tensor, Tensor]:
+def describe(pairs: Tensor, known: Tensor, near: Tensor, factor: int) -> tuple[Tensor, Tensor]:
     """Summarise pairs of consecutive frames ``(N, 2, C, H, W)``, reduced by a whole factor.
 
     Returns:
-        The features ``(1, D, h, w)``, and how often each pixel has a colour that is not found in
-        the mask ``near``, ``(1, 1, h, w)``.
+        The features ``(1, D, h, w)`` of the pixels that are ``known``, and how often each has a
+        colour that is not found in the mask ``near``, ``(1, 1, h, w)``.
     """
+    found = _colour_bins(as_float(pairs[:, 0][..., near]).transpose(0, 1))
+    is_foreign = found.flatten().bincount(minlength=COLOUR_LEVELS**3) == 0
 
-    def reduced(images: Tensor) -> Tensor:
-        return avg_pool2d(images, factor, ceil_mode=True)
+    def summary(pair: Tensor) -> Tensor:
+        grey, next_grey = pair.mean(1)
+        # The hole's outline is no edge.
+        down = pad((grey.diff(dim=0) * (known[1:] & known[:-1])).square(), (0, 0, 0, 1))
+        across = pad((grey.diff(dim=1) * (known[:, 1:] & known[:, :-1])).square(), (0, 1))
+        planes = [down + across, (next_grey - grey).square(), is_foreign[_colour_bins(pair[0])]]
+        return avg_pool2d(torch.cat([pair[0], torch.stack(planes)]), factor, ceil_mode=True)
 
-    frames, grey = pairs[:, 0], pairs.mean(2)
-    edges = pad(grey[:, 0].diff(dim=1).square(), (0, 0, 0, 1)) + pad(
-        grey[:, 0].diff().square(), (0, 1)
-    )
-    energies = torch.stack([edges.mean(0), grey.diff(dim=1).square().mean((0, 1))])
-    series = reduced(grey[:, 0])
-    series = series - series.mean(0)
+    summaries = torch.stack([summary(as_float(pair).float()) for pair in pairs])
+    colours, energies, foreign = summaries.split([pairs.shape[2], 2, 1], 1)
+    series = colours.mean(1) - colours.mean((0, 1))
     basis = torch.linalg.eigh(series.flatten(1) @ series.flatten(1).T).eigenvectors[:, -COMPONENTS:]
     features = [
-        reduced(frames.mean(0)) / frames.shape[1] ** 0.5,
-        ENERGY_WEIGHT * safe_sqrt(reduced(energies)),
+        colours.mean(0) / colours.shape[1] ** 0.5,
+        ENERGY_WEIGHT * energies.mean(0).sqrt(),
         COMPONENT_WEIGHT * torch.einsum("nk,nhw->khw", basis, series) / len(series) ** 0.5,
     ]
-    levels = (frames[:, :3] * COLOUR_LEVELS).long().clamp(0, COLOUR_LEVELS - 1)
-    bins = sum(level * COLOUR_LEVELS**k for k, level in enumerate(levels.unbind(1)))
-    assert isinstance(bins, Tensor)
-    is_foreign = bins[:, near].flatten().bincount(minlength=COLOUR_LEVELS**3) == 0
-    return torch.cat(features)[None], reduced(is_foreign[bins].to(frames).mean(0)[None, None])
+    return torch.cat(features)[None], foreign.mean(0, keepdim=True)
+
+
+def _colour_bins(pixels: Tensor) -> Tensor:
+    """Return the histogram bin of each pixel of ``(C, ...)``, from its first three channels."""
+    levels = (pixels[:3] * COLOUR_LEVELS).clamp(0, COLOUR_LEVELS - 1).int()
+    return reduce(lambda bins, level: bins * COLOUR_LEVELS + level, levels)
 
 
 def initial_guide(features: Tensor, known: Tensor) -> Tensor:

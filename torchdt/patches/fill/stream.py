@@ -104,19 +104,32 @@ class Fill:
             times = [t for t in range(start - self.context, chunk.stop + self.context) if t in held]
             results = [held[time][0].clone() for time in chunk]
             for part in self.parts:
-                holes = torch.stack([held[time][1][part.box] for time in times]).unsqueeze(1)
-                own = holes & part.area.to(holes.device)
-                if own.any():
-                    fill = self._filled(part, times, held, holes)[start - times[0] :]
-                    for result, pixels, hole in zip(
-                        results, fill, own[start - times[0] :], strict=False
-                    ):
-                        inside = result[..., *part.box]
-                        inside.copy_(stored_as(pixels, result.dtype).where(hole, inside.clone()))
+                self._paste(part, times, held, dict(zip(chunk, results, strict=True)))
             yield from results
             start = chunk.stop
             for time in [time for time in held if time < min(start - behind, max(held))]:
                 del held[time]
+
+    def _paste(
+        self, part: "Part", times: list[int], held: Mapping[int, Masked], results: dict[int, Tensor]
+    ) -> None:
+        """Fill a part in some frames, given the ``times`` that also hold their context."""
+        if part.collage is None:  # only where the hole is now costs time
+            area = torch.zeros_like(held[times[0]][1], device="cpu")
+            area[part.box] = (
+                part.area & torch.stack([held[t][1][part.box] for t in results]).any(0).cpu()
+            )
+            if not area.any():
+                return
+            part = Part(area, None)
+        holes = torch.stack([held[time][1][part.box] for time in times]).unsqueeze(1)
+        own = holes & part.area.to(holes.device)
+        for time, pixels, hole in zip(
+            times, self._filled(part, times, held, holes), own, strict=True
+        ):
+            if time in results:
+                inside = results[time][..., *part.box]
+                inside.copy_(stored_as(pixels, inside.dtype).where(hole, inside.clone()))
 
     def _filled(
         self, part: "Part", times: list[int], held: Mapping[int, Masked], holes: Tensor
@@ -128,7 +141,10 @@ class Fill:
         own = frames[..., *part.inner]
         if self.reveal is None:
             fill, ring = part.collaged(frames, known), dilate(holes[:1], RING) & ~holes[:1]
-            return joined_to_static(own, fill, ring, part.mirror(~holes[:1]), self.reach)
+            fill = joined_to_static(own, fill, ring, part.mirror(~holes[:1]), self.reach)
+            # The renderer's gain and the rim's correction can overshoot.
+            low, high = (frames.masked_fill(~known, x) for x in (torch.inf, -torch.inf))
+            return fill.clamp(low.amin((2, 3), True), high.amax((2, 3), True))
         revealed, weight = self._revealed(part, times, held, frames)
         fill, valid = revealed[..., *part.inner], (weight > 0)[..., *part.inner]
         mix = None
@@ -202,9 +218,9 @@ def _enlarged(cells: Tensor, size: torch.Size) -> Tensor:
 
 
 def _changes_suddenly(holes: Tensor) -> bool:
-    """Tell whether part of a hole appears or vanishes, rather than moves."""
+    """Tell whether most of a hole appears or vanishes, rather than moves."""
     changes = (pair for a, b in pairwise(holes) for pair in ((a, b), (b, a)))
-    return any(4 * (a & ~dilate(b, 2 * BLEND)).sum() > a.sum() for a, b in changes)
+    return any(2 * (a & ~dilate(b, 2 * BLEND)).sum() > a.sum() for a, b in changes)
 
 
 def _completed_samples(frames: Tensor, holes: Tensor) -> tuple[Tensor, Tensor]:

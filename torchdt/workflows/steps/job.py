@@ -88,7 +88,7 @@ class Job:
             return Fit(scaled_if_needed(source.content, size, method, {}), saved_method, {})
 
         stats = source.content
-        if tiling_method(method, options)[0] != method:
+        if source.mask is None and tiling_method(method, options)[0] != method:
             method, options = tiling_method(method, options)
             self.report.say("method patch, layout free: its frames tile")
         if target and target.guide is not None:
@@ -104,7 +104,8 @@ class Job:
             warn_of_still_scene(stats)
         if target and needs_free_layout(source, method, options, target):
             method, options = "patch", options | {"layout": "free"}
-            self.report.say(free_layout_notice(target))
+            if source.mask is None:
+                self.report.say(free_layout_notice(target))
         self.report.step("Fitting")
         try:
             with without_copying(stats.video):

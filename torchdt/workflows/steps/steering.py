@@ -4,10 +4,8 @@ from typing import Any
 
 from torchdt.analysis.kinds import layout_of
 from torchdt.analysis.stats import ClipStats
-from torchdt.flow.flow_texture import FlowTexture
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.patches.patch_texture import PatchTexture
-from torchdt.regions.masked import Masked
 from torchdt.scaling import Rescaled
 from torchdt.texture import Texture
 from torchdt.workflows.steps.inputs import Input
@@ -20,8 +18,7 @@ def with_controls(model: Texture, target: Target) -> Texture:
         return model
     # Retiming is cheaper before an enlargement, and a Gaussian model is steered exactly.
     if isinstance(model, Rescaled) and (
-        not _spatial_controls(target)
-        or isinstance(model.model, GaussianTexture | Masked | FlowTexture)
+        not _spatial_controls(target) or isinstance(model.model, GaussianTexture)
     ):
         return Rescaled(with_controls(model.model, target), (model.size[0], model.size[1]))
     return model.steered(**target.controls)
