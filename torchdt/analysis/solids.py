@@ -91,8 +91,12 @@ class Solids:
         return self._tracks.is_striking or any(sign.any() for sign in signs)
 
     def texture_area(self) -> float:
-        """Return the fraction of the frame that moves outside the regions."""
+        """Return the fraction of the frame outside the regions that is worth new footage.
+
+        That is what moves there; or all of it, if replaying the regions would show ghosts.
+        """
         moves = as_float(evenly_spaced(self.clip, 2 * PERIODS)).std(0).amax(0) > NOISE
+        moves |= not all(region.loops for region in self.regions)
         for region in self.regions:
             moves &= ~region.mask
         return float(moves.float().mean())
@@ -109,10 +113,8 @@ class Solids:
         for region in self.regions:
             if not region.loops:
                 # Where an object lingers, it is the background, and the true one is unknown.
-                stays, fraction = (
-                    self._recurring[0] | self._reshaping,
-                    self._attached.float().mean(0),
-                )
+                stays = self._recurring[0] | self._reshaping
+                fraction = self._attached.float().mean(0)
                 lingers = stays | (MIN_RATIO * fraction > 1)
                 lingers |= dilate(stays, 2 * BLOCK) & (PERIODS * fraction > 1)
                 lingers = dilate(closed(lingers & region.mask, 2 * BLOCK), 1)

@@ -90,7 +90,7 @@ class Advection:
         grain = _sampled(self.grain, fine_centres, offsets)
         fine, shapes = (self._enlarged(x) for x in (fine, shapes))
         return self.base.addcmul(
-            add_product(shapes.addcmul(grain[0], fine[0]), grain[1], fine[1]), self.weight
+            add_product(add_product(shapes, grain[0], fine[0]), grain[1], fine[1]), self.weight
         )
 
     def _enlarged(self, values: Tensor) -> Tensor:
@@ -126,7 +126,9 @@ def _centres(images: Tensor) -> Tensor:
 
 def _sampled(layer: Tensor, centres: Tensor, offsets: Tensor) -> Tensor:
     """Sample a layer ``(B, C, H, W)`` at offsets ``(..., B, 2, h, w)`` from its pixels' centres."""
-    grid = at_full_size(offsets.flatten(0, -4), layer.shape[-2:]) + centres
+    small = offsets.flatten(0, -4)
+    grid = at_full_size(small, layer.shape[-2:])
+    grid = grid + centres if grid is small else grid.add_(centres)
     copies = layer.expand(*offsets.shape[:-3], -1, -1, -1)
     sampled = grid_sample(copies.flatten(0, -4), grid.movedim(1, -1), "bicubic", "border", False)
     return sampled.view(copies.shape)
