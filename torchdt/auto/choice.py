@@ -95,8 +95,8 @@ def _for_scene(
     if any(s.regions and s.texture_area() < MIN_TEXTURE_AREA for s in stats.solids):
         return Choice("videotexture", "all that moves in it keeps its shape, so it is replayed")
     if camera_travels or (has_moving_ground(stats) and {*verdicts(stats.video)} != {Verdict.LEAVE}):
-        # No jump matches, so the picture glides back as slowly as it can.
-        blend = {"blend": stats.frames // 4} if stats.frames >= 4 else {}
+        # No jump matches, so solid ground glides back slowly. Clouds would stall in so long a fade.
+        blend = {"blend": stats.frames // 4} if has_moving_ground(stats) else {}
         return Choice("videotexture", "the whole picture moves", blend)
     is_wider = size[1] * stats.size[0] > size[0] * stats.size[1]
     would_crop = is_wider and cropped_fraction(stats.size, size) > MAX_CROPPED

@@ -124,18 +124,17 @@ def _streamed(
                 image = image.index_select(dim, lines.clamp(0, length - 1))
         return image
 
-    ever, always = (
-        torch.zeros(footage.size, dtype=torch.bool),
-        torch.ones(footage.size, dtype=torch.bool),
-    )
-    outline, sampled = [], {}
+    ever = torch.zeros(footage.size, dtype=torch.bool)
+    always, sampled, outline = ~ever, {}, torch.empty(0)
     for time, hole in enumerate(holes if holes.still is None else [holes.still]):
-        ever, always = ever | hole, always & hole
-        outline.append(
-            placed(hole, time)
-            if holes.still is not None
-            else reduced(placed(hole, time), PLAN_SIDE)
-        )
+        ever |= hole
+        always &= hole
+        cells = placed(hole, time)
+        if holes.still is None:
+            cells = reduced(cells, PLAN_SIDE)
+        if not time:  # thousands of small tensors would fragment the heap
+            outline = cells.new_empty(footage.frames if holes.still is None else 1, *cells.shape)
+        outline[time] = cells
         if time in footage.times:
             sampled[time] = placed(hole, time)
     _check_marked(ever, mask)
@@ -153,7 +152,7 @@ def _streamed(
     footage.samples.clear()
     # Frames are held on both sides of the current one.
     max_lag = min(MAX_FRAMES, MAX_STORED_BYTES // (2 * footage.dtype.itemsize * elements)) * 3 // 4
-    plan = Fill(torch.stack(outline), samples, sample_from, max_lag, generator)
+    plan = Fill(outline, samples, sample_from, max_lag, generator)
     frames = (
         (placed(frame, time).to(job.device), placed(hole, time).to(job.device))
         for time, (frame, hole) in enumerate(zip(footage, holes, strict=True))
