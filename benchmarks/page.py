@@ -13,6 +13,7 @@ from benchmarks import (
     directing,
     filling,
     footage,
+    learning,
     methods,
     papers,
     photographs,
@@ -30,13 +31,14 @@ Benchmark = Callable[[], Iterator[Row]]
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / ".bench"
 SECTIONS: dict[str, list[Benchmark]] = {
-    "Speed": [speed.against_peers, reading.seeking, speed.limits],
+    "Speed": [speed.against_peers, reading.seeking, learning.loading, speed.limits],
     "Quality": [quality.targets],
     "Footage": [footage.loops, footage.masks, footage.stabilisation],
     "Filling": [filling.holes],
     "Photographs": [photographs.loops],
     "Steering and mixing": [directing.steering, directing.retiming, directing.mixing],
     "Training": [training.throughput, training.loaders, training.growth],
+    "Losses and labelled data": [learning.shapes, learning.segmentation],
     "Forecasts and recognition": [prediction.forecasts, prediction.recognition],
     "Matching criteria": [papers.criteria, papers.holes],
     "Compression": [papers.compression],
@@ -116,7 +118,12 @@ def write() -> None:
 
 
 def _summary(rows: dict[Benchmark, list[Row]]) -> str:
-    speeds = rows[speed.against_peers] + rows[reading.seeking] + rows[speed.limits]
+    speeds = (
+        rows[speed.against_peers]
+        + rows[reading.seeking]
+        + rows[learning.loading]
+        + rows[speed.limits]
+    )
     missed = [
         f"  - {r['work']}: {r['result']}, against {r['target']}" for r in speeds if r["met"] == "no"
     ]

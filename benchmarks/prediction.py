@@ -8,10 +8,11 @@ from torch import Tensor
 
 import torchdt as dt
 from benchmarks.measure import Row, clips
-from torchdt.functional import lbp_top_histogram, periodic_component
+from torchdt.functional import chi_square, lbp_top_histogram, periodic_component
 
 CROP_SIDE = 24  # pixels
 CROP_FRAMES = 6
+CELL = CROP_FRAMES, CROP_SIDE // 2, CROP_SIDE // 2
 HORIZONS = (1, 5)  # frames ahead
 
 
@@ -54,13 +55,19 @@ def crops(video: Tensor, count: int, generator: torch.Generator) -> Tensor:
     )
 
 
+def pattern_distances(a: Tensor, b: Tensor, window: tuple[int, ...] | None) -> Tensor:
+    p, q = (lbp_top_histogram(x, mapping="uniform", window=window).flatten(1) for x in (a, b))
+    return chi_square(p[:, None], q)
+
+
 def recognition() -> Iterator[Row]:
     """Nearest-neighbour accuracy at identifying which clip a 24×24×6 crop comes from.
     Each clip gives 4 training crops from the left of its first half, and 8 test crops from the
     right of its second half.
 
     LBP-TOP histograms are the most accurate, and far cheaper. In a scene, the left and right sides
-    show different things.
+    show different things. The Martin distance compares pixels at equal positions, so it suits
+    aligned views of a scene, and not random crops.
     """
     generator, known, tried = torch.Generator().manual_seed(0), [], []
     for _, video in chain(clips("textures"), clips("scenes")):
@@ -77,7 +84,7 @@ def recognition() -> Iterator[Row]:
         if kind != "colour":
             a, b = (x.mean(2, keepdim=True) - x.mean((1, 2, 3, 4), keepdim=True) for x in (a, b))
         ours, theirs = (dt.ARTexture.fit(x, match_colours=False) for x in (a, b))
-        p, q = (lbp_top_histogram(x, mapping="uniform").flatten(1) for x in (a, b))
+        systems = (dt.LDSTexture.fit(x, dimensions=4, order=1) for x in (a, b))
         yield {
             "crops": kind,
             "chance": 1 / len(known),
@@ -85,5 +92,7 @@ def recognition() -> Iterator[Row]:
             "`log_prob`": accuracy(
                 -torch.stack([theirs.log_prob(periodic_component(x)) for x in a])
             ),
-            "LBP-TOP, χ²": accuracy(((p[:, None] - q).square() / (p[:, None] + q + 1e-9)).sum(-1)),
+            "`martin_distances`": accuracy(dt.martin_distances(*systems)),
+            "LBP-TOP, χ²": accuracy(pattern_distances(a, b, None)),
+            "the same in 2×2 cells": accuracy(pattern_distances(a, b, CELL)),
         }

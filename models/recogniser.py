@@ -16,7 +16,7 @@ import torchdt as dt
 from models.data import load_clips
 from models.training import parser_for, random_crop, report, session, train
 from torchdt.datasets import SyntheticClips
-from torchdt.functional import lbp_top_histogram
+from torchdt.functional import chi_square, lbp_top_histogram
 
 CROP_FRAMES = 6
 CROP_SIDE = 24  # pixels
@@ -52,7 +52,7 @@ def crops_of(clips: Sequence[Tensor], count: int) -> tuple[Tensor, Tensor]:
 def nearest_neighbour(known: Tensor, labels: Tensor, queries: Tensor) -> Tensor:
     """Classify by the χ² distance between hard uniform LBP-TOP histograms."""
     a, b = (lbp_top_histogram(x, mapping="uniform").flatten(1) for x in (queries, known))
-    return labels[torch.stack([((h - b) ** 2 / (h + b + 1e-9)).sum(1).argmin() for h in a])]
+    return labels[torch.stack([chi_square(histogram, b).argmin() for histogram in a])]
 
 
 def main(flags: Sequence[str] | None = None) -> nn.Module:

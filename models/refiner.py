@@ -15,15 +15,13 @@ import torchdt as dt
 from models.training import parser_for, random_crop, report, session, train
 from torchdt import metrics
 from torchdt.io.networks import resnet_features
-from torchdt.losses import BuresLoss, SlicedWassersteinLoss
+from torchdt.losses import FeatureLoss, PatchLoss
 
 POOL_FRAMES = 96  # length of the AR sample that training crops are cut from
 BATCH_SIZE = 4
 CROP_FRAMES = 2
 MAX_CROP_SIDE = 112  # pixels
-# Weights of the loss terms, relative to the feature distance.
-PATCH_WEIGHT = 2.0
-STEP_WEIGHT = 3.0  # of the term that matches sharpness and motion
+STEP_WEIGHT = 3.0  # of the loss term that matches sharpness and motion
 
 
 class Refiner(nn.Module):
@@ -85,11 +83,9 @@ class Objective:
         self.clip, self.pool = clip, model.sample(POOL_FRAMES)
         self.side = min(MAX_CROP_SIDE, *clip.shape[-2:])
         self.log_steps, self.variance = _log_steps(clip), clip.var()
-        self.patches = SlicedWassersteinLoss((2, 5, 5), directions=32, samples=2048)
-        self.network = resnet_features(device=str(clip.device)) if with_features else None
-        if self.network:
-            self.features = self.network(clip[:: len(clip) // 8 + 1])[..., 2:-2, 2:-2]
-            self.frechet = BuresLoss((1, 1, 1), group=self.features.shape[1])
+        self.terms: list[nn.Module] = [PatchLoss(samples=512)]
+        if with_features:
+            self.terms.append(FeatureLoss(directions=48, samples=1024))
 
     def __call__(self, refiner: nn.Module, step: int) -> Tensor:
         crops = refiner(
@@ -97,16 +93,11 @@ class Objective:
         )
         excess = crops - crops.clamp(0, 1)
         crops = crops - excess.detach()  # clamp, with a straight-through gradient
-        strip = torch.cat(crops.unbind(), -1)
-        loss = (
-            PATCH_WEIGHT * self.patches(strip, self.clip) + excess.square().mean()
-        ) / self.variance
-        loss = loss + STEP_WEIGHT * (_log_steps(crops) - self.log_steps).square().sum()
-        if self.network:
-            features = self.network(crops.flatten(0, 1))[..., 1:-1, 1:-1]
-            variance = self.features.var((0, 2, 3)).mean()
-            loss = loss + self.frechet(features, self.features) / variance
-        return loss
+        start = int(torch.randint(len(self.clip) - CROP_FRAMES + 1, ()))
+        loss = excess.square().mean() / self.variance
+        for term in self.terms:
+            loss = loss + term(crops, self.clip[start : start + CROP_FRAMES])
+        return loss + STEP_WEIGHT * (_log_steps(crops) - self.log_steps).square().sum()
 
 
 def _log_steps(video: Tensor) -> Tensor:

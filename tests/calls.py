@@ -135,6 +135,15 @@ CALLS = {
     "curvature_costs": lambda: by_gain(functional.curvature_costs, noise(4, 3, 20)),
     "shortest_path": lambda: (lambda x: functional.shortest_path(x)[0], noise(4, 3, 3)),
     "shortest_path, soft": lambda: (lambda x: functional.shortest_path(x, 0.5)[1], noise(4, 3, 3)),
+    "chi_square": lambda: (partial(functional.chi_square, noise(5).exp()), noise(3, 5).exp()),
+    "composite": lambda: (
+        lambda x: functional.composite(clip(frames=2), x, (0.6, 1.2, 7.1, 6.8), 0.8)[0],
+        clip(1, (5, 6), 2),
+    ),
+    "PatchLoss": lambda: of_loss(partial(losses.PatchLoss(samples=8), generator=generator())),
+    "FeatureLoss": lambda: of_loss(
+        partial(losses.FeatureLoss(torch.sin, samples=16, directions=4), generator=generator())
+    ),
     "BuresLoss": lambda: of_loss(losses.BuresLoss((2, 4, 4))),
     "LBPTopLoss": lambda: of_loss(losses.LBPTopLoss(4)),
     "SlicedWassersteinLoss": lambda: of_loss(

@@ -35,16 +35,33 @@ def test_a_folder_gives_batches_of_all_its_kinds_of_clip(root):
     assert ClipFolder(root, transform=type)[0] == (Video, 0)
 
 
+@pytest.mark.filterwarnings("ignore:a clip needs 10 frames")
 def test_random_starts_reach_every_run_of_frames(root):
     clips = ClipFolder(root, 10, random_start=True)
     assert {round(255 * clips[0][0][0].mean().item()) for _ in range(20)} == {0, 1, 2}
 
 
+def test_several_clips_from_a_file_are_spread_over_it_at_their_step(root):
+    def times(clips, index):
+        return (255 * clips[index][0].mean((1, 2, 3))).round().tolist()
+
+    clips = ClipFolder(root, 2, step=3, clips_per_file=3)
+    assert len(clips) == len(clips.samples) == 9
+    assert [times(clips, k) for k in range(3)] == [[0, 3], [4, 7], [8, 11]]
+    clips = ClipFolder(root, 2, step=3, clips_per_file=3, random_start=True)
+    assert {times(clips, 1)[0] for _ in range(20)} == {3, 4, 5}
+
+
 def test_errors_name_the_folder_or_the_file(root):
     with pytest.raises(ValueError, match="fire has no subfolders"):
         ClipFolder(root / "fire")
+    with pytest.warns(UserWarning, match=r"needs 11 frames.*b\.mp4 \(9\), .*frames \(7\)") as seen:
+        ClipFolder(root, 6, step=2)
+    assert len(seen) == 1
+    with pytest.warns(UserWarning, match="needs 8 frames"):
+        clips = ClipFolder(root, 8)
     with pytest.raises(ValueError, match="frames has 7 frames"):
-        ClipFolder(root, 8)[2]
+        clips[2]
     (root / "fire/a.MKV").write_text("not a video")
     with pytest.raises(ValueError, match=r"a\.MKV is not a readable"):
         ClipFolder(root)[0]

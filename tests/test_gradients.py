@@ -82,6 +82,16 @@ def of_projection(temperature):
 
 
 SPECIAL = {
+    "chi_square": lambda: gradient_flags(functional.chi_square, a=torch.rand(5), b=torch.rand(5)),
+    "composite": lambda: gradient_flags(
+        lambda **x: functional.composite(boxes=(2, 2, 18, 18), **x)[0],
+        background=water(),
+        foreground=water(seed=1),
+        opacity=torch.tensor(0.5),
+    ),
+    "FeatureLoss": lambda: gradient_flags(
+        losses.FeatureLoss(torch.sin), input=water(), target=water(seed=1)
+    ),
     "camera_motion": lambda: gradient_flags(functional.camera_motion, video=shaken(valley(9))[0]),
     "flow_from_arrows": lambda: gradient_flags(
         partial(functional.flow_from_arrows, mask=torch.ones(8, 8)), arrows=4 * torch.rand(3, 4)

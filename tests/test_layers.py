@@ -20,11 +20,11 @@ LAYERS = [
     "_core/clip_texture _core/stacking ops scaling",
     "analysis",
     "between flow gaussian latent mocap patches",  # the families
-    "directing losses metrics regions",
+    "directing metrics regions",
     "footage",
     "auto",
     "functional io transforms",
-    "datasets plot workflows",
+    "datasets losses plot workflows",
     "cli",
     "__init__ __main__",
 ]

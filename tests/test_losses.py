@@ -1,16 +1,31 @@
+import sys
+
 import numpy as np
 import ot
 import pytest
 import torch
+from scipy.optimize import linear_sum_assignment
 from sklearn.metrics.pairwise import additive_chi2_kernel
 from torch.testing import assert_close
 
 import torchdt as dt
 from tests.support import real_clip, seeded, sliding, water
 from torchdt import metrics
-from torchdt.losses import BuresLoss, LBPTopLoss, SlicedWassersteinLoss
+from torchdt.losses import BuresLoss, FeatureLoss, LBPTopLoss, PatchLoss, SlicedWassersteinLoss
+from torchdt.ops.patch_transport import assignment
 
-every = pytest.mark.parametrize("kind", [BuresLoss, LBPTopLoss, SlicedWassersteinLoss])
+
+def edges(images):
+    """A network that needs no download: the pixels, and their differences to the right."""
+    return [torch.cat([images, images.roll(k, -1) - images], 1) for k in (1, 2)]
+
+
+def edge_loss(**options):
+    return FeatureLoss(edges, **options)
+
+
+KINDS = [BuresLoss, LBPTopLoss, SlicedWassersteinLoss, edge_loss]
+every = pytest.mark.parametrize("kind", [*KINDS, PatchLoss])
 
 
 def repeatably(loss):
@@ -29,7 +44,7 @@ def test_loss_of_a_video_with_itself_is_zero_with_a_finite_gradient(kind):
         assert torch.autograd.grad(loss, video)[0].isfinite().all()
 
 
-@every
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_drift_is_distinguished_from_its_reverse_at_another_size_and_length(kind):
     exemplar, other = sliding(32, (48, 48)), sliding(21, (61, 55), seed=1)
     assert kind()(other.flip(0), exemplar) > 4 * kind()(other, exemplar)
@@ -173,3 +188,45 @@ def test_an_infinite_input_makes_the_grad_scaler_skip_its_step(kind):
 def test_error_for_a_target_in_the_other_layout_gives_its_shape():
     with pytest.raises(ValueError, match=r"\(16, 3, 8, 8\).*transpose"):
         dt.losses.BuresLoss(layout="CTHW")(torch.rand(2, 3, 4, 8, 8), torch.rand(16, 3, 8, 8))
+
+
+def test_the_patch_loss_prefers_the_right_direction_in_spite_of_its_floor():
+    exemplar, other = sliding(32, (48, 48)), sliding(21, (61, 55), seed=1)
+    loss = repeatably(PatchLoss())
+    assert loss(other.flip(0), exemplar) > 1.05 * loss(other, exemplar)
+
+
+def test_dual_potentials_bring_the_assignment_near_scipys_optimal_one():
+    patches, targets = 0.5 * torch.randn(300, 20), torch.randn(300, 20)
+    costs = torch.cdist(patches, targets).square()
+    best, chosen = costs[linear_sum_assignment(costs.numpy())].mean(), assignment(patches, targets)
+    assert costs[range(300), chosen].mean() == pytest.approx(best, rel=0.06)
+    assert len(chosen.unique()) > 2 * len(costs.argmin(1).unique())
+
+
+def test_the_feature_loss_names_what_it_lacks(monkeypatch):
+    with pytest.raises(ValueError, match="network must return feature maps"):
+        FeatureLoss(torch.nn.Flatten())(water(), water())
+    monkeypatch.setitem(sys.modules, "huggingface_hub", None)
+    with pytest.raises(ValueError, match="`features` extra"):
+        FeatureLoss()
+
+
+@pytest.mark.slow
+@pytest.mark.clips
+def test_the_plain_sum_gives_an_ar_sample_the_shapes_of_flames():
+    exemplar, network = real_clip("flames.gif", 80), dt.resnet_features("resnet50")
+    start = dt.ARTexture.fit(exemplar).sample(8)
+    video, terms = start.clone().requires_grad_(), (PatchLoss(), FeatureLoss())
+    assert terms[1](exemplar[:, :1], exemplar[:, :1]) == 0
+    optimiser = torch.optim.Adam([video], 0.01)
+    for _ in range(150):
+        optimiser.zero_grad()
+        sum(term(video, exemplar) for term in terms).backward()
+        optimiser.step()
+    before, after = (
+        metrics.feature_distance(x.detach(), exemplar, network) for x in (start, video)
+    )
+    assert after < 0.7 * before
+    for metric in (metrics.sharpness, metrics.motion):
+        assert 0.8 < metric(video, exemplar) < 1.2

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from torchdt.io.read import probe as probe
     from torchdt.io.read import read_video as read_video
     from torchdt.io.write import write_video as write_video
+    from torchdt.latent.martin import martin_distances as martin_distances
     from torchdt.latent.model import LatentTexture as LatentTexture
     from torchdt.lbp.soft import SoftLBP as SoftLBP
     from torchdt.lbp.soft import SoftLBPTop as SoftLBPTop
@@ -71,6 +72,7 @@ _HOMES = {
     "fit": "auto.fitting",
     "inbetween": "between.synthesis",
     "load": "io.model_files",
+    "martin_distances": "latent.martin",
     "mix": "directing.mixing",
     "morph": "directing.mixing",
     "mosaic": "directing.mixing",

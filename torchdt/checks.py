@@ -280,3 +280,21 @@ def check_mask(mask: Any, video: Tensor) -> Tensor:
     if not mask.any():
         raise ValueError("mask is empty, so nothing would move; set it where the picture should")
     return mask
+
+
+def check_extent(extent: Any, name: str) -> tuple[int, ...]:
+    """Return ``(frames, rows, columns)``, each a positive whole number."""
+    if not isinstance(extent, Sequence) or len(extent) != 3:
+        raise TypeError(f"{name} must be (frames, rows, columns), got {extent!r}")
+    return tuple(check_count(length, name) for length in extent)
+
+
+def check_range(ends: Any, name: str, *, positive: bool = False) -> tuple[Any, Any]:
+    """Return a pair ``(low, high)`` of finite numbers."""
+    is_pair = isinstance(ends, Sequence) and len(ends) == 2
+    if not (is_pair and all(isinstance(end, Real) for end in ends)):
+        raise TypeError(f"{name} must be two numbers (low, high), got {ends!r}")
+    if not (0 if positive else -math.inf) < ends[0] <= ends[1] < math.inf:
+        kind = "positive" if positive else "finite"
+        raise ValueError(f"{name} must be {kind} and in increasing order, got {ends!r}")
+    return ends[0], ends[1]

@@ -5,6 +5,7 @@ values can be compared across devices.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torchvision.tv_tensors import Video
@@ -77,6 +78,11 @@ def of_stepping(method):
 def of_collection(function):
     clips = torch.stack([clip(0), clip(1), 1 - clip(2), 1 - clip(3)])
     return lambda videos: function(dt.ARTexture.fit(videos)), clips
+
+
+def of_martin_distances():
+    fit = partial(dt.LDSTexture.fit, dimensions=2, order=1)
+    return lambda video: dt.martin_distances([fit(video)], [fit(clip(1))]), clip()
 
 
 def of_plan(method):
@@ -195,5 +201,16 @@ CASES = {
     "PerClip": lambda: (transforms.PerClip(transforms.Resynthesis(), 4), clip()),
     "SyntheticClips": lambda: of_dataset(dt.datasets.SyntheticClips),
     "SyntheticMixes": lambda: of_dataset(dt.datasets.SyntheticMixes),
+    "SyntheticComposites": lambda: of_dataset(
+        lambda models, frames, seed: dt.datasets.SyntheticComposites(
+            [clip(2)], models, frames, (12, 12), seed=seed
+        )
+    ),
+    "SyntheticMosaics": lambda: of_dataset(partial(dt.datasets.SyntheticMosaics, size=(9, 9))),
+    "martin_distances": of_martin_distances,
+    "lbp_top_histogram, cells": lambda: (
+        partial(dt.functional.soft_lbp_top_histogram, window=(4, 4, 2)),
+        clip(),
+    ),
     "motion capture": of_mocap,
 }

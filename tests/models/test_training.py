@@ -3,10 +3,10 @@ import torch
 from torch.testing import assert_close
 
 import torchdt as dt
-from models import refiner
+from models import refiner, segmenter
 from tests.support import METHODS, torchrun, water
 
-SCRIPTS = ["models.refiner", "models.texton_predictor", "models.recogniser"]
+SCRIPTS = ["models.refiner", "models.texton_predictor", "models.recogniser", "models.segmenter"]
 
 
 @pytest.mark.slow
@@ -22,7 +22,7 @@ def test_two_workers_end_with_equal_weights_also_after_a_stop(tmp_path):
         assert any(not torch.equal(x, first[name][k]) for k, x in first["stopped", name].items())
     for name in SCRIPTS:
         assert_close(first["resumed", name], first[name], atol=1e-6, rtol=0)
-    for row in ("| refined |", "| predictor |", "nearest neighbour |"):
+    for row in ("| refined |", "| predictor |", "nearest neighbour |", "| segmenter |"):
         assert output.count(row) == 2  # once for each finished run, from one rank
 
 
@@ -37,3 +37,12 @@ def test_a_script_runs_without_torchrun_and_keeps_a_checkpoint_of_other_settings
         refiner.main([*flags, "3"])
     assert "choose another --out" in capsys.readouterr().err
     assert (tmp_path / "refiner.pt").read_bytes() == saved
+
+
+@pytest.mark.slow
+def test_the_segmenter_learns_to_beat_frame_differencing(tmp_path, capsys):
+    dt.write_video(tmp_path / "real.mkv", water(5, (30, 42)))
+    segmenter.main(["--out", str(tmp_path), "--steps", "60", "--apply", str(tmp_path / "real.mkv")])
+    ours, baseline = (float(x.split("|")[2]) for x in capsys.readouterr().out.splitlines()[2:])
+    assert ours > max(0.6, baseline + 0.1)
+    assert dt.probe(tmp_path / "1-real.webp").size == (30, 84)

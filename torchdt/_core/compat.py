@@ -15,6 +15,7 @@ State = dict[str, Any]
 
 # Attributes that a class gained after version 0.1, with the values that keep its old behaviour.
 ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
+    "ClipFolder": {"step": 1, "clips_per_file": 1},
     "LLE": {"blend": 1},
     "LinearDynamics": {"lagged": None},
     "Quilt": {"match": "pixels"},

@@ -1,4 +1,4 @@
-"""Pretrained features, for the feature distance."""
+"""Pretrained features, for the feature distance and the feature loss."""
 
 from collections.abc import Callable
 from functools import cache
@@ -6,8 +6,6 @@ from functools import cache
 import torch
 from safetensors.torch import load_file
 from torch import Tensor
-from torchvision.models import get_model
-from torchvision.transforms.v2.functional import normalize
 
 from torchdt.checks import check_choice
 
@@ -26,15 +24,38 @@ def resnet_features(name: str = "resnet18", device: str = "cpu") -> Callable[[Te
         name: A torchvision ResNet, such as ``"resnet18"`` or ``"resnet50"``.
         device: Where the network runs.
     """
+    layers = resnet_layers(name, device)
+    return lambda images: layers(images)[-1]
+
+
+@cache
+def resnet_layers(name: str, device: str) -> Callable[[Tensor], list[Tensor]]:
+    """Like :func:`resnet_features`, but give the maps after both ``layer1`` and ``layer2``."""
     check_choice(name, "name", ("resnet18", "resnet34", "resnet50", "resnet101", "resnet152"))
+    from torchvision.models import get_model  # slow to import
+    from torchvision.transforms.v2.functional import normalize
+
+    with torch.inference_mode(False), torch.random.fork_rng([]):
+        network = get_model(name)
+        network.load_state_dict(load_file(downloaded_weights(name)))
+        trunk = torch.nn.Sequential(*list(network.children())[:6]).eval().requires_grad_(False)
+        trunk.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    first, second = trunk[:5], trunk[5]
+
+    def layers(images: Tensor) -> list[Tensor]:
+        maps = first(normalize(images.float().expand(-1, 3, -1, -1), IMAGENET_MEAN, IMAGENET_STD))
+        return [maps, second(maps)]
+
+    return layers
+
+
+def downloaded_weights(name: str) -> str:
+    """Return the path of a ResNet's weights."""
     try:
         from huggingface_hub import hf_hub_download
     except ImportError as error:
-        raise ValueError('the feature distance needs `pip install ".[features]"`') from error
-    network = get_model(name)
-    network.load_state_dict(load_file(hf_hub_download(f"timm/{name}.a1_in1k", "model.safetensors")))
-    trunk = torch.nn.Sequential(*list(network.children())[:6]).eval().requires_grad_(False)
-    trunk.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    return lambda images: trunk(
-        normalize(images.float().expand(-1, 3, -1, -1), IMAGENET_MEAN, IMAGENET_STD)
-    )
+        raise ValueError(
+            'pretrained features need the `features` extra: run `pip install ".[features]"` in '
+            "the clone"
+        ) from error
+    return hf_hub_download(f"timm/{name}.a1_in1k", "model.safetensors")

@@ -96,7 +96,10 @@ class PCA(Fitted, Embedding):
         return combine(as_float(values) - self.mean.unsqueeze(-2), self.basis.mT)
 
     def decode(self, states: Tensor) -> Tensor:
-        return combine(states, self.basis) + self.mean.unsqueeze(-2)
+        return self._offsets(states) + self.mean.unsqueeze(-2)
+
+    def _offsets(self, states: Tensor) -> Tensor:
+        return combine(states, self.basis)
 
 
 class HOSVD(Fitted, Embedding):
@@ -166,8 +169,11 @@ class HOSVD(Fitted, Embedding):
         return combine(_along_axes(offsets, [self.colours, self.rows, self.columns]), self.core.mT)
 
     def decode(self, states: Tensor) -> Tensor:
+        return self._offsets(states) + self.mean.unsqueeze(-2)
+
+    def _offsets(self, states: Tensor) -> Tensor:
         factors = [self.colours.mT, self.rows.mT, self.columns.mT]
-        return _along_axes(combine(states, self.core), factors) + self.mean.unsqueeze(-2)
+        return _along_axes(combine(states, self.core), factors)
 
 
 def _along_axes(values: Tensor, factors: list[Tensor]) -> Tensor:

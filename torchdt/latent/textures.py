@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Generator, Tensor
 
@@ -38,6 +38,15 @@ MAX_UNRELATED_DISTANCE = 3.3  # steps
 # A longer decorrelation time means smooth motion, as in motion capture, where noise would show as
 # jitter. The widths then use a distance of one step.
 SMOOTH_DECORRELATION_TIME = 8  # frames
+
+
+class System(NamedTuple):
+    """The state-space form ``x' = A x + v`` and ``y = C x + mean``; ``v`` has covariance ``Q``."""
+
+    A: Tensor
+    C: Tensor
+    Q: Tensor
+    mean: Tensor
 
 
 class LDSTexture(LatentTexture):
@@ -122,6 +131,24 @@ class LDSTexture(LatentTexture):
         check_state(state, (*self.batch_shape, linear.dynamics.shape[-1]))
         noise = noise_or_draw(noise, (*state.shape[:-1], linear._noise_size), like, generator)
         return self._frame_of(state.to(like)), linear._step()(state.to(like), noise)
+
+    @full_precision()
+    def system(self) -> System:
+        """Return the matrices of ``x' = A x + v`` and ``y = C x + mean`` (Doretto et al., 2003).
+
+        ``x`` is the state of :meth:`step`, which has identity covariance and includes any lags, and
+        ``y`` is a flattened frame. Differentiable in the model.
+
+        Returns:
+            A named tuple of ``A`` ``([B,] Z, Z)``, ``C`` ``([B,] D, Z)``, the covariance ``Q`` of
+            ``v`` ``([B,] Z, Z)``, and ``mean`` ``([B,] D)``.
+        """
+        linear, embedding = self._linear, self.embedding
+        assert isinstance(embedding, PCA | HOSVD)
+        transition, innovation = linear._matrices()
+        output = embedding._offsets(linear.colouring.mT).mT
+        mean = embedding.decode(linear.mean.unsqueeze(-2)).squeeze(-2)
+        return System(transition.clone(), output, innovation @ innovation.mT, mean)
 
     @property
     def _continues(self) -> bool:

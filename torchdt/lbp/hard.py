@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchdt._core.tracing import is_plain
+from torchdt.lbp.cells import Window, split_into_cells
 from torchdt.lbp.circles import Circles, Points, Radius
 from torchdt.lbp.mappings import bin_count, map_codes, to_bins
 from torchdt.tensors import as_float, grouped
@@ -91,22 +92,36 @@ def lbp_histogram(
         torch.Size([59])
     """
     circles, videos = Circles.of_image(image, points, radius)
-    return _histograms(videos, circles, mapping).view(*image.shape[:-2], -1)
+    return _histograms(_codes(videos, circles), circles, mapping, videos).view(
+        *image.shape[:-2], -1
+    )
 
 
 def lbp_top_histogram(
-    video: Tensor, points: Points = 8, radius: Radius = 1, *, mapping: str = "plain"
+    video: Tensor,
+    points: Points = 8,
+    radius: Radius = 1,
+    *,
+    mapping: str = "plain",
+    window: Window | None = None,
 ) -> Tensor:
     """Return the fraction of voxels with each :func:`lbp_top` code, ``(..., 3, C, bins)``.
 
-    If a plane has fewer points than the others, its histogram is padded with empty bins.
+    If a plane has fewer points than the others, its histogram is padded with empty bins. With
+    ``window=(t, h, w)``, which must divide the video, each cell of that extent gets its own
+    histogram: ``(..., T/t, H/h, W/w, 3, C, bins)``.
 
     Example:
         >>> dt.functional.lbp_top_histogram(torch.rand(10, 1, 16, 16)).shape
         torch.Size([3, 1, 256])
     """
     circles, videos = Circles.of_video(video, points, radius)
-    return _histograms(videos, circles, mapping).view(*video.shape[:-4], 3, video.shape[-3], -1)
+    codes = _codes(videos, circles)
+    if window is not None:
+        cells = split_into_cells(codes.flatten(0, 1), window)
+        codes = cells.unflatten(0, codes.shape[:2]).movedim(1, -5)
+    histograms = _histograms(codes, circles, mapping, videos)
+    return histograms.view(*video.shape[:-4], *histograms.shape[1:])
 
 
 def _code_dtype(points: int) -> torch.dtype:
@@ -156,11 +171,12 @@ def _codes_in_chunks(videos: Tensor, circles: Circles) -> Tensor:
     return codes
 
 
-def _histograms(videos: Tensor, circles: Circles, mapping: str) -> Tensor:
+def _histograms(codes: Tensor, circles: Circles, mapping: str, like: Tensor) -> Tensor:
+    """Turn plain codes ``(..., planes, T, C, H, W)`` into fractions ``(..., planes, C, bins)``."""
     bins = max(bin_count(points, mapping) for points in circles.points)
-    codes = _codes(videos, circles).transpose(2, 3)  # (N, planes, C, T, H, W)
-    counts = codes.new_zeros(*codes.shape[:3], bins, dtype=torch.long)
+    codes = codes.transpose(-4, -3)
+    counts = codes.new_zeros(*codes.shape[:-3], bins, dtype=torch.long)
     for plane, points in enumerate(circles.points):
-        index = to_bins(codes[:, plane].flatten(2), points, mapping)
-        counts[:, plane].scatter_add_(-1, index, index.new_ones(()).expand_as(index))
-    return counts.to(as_float(videos[..., :0]).dtype) / index.shape[-1]
+        index = to_bins(codes.select(-5, plane).flatten(-3), points, mapping)
+        counts.select(-3, plane).scatter_add_(-1, index, index.new_ones(()).expand_as(index))
+    return counts.to(as_float(like[..., :0]).dtype) / index.shape[-1]

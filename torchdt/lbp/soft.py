@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from torchdt._core.tracing import require
 from torchdt.checks import check_positive
+from torchdt.lbp.cells import Window, split_into_cells
 from torchdt.lbp.circles import Circles, Points, Radius
 from torchdt.lbp.counts import soft_counts
 from torchdt.lbp.mappings import bin_count, check_table, to_bins
@@ -82,15 +83,18 @@ def soft_lbp_top_histogram(
     *,
     temperature: float | Tensor = TEMPERATURE,
     mapping: str = "plain",
+    window: Window | None = None,
 ) -> Tensor:
     """Return the expected ``lbp_top_histogram`` under soft bits, ``(..., 3, C, bins)``.
+
+    With ``window=(t, h, w)``, each cell gets its own: ``(..., T/t, H/h, W/w, 3, C, bins)``.
 
     Example:
         >>> video = torch.rand(6, 1, 16, 16, requires_grad=True)
         >>> dt.functional.soft_lbp_top_histogram(video)[..., 0].sum().backward()
     """
     circles, videos = Circles.of_video(video, points, radius)
-    histograms = histograms_of(videos, circles, temperature, mapping)
+    histograms = histograms_of(videos, circles, temperature, mapping, window)
     return histograms.view(*video.shape[:-4], *histograms.shape[1:])
 
 
@@ -161,16 +165,23 @@ def _bits(videos: Tensor, circles: Circles, temperature: float | Tensor) -> Tens
 
 
 def histograms_of(
-    videos: Tensor, circles: Circles, temperature: float | Tensor, mapping: str
+    videos: Tensor,
+    circles: Circles,
+    temperature: float | Tensor,
+    mapping: str,
+    window: Window | None = None,
 ) -> Tensor:
-    """Return the histograms ``(N, planes, C, bins)`` of validated videos ``(N, T, C, H, W)``."""
+    """Return the histograms ``(N, [cells,] planes, C, bins)`` of videos ``(N, T, C, H, W)``."""
     _check_temperature(temperature)
     check_table(max(circles.points), "a soft histogram", "or use the hard histogram")
     bins = max(bin_count(points, mapping) for points in circles.points)
-    counts = soft_counts(circles.padded(videos).transpose(1, 2) / temperature, circles)
+    padded = circles.padded(videos) / temperature
+    if window is not None:
+        padded = split_into_cells(padded, window, circles.halo)
+    counts = soft_counts(padded.transpose(-4, -3), circles)
     planes = []
-    for plain, points in zip(counts.unbind(2), circles.points, strict=True):
+    for plain, points in zip(counts.unbind(-2), circles.points, strict=True):
         index = to_bins(torch.arange(2**points, device=plain.device), points, mapping)
-        empty = plain.new_zeros(*plain.shape[:2], bins)
-        planes.append(empty.index_add(2, index, plain[..., : 2**points]))
-    return torch.stack(planes, 1) / (videos.shape[1] * math.prod(videos.shape[3:]))
+        empty = plain.new_zeros(*plain.shape[:-1], bins)
+        planes.append(empty.index_add(plain.ndim - 1, index, plain[..., : 2**points]))
+    return torch.stack(planes, -3) / math.prod(window or (videos.shape[1], *videos.shape[3:]))

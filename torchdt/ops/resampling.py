@@ -33,7 +33,7 @@ def sample_at(frames: Tensor, x: Tensor, y: Tensor, cutoff: Tensor, *, wrap: boo
     kernels = _half_pixel_kernels(cutoff, radius).repeat_interleave(frames.shape[1], 0)
     doubled = _doubled_width(_doubled_width(frames, kernels, wrap).mT, kernels, wrap).mT
     coordinates = [
-        (4 * (_folded(position, length, wrap) + MARGIN) + 1) / padded - 1
+        (4 * (folded(position, length, wrap) + MARGIN) + 1) / padded - 1
         for position, length, padded in zip(
             (x, y), reversed(frames.shape[-2:]), reversed(doubled.shape[-2:]), strict=True
         )
@@ -52,13 +52,13 @@ def _half_pixel_kernels(cutoff: Tensor, radius: int) -> Tensor:
 def _doubled_width(frames: Tensor, kernels: Tensor, wrap: bool) -> Tensor:
     """Return ``(N, C, h, 2 (w + 2 MARGIN))``, given a pair of kernels for each plane."""
     width, reach = frames.shape[-1], kernels.shape[-1] // 2 + MARGIN
-    columns = _folded(torch.arange(-reach, width + reach, device=frames.device), width, wrap)
+    columns = folded(torch.arange(-reach, width + reach, device=frames.device), width, wrap)
     planes = frames.index_select(-1, columns.long()).flatten(0, 1).unsqueeze(0)
     phases = conv2d(planes, kernels.reshape(-1, 1, 1, kernels.shape[-1]), groups=len(kernels))
     return phases.view(*frames.shape[:2], 2, *phases.shape[-2:]).movedim(2, -1).flatten(-2)
 
 
-def _folded(position: Tensor, length: int, wrap: bool) -> Tensor:
+def folded(position: Tensor, length: int, wrap: bool) -> Tensor:
     """Bring positions into a frame that repeats, or that is mirrored at its borders."""
     if wrap:
         return position % length

@@ -6,7 +6,34 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import avg_pool2d, normalize
 
-from torchdt.randomness import normal
+from torchdt.randomness import normal, uniform
+
+LATTICE_RATIO = 1.2207440846  # the root of x⁴ = x + 1: the golden ratio of three dimensions
+
+
+def sliced_distance(
+    videos: Sequence[Tensor],
+    patch: Sequence[int],
+    positions: Tensor,
+    directions: int,
+    generator: Generator | None,
+    mean_weight: float = 1,
+) -> Tensor:
+    """Return the squared sliced Wasserstein distance ``([B])`` between two videos' patches.
+
+    ``mean_weight`` is the weight of each channel's mean over a patch, relative to its detail.
+    """
+    like = videos[0]
+    axes = random_directions(directions, (like.shape[-3], *patch), like, generator)
+    axes = normalize((axes - (1 - mean_weight) * axes.mean((-3, -2, -1), keepdim=True)).flatten(1))
+    ours, theirs = (quantiles(patches_at(video, positions, patch), axes) for video in videos)
+    return (ours - theirs).square().mean((-2, -1))
+
+
+def spread_positions(count: int, like: Tensor, generator: Generator | None) -> Tensor:
+    """Draw ``(3, count)`` points that cover the unit cube evenly, which lowers a loss's noise."""
+    steps = like.new_tensor([[LATTICE_RATIO**-k] for k in (1, 2, 3)])
+    return (uniform((3, 1), like, generator) + steps * torch.arange(count, device=like.device)) % 1
 
 
 def random_directions(

@@ -9,6 +9,7 @@ from torchdt.checks import check_count
 from torchdt.flags.by_command import COMPARE_FRAMES, check_flags
 from torchdt.io.files import PathLike, check_output
 from torchdt.io.model_files import is_model
+from torchdt.io.networks import resnet_features
 from torchdt.workflows.progress import Callback
 from torchdt.workflows.report.page import write_page
 from torchdt.workflows.report.trials import Metrics, Network, run_trials, side_by_side
@@ -66,7 +67,6 @@ def compare(
 def _network(wanted: bool | None, device: str) -> Network | None:
     if not (find_spec("huggingface_hub") if wanted is None else wanted):
         return None
-    from torchdt.io.networks import resnet_features  # torchvision is slow to import
 
     try:
         return resnet_features(device=device)

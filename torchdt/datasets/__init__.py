@@ -1,0 +1,16 @@
+"""Datasets of clips: from folders, and endlessly from models. Items are ``(video, label)``."""
+
+from torchdt.datasets.folder import ClipFolder
+from torchdt.datasets.labelled import SyntheticComposites, SyntheticMosaics
+from torchdt.datasets.synthetic import SyntheticClips, SyntheticMixes
+
+__all__ = [
+    "ClipFolder",
+    "SyntheticClips",
+    "SyntheticComposites",
+    "SyntheticMixes",
+    "SyntheticMosaics",
+]
+
+for _name in __all__:
+    globals()[_name].__module__ = __name__  # the path that pickles name

@@ -1,0 +1,172 @@
+"""What the synthetic datasets share: seeds, epochs, workers, ranks and resuming."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import distributed
+from torch.utils.data import IterableDataset, get_worker_info
+
+from torchdt._core import compat
+from torchdt.checks import check_count
+from torchdt.gaussian.ar import ARTexture
+from torchdt.texture import Texture
+
+MAX_WORKERS = 1024  # of one DataLoader; each has a slot in shared memory
+MAX_DRAWN_SEED = 2**62
+
+
+class Position(NamedTuple):
+    """A place in a run. Worker ``k`` continues with the item ``start + k`` of the epoch."""
+
+    epoch: int
+    start: int
+
+
+class SeededDataset(IterableDataset[tuple[Any, Any]], ABC):
+    """Items that depend on the seed, the epoch, the rank and their index in the epoch alone."""
+
+    _loaded: Position | None = None
+    """Where the next pass starts, after ``load_state_dict``."""
+    _reached: Position | None = None
+    """How far this process has come in the current pass."""
+
+    def __init__(
+        self,
+        frames: int,
+        length: int | None,
+        seed: int | None,
+        transform: Callable[..., Any] | None,
+    ) -> None:
+        self.frames = check_count(frames, "frames")
+        self.length = None if length is None else check_count(length, "length")
+        self.seed = int(torch.randint(MAX_DRAWN_SEED, ())) if seed is None else seed
+        check_count(self.seed, "seed", least=0)
+        self.transform = transform
+        # Read here, since spawned workers are not in the process group.
+        grouped = distributed.is_available() and distributed.is_initialized()
+        self._rank = distributed.get_rank() if grouped else int(os.environ.get("RANK", 0))
+        # Workers are copies, so they count epochs in shared memory, each in slots of its own.
+        self._epochs = torch.zeros(MAX_WORKERS, dtype=torch.long, device="cpu")
+        self._share()
+
+    def _share(self) -> None:
+        self._epochs.share_memory_()
+        # A seed that a worker loads must reach the workers of later epochs too.
+        unset = torch.tensor(-1, device="cpu")
+        self._loaded_seed = vars(self).get("_loaded_seed", unset).share_memory_()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        compat.upgrade_pickle(self)
+        self._share()
+
+    def __len__(self) -> int:
+        if self.length is None:
+            raise TypeError("the dataset is endless; pass length= to give it epochs")
+        return self.length
+
+    def set_epoch(self, epoch: int) -> None:
+        """Make the next pass that epoch, as when a run resumes. The first is 0."""
+        self._epochs.fill_(check_count(epoch, "epoch", least=0))
+        self._reached = None
+
+    def state_dict(self) -> dict[str, int]:
+        """Return the seed and the position in the run, from which the dataset can resume.
+
+        With workers, only they know their place in the epoch: use torchdata's
+        ``StatefulDataLoader``, which asks each. Otherwise the run resumes with the next epoch.
+        """
+        position = self._next_pass()
+        if self._reached is not None and self._reached.epoch == position.epoch - 1:
+            position = self._reached
+        return {"seed": self._current_seed(), **position._asdict()}
+
+    def load_state_dict(self, state: Mapping[str, int]) -> None:
+        """Make the next pass continue where :meth:`state_dict` was called."""
+        keys = "seed", *Position._fields
+        if not isinstance(state, Mapping) or set(state) != set(keys):
+            raise ValueError(f"state must be a synthetic dataset's state_dict, got {state!r}")
+        self.seed, epoch, start = (check_count(state[key], key, least=0) for key in keys)
+        self._loaded_seed.fill_(self.seed if self.seed < MAX_DRAWN_SEED else -1)
+        worker, workers = _worker()
+        self._epochs[worker::workers] = epoch
+        self._loaded, self._reached = Position(epoch, start), None
+
+    def __iter__(self) -> Iterator[tuple[Any, Any]]:
+        position = self._next_pass()
+        # After loading the end of an epoch, `StatefulDataLoader` makes an iterator it never reads.
+        if position.start or position is not self._loaded:
+            self._begin(position)
+        return self._items(position)
+
+    def _next_pass(self) -> Position:
+        epoch = int(self._epochs[_worker()[0]])
+        return self._loaded if self._loaded and self._loaded.epoch == epoch else Position(epoch, 0)
+
+    def _begin(self, position: Position) -> None:
+        worker, workers = _worker()
+        self._epochs[worker::workers] = position.epoch + 1
+        self._loaded, self._reached = None, position
+
+    def _current_seed(self) -> int:
+        return int(self._loaded_seed) if self._loaded_seed >= 0 else self.seed
+
+    def _items(self, position: Position) -> Iterator[tuple[Any, Any]]:
+        if position is self._loaded:
+            self._begin(position)
+        (worker, workers), seed = _worker(), self._current_seed()
+        for index in count(position.start + worker, workers):
+            if self.length is not None and index >= self.length:
+                break
+            random = np.random.default_rng([self._rank, position.epoch, index, seed])
+            generator = torch.Generator().manual_seed(int(random.integers(2**63)))
+            with torch.no_grad():
+                item = self._item(random, generator)
+            item = self._transformed(*item)
+            self._reached = Position(position.epoch, index - worker + workers)
+            yield item
+        if get_worker_info() is None:  # else the other workers may still be in this epoch
+            self._reached = None
+
+    @abstractmethod
+    def _item(self, random: np.random.Generator, generator: torch.Generator) -> tuple[Any, Any]:
+        """Make a video and its label, with no other source of randomness."""
+
+    def _transformed(self, video: Any, label: Any) -> tuple[Any, Any]:
+        return self.transform(video, label) if self.transform else (video, label)
+
+
+def _worker() -> tuple[int, int]:
+    """Return this worker's index, and the number of workers."""
+    info = get_worker_info()
+    return (info.id, info.num_workers) if info else (0, 1)
+
+
+def check_models(models: Sequence[Texture]) -> None:
+    """Require a list of single models of video."""
+    single = isinstance(models, Sequence) and all(
+        isinstance(model, Texture) and not model.batch_shape and len(model.frame_shape) == 3
+        for model in models
+    )
+    if not single or not models:
+        raise TypeError("models must be a list of one or more single fitted models of video")
+
+
+def shared_channels(models: Sequence[Texture]) -> int:
+    """Return the channel count of the models that are not grey, which must agree."""
+    counts = {model.frame_shape[0] for model in models}
+    if len(counts - {1}) > 1:
+        raise ValueError("models must have the same number of channels, or be grey")
+    return max(counts)
+
+
+@torch.no_grad()
+def prepared(model: Texture, size: tuple[int, int] | None) -> Texture:
+    """Refuse now a size that a worker would refuse later, and do any resizing once."""
+    model.stream(size)
+    return model.resized(size) if size and type(model) is ARTexture else model
