@@ -199,8 +199,8 @@ def test_the_patch_loss_prefers_the_right_direction_in_spite_of_its_floor():
 def test_dual_potentials_bring_the_assignment_near_scipys_optimal_one():
     patches, targets = 0.5 * torch.randn(300, 20), torch.randn(300, 20)
     costs = torch.cdist(patches, targets).square()
-    best, chosen = costs[linear_sum_assignment(costs.numpy())].mean(), assignment(patches, targets)
-    assert costs[range(300), chosen].mean() == pytest.approx(best, rel=0.06)
+    best, chosen = costs.numpy()[linear_sum_assignment(costs)].mean(), assignment(patches, targets)
+    assert costs[range(300), chosen].mean().item() == pytest.approx(best, rel=0.06)
     assert len(chosen.unique()) > 2 * len(costs.argmin(1).unique())
 
 

@@ -37,6 +37,8 @@ class Method(NamedTuple):
     copies: int = 1
     """How many float copies of a clip it holds while fitting; the reading budget is divided by
     this. With 0 it uses the clip as it is stored, and gets full-size frames as bytes."""
+    compares_frames: bool = False
+    """Whether it compares all pairs of a clip's frames, which limits their number."""
 
 
 MATCH_COLOURS: Flags = {
@@ -68,9 +70,15 @@ REGISTRY = {
             **_BLEND,
         },
         ranks={"still": 1, "texture": 1},
+        compares_frames=True,
     ),
     "videotexture": Method(
-        "patches.video_texture", "VideoTexture", _BLEND, ranks={"texture": 7, "scene": 1}, copies=0
+        "patches.video_texture",
+        "VideoTexture",
+        _BLEND,
+        ranks={"texture": 7, "scene": 1},
+        copies=0,
+        compares_frames=True,
     ),
     "mppca": Method(
         "latent.textures",
@@ -94,6 +102,7 @@ REGISTRY = {
         },
         ranks={"texture": 4, "scene": 2},
         copies=2,
+        compares_frames=True,
     ),
     "lle": Method(
         "latent.textures",
@@ -108,6 +117,7 @@ REGISTRY = {
         },
         ranks={"texture": 5, "scene": 3},
         copies=2,
+        compares_frames=True,
     ),
     "lds": Method(
         "latent.textures",
@@ -121,6 +131,7 @@ REGISTRY = {
         },
         ranks={"texture": 6, "scene": 4},
         copies=2,
+        compares_frames=True,
     ),
     "patch": Method(
         "patches.patch_texture",

@@ -94,7 +94,6 @@ def test_a_texture_between_black_bars_is_still_a_texture(run, width):
         ("clip.mkv -o out.png --sheet 8", "COLUMNSxROWS"),
         ("clip.mkv -o out.png --sheet 400x1", "over the limit of 16,384"),
         ("clip.mkv -o out.jpg --size 70000x2 --method spot", "cannot write out.jpg"),
-        ("clip.mkv -o out.webp --frames 3 --fps 120", "at most 90"),
     ],
 )
 def test_a_mistake_is_named_and_leaves_nothing(run, tmp_path, arguments, message):

@@ -13,7 +13,7 @@ import typer
 
 from torchdt import __version__
 from torchdt.cli.commands import batch, between, compare, demo, fill, fit, mix, synth, with_flags
-from torchdt.cli.messages import show, spelling
+from torchdt.cli.messages import remember_arguments, show, spelling
 from torchdt.registry import OptionError
 
 USER_ERROR = 2
@@ -48,8 +48,13 @@ def _common_flags(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A user's mistake ends in a message and status 2."""
     _tune_process()
-    # Termination unwinds like Ctrl-C, which removes an unfinished file.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    remember_arguments(sys.argv[1:] if arguments is None else arguments)
+    # These unwind like Ctrl-C, which removes an unfinished file. Under nohup, SIGHUP stays ignored.
+    previous = {
+        number: signal.signal(number, signal.default_int_handler)
+        for name in ("SIGTERM", "SIGHUP")
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN
+    }
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
@@ -72,7 +77,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _complain("error", str(error) or "out of memory")
         sys.exit(USER_ERROR)
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
 
 
 def _complain(kind: str, message: object) -> None:

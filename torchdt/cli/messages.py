@@ -1,13 +1,18 @@
 """What a command shows on standard error: messages and a progress bar."""
 
+import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from torchdt.workflows.progress import Callback, Progress
+
+_ARGUMENTS: list[str] = []
 
 
 def spelling(name: str) -> str:
@@ -15,10 +20,28 @@ def spelling(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def remember_arguments(arguments: Sequence[str]) -> None:
+    """Note a command's arguments, so that :func:`show` leaves the names of its files alone."""
+    _ARGUMENTS[:] = arguments
+    _names_with_backticks.cache_clear()
+
+
 def show(message: object) -> None:
     """Print a line. A keyword that a workflow names in backticks becomes its flag."""
-    text = re.sub(r"`([a-z_]+)`", lambda found: spelling(found[1]), str(message))
+    text = str(message)
+    if "`" in text:
+        pattern = "|".join([*map(re.escape, _names_with_backticks()), r"(?<![\w/])`([a-z_]+)`"])
+        text = re.sub(pattern, lambda found: spelling(found[1]) if found[1] else found[0], text)
     print(text, file=sys.stderr)
+
+
+@cache
+def _names_with_backticks() -> list[str]:
+    paths = [Path(word.partition("=")[2] if word[:2] == "--" else word) for word in _ARGUMENTS]
+    names = {part for path in paths for part in path.parts}
+    for folder in (path for path in paths if path.parts and os.path.isdir(path)):  # noqa: PTH112
+        names.update(path.name for path in folder.rglob("*`*"))
+    return sorted((name for name in names if "`" in name), key=len, reverse=True)
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from torchdt.checks import check_count, check_size
 from torchdt.io.decoders.frame import StartPastEndError
 from torchdt.io.files import PathLike
 from torchdt.io.folders import find_clips, visible
-from torchdt.io.read import count_frames, read_video
+from torchdt.io.read import as_clip, count_frames, read_video
 
 
 class ClipFolder(Dataset[tuple[Any, int]]):
@@ -76,6 +76,7 @@ class ClipFolder(Dataset[tuple[Any, int]]):
             clips = find_clips(Path(root, name))
             if not clips:
                 raise ValueError(f"{Path(root, name)} holds no clip; fill or remove that class")
+            clips = list(map(as_clip, clips)) if self._span > 1 else clips
             self.samples += [(clip, label) for clip in clips for _ in range(clips_per_file)]
         self._lengths: dict[Path, int] = {}
         self._warn_of_short_files()

@@ -33,7 +33,15 @@ _TARGET, _MASKED_EXCERPT, _RUN = map(flags_of, (TargetFlags, ExcerptFlags, RunFl
 _EXCERPT = _without(_MASKED_EXCERPT, "mask", "exclude", "arrow")
 _MASKED_EXCERPT["arrow"] = _MASKED_EXCERPT["arrow"]._replace(repeatable=True)
 _METHOD = Flag(str, f"One of {', '.join(METHOD_NAMES)}.", "NAME", parse_method, default="auto")
-_SYNTH = {"method": _METHOD, **_TARGET, **_RUN, **_MASKED_EXCERPT, **_method_options()}
+_SOUND = Flag(bool | None, "Extend the clip's sound to the output's length; by default drop it.")
+_SYNTH = {
+    "method": _METHOD,
+    **_TARGET,
+    "sound": _SOUND,
+    **_RUN,
+    **_MASKED_EXCERPT,
+    **_method_options(),
+}
 
 FLAGS: dict[str, Table] = {
     "demo": _without(_RUN, "alpha", "bits"),
@@ -43,7 +51,7 @@ FLAGS: dict[str, Table] = {
         "size": _TARGET["size"]._replace(
             help="The size that will be sampled: auto chooses for it, and scales a scene to it."
         ),
-        **_without(_SYNTH, "bits", *_TARGET),
+        **_without(_SYNTH, "bits", "sound", *_TARGET),
     },
     "mix": {
         "weights": Flag(list, "One for each input; by default equal.", "A,B,...", parse_numbers),
@@ -80,6 +88,7 @@ FLAGS: dict[str, Table] = {
         "sample_from": Flag(Path, "An image that is white where to copy from."),
         "size": _TARGET["size"]._replace(help="Extend the borders to this size."),
         "grow": Flag(int, "Dilate the mask by this number of pixels.", default=0),
+        "sound": _SOUND._replace(help="Keep the sound; by default if the output can hold it."),
         **_RUN,
         **_without(_EXCERPT, "stabilise"),
         "block": Flag(int, "[blocks] The side of a copied block; by default from the clip."),

@@ -1,5 +1,6 @@
 """Shared by all readers and writers: path checks, playback settings and atomic writes."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -11,6 +12,8 @@ from typing import NamedTuple
 
 PathLike = str | os.PathLike[str]
 
+OUT_OF_SPACE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+
 
 class Playback(NamedTuple):
     """The frame rate, and the pixel aspect ratio (width over height)."""
@@ -19,9 +22,13 @@ class Playback(NamedTuple):
     aspect: Fraction = Fraction(1)
 
 
+class AppendedVideo(type(Path())):  # type: ignore[misc]
+    """The path of a motion photo, when it is to be read as its video and not as its still."""
+
+
 def check_input(path: PathLike) -> Path:
     """Return the path of a folder, or of a file that is not empty."""
-    path = Path(path)
+    path = path if isinstance(path, Path) else Path(path)
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     if not path.is_dir() and path.stat().st_size == 0:
@@ -34,6 +41,7 @@ def check_output(path: PathLike, overwrite: bool, remedy: str = "overwrite=True"
     path = Path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
+    _scratch_beside(path).rmdir()
     if path.is_dir():
         frames = (p.is_file() and p.suffix == ".png" and p.stem.isdigit() for p in path.iterdir())
         if path.suffix or not all(frames) or path.samefile("."):
@@ -52,9 +60,7 @@ def check_output(path: PathLike, overwrite: bool, remedy: str = "overwrite=True"
 def atomic_write(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """Yield a temporary path for a file or folder, and move it to ``path`` on success."""
     target = check_output(path, overwrite).resolve()
-    # Not `mkdtemp`: on Windows, the output would inherit that folder's private permissions.
-    scratch = target.with_name(f".torchdt-{secrets.token_hex(8)}")
-    scratch.mkdir()
+    scratch = _scratch_beside(Path(path))
     try:
         yield scratch / "new"
         # Another process may have created the path during a long write.
@@ -62,5 +68,22 @@ def atomic_write(path: PathLike, overwrite: bool) -> Iterator[Path]:
         if target.exists() and (target.is_dir() or (scratch / "new").is_dir()):
             target.rename(scratch / "old")  # a rename can only replace a file with a file
         (scratch / "new").replace(target)
+    except OSError as error:
+        if error.errno in OUT_OF_SPACE:
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
     finally:
         shutil.rmtree(scratch)
+
+
+def _scratch_beside(path: Path) -> Path:
+    """Create a hidden folder from which a file can be moved to ``path``."""
+    # Not `mkdtemp`: on Windows, the output would inherit that folder's private permissions.
+    scratch = path.resolve().parent / f".torchdt-{secrets.token_hex(8)}"
+    try:
+        scratch.mkdir()
+    except OSError as error:
+        raise OSError(
+            error.errno, f"cannot write in its folder ({error.strerror})", str(path)
+        ) from error
+    return scratch

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchdt._core.limits import check_elements, max_elements
 from torchdt.checks import check_count, check_size, check_switch
+from torchdt.io.decoders.boxes import appended_video
 from torchdt.io.decoders.frame import (
     EVERY_FRAME,
     Frame,
@@ -24,10 +25,11 @@ from torchdt.io.decoders.frame import (
     selected,
     to_tensor,
 )
-from torchdt.io.decoders.images import folder_frames, image_frames, is_image
+from torchdt.io.decoders.images import image_frames, is_image
 from torchdt.io.decoders.index import FrameIndex, frame_index
 from torchdt.io.decoders.movies import MIN_SEEK, movie_frames
-from torchdt.io.files import PathLike, Playback, check_input
+from torchdt.io.decoders.sequence import folder_frames
+from torchdt.io.files import AppendedVideo, PathLike, Playback, check_input
 from torchdt.io.frame_rate import frame_rate
 from torchdt.scaling import rescale, rescale_with_alpha
 from torchdt.tensors import stored_as
@@ -134,6 +136,11 @@ def read_video(
         raise TypeError(f"dtype must be a floating type or torch.uint8, got {dtype!r}")
     check_switch(alpha, "alpha")
     reader = Reader(path, start, frames, step=step, alpha=alpha)
+    if not isinstance(path, AppendedVideo) and appended_video(reader.path):
+        warnings.warn(
+            f"{path} is a motion photo, and its still is read; the commands use its video",
+            stacklevel=2,
+        )
     video = reader.read(None if wanted is None else partial(resampled, size=wanted), dtype)
     reader.playback()  # for its notice of a variable rate
     return video
@@ -244,6 +251,30 @@ def frames_within(path: Path, start: int, seconds: float) -> Span:
     return Span(count, float(count * mean_step))
 
 
+def frame_times(path: Path) -> list[Fraction] | None:
+    """Return when each frame is shown, from 0 on; ``None`` for a file with no rate of its own."""
+    with warnings.catch_warnings(action="ignore"):
+        with closing(_frames(path)) as frames:
+            if next(frames).time is None:
+                return None
+        times = list(_times(path, 0, math.inf))
+    return [time - times[0] for time in times]
+
+
+def time_of(path: Path, frame: int) -> Fraction:
+    """Return a frame's timestamp, in seconds."""
+    with warnings.catch_warnings(action="ignore"), closing(_times(path, frame, 0)) as times:
+        return next(times)
+
+
+def as_clip(path: Path) -> Path:
+    """Return the path, or for a motion photo, with a notice, one that stands for its video."""
+    if not appended_video(path):
+        return path
+    warnings.warn(f"{path} is a motion photo, and its video is used", stacklevel=2)
+    return AppendedVideo(path)
+
+
 def count_frames(path: Path, most: int | None = None, *, decode: bool = False) -> int:
     """Return the number of frames, counting up to ``most``. It gives no warnings.
 
@@ -278,15 +309,16 @@ def _times(path: Path, start: int, seconds: float) -> Generator[Fraction]:
 
 
 def _frames(path: Path, wanted: range = EVERY_FRAME) -> Generator[Frame]:
-    if _is_movie(path):
+    if is_movie(path):
         return movie_frames(path, wanted)
     frames = folder_frames(path) if path.is_dir() else image_frames(path)
     return selected(frames, wanted, partial(check_start, path, wanted.start))
 
 
 def _index(path: Path, frames: float = math.inf, seconds: float = 0) -> FrameIndex | None:
-    return frame_index(path, frames, seconds) if _is_movie(path) else None
+    return frame_index(path, frames, seconds) if is_movie(path) else None
 
 
-def _is_movie(path: Path) -> bool:
+def is_movie(path: Path) -> bool:
+    """Tell whether FFmpeg reads the file."""
     return not path.is_dir() and not is_image(path)

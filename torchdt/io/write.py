@@ -1,5 +1,6 @@
 """Writing frames to a video, an animation, a still or a folder."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
@@ -16,11 +17,12 @@ from torch import Tensor
 
 from torchdt.checks import check_channels_first, check_finite, check_switch, check_tensor
 from torchdt.io.encoders import EncoderError
-from torchdt.io.encoders.animations import write_gif, write_webp
+from torchdt.io.encoders.animations import MAX_ANIMATION_FPS, write_gif, write_webp
 from torchdt.io.encoders.movies import APNG, FFV1, H264, PRORES, VP9, write_movie
 from torchdt.io.encoders.stills import as_sheet, write_folder, write_still
 from torchdt.io.files import PathLike, Playback, atomic_write
 from torchdt.io.folders import STILL_SUFFIXES
+from torchdt.io.sound.tracks import Track
 from torchdt.tensors import as_float, stored_as
 
 Writer = Callable[[Path, Iterator[NDArray[Any]], Playback], None]
@@ -90,8 +92,9 @@ def write_clip(
     playback: Playback,
     overwrite: bool,
     encoding: Encoding = PLAIN,
+    sound: Track | None = None,
 ) -> None:
-    """Write frames with a rate and a pixel aspect ratio."""
+    """Write frames with a rate and a pixel aspect ratio. Only a movie may be given ``sound``."""
     writer, suffix = writer_for(Path(path), encoding), Path(path).suffix.lower()
     if isinstance(frames, Tensor) and frames.ndim != 4:
         raise ValueError(
@@ -106,6 +109,11 @@ def write_clip(
             "store; this file will look squeezed",
             stacklevel=2,
         )
+    if (stride := frame_stride(Path(path), playback.fps)) > 1 and not encoding.sheet:
+        frames = _thinned(frames, stride, path, playback.fps)
+        playback = playback._replace(fps=playback.fps / stride)
+    if sound:
+        writer = partial(writer, sound=sound)  # type: ignore[call-arg]
     pixels = _pixels(frames, encoding)
     with atomic_write(path, overwrite) as scratch:
         try:
@@ -116,6 +124,25 @@ def write_clip(
             if isinstance(error, OSError):  # e.g. a full disk
                 raise OSError(error.errno, error.strerror, str(path)) from error
             raise ValueError(f"cannot write {path} at this size and rate: {error}") from error
+
+
+def frame_stride(path: Path, fps: Fraction) -> int:
+    """Return ``n``, if a format that cannot play so fast gets only every ``n``-th frame."""
+    return math.ceil(fps / MAX_ANIMATION_FPS.get(path.suffix.lower(), fps))
+
+
+def _thinned(
+    frames: Iterable[Tensor], stride: int, path: PathLike, fps: Fraction
+) -> Iterator[Tensor]:
+    for index, frame in enumerate(frames):
+        if index == 1:
+            warnings.warn(
+                f"{path} cannot play {float(fps):g} frames a second, so one frame in {stride} is "
+                "kept, in real time; .mp4 holds them all",
+                stacklevel=1,
+            )
+        if index % stride == 0:
+            yield frame
 
 
 def exact_rate(fps: Any) -> Fraction:

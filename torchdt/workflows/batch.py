@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from torchdt.workflows.progress import Callback, Reporter
 from torchdt.workflows.queue.records import Records
 from torchdt.workflows.queue.tasks import BatchSpec, check_spec, remaining_tasks
 from torchdt.workflows.queue.worker import BatchWorker
-from torchdt.workflows.steps.settings import Excerpt, Run, Target, pop_method
+from torchdt.workflows.steps.settings import Excerpt, Run, Target, pop_method, pop_sound
 
 # How long a worker that has finished waits for the others.
 MAX_WAIT = timedelta(days=30)
@@ -56,11 +56,14 @@ def batch(
     """
     flags["device"] = choose_device(flags.get("device"), int(os.environ.get("LOCAL_RANK", 0)))
     target, excerpt, run = Target.pop_from(flags), Excerpt.pop_from(flags), Run.pop_from(flags)
+    sound = pop_sound(flags)
     method, options = pop_method(flags, target)
     if count is not None:
         count = check_count(count, "`count`")
     suffix = "." + format.removeprefix(".")
-    spec = BatchSpec(Path(source), Path(output), count, suffix, method, options, target, excerpt)
+    spec = BatchSpec(
+        Path(source), Path(output), count, suffix, method, options, target, excerpt, sound
+    )
     _run_batch(spec, run, Reporter(progress, run.quiet))
     return spec.output / "manifest.json"
 
@@ -69,9 +72,10 @@ def _run_batch(spec: BatchSpec, run: Run, report: Reporter) -> None:
     """Do this worker's tasks. An error is raised only once every worker has finished."""
     check_spec(spec, run)
     records, tasks = Records(spec.output), None
-    with _workers() as (rank, workers):
+    with _workers() as (rank, workers), ExitStack() as stack:
         try:
             if rank == 0:
+                stack.enter_context(records.locked())
                 tasks = remaining_tasks(spec, run, records, report)
         finally:  # if that fails, the others get nothing to do
             tasks = _exchange(tasks)[0]

@@ -54,7 +54,7 @@ def between(
     frames, options = check_count(frames, "`frames`", least=2), without_none(flags)
     if len(paths) < 2:
         raise ValueError("between needs two or more images")
-    job = Job(Path(output), run, progress)
+    job = Job(Path(output), run, progress, inputs=paths)
     count = job.output_length((len(paths) - 1) * (frames - 1) + 1)
     # A second frame shows that a file is a video.
     excerpt = replace(excerpt, length=1 if excerpt.length == 1 else 2)

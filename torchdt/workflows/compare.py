@@ -53,9 +53,11 @@ def compare(
     if is_model(source):
         raise ValueError(f"{source} is a model, and compare needs the clip itself")
     output.mkdir(parents=True, exist_ok=True)
+    job = Job(output / "compare.mp4", run, progress, inputs=[source])
     page = check_output(output / "index.html", run.force, "`force`")
-    job = Job(output / "compare.mp4", run, progress)
-    opened = job.open(source, excerpt, "spot")  # the method that needs the most memory
+    opened = job.open(
+        job.clip_at(source, excerpt), excerpt, "spot"
+    )  # the method that needs the most memory
 
     verdict, trials = run_trials(job, opened, frames, _network(features, str(job.device)))
     job.write(side_by_side(trials), len(trials[-1].tile), opened.playback)

@@ -15,6 +15,7 @@ from torchdt.flags.by_command import check_flags
 from torchdt.footage.budget import MAX_FRAMES, MAX_STORED_BYTES
 from torchdt.io.files import PathLike, check_input
 from torchdt.io.model_files import is_model
+from torchdt.io.read import probe
 from torchdt.ops.morphology import reduced
 from torchdt.patches import completion
 from torchdt.patches.fill.stream import PLAN_SIDE, Fill
@@ -22,7 +23,8 @@ from torchdt.workflows.progress import Callback, Result
 from torchdt.workflows.steps.holes import Footage, Holes
 from torchdt.workflows.steps.job import Job
 from torchdt.workflows.steps.mask_files import open_still_mask
-from torchdt.workflows.steps.settings import Excerpt, Run, Target, as_path, without_none
+from torchdt.workflows.steps.settings import Excerpt, Run, Target, as_path, pop_sound, without_none
+from torchdt.workflows.steps.sound import changes_speed, kept_track, required_sound
 
 WORKING_COPIES = 64  # of an output frame, roughly, as floats
 
@@ -62,7 +64,7 @@ def fill(
     check_flags("fill", flags)
     source, output = as_path(source, "source"), as_path(output, "output")
     target, excerpt, run = Target(size), Excerpt.pop_from(flags), Run.pop_from(flags)
-    options = without_none(flags)
+    sound, options = pop_sound(flags), without_none(flags)
     named = options.pop("method", None)
     block_options = {k: v for k, v in options.items() if k not in ("grow", "sample_from")}
     method = completion.choose_fill(named, list(block_options), "sample_from" in options)
@@ -72,13 +74,15 @@ def fill(
     if is_model(source):
         raise ValueError(f"{source} is a model, and fill needs the clip itself")
     marks = mask if mask is None or mask == "auto" else check_input(as_path(mask, "mask"))
-    allowed = None
-    if "sample_from" in options:
-        allowed = open_still_mask(
-            as_path(options["sample_from"], "sample_from"), source, "sample_from"
-        )
-
-    job = Job(output, run, progress)
+    copied = as_path(options["sample_from"], "sample_from") if "sample_from" in options else None
+    inputs = [source, marks if isinstance(marks, Path) else None, copied]
+    job = Job(output, run, progress, inputs=inputs)
+    source = job.clip_at(source, excerpt)
+    if sound:
+        required_sound(source, output)
+        if run.fps and changes_speed(probe(source).fps, run.fps):
+            raise ValueError("`fps` changes the speed, so the `sound` would be out of sync")
+    allowed = open_still_mask(copied, source, "sample_from") if copied else None
     footage = Footage(source, excerpt.in_frames_of(source), run.alpha, job.report)
     job.output_length(footage.frames)
     holes, size = Holes(marks, footage, grow, job.report), target.size_for(footage.size)
@@ -93,7 +97,10 @@ def fill(
         job.report.step("Filling")
         given: dict[str, Any] = {"size": size, "generator": job.generator(), **block_options}
         frames = iter(completion.complete(video, hole, method="blocks", **given))
-    job.write(frames, footage.frames, footage.playback)
+    start, fps = footage.excerpt.frames_of(source)[0], footage.playback.fps
+    span = range(start, start + footage.frames)
+    track = None if sound is False else kept_track(source, output, span, fps, run.fps)
+    job.write(frames, footage.frames, footage.playback, track)
     return Result(method, options, job.seed)
 
 

@@ -35,8 +35,8 @@ def fit(
     method, options = pop_method(flags, target)
     if output.suffix.lower() != ".safetensors":
         raise ValueError(f"fit writes a .safetensors model, not {output}; synth makes video")
-    job = Job(output, run, progress)
-    opened = job.open(source, excerpt, method, options)
+    job = Job(output, run, progress, inputs=[source, *excerpt.files])
+    opened = job.open(job.clip_at(source, excerpt), excerpt, method, options)
     fitted = job.fit(opened, method, options, target)
     job.save(fitted.model, opened.playback)
     return Result(fitted.method, fitted.options, run.seed or 0)

@@ -15,7 +15,7 @@ from torchdt.directing import mixing
 from torchdt.flags.by_command import check_flags
 from torchdt.io.files import PathLike, Playback
 from torchdt.io.model_files import is_model
-from torchdt.io.read import read_video
+from torchdt.io.read import Reader
 from torchdt.registry import check_method, method_of
 from torchdt.scaling import rescale
 from torchdt.texture import Texture
@@ -23,6 +23,7 @@ from torchdt.workflows.progress import Callback, Result
 from torchdt.workflows.steps.inputs import Input
 from torchdt.workflows.steps.job import Job
 from torchdt.workflows.steps.settings import Excerpt, Run, Target, as_path, as_paths, without_none
+from torchdt.workflows.steps.sound import note_dropped
 from torchdt.workflows.steps.steering import with_controls
 
 MAX_MAP_CHROMA = 0.02  # mean distance from grey; above what compression leaves
@@ -84,12 +85,15 @@ def mix(
         )
     given = [1] * len(paths) if weights is None else weights
     fractions = check_weights(given, len(paths), torch.empty(0))
-    job = Job(output, run, progress, target)
+    job = Job(output, run, progress, target, [*paths, map])
+    paths = [job.clip_at(path, excerpt) for path in paths]
     moving = morph or target.loop or target.seconds is not None
     is_video = not saving and job.output_length(target.frames, moving=moving) > 1
     levels = None if map is None else _read_map(as_path(map, "map"), target)
 
     models, method, playback = _fit_all(job, paths, excerpt, method, options, is_video)
+    if is_video:
+        note_dropped(paths, "a mix has none")
     if morph:
         _write_morph(job, models, target, playback)
         return Result(method, options, job.seed)
@@ -108,7 +112,7 @@ def mix(
 
 def _read_map(path: Path, target: Target) -> Tensor:
     """Return the levels ``(H, W)`` in [0, 1] of a grey image, at the size of the output."""
-    image = read_video(path, frames=2)
+    image = Reader(path, 0, 2).read()
     if len(image) > 1:
         raise ValueError(f"`map` must be one image, but {path} is a video")
     if (image - image.mean(1, keepdim=True)).abs().mean() > MAX_MAP_CHROMA:

@@ -6,7 +6,7 @@ from torchdt.io.files import PathLike
 from torchdt.workflows.progress import Callback, Result
 from torchdt.workflows.steps.job import Job
 from torchdt.workflows.steps.motion_capture import synth_motion
-from torchdt.workflows.steps.settings import Excerpt, Run, Target, as_path, pop_method
+from torchdt.workflows.steps.settings import Excerpt, Run, Target, as_path, pop_method, pop_sound
 
 
 def synth(
@@ -30,15 +30,16 @@ def synth(
     """
     source, output = as_path(source, "source"), as_path(output, "output")
     target, excerpt, run = Target.pop_from(flags), Excerpt.pop_from(flags), Run.pop_from(flags)
+    sound = pop_sound(flags)
     method, options = pop_method(flags, target)
-    job = Job(output, run, progress, target)
+    job = Job(output, run, progress, target, [source, target.guide, *excerpt.files])
     if source.suffix.lower() == ".bvh":
         target.check_no_controls("motion capture")
+        if sound:
+            raise ValueError("`sound` does not apply to motion capture")
         method = synth_motion(job, source, excerpt, method, options, target)
         return Result(method, options, job.seed)
     job.output_length(target.frames)  # refuses an impossible output before any work
-    opened = job.open(source, excerpt, method, options)
-    fitted, playback = job.fit(opened, method, options, target), opened.playback
-    del opened  # frees the clip, unless the model holds it
-    job.write_sample(fitted.model, target, playback)
-    return Result(fitted.method, fitted.options, job.seed)
+    fit, playback, samples = job.fit_for_synth(source, excerpt, method, options, sound)
+    job.write_sample(fit.model, target, playback, samples)
+    return Result(fit.method, fit.options, job.seed)

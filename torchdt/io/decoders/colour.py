@@ -39,10 +39,12 @@ class ColourSpace(NamedTuple):
     primaries: int = UNSPECIFIED
     transfer: int = UNSPECIFIED
     profile: bytes | None = None
+    exceeds_white: bool = False
+    """Whether linear light rises above 1, in this frame or another of its sequence."""
 
     @property
     def is_hdr(self) -> bool:
-        return self.transfer in (PQ, HLG)
+        return self.transfer in (PQ, HLG) or self.exceeds_white
 
     @property
     def is_tagged(self) -> bool:
@@ -67,6 +69,15 @@ class ColourSpace(NamedTuple):
 def _convert_by_tags(colours: Array, space: ColourSpace) -> Array:
     curves: dict[int, Curve] = {PQ: _pq_to_linear, HLG: _hlg_to_linear, LINEAR: torch.clone}
     light = _to_linear(colours, [curves.get(space.transfer, _srgb_to_linear)] * colours.shape[2])
+    return _displayed(light, space)
+
+
+def light_to_srgb(light: Array, space: ColourSpace) -> Array:
+    """Convert linear light ``(H, W, C)``, with white at 1."""
+    return _displayed(torch.from_numpy(light).permute(2, 0, 1).clone(), space)
+
+
+def _displayed(light: Tensor, space: ColourSpace) -> Array:
     if len(light) == 3 and space.primaries in WIDE_GAMUTS:
         matrix = torch.linalg.solve(_to_xyz(SRGB), _to_xyz(WIDE_GAMUTS[space.primaries]))
         light = torch.tensordot(matrix, light, 1).relu_()

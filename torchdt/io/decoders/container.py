@@ -1,5 +1,8 @@
 """Opening a movie file with PyAV, and what its header says."""
 
+import math
+import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
@@ -11,8 +14,11 @@ from av.container import InputContainer
 from av.stream import Disposition
 
 from torchdt._core.limits import check_pixels
+from torchdt.io.decoders.boxes import Crop, appended_video, container_crop
+from torchdt.io.files import AppendedVideo
 
 MAX_HEADER_EXCESS = 3  # frames by which a header may overstate an intact file's length
+MIN_LENGTH = 0.1  # of a video stream that may be read, as a fraction of the frames of the longest
 # The brands of files whose video streams are the tiles of one image.
 TILED_BRANDS = ("heic", "heix", "mif1", "avif")
 # Old files have tags in any encoding. A PyAV without this argument accepts them by default.
@@ -28,7 +34,9 @@ def open_movie(path: Path) -> Iterator[tuple[InputContainer, av.VideoStream]]:
     options = {"protocol_whitelist": "none"}
     with (
         path.open("rb") as file,
-        av.open(_Nameless(file), "r", options=options, **ANY_TAG_ENCODING) as container,
+        av.open(
+            _Nameless(file, _first_byte(path)), "r", options=options, **ANY_TAG_ENCODING
+        ) as container,
     ):
         stream = _video_stream(container, path)
         codec = stream.codec_context
@@ -36,6 +44,24 @@ def open_movie(path: Path) -> Iterator[tuple[InputContainer, av.VideoStream]]:
             raise ValueError(f"{path} uses a video codec that PyAV cannot decode")
         check_pixels(codec.height, codec.width, f"{path} has frames of", "rescale it first")
         yield container, stream
+
+
+def crop_of(container: InputContainer, stream: av.VideoStream, path: Path) -> Crop:
+    """Return the borders that the container tells a player to hide."""
+    if container.format.name.partition(",")[0] not in ("mov", "matroska"):
+        return Crop()
+    track = _video_streams(container).index(stream)
+    return container_crop(path, _first_byte(path), track, _size(stream))
+
+
+def note_other_streams(container: InputContainer, stream: av.VideoStream, path: Path) -> None:
+    """Give a notice if the file holds several videos."""
+    count, (height, width) = len(_video_streams(container)), _size(stream)
+    if count > 1 and container.metadata.get("major_brand") != "avis":  # an animation, and its alpha
+        warnings.warn(
+            f"{path} has {count} video streams, and the one of {width}x{height} is read",
+            stacklevel=1,
+        )
 
 
 def ends_early(container: InputContainer, stream: av.VideoStream, end: Fraction) -> bool:
@@ -49,18 +75,44 @@ def ends_early(container: InputContainer, stream: av.VideoStream, end: Fraction)
 class _Nameless:
     """A file without its name, from which FFmpeg would guess a format or a pattern."""
 
-    def __init__(self, file: Any) -> None:
-        self.read, self.seek, self.tell = file.read, file.seek, file.tell
+    def __init__(self, file: Any, start: int) -> None:
+        self.file, self.start, self.read = file, start, file.read
+        file.seek(start)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        try:
+            return (
+                self.file.seek(offset + self.start * (whence == os.SEEK_SET), whence) - self.start
+            )
+        except (OSError, OverflowError, ValueError):  # a damaged header may point anywhere
+            return -1
+
+    def tell(self) -> int:
+        return self.file.tell() - self.start
+
+
+def _first_byte(path: Path) -> int:
+    return (appended_video(path) or 0) if isinstance(path, AppendedVideo) else 0
+
+
+def _video_streams(container: InputContainer) -> list[av.VideoStream]:
+    return [s for s in container.streams.video if not s.disposition & Disposition.attached_pic]
+
+
+def _size(stream: av.VideoStream) -> tuple[int, int]:
+    return (stream.height, stream.width) if stream.codec_context else (0, 0)
 
 
 def _video_stream(container: InputContainer, path: Path) -> av.VideoStream:
-    streams = [s for s in container.streams.video if not s.disposition & Disposition.attached_pic]
+    streams = _video_streams(container)
     if not streams:
         raise ValueError(f"{path} has no video stream")
     if len(streams) > 1 and container.metadata.get("major_brand") in TILED_BRANDS:
         raise ValueError(f"{path} is a HEIF picture in tiles or layers; export it as JPEG or PNG")
-    best = container.streams.best("video")
-    return next((stream for stream in streams if stream is best), streams[0])
+    best, longest = container.streams.best("video"), max(stream.frames for stream in streams)
+    # A phone stores a few large stills as one more stream.
+    moving = [s for s in streams if not 0 < s.frames < MIN_LENGTH * longest]
+    return max(moving, key=lambda stream: (math.prod(_size(stream)), stream is best))
 
 
 def _stated_length(container: InputContainer, stream: av.VideoStream) -> Fraction:

@@ -1,9 +1,9 @@
-"""Decoding stills, animations and folders of frames with Pillow."""
+"""Decoding stills and animations with Pillow."""
 
 import struct
 import warnings
 from collections.abc import Generator
-from contextlib import closing, suppress
+from contextlib import suppress
 from fractions import Fraction
 from functools import partial
 from io import BytesIO
@@ -17,6 +17,7 @@ from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
 
 from torchdt._core.limits import check_pixels
 from torchdt.io.decoders.colour import ColourSpace
+from torchdt.io.decoders.floats import check_range
 from torchdt.io.decoders.frame import Frame
 from torchdt.io.decoders.headers import (
     colour_space,
@@ -25,7 +26,7 @@ from torchdt.io.decoders.headers import (
     without_long_text,
 )
 from torchdt.io.decoders.movies import movie_frames
-from torchdt.io.folders import STILL_SUFFIXES, is_animation, visible
+from torchdt.io.files import AppendedVideo
 
 # Pillow also recognises files that it cannot decode, such as MPEG video.
 FORMATS = ("PNG", "JPEG", "GIF", "WEBP", "BMP", "TIFF", "PPM", "AVIF")
@@ -45,6 +46,8 @@ DAMAGE = (
 
 def is_image(path: Path) -> bool:
     """Tell by its content whether Pillow should read the file."""
+    if isinstance(path, AppendedVideo):
+        return False
     try:
         with _open(path) as image:
             return not is_motion_jpeg(image, path)
@@ -106,31 +109,6 @@ def image_frames(path: Path) -> Generator[Frame]:
         )
 
 
-def folder_frames(folder: Path) -> Generator[Frame]:
-    """Yield a folder's images in natural order, so that 2.png precedes 10.png."""
-    paths = [p for p in visible(folder) if p.suffix.lower() in STILL_SUFFIXES and p.is_file()]
-    if not paths:
-        raise ValueError(f"{folder} holds no images ({', '.join(STILL_SUFFIXES)})")
-    sizes: dict[tuple[int, ...], Path] = {}
-
-    def pixels(path: Path) -> NDArray[Any]:
-        with closing(image_frames(path)) as frames:
-            first = next(frames)
-            frame = first.array()
-        if first.hdr:
-            warnings.warn(f"{folder} is HDR, and is tone-mapped to sRGB", stacklevel=2)
-        if is_animation(path):
-            warnings.warn(f"{folder} holds animations; each gives its first frame", stacklevel=2)
-        sizes.setdefault(frame.shape[:2], path)
-        if len(sizes) > 1:
-            found = " but ".join(f"{p.name} is {w}x{h}" for (h, w), p in sizes.items())
-            raise ValueError(f"frames in {folder} differ in size: {found}")
-        return frame
-
-    for path in paths:
-        yield Frame(partial(pixels, path))
-
-
 def _open(path: Path) -> Image.Image:
     # TGA has no signature, so only its suffix tells it from noise.
     formats = (*FORMATS, "TGA") if path.suffix.lower() == ".tga" else FORMATS
@@ -143,11 +121,7 @@ def _pixels(image: Image.Image, space: ColourSpace, path: Path) -> NDArray[Any]:
     image = ImageOps.exif_transpose(image)
     if image.mode == "F" or image.mode.startswith("I"):
         values, peak = np.asarray(image), 1 if image.mode == "F" else 2**16 - 1
-        if not 0 <= values.min() <= values.max() <= peak:
-            raise ValueError(
-                f"{path} holds values from {values.min()} to {values.max()}, where 0 to {peak} "
-                "is expected of its type; rescale it"
-            )
+        check_range(values, peak, path)
         return space.to_srgb(values / peak)
     if image.mode == "CMYK":
         return np.asarray(_from_cmyk(image, space.profile))

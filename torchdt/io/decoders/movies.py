@@ -15,8 +15,9 @@ from av.container import InputContainer
 from av.video.reformatter import VideoReformatter
 from PIL import Image
 
-from torchdt.io.decoders.colour import ColourSpace
-from torchdt.io.decoders.container import ends_early, open_movie
+from torchdt.io.decoders.colour import LINEAR, UNSPECIFIED, ColourSpace
+from torchdt.io.decoders.container import crop_of, ends_early, note_other_streams, open_movie
+from torchdt.io.decoders.floats import exceeds_white, float_values, shown
 from torchdt.io.decoders.frame import EVERY_FRAME, Frame, check_start, selected
 from torchdt.io.decoders.index import (
     FrameIndex,
@@ -87,6 +88,7 @@ def _from_the_start(path: Path, space: ColourSpace | None) -> Generator[Frame]:
 @contextmanager
 def _open_decoder(path: Path, space: ColourSpace | None) -> Iterator["_Decoder"]:
     with open_movie(path) as (container, stream):
+        note_other_streams(container, stream, path)
         decoder = _Decoder(container, stream, path, space)
         try:
             yield decoder
@@ -113,6 +115,7 @@ class _Decoder:
             self.codec = av.CodecContext.create(ALPHA_DECODERS[self.codec.name], "r")
         self.codec.thread_type = "AUTO"  # later frames decode while the caller converts this one
         self.reformatter, self.thumbnailer = VideoReformatter(), VideoReformatter()
+        self.crop = crop_of(container, stream, path)
         self.png_profile: bytes | None = None
         self.damage: str | None = None
         self.first_size: tuple[int, int] | None = None
@@ -205,12 +208,18 @@ class _Decoder:
                 f"{self.path} has metadata that PyAV {av.__version__} cannot read; "
                 "upgrade PyAV, to 18.1.1 or newer"
             ) from error
+        values = float_values(frame)
+        # FFmpeg tags every DPX that it writes as linear, but integers hold display values.
+        is_mistagged = self.codec.name == "dpx" and values is None
         space = self.space or ColourSpace(
             frame.color_primaries,
-            frame.color_trc,
+            UNSPECIFIED if is_mistagged else frame.color_trc,
             self.png_profile if profile is None else bytes(profile),
         )
-        picture = Picture(frame, space)
+        if values is not None and space.transfer == LINEAR and exceeds_white(values):
+            space = space._replace(exceeds_white=True)
+        floats = None if values is None else partial(shown, values, space, self.path)
+        picture = Picture(frame, space, self.crop, floats)
         tick = frame.time_base or self.stream.time_base or Fraction(0)
         aspect = self.stream.sample_aspect_ratio or Fraction(1)
         return Frame(
@@ -222,7 +231,7 @@ class _Decoder:
             aspect=1 / aspect if frame.rotation % 180 else aspect,
             opaque=not picture.has_alpha,
             bits=picture.bits,
-            thumbnail=partial(picture.array, self.thumbnailer),
+            thumbnail=None if floats else partial(picture.array, self.thumbnailer),
             hdr=space.is_hdr,
             first_size=self.first_size and picture.upright_size(self.first_size),
         )

@@ -1,5 +1,6 @@
 """Converting a frame that FFmpeg has decoded to upright sRGB."""
 
+from collections.abc import Callable
 from threading import Lock
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from av.video.reformatter import Colorspace, Interpolation, VideoReformatter
 from numpy.typing import NDArray
 
+from torchdt.io.decoders.boxes import Crop
 from torchdt.io.decoders.colour import UNSPECIFIED, ColourSpace
 from torchdt.io.ffmpeg import ACCURATE, plane_arrays
 
@@ -15,8 +17,16 @@ from torchdt.io.ffmpeg import ACCURATE, plane_arrays
 class Picture:
     """A decoded frame, and how it is to be shown. Several threads may convert it."""
 
-    def __init__(self, frame: av.VideoFrame, space: ColourSpace) -> None:
-        self.frame, self.space = frame, space
+    def __init__(
+        self,
+        frame: av.VideoFrame,
+        space: ColourSpace,
+        crop: Crop,
+        floats: Callable[[], NDArray[Any]] | None,
+    ) -> None:
+        self.frame, self.space, self.crop = frame, space, crop
+        self.floats = floats
+        """Converts a frame of floats, which FFmpeg would clip and round."""
         components = frame.format.components
         self.bits = components[0].bits
         self.has_alpha = frame.format.has_palette or any(part.is_alpha for part in components)
@@ -32,8 +42,11 @@ class Picture:
 
     def array(self, reformatter: VideoReformatter, side: int | None = None) -> NDArray[Any]:
         """Return ``(H, W[, C])``, or a thumbnail whose shorter side is at most ``side`` pixels."""
+        if self.floats:
+            return self._as_shown(self.floats())
         frame, layout = self.frame, self._pixel_format()
-        factor = 1 if side is None else min(1, side / min(frame.width, frame.height))
+        shorter = min(self.upright_size((frame.height, frame.width)))
+        factor = 1 if side is None else min(1, side / shorter)
         with self._tags_lock:
             converted = reformatter.reformat(
                 frame,
@@ -51,11 +64,18 @@ class Picture:
         else:
             array = converted.to_ndarray()
         array = array[..., [0, 3]] if self.is_grey and self.has_alpha else array
-        return _upright(self.space.to_srgb(array), self.display_matrix)
+        return self._as_shown(self.space.to_srgb(array), factor)
+
+    def _as_shown(self, array: NDArray[Any], factor: float = 1) -> NDArray[Any]:
+        top, bottom, left, right = (int(border * factor) for border in self.crop)
+        height, width = array.shape[:2]
+        if top + bottom < height and left + right < width:  # a later frame may be smaller
+            array = array[top : height - bottom, left : width - right]
+        return _upright(array, self.display_matrix)
 
     def upright_size(self, size: tuple[int, int]) -> tuple[int, int]:
         """Return the ``(H, W)`` at which a stored size is shown."""
-        height, width = _upright(np.broadcast_to(0, size), self.display_matrix).shape
+        height, width = self._as_shown(np.broadcast_to(0, size)).shape
         return height, width
 
     def _pixel_format(self) -> str:

@@ -18,8 +18,8 @@ from torchdt.io.encoders.stills import encoded, write_still
 from torchdt.io.ffmpeg import Filter, packed_frame
 from torchdt.io.files import Playback
 
-MAX_GIF_FPS = 50  # viewers slow down frames that last under 0.02 s
-MAX_WEBP_FPS = 90  # viewers slow down frames that last 0.01 s or less
+# Viewers slow down a GIF's frames that last under 0.02 s, and a WebP's of 0.01 s or less.
+MAX_ANIMATION_FPS = {".gif": 50, ".webp": 90}
 # Ordered dithering keeps still regions still, where error diffusion would make them shimmer.
 DITHER = "dither=bayer:bayer_scale=4"
 WEBP_OPTIONS: dict[str, Any] = {"quality": 90, "method": 2}
@@ -30,7 +30,6 @@ WEBP_NO_BLEND = 0x02  # frame flag: replace the previous frame instead of blendi
 
 def write_gif(path: Path, frames: Iterator[NDArray[Any]], playback: Playback) -> None:
     """Write a GIF with one global palette. Frames are spooled to disk until it is computed."""
-    _check_rate(playback, "GIF", MAX_GIF_FPS)
     first = next(frames)
     height, width = first.shape[:2]
     with TemporaryFile(dir=path.parent) as spool:
@@ -66,7 +65,6 @@ def write_webp(path: Path, frames: Iterator[NDArray[Any]], playback: Playback) -
     if second is None:
         write_still(".webp", path, iter([first]), playback)
         return
-    _check_rate(playback, "WebP", MAX_WEBP_FPS)
     extent = _uint24(first.shape[1] - 1) + _uint24(first.shape[0] - 1)
     flags = WEBP_ANIMATED | (WEBP_HAS_ALPHA if first.shape[2:] == (4,) else 0)
     with path.open("wb") as file:
@@ -81,14 +79,6 @@ def write_webp(path: Path, frames: Iterator[NDArray[Any]], playback: Playback) -
                 raise ValueError("a WebP holds at most 4 GiB; write fewer frames, or .webm")
         file.seek(4)
         file.write(struct.pack("<I", size))
-
-
-def _check_rate(playback: Playback, name: str, max_fps: int) -> None:
-    if playback.fps > max_fps:
-        raise ValueError(
-            f"fps is {float(playback.fps):g}, but a {name} plays at most {max_fps} frames per "
-            f"second; lower it (--fps {max_fps} on the command line), or write .mp4"
-        )
 
 
 def _tick(index: int, playback: Playback, per_second: int) -> int:

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import ExitStack
+from fractions import Fraction
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +16,7 @@ from numpy.typing import NDArray
 from torchdt.io.background import Background
 from torchdt.io.ffmpeg import ACCURATE, planar_frame
 from torchdt.io.files import Playback
+from torchdt.io.sound.tracks import Track
 from torchdt.ops.alpha import bleed_colours
 from torchdt.tensors import stored_as
 
@@ -57,6 +60,7 @@ def write_movie(
     path: Path,
     frames: Iterator[NDArray[Any]],
     playback: Playback,
+    sound: Track | None = None,
 ) -> None:
     """Convert and encode on a background thread, while the caller's produces the next frames."""
     first = next(frames)
@@ -71,7 +75,10 @@ def write_movie(
         )
     colour: dict[str, Any] = {}
     options = CONTAINER_OPTIONS.get(container_name, {})
-    with av.open(f"file:{path}", "w", container_name, container_options=options) as container:
+    with (
+        av.open(f"file:{path}", "w", container_name, container_options=options) as container,
+        ExitStack() as stack,
+    ):
         stream: Any = container.add_stream(codec.name, rate=playback.fps, options=codec.options)
         encoder = stream.codec_context
         encoder.width, encoder.height, encoder.pix_fmt = width, height, layout
@@ -82,8 +89,16 @@ def write_movie(
             encoder.color_range = LIMITED_RANGE
             colour = {"dst_colorspace": "ITU709", "dst_color_range": "MPEG"}
         reformatter = VideoReformatter()
+        sound_packets = stack.enter_context(sound(container)) if sound else iter(())
+        sound_time = Fraction(-1)
 
         def encode(frame: av.VideoFrame) -> None:
+            nonlocal sound_time
+            while sound_time < (frame.pts or 0) / playback.fps and (
+                packet := next(sound_packets, None)
+            ):
+                sound_time = packet.pts * packet.time_base
+                container.mux(packet)
             converted = reformatter.reformat(frame, format=layout, interpolation=ACCURATE, **colour)
             container.mux(stream.encode(converted))
 
@@ -95,7 +110,8 @@ def write_movie(
                 )
                 frame.pts = index
                 background.submit(encode, frame)
-        container.mux(stream.encode())
+        for packet in chain(stream.encode(), sound_packets):
+            container.mux(packet)
 
 
 def bleed_if_transparent(pixels: NDArray[Any]) -> NDArray[Any]:

@@ -2,8 +2,12 @@
 
 import json
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from torchdt.io.files import atomic_write
 from torchdt.io.folders import RECORDS
@@ -20,6 +24,28 @@ class Records:
         self.output, self.home = output, output / RECORDS
         self.scratch = self.home / "partial"
         """Where results are written until they are complete."""
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other batches out of the folder. The system lifts the lock if the process dies."""
+        created = [path for path in (self.home, *self.home.parents) if not path.exists()]
+        self.home.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.home / "lock")
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise OSError(
+                f"another batch is writing to {self.output}; wait for it, or choose another folder"
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+            if created and not (self.home / "run.json").exists():  # it was refused
+                with suppress(OSError):
+                    Path(lock.lock_file).unlink(missing_ok=True)
+                    for folder in created:
+                        folder.rmdir()
 
     def prepare(self) -> None:
         """Create the folders, and drop what a killed run left half-written."""

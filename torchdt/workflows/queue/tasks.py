@@ -13,12 +13,14 @@ from typing import Any, NamedTuple
 from torchdt.io.files import check_input, check_output
 from torchdt.io.folders import are_frames, find_clips, visible
 from torchdt.io.model_files import is_model
-from torchdt.io.read import count_frames
+from torchdt.io.originals import input_at
+from torchdt.io.read import as_clip, count_frames
 from torchdt.io.write import PLAIN
 from torchdt.workflows.progress import Reporter
 from torchdt.workflows.queue.records import CRASHES, Record, Records
 from torchdt.workflows.steps.job import new_seed, output_length
 from torchdt.workflows.steps.settings import Excerpt, Run, Target
+from torchdt.workflows.steps.sound import check_holds_sound, required_sound
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,12 @@ class BatchSpec:
     options: dict[str, Any]
     target: Target
     excerpt: Excerpt
+    sound: bool | None
+
+    @property
+    def files(self) -> list[Path]:
+        """The inputs other than the clips."""
+        return [Path(name) for name in (self.target.guide, *self.excerpt.files) if name]
 
 
 class Task(NamedTuple):
@@ -59,8 +67,12 @@ def check_spec(spec: BatchSpec, run: Run) -> None:
         raise ValueError("`format` must be a suffix, such as mp4")
     try:
         output_length(Path(f"result{spec.suffix}"), spec.target.frames, run.encoding(spec.target))
+        if spec.sound:
+            check_holds_sound(Path(f"result{spec.suffix}"))
     except ValueError as error:
         raise ValueError(f"with `format` {spec.suffix[1:]}: {error}") from error
+    if spec.sound and spec.source.is_file():
+        required_sound(as_clip(spec.source), Path(f"result{spec.suffix}"))
 
 
 def remaining_tasks(spec: BatchSpec, run: Run, records: Records, report: Reporter) -> list[Task]:
@@ -74,6 +86,10 @@ def remaining_tasks(spec: BatchSpec, run: Run, records: Records, report: Reporte
     tasks, left = list(_tasks(spec, run, seed)), []
     for task in tasks:
         known, result = records.read(task.key), spec.output / task.record["result"]
+        if not run.force and (source := input_at(result, spec.files)):
+            raise FileExistsError(
+                f"the result {result} is the input {source}; choose another folder"
+            )
         if run.force or not _is_done(task, known, result):
             left.append(task._replace(crashes=known.get(CRASHES, 0)))
 
@@ -94,7 +110,7 @@ def _tasks(spec: BatchSpec, run: Run, seed: int) -> Iterator[Task]:
     root, clips = spec.source.parent, [spec.source]
     if spec.source.is_dir():
         root = spec.source
-        clips = find_clips(root, frozenset({spec.output.resolve()}), _is_clip)
+        clips = find_clips(root, _is_clip)
         if are_frames(clips, root):
             warnings.warn(
                 f"each image in {root} counts as a still; as a subfolder they would be one clip",
@@ -104,7 +120,7 @@ def _tasks(spec: BatchSpec, run: Run, seed: int) -> Iterator[Task]:
         raise ValueError(f"{spec.source} holds no videos or images")
     settings = {"method": spec.method, **spec.options, **asdict(spec.target)}
     settings |= {**asdict(spec.excerpt), "fps": run.fps and str(run.fps), "seed": seed}
-    settings |= {"alpha": run.alpha, "bits": run.bits}
+    settings |= {"alpha": run.alpha, "bits": run.bits, "sound": bool(spec.sound)}
     settings["start"] = spec.excerpt.start or 0
     for flag in ("guide", "mask", "exclude"):
         if settings[flag] not in (None, "auto"):
@@ -139,7 +155,7 @@ def _is_done(task: Task, known: Record, result: Path) -> bool:
     if not result.exists() or known.get("state") == "open":
         return False
     # A record lacks the flags that were added after it, and they count as their defaults.
-    defaults = asdict(Target()) | asdict(Excerpt()) | PLAIN._asdict()
+    defaults = asdict(Target()) | asdict(Excerpt()) | PLAIN._asdict() | {"sound": False}
     known = known | {"settings": defaults | known.get("settings", {})}
     for field, how in (("settings", "with these flags"), ("bytes", f"from {task.clip} as it is")):
         if known.get(field) != task.record[field]:

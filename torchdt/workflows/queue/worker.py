@@ -12,11 +12,11 @@ from pathlib import Path
 import torch
 
 from torchdt.auto.fitting import Fit
-from torchdt.io.files import Playback
+from torchdt.io.originals import keep_original
 from torchdt.workflows.progress import Reporter
 from torchdt.workflows.queue.records import CRASHES, Record, Records
 from torchdt.workflows.queue.tasks import BatchSpec, Task
-from torchdt.workflows.steps.job import Job
+from torchdt.workflows.steps.job import Fitted, Job
 from torchdt.workflows.steps.settings import Run
 
 
@@ -25,7 +25,7 @@ class BatchWorker:
 
     def __init__(self, spec: BatchSpec, run: Run, records: Records, report: Reporter) -> None:
         self.spec, self.run, self.records, self.report = spec, run, records, report
-        self.fitted: dict[Path, tuple[Fit, Playback]] = {}
+        self.fitted: dict[Path, Fitted] = {}
 
     def make(self, task: Task) -> bool:
         """Make and record one result, and tell whether that worked."""
@@ -52,12 +52,17 @@ class BatchWorker:
 
     def _attempt(self, task: Task) -> Record:
         """Make the result in this process, and return the fields to add to its record."""
+        partial = self.records.scratch / f"{secrets.token_hex(8)}{self.spec.suffix}"
+
+        def text(message: object) -> str:
+            return str(message).replace(str(partial), str(self.spec.output / task.record["result"]))
+
         try:
             with warnings.catch_warnings(record=True, action="always", category=UserWarning) as got:
-                fit = self._synth(task)
+                fit = self._synth(task, partial)
         except Exception as error:  # whatever one clip does, the others go on
-            return {"state": "failed", "error": str(error)}
-        notes = sorted({str(warning.message) for warning in got or ()})
+            return {"state": "failed", "error": text(error)}
+        notes = sorted({text(warning.message) for warning in got or ()})
         return {"method": fit.method, "options": fit.options, "notes": notes, "state": "done"}
 
     def _attempt_in_subprocess(self, task: Task) -> Record:
@@ -70,19 +75,18 @@ class BatchWorker:
             return {"state": "failed", "error": error, CRASHES: task.crashes + 1}
         return pickle.loads(child.stdout)
 
-    def _synth(self, task: Task) -> Fit:
+    def _synth(self, task: Task, partial: Path) -> Fit:
         spec, result = self.spec, self.spec.output / task.record["result"]
-        partial = self.records.scratch / f"{secrets.token_hex(8)}{spec.suffix}"
         job = Job(partial, replace(self.run, seed=task.record["seed"]), target=spec.target)
         if task.clip not in self.fitted:
             self.fitted.clear()
-            source = job.open(task.clip, spec.excerpt, spec.method, spec.options)
-            fit = job.fit(source, spec.method, spec.options, spec.target)
-            self.fitted[task.clip] = fit, source.playback
-            del source
-        fit, playback = self.fitted[task.clip]
-        job.write_sample(fit.model, spec.target, playback)
+            self.fitted[task.clip] = job.fit_for_synth(
+                task.clip, spec.excerpt, spec.method, spec.options, spec.sound
+            )
+        fit, playback, sound = self.fitted[task.clip]
+        job.write_sample(fit.model, spec.target, playback, sound)
         result.parent.mkdir(parents=True, exist_ok=True)
+        keep_original(result, [task.clip, *spec.files])
         partial.replace(result)
         return fit
 

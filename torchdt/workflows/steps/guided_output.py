@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from torchdt.directing.mixed import Mixed
 from torchdt.directing.steered import Steered
-from torchdt.io.read import Reader, read_video
+from torchdt.io.read import Reader
 from torchdt.ops.thumbnails import thumbnails
 from torchdt.patches.patch_texture import PatchTexture
 from torchdt.regions.masked import Masked
@@ -36,7 +36,7 @@ def guided_frames(
         raise ValueError("`guide` needs a plain patch model, not a steered, mixed or masked one")
     model = model._unwrapped
     assert isinstance(model, PatchTexture)
-    first = read_video(target.guide, frames=1)
+    first = Reader(target.guide, 0, 1).read()
     size = target.size_for(first.shape) or (first.shape[-2], first.shape[-1])
     height, width = (max(1, n * GUIDE_BLOCK_SIDE // model.stride) for n in size)
     alpha = model.frame_shape[0] == 4

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdt._core.clip_texture import without_copying
-from torchdt._core.limits import check_elements, max_elements
+from torchdt._core.limits import MAX_COMPARED_FRAMES, check_compared, check_elements, max_elements
 from torchdt.analysis.solids import Solids
 from torchdt.analysis.stats import ClipStats
 from torchdt.footage.budget import float_budget, stored_budget
@@ -49,6 +49,8 @@ class Input(NamedTuple):
     """Where the clip is to move, ``(H, W)``."""
     flow: Tensor | None = None
     """The flow that the arrows draw, ``(2, H, W)``, in pixels per second."""
+    frames: range = range(0)
+    """The numbers of the clip's frames in its file."""
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
@@ -78,9 +80,9 @@ def open_input(
     has_file = excerpt.exclude not in (None, "auto")
     exclusion = MaskFile(Path(str(excerpt.exclude)), path, "excluded") if has_file else None
     may_trim = excerpt.start is None and excerpt.length is None
-    segment, excerpt, first = _read_clip(
-        path, excerpt.in_frames_of(path), _copies(method, options), report, alpha
-    )
+    excerpt = excerpt.in_frames_of(path)
+    _check_length(path, excerpt, method, options)
+    segment, excerpt, first = _read_clip(path, excerpt, _copies(method, options), report, alpha)
     clip, verdict, framing = prepare(path, segment, first, excerpt.stabilise, may_trim, report)
     mask = None if mask_file is None else moving_part(mask_file, excerpt, framing)
     flow = None
@@ -97,7 +99,8 @@ def open_input(
             clip = removed(clip, hole)
     stats = ClipStats(clip.to(device))
     travels = report_travel(path, verdict, stats)
-    return Input(path, stats, segment.playback, travels, bool(segment.inner_cuts), mask, flow)
+    has_cut = bool(segment.inner_cuts)
+    return Input(path, stats, segment.playback, travels, has_cut, mask, flow, framing.frames)
 
 
 def _read_model(path: Path, excerpt: Excerpt, alpha: bool) -> tuple[Texture, Playback]:
@@ -115,6 +118,17 @@ def _read_model(path: Path, excerpt: Excerpt, alpha: bool) -> tuple[Texture, Pla
     if has_alpha and not alpha:
         warnings.warn(f"{path} is laid over black; `alpha` keeps its transparency", stacklevel=1)
     return model, playback
+
+
+def _check_length(path: Path, excerpt: Excerpt, method: str, options: Collection[str]) -> None:
+    """Refuse more frames than the method can compare, before any is decoded."""
+    start, length = excerpt.frames_of(path)
+    methods = methods_for_options(options, REGISTRY) if method == "auto" else [method]
+    if (length or 0) > MAX_COMPARED_FRAMES and all(REGISTRY[x].compares_frames for x in methods):
+        try:
+            check_compared(count_frames(path, start + (length or 0)) - start)
+        except ValueError as error:
+            raise ValueError(f"cannot fit {path}: {error}, with a lower `length`") from error
 
 
 def _copies(method: str, options: Collection[str]) -> int:

@@ -1,11 +1,12 @@
 """One run of a workflow: open an input, fit a model, and write the output."""
 
+import math
 import secrets
 import warnings
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,10 +17,14 @@ from torchdt._core.limits import DEFAULT_FRAMES, check_frames
 from torchdt.analysis.stats import ClipStats
 from torchdt.auto.fitting import Fit, fit_from_stats, scaled_if_needed, warn_of_still_scene
 from torchdt.gaussian.spot import SpotNoise
-from torchdt.io.files import Playback, check_output
+from torchdt.io.files import PathLike, Playback, check_output
 from torchdt.io.folders import STILL_SUFFIXES
 from torchdt.io.model_files import write_model
-from torchdt.io.write import Encoding, write_clip, writer_for
+from torchdt.io.originals import input_at, keep_original
+from torchdt.io.read import as_clip
+from torchdt.io.sound.source import Samples, Sound
+from torchdt.io.sound.tracks import SUFFIXES, Track
+from torchdt.io.write import Encoding, frame_stride, write_clip, writer_for
 from torchdt.randomness import seeded_generator
 from torchdt.registry import check_method, method_of
 from torchdt.texture import Texture
@@ -27,18 +32,38 @@ from torchdt.workflows.progress import Callback, Reporter, frames_in_words
 from torchdt.workflows.steps.guided_output import guided_frames, with_guided_defaults
 from torchdt.workflows.steps.inputs import Input, open_input
 from torchdt.workflows.steps.settings import Excerpt, Run, Target, tiling_method
+from torchdt.workflows.steps.sound import extended_track, note_dropped, required_sound, samples_of
 from torchdt.workflows.steps.steering import free_layout_notice, needs_free_layout, with_controls
 
 READ_LESS = "lower `length` or `scale`, to read less"
+
+
+class Fitted(NamedTuple):
+    """All that is needed of an input to write samples of it."""
+
+    fit: Fit
+    playback: Playback
+    sound: tuple[Sound, Samples] | None
 
 
 class Job:
     """One run of a workflow. It checks the output first, so that no work is done in vain."""
 
     def __init__(
-        self, output: Path, run: Run, progress: Callback | None = None, target: Target | None = None
+        self,
+        output: Path,
+        run: Run,
+        progress: Callback | None = None,
+        target: Target | None = None,
+        inputs: Iterable[PathLike | None] = (),
     ) -> None:
-        self.encoding = run.encoding(target)
+        self.encoding, self.target = run.encoding(target), target or Target()
+        self.inputs = [Path(path) for path in inputs if path is not None]
+        if not run.force and (source := input_at(output, self.inputs)):
+            verb = "is" if output.samefile(source) else "would overwrite"
+            raise FileExistsError(
+                f"the output {output} {verb} the input {source}; choose another name"
+            )
         self.output, self.run = check_output(output, run.force, "`force`"), run
         self.report = Reporter(progress, run.quiet)
         self.device = torch.device(run.device or "cpu")
@@ -51,6 +76,14 @@ class Job:
     def generator(self) -> torch.Generator:
         """Return a freshly seeded generator, so that no earlier step changes what is drawn."""
         return seeded_generator(self.device, self.seed)
+
+    def clip_at(self, path: Path, excerpt: Excerpt) -> Path:
+        """Return what to read: of a motion photo the video, if the output is a video or a model."""
+        target, suffix = self.target, self.output.suffix.lower()
+        may_move = suffix == ".webp" and (target.frames or target.seconds or target.loop)
+        is_still = suffix in STILL_SUFFIXES and not (may_move or target.sheet)
+        animates = excerpt.arrow is not None or target.drift is not None
+        return path if is_still or animates else as_clip(path)
 
     @memory_advice(READ_LESS)
     def open(
@@ -123,6 +156,20 @@ class Job:
             raise ValueError(f"cannot fit {source.path}: {error}") from error
         return fitted._replace(options=options)
 
+    def fit_for_synth(
+        self, path: Path, excerpt: Excerpt, method: str, options: dict[str, Any], sound: bool | None
+    ) -> Fitted:
+        """Read and fit one input. Only the model holds on to the clip afterwards."""
+        path = self.clip_at(path, excerpt)
+        track = required_sound(path, self.output) if sound else None
+        source = self.open(path, excerpt, method, options)
+        if sound is None:
+            holds = self.output.suffix.lower() in SUFFIXES
+            advice = "`sound` extends it" if holds else "`sound` extends it in a .mp4 or .webm"
+            note_dropped([path], f"{advice}, and `no_sound` hides this notice")
+        samples = (track, samples_of(track, source.frames, source.playback.fps)) if track else None
+        return Fitted(self.fit(source, method, options, self.target), source.playback, samples)
+
     def _supplied_flow(
         self, source: Input, method: str, options: dict[str, Any], target: Target | None
     ) -> Tensor | None:
@@ -139,12 +186,19 @@ class Job:
 
     def save(self, model: Texture, playback: Playback) -> None:
         """Write a model."""
+        keep_original(self.output, self.inputs)
         write_model(model, self.output, self._at_chosen_rate(playback), self.run.force)
         self.report.say(f"wrote {self.output}: {type(model).__name__}")
 
     @memory_advice("lower `size`, or `scale` for a scene")
-    def write_sample(self, model: Texture, target: Target, playback: Playback) -> None:
-        """Write a sample of a model."""
+    def write_sample(
+        self,
+        model: Texture,
+        target: Target,
+        playback: Playback,
+        sound: tuple[Sound, Samples] | None = None,
+    ) -> None:
+        """Write a sample of a model, with any sound extended to its length."""
         frames_given = target.frames_at(self.run.fps or playback.fps)
         count, size = (
             self.output_length(frames_given, moving=target.loop or method_of(model) == "flow"),
@@ -157,25 +211,32 @@ class Job:
             # A moving guide sets the length, unless that is given or the output is a still.
             exact = frames_given is not None or count == 1
             frames, count = guided_frames(model, target, count, exact, self.generator())
-            self.write(frames, count, playback)
-            return
-        if count > 1 and model._is_still:
-            varies = isinstance(model._unwrapped, SpotNoise)
-            effect = "each frame is a new sample" if varies else "all frames are the same"
-            warnings.warn(f"a still has no motion, so {effect}", stacklevel=2)
-        frames = model._frames_to_write(count, size, target.loop, self.generator())
-        self.write(frames, count, playback)
+        else:
+            if count > 1 and model._is_still:
+                varies = isinstance(model._unwrapped, SpotNoise)
+                effect = "each frame is a new sample" if varies else "all frames are the same"
+                warnings.warn(f"a still has no motion, so {effect}", stacklevel=2)
+            frames = model._frames_to_write(count, size, target.loop, self.generator())
+        seconds = count / self._at_chosen_rate(playback).fps
+        track = extended_track(*sound, seconds, target.loop, self.seed) if sound else None
+        self.write(frames, count, playback, track)
 
     def output_length(self, frames: int | None, *, moving: bool = False) -> int:
         """Check that the output can hold what is asked for, and return its number of frames."""
         return output_length(self.output, frames, self.encoding, moving=moving)
 
-    def write(self, frames: Iterable[Tensor], count: int, playback: Playback) -> None:
+    def write(
+        self, frames: Iterable[Tensor], count: int, playback: Playback, sound: Track | None = None
+    ) -> None:
         """Write the output, and report each frame."""
-        frames = self.report.track("Writing", frames, count)
-        write_clip(
-            self.output, frames, self._at_chosen_rate(playback), self.run.force, self.encoding
+        keep_original(self.output, self.inputs)
+        frames, playback = (
+            self.report.track("Writing", frames, count),
+            self._at_chosen_rate(playback),
         )
+        write_clip(self.output, frames, playback, self.run.force, self.encoding, sound)
+        if not self.encoding.sheet:
+            count = math.ceil(count / frame_stride(self.output, playback.fps))
         self.report.say(f"wrote {self.output}: {frames_in_words(count)}")
 
     def _at_chosen_rate(self, playback: Playback) -> Playback:

@@ -182,7 +182,12 @@ def note_alpha(reader: Reader) -> None:
             f"{reader.path} is laid over black; `alpha` keeps its transparency", stacklevel=2
         )
     elif reader.alpha and not reader.transparent:
-        warnings.warn(f"{reader.path} is opaque, so there is no transparency to keep", stacklevel=2)
+        warnings.warn(
+            f"{reader.path} is opaque, so there is no transparency to keep. For light on black, "
+            "blend the output additively, or first take each pixel's brightest channel as its "
+            'alpha, as "Transparency" in docs/files.md shows',
+            stacklevel=2,
+        )
 
 
 def _thumbnail(

@@ -1,17 +1,19 @@
 """Reading mask files, so that they follow a clip's crop, scaling and stabilisation."""
 
 import warnings
+from bisect import bisect_right
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
-from itertools import count
+from itertools import count, pairwise, repeat
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from torchdt.io.masks import Marking, hole_detector
-from torchdt.io.read import Reader
+from torchdt.io.read import Reader, frame_times
 from torchdt.ops.morphology import dilate, reduced, resized
 from torchdt.patches.fill.stream import PLAN_SIDE
 from torchdt.scaling import rescale
@@ -34,6 +36,7 @@ class MaskFile:
             video, mask = (Reader(file, 0, 2, alpha=True).read() for file in (source, path))
         self.path, self.use, self.moves = path, use, len(mask) > 1
         self.size, self.source_size = ((x.shape[-2], x.shape[-1]) for x in (mask, video))
+        self._matches = _matched_by_time(path, source) if self.moves and len(video) > 1 else None
         self._marks: Marking | None = None
         self.picture = rescale(video[0], self.size)
         (height, width), (rows, columns) = self.size, self.source_size
@@ -47,16 +50,23 @@ class MaskFile:
     def stream(self, excerpt: Excerpt, frames: int) -> Iterator[Tensor]:
         """Yield the marks ``(H, W)`` of each frame or of the still, cut and scaled as the clip."""
         part = excerpt if self.moves else replace(excerpt, start=0)
-        span, found = part.frames_of(self.path), 0
+        span, found, numbers = part.frames_of(self.path), 0, None
+        if self._matches is not None:
+            numbers = self._matches[span[0] :][:frames]
+            if len(numbers) < frames:
+                raise ValueError(f"the mask {self.path} ends before the video does")
+            span = numbers[0], numbers[-1] - numbers[0] + 1
+        uses = Counter(numbers or range(span[0], span[0] + frames))
         self._marks = self._marks or hole_detector(self.path, *span, self.picture, self.use)
         reader = Reader(self.path, *span, alpha=True)
         with closing(iter(reader)) as source:
             for found, frame in enumerate(source, 1):
-                if found <= frames:
+                if repeats := uses[span[0] + found - 1]:
                     marks = resized(self._marks(reader.pixels(frame))[None], self.source_size)
                     # Rescaling blends pixels, so mark every one that a marked pixel touches.
-                    yield (crop_and_scale(part, 0.5 + marks / 4) - 0.5).abs()[0] > 1e-4
-        if self.moves and found != frames:
+                    marks = (crop_and_scale(part, 0.5 + marks / 4) - 0.5).abs()[0] > 1e-4
+                    yield from repeat(marks, repeats)
+        if self.moves and found != (span[1] if numbers else frames):
             raise ValueError(
                 f"the mask has {found} frames in {self.path}, but the video has {frames}"
             )
@@ -65,6 +75,24 @@ class MaskFile:
         """Return the marks of a still."""
         (marks,) = self.stream(excerpt, 1)
         return marks
+
+
+def _matched_by_time(mask: Path, source: Path) -> list[int] | None:
+    """Return the mask's nearest frame for each of the clip's, if their rates and counts differ."""
+    ours, theirs = frame_times(mask), frame_times(source)
+    if not ours or not theirs or len(ours) == len(theirs) or not (ours[-1] and theirs[-1]):
+        return None
+    our_rate, their_rate = ((len(times) - 1) / times[-1] for times in (ours, theirs))
+    # At equal rates, the timestamps differ only by their rounding.
+    if abs(our_rate / their_rate - 1) * min(len(ours), len(theirs)) < 0.5:
+        return None
+    warnings.warn(
+        f"the mask {mask} has {float(our_rate):.4g} frames a second and the video "
+        f"{float(their_rate):.4g}, so they are matched by time",
+        stacklevel=1,
+    )
+    midpoints, end = [(a + b) / 2 for a, b in pairwise(ours)], ours[-1] + 1 / our_rate
+    return [bisect_right(midpoints, time) for time in theirs if time < end + 1 / their_rate]
 
 
 def open_still_mask(path: Path, source: Path, flag: str) -> MaskFile:

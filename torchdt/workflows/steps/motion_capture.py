@@ -1,6 +1,5 @@
 """Synthesis from motion capture."""
 
-import math
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -11,8 +10,8 @@ import torch
 from torchdt._core.limits import DEFAULT_FRAMES
 from torchdt.io.bvh import read_bvh, write_bvh
 from torchdt.io.decoders.frame import check_start
-from torchdt.io.encoders.animations import MAX_GIF_FPS
 from torchdt.io.files import Playback
+from torchdt.io.originals import keep_original
 from torchdt.io.read import Span
 from torchdt.io.write import PLAIN, exact_rate
 from torchdt.latent.model import LatentTexture
@@ -70,18 +69,12 @@ def synth_motion(
         motion = replace(motion, frame_time=float(1 / job.run.fps))
 
     if suffix == ".bvh":
+        keep_original(job.output, job.inputs)
         write_bvh(job.output, motion, overwrite=job.run.force)
         job.report.say(f"wrote {job.output}: {count} frames")
         return method
     rate = exact_rate(round(1 / motion.frame_time, 2))
-    # A take's frame rate is far above a GIF's limit; dropping frames keeps real time.
-    stride = math.ceil(rate / MAX_GIF_FPS) if suffix == ".gif" and not job.run.fps else 1
-    if stride > 1:
-        job.report.say(
-            f"keeping one frame in {stride}, since a GIF cannot play {float(rate):g} a second"
-        )
-    motion = replace(motion, values=motion.values[::stride])
     size = target.size_for((1, 1))
     pictures = stick_figure(motion, size) if size else stick_figure(motion)
-    job.write(pictures, len(motion.values), Playback(Fraction(rate, stride)))
+    job.write(pictures, len(motion.values), Playback(rate))
     return method

@@ -125,6 +125,11 @@ class Excerpt(ExcerptFlags, Group):
         elif self.scale is not None and not _is_named_size(self.scale):
             self.scale = check_size(self.scale, "`scale`")
 
+    @property
+    def files(self) -> list[str | None]:
+        """The files that its flags name."""
+        return [self.mask, None if self.exclude == "auto" else self.exclude]
+
     def frames_of(self, path: Path) -> tuple[int, int | None]:
         """Return the first frame of a file to read, and the number of frames if it is given."""
         return self.to_frames(path, partial(frames_within, path))
@@ -177,6 +182,13 @@ def pop_method(flags: dict[str, Any], target: Target) -> tuple[str, dict[str, An
         method = "patch"
     check_method(method, options)
     return method, options
+
+
+def pop_sound(flags: dict[str, Any]) -> bool | None:
+    """Remove and return `sound`, which is ``None`` if it was not given."""
+    if (sound := flags.pop("sound", None)) is not None:
+        check_switch(sound, "`sound`")
+    return sound
 
 
 def tiling_method(method: str, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:

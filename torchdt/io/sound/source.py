@@ -1,0 +1,122 @@
+"""Reading the sound that goes with a part of a movie."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from fractions import Fraction
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import av
+import numpy as np
+from av.container import InputContainer
+from numpy.typing import NDArray
+
+from torchdt.io.decoders.container import open_movie
+from torchdt.io.read import is_movie
+
+Samples = NDArray[np.float32]
+"""Shape ``(channels, N)``."""
+
+LEAD_IN = 1  # seconds read before the start, since a decoder needs the packets before it
+MAX_JITTER = 0.02  # seconds by which timestamps may differ from the count of samples
+
+
+class Sound(NamedTuple):
+    """The main sound track of a file."""
+
+    path: Path
+    codec: str
+    rate: int
+    layout: str
+    tracks: int
+    """How many the file has."""
+
+    @contextmanager
+    def opened(self, start: Fraction) -> Iterator[tuple[av.AudioStream, Iterator[Any]]]:
+        """Yield the stream, and its packets from a little before ``start`` seconds."""
+        with open_movie(self.path) as (container, _):
+            stream = _main_stream(container)
+            assert stream is not None
+            if start - Fraction(container.start_time or 0, av.time_base) > LEAD_IN:
+                with suppress(av.FFmpegError):  # then it is read from its beginning
+                    container.seek(int((start - LEAD_IN) * av.time_base))
+            yield stream, _intact(container.demux(stream), self.path)
+
+    def blocks(self, start: Fraction, seconds: Fraction) -> Iterator[Samples]:
+        """Yield up to ``seconds`` of samples from the time ``start``. Gaps are silent."""
+        wanted, done, position = round(seconds * self.rate), 0, None
+        with self.opened(start) as (_, packets):
+            for time, block in self._decoded(packets):
+                stated = position if time is None else round((time - start) * self.rate)
+                if position is None or abs((stated or 0) - position) > MAX_JITTER * self.rate:
+                    position = stated or 0
+                while done < min(position, wanted):
+                    gap = min(min(position, wanted) - done, self.rate)
+                    yield np.zeros((len(block), gap), np.float32)
+                    done += gap
+                part = block[:, done - position :][:, : wanted - done]
+                position += block.shape[1]
+                if part.size:
+                    yield np.nan_to_num(part)
+                    done += part.shape[1]
+                if done == wanted:
+                    return
+
+    def _decoded(self, packets: Iterator[Any]) -> Iterator[tuple[Fraction | None, Samples]]:
+        resampler, form = av.AudioResampler("fltp", self.layout, self.rate), None
+        for packet in packets:
+            try:
+                frames = packet.decode()
+            except av.FFmpegError:
+                _warn_of_damage(self.path)
+                continue
+            for frame in frames:
+                if form != (form := (frame.format.name, frame.layout.name, frame.sample_rate)):
+                    resampler = av.AudioResampler("fltp", self.layout, self.rate)
+                for part in resampler.resample(frame):
+                    tick = part.time_base or Fraction(1, self.rate)
+                    time = None if part.pts is None else part.pts * tick
+                    yield time, np.stack([_plane(plane, part.samples) for plane in part.planes])
+
+
+def sound_of(path: Path) -> Sound | None:
+    """Return a file's sound, if it has any that can be decoded."""
+    if not path.is_file() or not is_movie(path):
+        return None
+    with suppress(av.FFmpegError, ValueError), open_movie(path) as (container, _):
+        if stream := _main_stream(container):
+            codec, tracks = stream.codec_context, len(container.streams.audio)
+            is_named = "channels" not in codec.layout.name
+            layout = codec.layout.name if is_named else _usual_layout(codec.layout.nb_channels)
+            return Sound(path, codec.codec.canonical_name, codec.sample_rate, layout, tracks)
+    return None  # reading the frames reports any damage
+
+
+def _usual_layout(channels: int) -> str:
+    with suppress(ValueError):
+        return av.AudioLayout(f"{channels}c").name
+    return "stereo"
+
+
+def _plane(plane: Any, samples: int) -> Samples:
+    return np.frombuffer(plane, np.float32, samples)
+
+
+def _main_stream(container: InputContainer) -> av.AudioStream | None:
+    best: Any = container.streams.best("audio")
+    streams = chain([best] if best else [], container.streams.audio)
+    usable = (s for s in streams if s.codec_context and s.sample_rate and s.layout.nb_channels)
+    return next(usable, None)
+
+
+def _intact(packets: Iterator[Any], path: Path) -> Iterator[Any]:
+    try:
+        yield from packets
+    except av.FFmpegError:
+        _warn_of_damage(path)
+
+
+def _warn_of_damage(path: Path) -> None:
+    warnings.warn(f"the sound of {path} is damaged, and is silent where it is", stacklevel=1)

@@ -1,0 +1,112 @@
+"""The sound track of a movie that is being written: copied from the clip, or encoded."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from fractions import Fraction
+from itertools import chain, repeat
+from typing import Any, NamedTuple
+
+import av
+import numpy as np
+from av.container import OutputContainer
+
+from torchdt.io.sound.source import Samples, Sound
+
+Track = Callable[[OutputContainer], AbstractContextManager[Iterator[Any]]]
+"""Adds a stream to a container, and gives its packets in order."""
+
+
+class Format(NamedTuple):
+    """What a container's sound is encoded with, and the codecs that it can hold as they are."""
+
+    encoder: str
+    copies: tuple[str, ...]
+
+
+_APPLE = "aac", "ac3", "alac", "eac3", "mp3"
+_PCM = "pcm_s16le", "pcm_s24le", "pcm_s32le", "pcm_f32le", "pcm_s16be", "pcm_s24be"
+FORMATS = {
+    "mp4": Format("aac", (*_APPLE, "flac", "opus")),
+    "mov": Format("aac", (*_APPLE, *_PCM)),
+    "webm": Format("libopus", ("opus", "vorbis")),
+    "matroska": Format("flac", (*_APPLE, *_PCM, "dts", "flac", "mp2", "opus", "vorbis")),
+}
+SUFFIXES = ".mp4", ".mov", ".webm", ".mkv"
+BIT_RATE = 96_000  # per channel and second, for the lossy codecs
+DEFAULT_RATE = 48_000  # for a sound whose own sample rate the encoder lacks
+# Layouts that every encoder above accepts, by their number of channels.
+LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}
+BLOCK = 8192  # samples encoded at a time
+
+
+@contextmanager
+def kept(
+    sound: Sound, start: Fraction, seconds: Fraction, container: OutputContainer
+) -> Iterator[Iterator[Any]]:
+    """A :data:`Track` of the sound's own ``seconds`` from the time ``start``."""
+    if sound.codec not in FORMATS[container.format.name].copies:
+        with encoded(sound, sound.blocks(start, seconds), seconds, container) as packets:
+            yield packets
+        return
+    with sound.opened(start) as (source, packets):
+        stream = container.add_stream_from_template(source, opaque=True)
+        yield _copied(packets, stream, start, seconds, container.format.name in ("mp4", "mov"))
+
+
+def _copied(
+    packets: Iterator[Any], stream: Any, start: Fraction, seconds: Fraction, has_edit_list: bool
+) -> Iterator[Any]:
+    """Shift packets in time. An edit list hides the earlier ones, which prime the decoder."""
+    latest = None
+    for packet in packets:
+        if packet.pts is None or not packet.size or (latest is not None and packet.pts <= latest):
+            continue
+        latest, tick = packet.pts, packet.time_base
+        pts, end = packet.pts - round(start / tick), round(seconds / tick)
+        if pts >= end:
+            return
+        duration = packet.duration or 0
+        # Without one, a packet before zero would delay the picture. Opus states its own lead-in.
+        is_primer = has_edit_list or (stream.codec_context.name.endswith("opus") and not start)
+        if pts >= (-2 * duration if is_primer else 0):
+            packet.pts = packet.dts = pts
+            packet.duration, packet.stream = min(duration, end - pts), stream
+            yield packet
+
+
+@contextmanager
+def encoded(
+    sound: Sound, blocks: Iterable[Samples], seconds: Fraction, container: OutputContainer
+) -> Iterator[Iterator[Any]]:
+    """A :data:`Track` of samples in the form of ``sound``, padded with silence to ``seconds``."""
+    name = FORMATS[container.format.name].encoder
+    rates, channels = av.Codec(name, "w").audio_rates, av.AudioLayout(sound.layout).nb_channels
+    rate = sound.rate if not rates or sound.rate in rates else DEFAULT_RATE
+    if channels not in LAYOUTS:
+        warnings.warn(f"the {channels} channels of {sound.path} are mixed to stereo", stacklevel=1)
+    layout = LAYOUTS.get(channels, "stereo")
+    stream: Any = container.add_stream(name, rate=rate, layout=layout)
+    if name == "flac":
+        stream.codec_context.format = "s32"  # stored as 24 bits
+    else:
+        stream.codec_context.bit_rate = min(BIT_RATE, 3 * rate) * stream.layout.nb_channels
+
+    def packets() -> Iterator[Any]:
+        done, wanted = 0, round(seconds * sound.rate)
+        silence = np.zeros((channels, BLOCK), np.float32)
+        for block in chain(blocks, repeat(silence)):
+            for offset in range(0, block.shape[1], BLOCK):
+                part = np.ascontiguousarray(block[:, offset : offset + min(BLOCK, wanted - done)].T)
+                frame = av.AudioFrame.from_ndarray(
+                    part.reshape(1, -1), "flt", layout if channels in LAYOUTS else sound.layout
+                )
+                frame.sample_rate, frame.pts = sound.rate, done
+                frame.time_base = Fraction(1, sound.rate)
+                yield from stream.encode(frame)
+                done += len(part)
+                if done == wanted:
+                    yield from stream.encode(None)
+                    return
+
+    yield packets()
