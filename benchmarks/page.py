@@ -13,6 +13,7 @@ from benchmarks import (
     directing,
     filling,
     footage,
+    jobs,
     learning,
     methods,
     papers,
@@ -31,7 +32,14 @@ Benchmark = Callable[[], Iterator[Row]]
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / ".bench"
 SECTIONS: dict[str, list[Benchmark]] = {
-    "Speed": [speed.against_peers, reading.seeking, learning.loading, speed.limits],
+    "Speed": [
+        speed.against_peers,
+        reading.seeking,
+        learning.loading,
+        speed.limits,
+        jobs.growth,
+        jobs.slow_motion,
+    ],
     "Quality": [quality.targets],
     "Footage": [footage.loops, footage.masks, footage.stabilisation],
     "Filling": [filling.holes],

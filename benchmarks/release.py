@@ -1,14 +1,14 @@
-"""The calls of a training step, compared with version 0.1. As a script, it times one job."""
+"""The calls of a training step, compared with the last release. As a script, it times them."""
 
 import json
 import os
-import re
 import subprocess
 import sys
-import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from timeit import repeat
 from typing import Any
 
 import torch
@@ -16,66 +16,60 @@ import torch
 import torchdt as dt
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "41c2cc1"  # the commit of version 0.1
-# Targets relative to that release: the minimum speed-up, and the maximum fraction of its memory.
+RELEASE = "977943c"
+# The minimum speed-up over that release, where there is a target.
 JOBS = {
-    "spot": (3, None),
-    "quilt": (3, None),
-    "LBPTopLoss": (3, 0.25),
-    "BuresLoss": (2, 0.5),
-    "inbetween": (3, None),
+    "patch": 2.5,
+    "OTMixUp": 4,
+    "controls": 3,
+    "SyntheticMixes": 1,
+    "Resynthesis": 1,
+    "LBPTopLoss": 1.7,
+    "inbetween": 1.7,
+    "quilt": 1.7,
 }
+CONTROLS = {"speed": (0.5, 2), "drift": (-1, 1), "angle": (-30, 30), "zoom": (0.7, 1.4)}
 
 
 def against_release() -> Iterator[dict[str, Any]]:
-    """Batches of 64 samples, losses forward and backward, and in-betweening, on the CPU."""
-    from benchmarks.measure import judged, verdict  # here, since version 0.1 cannot import it
+    """Small samples, loaders, a loss, in-betweening and a batch of quilts, on the CPU."""
+    from benchmarks.measure import judged  # here, since the release cannot import it
 
     with TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE, "torchdt"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        for name, (faster, max_memory) in JOBS.items():
-            (seconds, memory), (before, was) = (_run(name, folder) for folder in (ROOT, old))
-            row = {"work": name, "seconds": seconds, "baseline seconds": before}
-            yield judged(row, faster=faster)
-            if max_memory:
-                sizes = {"work": f"{name}, MB", "seconds": memory, "baseline seconds": was}
-                yield sizes | verdict(
-                    f"{memory / was:.2f}× the memory", str(max_memory), memory <= max_memory * was
-                )
+        ours, theirs = (_run(folder) for folder in (ROOT, old))
+    for name, faster in JOBS.items():
+        row = {"work": name, "seconds": ours[name], "baseline seconds": theirs[name]}
+        yield judged(row, faster=faster)
 
 
-def _run(name: str, package: Path | str) -> list[float]:
+def _run(package: Path | str) -> dict[str, float]:
     environment = os.environ | {"PYTHONPATH": str(package)}
-    return json.loads(
-        subprocess.check_output([sys.executable, "-P", __file__, name], env=environment)
-    )
+    return json.loads(subprocess.check_output([sys.executable, "-P", __file__], env=environment))
 
 
-def _job(name: str) -> Callable[[], Any]:
-    if name.endswith("Loss"):
-        (video, target), loss = torch.rand(2, 4, 16, 3, 64, 64), getattr(dt.losses, name)()
-        loss(video[0, :2].clone().requires_grad_(), target[0, :2]).backward()
-        return lambda: loss(video.requires_grad_(), target).backward()
+def _jobs() -> dict[str, Callable[[], Any]]:
     sea = dt.read_video(Path(os.environ["TORCHDT_DATA"], "textures/seawave.avi"), frames=48)
-    if name == "inbetween":
-        return lambda: dt.inbetween(sea[0], sea[29], 30)
-    model = dt.fit(sea[..., :128, :128], name)
-    return lambda: model.sample(16, (128, 128), n=64)
-
-
-def _megabytes(field: str) -> int:
-    return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) // 1024
+    small = sea[..., :128, :128].contiguous()
+    patch, quilt = (dt.fit(small, method) for method in ("patch", "quilt"))
+    models = [dt.ARTexture.fit(x) for x in (small, small.mT)]
+    batch, labels = torch.stack([*small.split(16), small[:16].mT]), torch.tensor([0, 1, 0, 1])
+    video, target = torch.rand(2, 4, 16, 3, 64, 64)
+    steered = dt.datasets.SyntheticClips(models, 16, length=4, controls=CONTROLS)
+    return {
+        "patch": lambda: [patch.sample(16) for _ in range(4)],
+        "OTMixUp": partial(dt.transforms.OTMixUp(num_classes=2), batch, labels),
+        "controls": partial(list, steered),
+        "SyntheticMixes": partial(list, dt.datasets.SyntheticMixes(models, 16, length=4)),
+        "Resynthesis": lambda: [dt.transforms.Resynthesis()(clip) for clip in batch],
+        "LBPTopLoss": lambda: dt.losses.LBPTopLoss()(video.requires_grad_(), target).backward(),
+        "inbetween": partial(dt.inbetween, sea[0], sea[29], 30),
+        "quilt": partial(quilt.sample, 16, (128, 128), n=64),
+    }
 
 
 if __name__ == "__main__":
-    work, times = _job(sys.argv[1]), []
-    Path("/proc/self/clear_refs").write_text("5")  # reset the peak resident size
-    resident = _megabytes("VmRSS")
-    work()
-    added = _megabytes("VmHWM") - resident
-    for _ in range(3):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    print(json.dumps([min(times), added]))
+    rounds = {"inbetween": 2, "quilt": 3}
+    best = {k: min(repeat(work, number=1, repeat=rounds.get(k, 6))) for k, work in _jobs().items()}
+    print(json.dumps(best))

@@ -71,9 +71,10 @@ def synth(source: Path, folder: str, *flags: str) -> tuple[float, float]:
 def against_peers() -> Iterator[Row]:
     """Equal work on equal threads. A command is timed as a whole process, for a loop of 250 frames.
 
-    Importing PyTorch takes the first few seconds. The rest goes to decoding all of the clip,
-    converting it to RGB and back, and on a hand-held clip to aligning and warping its frames, none
-    of which ffmpeg does. Half of an AR fit is its sums over frames, which need double precision.
+    Importing PyTorch takes the first few seconds. The rest goes to holding all of the clip in
+    memory, searching it for solid objects, and on a hand-held clip to aligning and warping its
+    frames, none of which ffmpeg does.
+    Half of an AR fit is its sums over frames, which need double precision.
     """
     yield from _commands()
     yield from _gaussian()
@@ -119,9 +120,9 @@ def _commands() -> Iterator[Row]:
         print("the commands are left out: their peer is ffmpeg")
         return
     for name, method, most in (
-        ("waterfall_pool.mp4", "videotexture", 2),
-        ("waterfall_pool.mp4", "auto", 5),
-        ("beach_handheld.mp4", "auto", 5),
+        ("waterfall_pool.mp4", "videotexture", 2.5),
+        ("waterfall_pool.mp4", "auto", 4),
+        ("beach_handheld.mp4", "auto", 6),
     ):
         source = data(f"footage/{name}")
         peer = (

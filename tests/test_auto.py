@@ -69,6 +69,7 @@ def test_real_scenes_keep_their_layout_and_textures_get_new_frames(name):
     check_result(real_clip(name), "texture" if name in TEXTURES else "scene")
 
 
+@pytest.mark.filterwarnings("ignore:this picture looks like a scene")
 def test_the_size_and_the_options_bear_on_the_choice():
     clip = water(30, (32, 32))
     assert type(dt.fit(clip, size=(48, 48))) is dt.PatchTexture

@@ -37,7 +37,7 @@ def stored_as(x: Tensor, dtype: torch.dtype) -> Tensor:
     """Undo :func:`as_float`: for ``uint8``, clamp to [0, 1], scale and round."""
     if dtype != torch.uint8 or x.dtype == torch.uint8:
         return x.to(dtype)
-    return x.clamp(0, 1).mul_(255).round_().to(dtype)
+    return x.clamp(0, 1).mul_(255).round_().short().to(dtype)  # faster than converting directly
 
 
 def widest(device: torch.device) -> torch.dtype:
@@ -119,6 +119,13 @@ def nan_median(x: Tensor) -> Tensor:
     """Return ``x.nanmedian(-1, keepdim=True).values``, which deterministic CUDA refuses."""
     count = x.isnan().logical_not().sum(-1, keepdim=True)
     return x.sort().values.gather(-1, (count - 1).relu() // 2)  # NaN sorts last
+
+
+def kth_smallest(x: Tensor, k: int, dim: int) -> Tensor:
+    """Return ``x.kthvalue(k, dim).values`` of a plain CPU tensor, by NumPy's far faster sort."""
+    lines = x.movedim(dim, -1).numpy().copy()
+    lines.sort()
+    return torch.from_numpy(lines[..., k - 1].copy())
 
 
 def select_flat(x: Tensor, index: Tensor) -> Tensor:

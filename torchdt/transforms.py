@@ -19,6 +19,7 @@ from torch.utils.data import get_worker_info
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from torchdt._core.stacking import stack
 from torchdt.auto.fitting import fit
 from torchdt.checks import (
     check_choice,
@@ -155,8 +156,8 @@ class Resynthesis(_RandomVideoTransform):
         if not params["apply"]:
             return inpt
         size = self.size or (inpt.shape[-2], inpt.shape[-1])  # "auto" may fit a smaller copy
-        model = fit(_unwrap(inpt), self.method, size=size, **self.options)
         frames, generator = self.frames or inpt.shape[-4], _generator(inpt, params)
+        model = fit(_unwrap(inpt), self.method, size=size, **self.options)
         return _cast_like(model.sample(frames, size, generator=generator), inpt)
 
 
@@ -214,10 +215,16 @@ class OTMixUp(v2.MixUp):
                 f"OTMixUp needs a batch (B, T, C, H, W) with B = {params['batch_size']}, the "
                 f"number of labels, got {tuple(inpt.shape)}; apply it after the DataLoader"
             )
-        models: Any = fit(_unwrap(inpt), self.method)
-        partners = models[[-1, *range(len(inpt) - 1)]]
-        mixed = mix([models, partners], [params["lam"], 1 - params["lam"]])
-        return _cast_like(mixed.sample(inpt.shape[-4], generator=_generator(inpt, params)), inpt)
+        # A CPU is faster on one clip at a time, which stays in its cache.
+        batch, weights = _unwrap(inpt), [params["lam"], 1 - params["lam"]]
+        if batch.is_cpu:
+            models: Any = [fit(clip, self.method) for clip in batch]
+            mixed = stack([mix([m, models[k - 1]], weights) for k, m in enumerate(models)])
+        else:
+            models = fit(batch, self.method)
+            mixed = mix([models, models[[-1, *range(len(inpt) - 1)]]], weights)
+        video = mixed.sample(inpt.shape[-4], generator=_generator(inpt, params))
+        return _cast_like(video, inpt)
 
 
 class TextureOverlay(_RandomVideoTransform):

@@ -12,7 +12,7 @@ def mask(run):
     mask[..., 10:20, 20:30] = 1
     dt.write_video("mask.png", mask[:1])
     dt.write_video("mask.mkv", mask)
-    dt.write_video("short.mkv", mask[:5])
+    dt.write_video("short.mkv", mask[:5], fps=12)
     dt.write_video("small.png", mask[:1, :, :16])
     return mask.bool()
 

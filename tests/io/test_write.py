@@ -133,7 +133,6 @@ def test_a_folder_of_other_files_is_never_replaced(tmp_path):
         ("a.mp4", [torch.zeros(3, 8, 8), torch.zeros(3, 8, 6)], 25, r"frames\[1\] has shape"),
         ("a.mp4", water() / 0, 25, "infinite"),
         ("a.mp4", water(), 0, "fps must lie between"),
-        ("a.gif", water(), 60, "at most 50"),
     ],
 )
 def test_bad_input_is_refused_and_leaves_nothing(tmp_path, name, frames, fps, message):

@@ -33,7 +33,7 @@ Result = TypeVar("Result")
 _CACHE: WeakKeyDictionary[nn.Module, tuple[Any, list[Tensor], dict[Hashable, Any]]] = (
     WeakKeyDictionary()
 )
-MAX_CACHED_RESULTS = 4  # per module; the oldest is evicted first
+MAX_CACHED_RESULTS = 6  # per module; the oldest is evicted first
 # Floor on the RMS that scales a parameter's learning rate, so that one that starts at zero learns.
 MIN_PARAMETER_RMS = 1e-4
 

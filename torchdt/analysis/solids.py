@@ -26,7 +26,7 @@ from torchdt.ops.blur import blurred
 from torchdt.ops.jumps import DEFAULT_BLEND, IDLE_COST, distances_in_steps, jump_costs
 from torchdt.ops.morphology import closed, connected_components, dilate, erode, opened, spanned
 from torchdt.ops.thumbnails import evenly_spaced, thumbnails
-from torchdt.tensors import as_float, divide, stored_as
+from torchdt.tensors import as_float, divide, kth_smallest, stored_as
 
 SIDE = 144
 MARGIN = 6  # around a region, which holds its blend into the rest
@@ -248,7 +248,7 @@ def _displaced(frame: Tensor, others: Tensor) -> Tensor:
     near = slice(SEARCH - 1, SEARCH + 2)
     explained = divide(products[..., near, near].relu().square(), energies[..., near, near])
     unmatched = energy - explained.amax((-2, -1))
-    best, elsewhere = (errors.flatten(-2).kthvalue(k).values for k in (1, BLOCK))
+    best, elsewhere = (kth_smallest(errors.flatten(-2), k, -1) for k in (1, BLOCK))
     noise = len(frame) * NOISE**2
     rigid = unmatched.minimum(elsewhere) > MIN_RATIO * best + noise / 2
     return torch.stack([rigid, unmatched > 2 * best + MIN_RATIO * noise], 1)
@@ -259,5 +259,5 @@ def _local_quantile(image: Tensor, fraction: float) -> Tensor:
     reach = min(3 * BLOCK // 2, min(image.shape) - 1)
     padded = pad(image[None], [reach] * 4, "reflect")[0, ::2, ::2]
     windows = padded.unfold(0, reach, 3).unfold(1, reach, 3).flatten(2)
-    levels = windows.kthvalue(max(1, round(fraction * windows.shape[-1]))).values
+    levels = kth_smallest(windows, max(1, round(fraction * windows.shape[-1])), -1)
     return interpolate(levels[None, None], image.shape, mode="bilinear")[0, 0]

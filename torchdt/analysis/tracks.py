@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from torchdt.ops.blur import blurred
 from torchdt.ops.morphology import connected_components, dilate, erode, opened
 from torchdt.ops.thumbnails import evenly_spaced
-from torchdt.tensors import as_float, chunk_length, divide
+from torchdt.tensors import as_float, chunk_length, divide, kth_smallest
 
 BACKGROUND_FRAMES = 48  # evenly spaced, from which each pixel's usual colours are estimated
 NOISE = 0.015  # standard deviation that every pixel is assumed to have, on values in [0, 1]
@@ -52,7 +52,12 @@ def find_tracks(clip: Tensor) -> Tracks:
         *(x.split(length) for x in (clip, distance, contrast)), strict=True
     ):
         residual = as_float(frames) - centre
-        torch.sum((whitening * residual.unsqueeze(1)).sum(2).square_(), 1, out=squares)
+        squares.zero_()
+        for row, weights in enumerate(whitening):  # it is lower triangular
+            white = weights[0] * residual[:, 0]
+            for column in range(1, row + 1):
+                white.addcmul_(weights[column], residual[:, column])
+            squares.addcmul_(white, white)
         torch.amax(residual.abs_(), 1, out=largest)
     unusual = distance.sqrt_() > MIN_DISTANCE
     strong = contrast > MIN_CONTRAST
@@ -129,11 +134,11 @@ def _background(frames: Tensor) -> tuple[Tensor, Tensor]:
 
     def within(centre: Tensor, fraction: float, factor: float = 1) -> Tensor:
         squares = (frames - centre).square().sum(1, keepdim=True)
-        radius = squares.kthvalue(max(1, int(fraction * len(frames))), 0).values
+        radius = kth_smallest(squares, max(1, int(fraction * len(frames))), 0)
         return (squares <= factor**2 * (blurred(radius, 3) if factor > 1 else radius)).to(frames)
 
     # An object that lingers pulls the median toward itself.
-    half = within(frames.median(0).values, 1 / 2)
+    half = within(kth_smallest(frames, (len(frames) + 1) // 2, 0), 1 / 2)
     centre = (frames * half).sum(0) / half.sum(0)
     usual = within(centre, 1 / 3, 2 / 0.43)  # a third of a Gaussian lies within 0.43 deviations
     centre = divide((frames * usual).sum(0), usual.sum(0)).where(usual.any(0), centre)

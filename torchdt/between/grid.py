@@ -74,7 +74,10 @@ class Grid:
 
     def stitch(self, patches: Tensor) -> Tensor:
         """Join ``(B, rows, columns, T, C, patch, patch)`` into ``(B, T, C, H, W)``."""
-        return self._join(self._join(patches).mT).mT[..., : self.size[0], : self.size[1]]
+        # A CPU is faster on one row of patches at a time, which fits in its cache.
+        rows = patches.split(1 if patches.is_cpu else patches.shape[1], 1)
+        strips = torch.cat([self._join(row).mT for row in rows], 1)
+        return self._join(strips).mT[..., : self.size[0], : self.size[1]]
 
     def _join(self, parts: Tensor) -> Tensor:
         """Join ``(..., N, T, C, length, patch)`` side by side, with the same seams in all frames.

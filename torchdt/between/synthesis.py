@@ -161,7 +161,8 @@ class Inbetweener(nn.Module):
 def _inner_frames(first: Tensor, last: Tensor, frames: int, options: Options) -> Tensor:
     grid = Grid((first.shape[-2], first.shape[-1]), options.patch, options.step)
     seeds, sliding, seed_frames = seed_patches(first, last, frames, grid, options.flow)
-    cells, patches = [seeds.nonzero()], [seed_frames]
+    table = first.new_empty(*seeds.shape, *seed_frames.shape[1:])
+    finished = []
     # The pixels of the finished patches, which later patches must match where they overlap.
     canvas = first.new_zeros(len(first) * math.prod(grid.extent), frames - 2, first.shape[1])
     known = canvas.new_zeros(len(canvas), 1)
@@ -170,8 +171,12 @@ def _inner_frames(first: Tensor, last: Tensor, frames: int, options: Options) ->
         pixels = grid.pixels(cells)
         canvas[pixels] = patches.detach().flatten(-2).movedim(-1, 1)
         known[pixels] = 1
+        if patches.requires_grad:  # each write would have a gradient of the table's size
+            finished.append((cells, patches))
+        else:
+            table.index_put_(cells.unbind(1), patches)
 
-    record(cells[0], seed_frames)
+    record(seeds.nonzero(), seed_frames)
     square = (grid.patch, grid.patch)
     regions = [grid.windows(image, (options.search - grid.patch) // 2) for image in (first, last)]
     elements = frames * options.candidates * first.shape[1] * grid.patch**2
@@ -181,12 +186,12 @@ def _inner_frames(first: Tensor, last: Tensor, frames: int, options: Options) ->
             around = torch.stack([region[part.unbind(1)] for region in regions], 1)
             target = canvas[pixels].movedim(1, -1).unflatten(-1, square)
             overlap = known[pixels].movedim(1, -1).unflatten(-1, square)
-            cells.append(part)
-            patches.append(_synthesise_patches(around, target, overlap[:, 0], options))
-            record(part, patches[-1])
+            record(part, _synthesise_patches(around, target, overlap[:, 0], options))
 
-    table = first.new_empty(*seeds.shape, *seed_frames.shape[1:])
-    inner = grid.stitch(table.index_put_(torch.cat(cells).unbind(1), torch.cat(patches)))
+    if finished:
+        cells, patches = (torch.cat(parts) for parts in zip(*finished, strict=True))
+        table.index_put_(cells.unbind(1), patches)
+    inner = grid.stitch(table)
     return damp_excess_motion(
         inner, torch.stack([first, last], 1), grid.covered(sliding), options.pace
     )

@@ -95,7 +95,7 @@ def _gram_around_edges(nodes: Tensor) -> Tensor:
     """Return the Gram matrices ``(..., L, 4K, 4K)`` of the four layers around each edge."""
     edges = nodes.shape[-3] - 1
     order = torch.arange(-1, edges + 2, device=nodes.device).clamp(0, edges)  # replicate padding
-    padded = nodes.index_select(-3, order) - nodes[..., :1, :1, :]
+    padded = nodes.index_select(-3, order).sub_(nodes[..., :1, :1, :])
     # With all graphs' layers along one axis, layers `gap` apart are two slices, so need no copy.
     row = padded.flatten(0, -3)
     bands = []

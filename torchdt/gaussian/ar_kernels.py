@@ -22,7 +22,14 @@ from torchdt.gaussian.steering import (
     warped,
 )
 from torchdt.linalg.matrices import abs_squared, trace
-from torchdt.linalg.recurrence import Step, ar_from_covariance, contraction, to_unconstrained
+from torchdt.linalg.planes import cat, matmul
+from torchdt.linalg.recurrence import (
+    Step,
+    ar_from_covariance,
+    contraction,
+    stationary_ar,
+    to_unconstrained,
+)
 from torchdt.linalg.roots import hermitian_root
 from torchdt.ops.spectra import (
     apply_filter,
@@ -51,8 +58,8 @@ class Kernels(NamedTuple):
         """Build the kernels from a factor of ``Γ``, upcasting it in chunks to bound memory."""
 
         def matrices(chunk: Tensor) -> Tensor:
-            chunk = widened(chunk).contiguous()
-            return _parameter_matrices(chunk @ chunk.mH).to(factor.dtype)
+            chunk = widened(chunk)
+            return _parameter_matrices(matmul(chunk, chunk.mH)).to(factor.dtype)
 
         return cls._of_matrices(map_matrices(matrices, factor), size, dtype)
 
@@ -68,7 +75,7 @@ class Kernels(NamedTuple):
     def matrices(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return ``S``, ``P`` and ``N`` in the highest precision that the device supports."""
         free = to_matrices(widened(self.dynamics))
-        both = map_matrices(lambda chunk: torch.cat(contraction(chunk), -2), free)
+        both = map_matrices(lambda chunk: cat([*contraction(chunk)], -2), free)
         transition, innovation = both.chunk(2, -2)
         return to_matrices(widened(self.colouring)), transition, innovation
 
@@ -95,7 +102,7 @@ class Kernels(NamedTuple):
         if size == self.size:
             return self
         factor, dtype = pair_factor(*self.matrices()), self.colouring.dtype
-        root = to_kernel(hermitian_root(factor @ factor.mH), self.size).to(dtype)
+        root = to_kernel(hermitian_root(matmul(factor, factor.mH)), self.size).to(dtype)
         return Kernels.of_factor(to_matrices(resize_kernel(root, size)), size, dtype)
 
     def steered(self, controls: Controls) -> "Kernels":
@@ -107,7 +114,7 @@ class Kernels(NamedTuple):
         if controls.speed is not None:
             # Fast translation wraps the phase, which a matrix power would scale wrongly. So remove
             # the mean velocity first, and restore it afterwards at the new speed.
-            cross = (colouring @ transition * colouring.conj()).sum((-2, -1))
+            cross = (matmul(colouring, transition) * colouring.conj()).sum((-2, -1))
             motion = mean_velocity(cross, abs_squared(colouring).sum((-2, -1)), self.size)
             at_rest = phase_shifted(transition, travel_phase(-motion, self.size))
             transition = matrix_power(at_rest, controls.speed[..., None, None, None, None])
@@ -118,16 +125,26 @@ class Kernels(NamedTuple):
         return kernels._replace(dynamics=dynamics.to(self.colouring.dtype))
 
     def _warped(self, controls: Controls) -> "Kernels":
-        factor = pair_factor(*self.matrices())
-        pair = factor @ factor.mH
-        full_spectrum = torch.fft.fft2(to_kernel(pair, self.size), norm="ortho").flatten(-4, -3)
-        warped_pair = as_matrices(warped(full_spectrum, controls).unflatten(-3, pair.shape[-2:]))
-        before, after = (total_power(trace(x), self.size[1]) for x in (pair, warped_pair))
-        warped_pair = warped_pair * divide(before, after)[..., None, None]
-        return Kernels.of_pairs(warped_pair, self.size, self.colouring.dtype)
+        # The model is stationary, so Γ holds only a frame's covariance and the cross-covariance.
+        colouring, transition, _ = self.matrices()
+        both = matmul(cat([colouring, matmul(colouring, transition)], -2), colouring.mH)
+        full_spectrum = torch.fft.fft2(to_kernel(both, self.size), norm="ortho").flatten(-4, -3)
+        moved = as_matrices(warped(full_spectrum, controls).unflatten(-3, both.shape[-2:]))
+        before, after = (total_power(trace(x), self.size[1]) for x in (both, moved))
+        moved = moved * divide(before, after)[..., None, None]
+
+        # Where there is almost no power, rounding could otherwise make the model unstable.
+        floor = torch.finfo(moved.dtype).eps * before[..., None, None].detach() / self.size[1]
+        moved = moved + floor * torch.eye(*both.shape[-2:], device=both.device).to(floor)
+
+        def matrices(chunk: Tensor) -> Tensor:
+            colouring, transition = stationary_ar(*chunk.chunk(2, -2))
+            return cat([colouring, to_unconstrained(transition)], -2)
+
+        return self._of_matrices(map_matrices(matrices, moved), self.size, self.colouring.dtype)
 
 
 def _parameter_matrices(pair: Tensor) -> Tensor:
     """Return the colouring and dynamics matrices for ``Γ``, concatenated along the rows."""
     colouring, transition = ar_from_covariance(pair)
-    return torch.cat([colouring, to_unconstrained(transition)], -2)
+    return cat([colouring, to_unconstrained(transition)], -2)

@@ -74,9 +74,10 @@ class Blend(Generic[Model]):
         columns = rows if any(factor.shape[-1] > 1 for factor in factors) else 1
         self.factors: list[Tensor] = []
         for factor in factors:
-            coloured = factor.repeat_interleave(rows // factor.shape[-2], -2)  # grey to colour
-            padded = pad(coloured, (0, columns - factor.shape[-1]))
-            self.factors.append(padded.to(dtype.to_complex()))
+            if factor.shape[-2:] != (rows, columns):  # grey to colour
+                factor = factor.repeat_interleave(rows // factor.shape[-2], -2)
+                factor = pad(factor, (0, columns - factor.shape[-1]))
+            self.factors.append(factor.to(dtype.to_complex()))
 
     def distance(self, item: int | slice = slice(None)) -> Tensor:
         """Return the distance from the first model, or ``item`` of its batch, to the second."""

@@ -11,6 +11,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchdt.linalg.planes import cat, matmul
 from torchdt.ops.periodic import PeriodicTransform
 from torchdt.ops.spectra import as_matrices
 from torchdt.tensors import add_product, as_float, block_length, widened
@@ -42,10 +43,10 @@ def pair_covariance(video: Tensor, mean: Tensor) -> Tensor:
         after = add_product(after, column, row)
     before = after + first * first.transpose(-3, -4).conj() - column * row
     before, cross, after = (as_matrices(total / (frames - 1)) for total in (before, cross, after))
-    return torch.cat([torch.cat([before, cross.mH], -1), torch.cat([cross, after], -1)], -2)
+    return cat([cat([before, cross.mH], -1), cat([cross, after], -1)], -2)
 
 
 def pair_factor(colouring: Tensor, transition: Tensor, innovation: Tensor) -> Tensor:
     """Return a factor ``K`` with ``K K* = Γ``. It maps a state and a noise frame to two frames."""
-    first = torch.cat([colouring, torch.zeros_like(colouring)], -1)
-    return torch.cat([first, colouring @ torch.cat([transition, innovation], -1)], -2)
+    first = cat([colouring, torch.zeros_like(colouring)], -1)
+    return cat([first, matmul(colouring, cat([transition, innovation], -1))], -2)

@@ -181,7 +181,9 @@ def _brightness_line(covariance: Tensor) -> tuple[Tensor, Tensor]:
 def _often_out_of_range(frames: Tensor) -> Tensor:
     """Tell whether a Gaussian with the frames' mean and variance would often leave [0, 1]."""
     are_colours = (frames.amin() >= 0) & (frames.amax() <= 1)  # other data is never clamped
-    deviation, mean = torch.std_mean(frames, (-4, -2, -1), correction=0)
+    centre = frames.mean((-2, -1), keepdim=True).mean(-4, keepdim=True)  # `std_mean` is far slower
+    deviation = (frames - centre).square().mean((-2, -1)).mean(-2).sqrt()
+    mean = centre.flatten(-4)
     outside = torch.special.ndtr(-mean / deviation) + torch.special.ndtr((mean - 1) / deviation)
     visible = deviation > 1 / 255
     return are_colours & (outside.where(visible, 0).mean(-1) > MAX_CLIPPING).any()

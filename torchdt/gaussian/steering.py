@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchdt._core.controls import Controls
-from torchdt.linalg.matrices import abs_squared, identity_like, inverse
+from torchdt.linalg.matrices import abs_squared, identity_like, is_indefinite, positive_inverse
+from torchdt.linalg.planes import matmul, suits
 from torchdt.linalg.powers import principal_power
 from torchdt.linalg.roots import hermitian_root
 from torchdt.ops.spectra import rfft_multiplicity
@@ -112,9 +113,18 @@ def matrix_power(transition: Tensor, exponent: Tensor) -> Tensor:
         perturbation = slack * identity * torch.arange(1, len(identity) + 1, device=identity.device)
         powered = principal_power(matrices + perturbation, exponents)
         # A power of a non-normal matrix may have singular values above 1. Clamp them just below 1.
-        modulus = hermitian_root(powered.mH @ powered) / (1 - 10 * slack)
-        excess = hermitian_root((modulus - identity) @ (modulus - identity))
-        return powered @ inverse((modulus + identity + excess) / 2)
+        gram = matmul(powered.mH, powered) / (1 - 10 * slack) ** 2
+        if not suits(powered):
+            return clamped(powered, gram)
+        too_large = is_indefinite(-gram + identity)
+        if too_large.any():
+            powered[too_large] = clamped(powered[too_large], gram[too_large])
+        return powered
+
+    def clamped(powered: Tensor, gram: Tensor) -> Tensor:
+        modulus, identity = hermitian_root(gram), identity_like(gram)
+        excess = hermitian_root(matmul(modulus - identity, modulus - identity))
+        return matmul(powered, positive_inverse((modulus + identity + excess) / 2))
 
     batch = torch.broadcast_shapes(transition.shape[:-2], exponent.shape[:-2])
     exponent = exponent.to(transition.real.dtype)

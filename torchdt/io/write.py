@@ -23,6 +23,7 @@ from torchdt.io.encoders.stills import as_sheet, write_folder, write_still
 from torchdt.io.files import PathLike, Playback, atomic_write
 from torchdt.io.folders import STILL_SUFFIXES
 from torchdt.io.sound.tracks import Track
+from torchdt.io.yuv import Planes
 from torchdt.tensors import as_float, stored_as
 
 Writer = Callable[[Path, Iterator[NDArray[Any]], Playback], None]
@@ -88,7 +89,7 @@ def write_video(
 
 def write_clip(
     path: PathLike,
-    frames: Tensor | Iterable[Tensor],
+    frames: Tensor | Iterable[Any],
     playback: Playback,
     overwrite: bool,
     encoding: Encoding = PLAIN,
@@ -180,10 +181,14 @@ def writer_for(path: Path, encoding: Encoding = PLAIN) -> Writer:
     return WRITERS[suffix]
 
 
-def _pixels(frames: Iterable[Tensor], encoding: Encoding) -> Iterator[NDArray[Any]]:
-    """Check each frame, and yield it as integers ``(H, W[, 3 or 4])``."""
-    shape = None
+def _pixels(frames: Iterable[Tensor | Planes], encoding: Encoding) -> Iterator[Any]:
+    """Check each frame, and yield it as integers ``(H, W[, 3 or 4])``. Planes pass through."""
+    shape: tuple[int, ...] | None = None
     for index, frame in enumerate(frames):
+        if isinstance(frame, Planes):
+            shape = 3, *frame.luma.shape[1:]
+            yield frame
+            continue
         name = f"frames[{index}]"
         check_tensor(frame, name, "C, H, W")
         check_channels_first(frame, name)

@@ -17,6 +17,7 @@ from torchdt._core.tracing import (
     empty_like_first,
 )
 from torchdt.linalg.matrices import abs_squared
+from torchdt.linalg.planes import suits
 from torchdt.linalg.polar import align, inner, polar, polar_derivative, product
 from torchdt.linalg.roots import sqrtm
 from torchdt.tensors import divide, full_precision, map_matrices, real_dtype, widened
@@ -47,10 +48,16 @@ def barycenter_factor(
     """
 
     def solve(weights: Tensor, *chunks: Tensor) -> Tensor:
-        stacked = widened(torch.stack(chunks, 1))  # (N, K, d, r)
-        weights = weights.unsqueeze(-1).to(real_dtype(stacked.dtype))
+        # Newton's iteration on planes checks its own results, so it needs no wider dtype.
+        wide = (lambda x: x) if len(chunks) == 2 and suits(*chunks) else widened
+        first = wide(chunks[0])
+        weights = weights.unsqueeze(-1).to(real_dtype(first.dtype))
         if len(chunks) <= 2:  # one step from an endpoint lands exactly on the geodesic
-            return _step(stacked[:, 0], stacked, weights).to(chunks[0].dtype)
+            result = first * weights[:, 0]
+            if len(chunks) == 2:
+                result = result + align(wide(chunks[1]), first) * weights[:, 1]
+            return result.to(chunks[0].dtype)
+        stacked = widened(torch.stack(chunks, 1))  # (N, K, d, r)
         return _fixed_point(stacked, weights, tolerance, iterations).to(chunks[0].dtype)
 
     batch = torch.broadcast_shapes(weights.shape[:-1], *(f.shape[:-2] for f in factors))

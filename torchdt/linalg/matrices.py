@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdt.checks import check_tensor
+from torchdt.linalg import planes
 
 
 def check_square(a: Any, name: str) -> None:
@@ -35,6 +36,10 @@ def abs_squared(x: Tensor) -> Tensor:
 def regularise(a: Tensor, fraction: float) -> Tensor:
     """Add ``fraction`` of each trace to the diagonal. A zero matrix becomes the identity."""
     regulariser = fraction * trace(a)
+    if planes.suits(a):
+        result = planes.to_planes(a, copy=True)
+        result.diagonal().add_(regulariser.where(regulariser > 0, 1).unsqueeze(-1))
+        return planes.to_matrices(result)
     return a + regulariser.where(regulariser > 0, 1)[..., None, None] * identity_like(a)
 
 
@@ -45,17 +50,32 @@ def inverse(a: Tensor) -> Tensor:
     return torch.linalg.inv_ex(a).inverse
 
 
+def positive_inverse(a: Tensor) -> Tensor:
+    """Invert positive definite matrices."""
+    return planes.inverse(a) if planes.suits(a) else inverse(a)
+
+
 def cholesky(a: Tensor) -> Tensor:
     """Factor matrices known to be positive definite, without a check that would synchronise."""
     if _needs_real_form(a):  # the gradient needs a triangular solve
         return _complex_form(cholesky(_real_form(a)))
-    return torch.linalg.cholesky_ex(a).L
+    return planes.cholesky(a) if planes.suits(a) else torch.linalg.cholesky_ex(a).L
+
+
+def is_indefinite(a: Tensor) -> Tensor:
+    """Tell which Hermitian matrices are not positive definite."""
+    if planes.suits(a):
+        return ~planes.cholesky(a)[..., -1, -1].isfinite()
+    return torch.linalg.cholesky_ex(a).info > 0
 
 
 def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
     """Solve ``factor @ x = right`` for a lower triangular factor with a real diagonal."""
     if _needs_real_form(factor):
         return _complex_form(solve_lower(_real_form(factor), _real_form(right)))
+    right = right.expand(*factor.shape[:-1], -1) if right.ndim == 2 else right
+    if planes.suits(factor, right):
+        return planes.solve_lower(factor, right)
     return torch.linalg.solve_triangular(factor, right, upper=False)
 
 

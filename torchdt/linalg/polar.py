@@ -8,6 +8,7 @@ from torch import Tensor
 from torchdt._core.tracing import Primitive, empty_like_first
 from torchdt.linalg.closed_forms import small_polar
 from torchdt.linalg.matrices import abs_squared, hermitian_part
+from torchdt.linalg.planes import matmul, newton_polar, suits
 from torchdt.linalg.roots import map_eigh, solve_sylvester
 from torchdt.tensors import divide, full_precision, map_matrices, safe_sqrt
 
@@ -27,13 +28,13 @@ def align(factor: Tensor, target: Tensor) -> Tensor:
 def inner(factor: Tensor, target: Tensor) -> Tensor:
     """Return ``factor* target``. For one column, elementwise products beat ``matmul``."""
     if factor.shape[-1] > 1:
-        return factor.mH @ target
+        return matmul(factor.mH, target)
     return (factor.conj() * target).sum(-2, keepdim=True)
 
 
 def product(factor: Tensor, rotation: Tensor) -> Tensor:
     """Return ``factor rotation``. For one column, an elementwise product beats ``matmul``."""
-    return factor @ rotation if factor.shape[-1] > 1 else factor * rotation
+    return matmul(factor, rotation) if factor.shape[-1] > 1 else factor * rotation
 
 
 def polar(m: Tensor) -> Tensor:
@@ -66,12 +67,21 @@ def general_polar(m: Tensor) -> Tensor:
     return left @ right
 
 
+def _fastest_polar(m: Tensor) -> Tensor:
+    if not suits(m):
+        return general_polar(m)
+    factor, is_valid = newton_polar(m)
+    if not is_valid.all():
+        factor[~is_valid] = general_polar(m[~is_valid])
+    return factor
+
+
 class _Polar(Primitive):
     @staticmethod
     def forward(m: Tensor) -> Tensor:
         # The closed form cubes the matrix, which loses too much precision in float32.
         small = m.shape[-1] <= 3 and m.dtype.to_real() == torch.float64
-        factor = map_matrices(small_polar, m) if small else map_eigh(general_polar, m)
+        factor = map_matrices(small_polar, m) if small else map_eigh(_fastest_polar, m.detach())
         return factor.contiguous().detach()
 
     @staticmethod

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdt.linalg.matrices import abs_squared, identity_like, inverse
+from torchdt.linalg.planes import matmul, normalised_, suits, to_matrices, to_planes
 from torchdt.tensors import divide
 
 SQUARINGS = 30  # separates eigenvalues whose moduli differ by a fraction of about 2⁻²⁵
@@ -47,7 +48,7 @@ def _projectors(a: Tensor) -> Iterator[Tensor]:
     remainder = identity_like(a).expand_as(a)
     for rank in range(a.shape[-1], 1, -1):
         # Centring spreads a cluster of eigenvalues apart, relative to their size.
-        centred = (a - _product_trace(a, remainder) / rank * identity_like(a)) @ remainder
+        centred = matmul(a - _product_trace(a, remainder) / rank * identity_like(a), remainder)
         if rank == 2:  # the two eigenvalues are now opposite
             gap = (_product_trace(centred, centred) / 2).sqrt()
             projector = (remainder + centred / gap.where(gap != 0, 1)) / 2
@@ -60,9 +61,25 @@ def _projectors(a: Tensor) -> Iterator[Tensor]:
 
 def _dominant_projector(a: Tensor) -> Tensor:
     """Square repeatedly, until only the eigenvalue of the largest modulus is left."""
-    for _ in range(SQUARINGS):
-        a = _normalised(a @ a)
+    if suits(a):
+        a = _squared_until_rank_one(a, SQUARINGS)
+    else:
+        for _ in range(SQUARINGS):
+            a = _normalised(a @ a)
     return a / a.diagonal(0, -2, -1).sum(-1)[..., None, None]
+
+
+def _squared_until_rank_one(a: Tensor, squarings: int) -> Tensor:
+    """Square without gradients, and go on only with the few matrices that need it."""
+    for _ in range(2):
+        for _ in range(3):
+            before, a = a, matmul(a, a)
+        gap = a.diagonal(0, -2, -1).sum(-1) / before.diagonal(0, -2, -1).sum(-1).square() - 1
+        a = to_matrices(normalised_(to_planes(a)))
+    unfinished = ~(gap.abs() < torch.finfo(a.dtype).eps ** 0.5)
+    if squarings > 6 and unfinished.any():
+        a[unfinished] = _squared_until_rank_one(a[unfinished], squarings - 6)
+    return a
 
 
 def _normalised(a: Tensor) -> Tensor:

@@ -12,7 +12,15 @@ from itertools import accumulate, chain, islice
 import torch
 from torch import Generator, Tensor
 
-from torchdt.linalg.matrices import cholesky, identity_like, inverse, regularise, solve_lower
+from torchdt.linalg.matrices import (
+    cholesky,
+    identity_like,
+    is_indefinite,
+    positive_inverse,
+    regularise,
+    solve_lower,
+)
+from torchdt.linalg.planes import matmul
 from torchdt.linalg.roots import sqrtm
 from torchdt.randomness import cloneable
 
@@ -38,22 +46,22 @@ def _is_double(x: Tensor) -> bool:
 def contraction(free: Tensor) -> tuple[Tensor, Tensor]:
     """Map unconstrained ``M`` to a valid ``(P, N) = (Q⁻¹M, Q⁻¹)``, where ``Q Q* = I + M M*``."""
     identity = identity_like(free)
-    gram = identity + free @ free.mH
+    gram = matmul(free, free.mH) + identity
     if not _is_double(free):  # if M is large, the identity could be lost to rounding
         gram = gram * (1 + 1e-6 * identity)
     factor = cholesky(gram)
     innovation = solve_lower(factor, identity)
-    return innovation @ free, innovation
+    return matmul(innovation, free), innovation
 
 
 def to_unconstrained(transition: Tensor) -> Tensor:
     """Invert :func:`contraction`, for transitions whose singular values are below 1."""
     identity = identity_like(transition)
     if not _is_double(transition):
-        slack = (1 - 1e-5) * identity - (transition @ transition.mH).detach()
-        too_large = torch.linalg.cholesky_ex(slack).info[..., None, None] > 0
+        slack = -matmul(transition, transition.mH).detach() + (1 - 1e-5) * identity
+        too_large = is_indefinite(slack)[..., None, None]
         transition = transition.where(~too_large, FLOAT32_SHRINK_FACTOR * transition)
-    remainder = identity - transition @ transition.mH
+    remainder = -matmul(transition, transition.mH) + identity
     innovation = cholesky(remainder)
     return solve_lower(innovation, transition)
 
@@ -70,11 +78,18 @@ def ar_from_covariance(pair: Tensor) -> tuple[Tensor, Tensor]:
     covariance = (before + after) / 2
     # With a regularised G^-½, G G^-½ approximates G^½, but has a bounded derivative and remains
     # zero on the null space of G.
-    return covariance @ _whitening(covariance), _whitening(after) @ cross @ _whitening(before)
+    transition = matmul(matmul(_whitening(after), cross), _whitening(before))
+    return matmul(covariance, _whitening(covariance)), transition
+
+
+def stationary_ar(covariance: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
+    """Return :func:`ar_from_covariance` for ``G₀ = G₁``, which needs a third of the work."""
+    whitening = _whitening(covariance)
+    return matmul(covariance, whitening), matmul(matmul(whitening, cross), whitening)
 
 
 def _whitening(covariance: Tensor) -> Tensor:
-    return inverse(sqrtm(regularise(covariance, regulariser_for(covariance))))
+    return positive_inverse(sqrtm(regularise(covariance, regulariser_for(covariance))))
 
 
 def drawn_states(

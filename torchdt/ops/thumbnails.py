@@ -1,11 +1,12 @@
 """Low-resolution copies of a video, for analysis and planning."""
 
-from functools import reduce
+from functools import lru_cache, reduce
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d
+from torch.nn.functional import adaptive_avg_pool2d, embedding_bag
 
+from torchdt._core.tracing import is_plain
 from torchdt.tensors import as_float, chunk_length
 
 PIXELS_AVERAGED = 3  # per side of an output pixel, roughly; a larger frame is subsampled first
@@ -36,6 +37,8 @@ def area_means(images: Tensor, size: tuple[int, int]) -> Tensor:
 
     MPS has it only for sizes that divide, and its gradient on CUDA is not deterministic.
     """
+    if images.is_cpu and is_plain(images) and not images.requires_grad and images.numel() > 2**15:
+        return _row_means(_row_means(images, size[0]).mT, size[1]).mT.contiguous()
     if images.is_cpu:
         return adaptive_avg_pool2d(images, size)
 
@@ -46,6 +49,25 @@ def area_means(images: Tensor, size: tuple[int, int]) -> Tensor:
         return covered / covered.sum(1, keepdim=True)
 
     return averaging(images.shape[-2], size[0]) @ images @ averaging(images.shape[-1], size[1]).T
+
+
+def _row_means(images: Tensor, count: int) -> Tensor:
+    """Pool the rows into ``count``. Whole rows are summed several times faster than pixels."""
+    height, width = images.shape[-2:]
+    rows, lengths = _pooled_rows(height, count)
+    planes = torch.arange(images.shape[:-2].numel(), device="cpu").unsqueeze(1)
+    offsets = (planes * len(rows) + lengths.cumsum(0) - lengths).flatten()
+    table = images.contiguous().view(-1, width)
+    sums = embedding_bag((planes * height + rows).flatten(), table, offsets, mode="sum")
+    return sums.view(*images.shape[:-2], count, width).div_(lengths.unsqueeze(1).to(sums))
+
+
+@lru_cache
+def _pooled_rows(old: int, new: int) -> tuple[Tensor, Tensor]:
+    """Return the rows of all cells, one cell after another, and how many each has."""
+    cells = [range(k * old // new, -(-(k + 1) * old // new)) for k in range(new)]
+    rows, lengths = [row for cell in cells for row in cell], [len(cell) for cell in cells]
+    return torch.tensor(rows, device="cpu"), torch.tensor(lengths, device="cpu")
 
 
 def grey_thumbnails(video: Tensor, factor: float, *, exact: bool = False) -> Tensor:
@@ -68,4 +90,4 @@ def _grey(frames: Tensor) -> Tensor:
         return as_float(frames).mean(1, keepdim=True)
     # Summing uint8 channels as integers is several times faster than converting them to floats.
     first, *others = frames.split(1, 1)
-    return reduce(torch.Tensor.add_, others, first.int()) / (255 * frames.shape[1])
+    return reduce(torch.Tensor.add_, others, first.int()).float().div_(255 * frames.shape[1])

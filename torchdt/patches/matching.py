@@ -25,6 +25,7 @@ SAMPLED_PIXELS = 8192  # approximate number from which the codes' principal dire
 FRAMES_AT_ONCE = 16  # chunk length, to bound memory on long clips
 TOLERANCE = 0.02  # default; a block may exceed the best distance by this fraction and be chosen
 CORRELATION_LENGTHS = 8  # default side of a block
+MAX_STRIP_BLOCKS = 32  # along a frame, before its blocks grow beyond half of the shorter side
 
 # See `equalise_spread`.
 TARGET_SPREAD = 0.35  # standard deviation of the distances, as a fraction of their mean
@@ -43,7 +44,9 @@ def block_size(video: Tensor, block: int | None) -> int:
             raise ValueError(f"block must be at most {side}, the frame's shorter side; got {block}")
         return block
     length = side if is_placeholder(video) else ClipStats.of(video).correlation_length
-    return max(1, min(max(round(CORRELATION_LENGTHS * length), side // 3), side // 2))
+    # Every block searches the whole frame, so a thin strip must not have thousands.
+    for_strip = min(side, max(video.shape[-2:]) // MAX_STRIP_BLOCKS)
+    return max(1, min(max(round(CORRELATION_LENGTHS * length), side // 3), side // 2), for_strip)
 
 
 def cues_of(video: Tensor, match: str) -> Tensor:

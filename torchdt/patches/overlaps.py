@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdt.ops.block_search import Search
 from torchdt.patches.plan import Axis
+from torchdt.tensors import chunk_length
 
 Cell = tuple[int, int]
 
@@ -128,10 +129,15 @@ class StripSearch:
         """Return inner products ``(B, n, H - length + 1, count)``, from column ``start`` onward."""
         batch, length, n = strips.shape[:3]
         templates = self.conjugate_dft @ strips.flatten(2)
-        templates = templates.view(len(self.spectra), 2 * n, *strips.shape[3:])
-        total = strips.new_zeros(len(self.spectra), 2 * n, 2 * count)
-        for column, template in enumerate(templates.unbind(2), start):
-            total.baddbmm_(template, self.spectra[..., 2 * column : 2 * (column + count)])
+        templates = templates.view(len(self.spectra), 2 * n, -1)
+        # Each of a strip's columns meets the planes shifted by that column.
+        shifted = self.spectra[..., 2 * start :].unfold(2, 2 * count, 2)[:, :, : strips.shape[3]]
+        total = strips.new_empty(len(self.spectra), 2 * n, 2 * count)
+        chunk = chunk_length(shifted[0].numel(), strips.device)
+        for out, left, right in zip(
+            *(x.split(chunk) for x in (total, templates, shifted)), strict=True
+        ):
+            torch.bmm(left, right.transpose(1, 2).flatten(1, 2), out=out)
         real, imaginary = torch.view_as_complex(total.view(batch, -1, 2, n, count, 2)).unbind(2)
         products = torch.fft.irfft(real.add(imaginary, alpha=1j), self.height, 1)
         return products[:, : self.height - length + 1].transpose(1, 2)

@@ -4,7 +4,7 @@ Its terms (cell, block, layer, guide and so on) are defined in :mod:`torchdt.pat
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice, pairwise
 from typing import ClassVar, Self
 
@@ -267,7 +267,7 @@ class PatchTexture(ClipTexture):
 
         def chunks() -> Iterator[Tensor]:
             done = 0
-            for chunk in Renderer(clips, geometry, grid)(layers, loop):
+            for chunk in self._renderer(grid)(layers, grid.time, loop):
                 chunk = chunk[:, :, : frames - done, :, top : top + height, left : left + width]
                 yield chunk.reshape(*lead, *chunk.shape[2:])
                 done += chunk.shape[2]
@@ -299,12 +299,23 @@ class PatchTexture(ClipTexture):
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         grid, layers = self._layers(request)
         still = self._geometry.frames == 1
-        chunks = Renderer(self._clips(), self._geometry, grid)(layers, request.loop or still)
+        chunks = self._renderer(grid)(layers, grid.time, request.loop or still)
         for chunk in chunks:
             chunk = chunk.reshape(*request.lead, *chunk.shape[2:])
             while still:  # it has no motion, so all frames are the same
                 yield chunk.clone()
             yield chunk
+
+    def _companion_frames(
+        self, views: Sequence[tuple[Tensor, Tensor]], frames: int, loop: bool, generator: Generator
+    ) -> Iterator[tuple[Tensor, ...]]:
+        """Yield a sample's frames in other colour spaces; see ``Renderer.companions``."""
+        grid, layers = self._layers(self._request(frames, None, None, loop, generator, None))
+        return islice(self._renderer(grid).companions(views, layers, grid.time, loop), frames)
+
+    def _renderer(self, grid: Grid) -> Renderer:
+        key = "renderer", self._geometry, grid.down, grid.across
+        return self._cached(key, lambda: Renderer(self._clips(), self._geometry, grid))
 
     def _layers(self, request: Request) -> tuple[Grid, Iterator[Sources]]:
         """Return the output's grid, and an iterator that plans its layers: only one for a still."""
@@ -346,9 +357,11 @@ class PatchTexture(ClipTexture):
         return fit_potentials(self._catalogue(grid), torch.stack(targets, -2))
 
     def _catalogue(self, grid: Grid) -> Catalogue:
-        return Catalogue(
-            self._batched(self.blocks), self._batched(self.prices), self._geometry, grid
-        )
+        def build() -> Catalogue:
+            blocks, potentials = self._batched(self.blocks), self._batched(self.prices)
+            return Catalogue(blocks, potentials, self._geometry, grid)
+
+        return self._cached(("catalogue", self._geometry, grid), build)
 
     def _batched(self, tensor: Tensor) -> Tensor:
         """Give one of the model's tensors a batch axis, and convert half precision to float32."""

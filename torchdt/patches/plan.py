@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from torchdt._core.tracing import on_host
 from torchdt.tensors import as_float
 
 
@@ -84,6 +85,21 @@ class Plan:
                 f"video must have shape (..., T, C) + {self.exemplar_size}, as the exemplar has; "
                 f"got {tuple(video.shape)}"
             )
+        is_paired = video.ndim == 5 and self.sources.shape[:-3] == video.shape[:1]
+        if is_paired and len(video) > 1 and on_host(video) and not self._records_gradient(video):
+            # One sample at a time stays in a CPU's cache, through both transpositions.
+            result = as_float(video).new_empty(*video.shape[:3], *self.sources.shape[1:3])
+            for target, sources, weights, item in zip(
+                result, self.sources, self.weights, video, strict=True
+            ):
+                target.copy_(Plan(sources, weights, self.exemplar_size)._gathered(item))
+            return result
+        return self._gathered(video).contiguous()
+
+    def _records_gradient(self, video: Tensor) -> bool:
+        return video.requires_grad or self.weights.requires_grad
+
+    def _gathered(self, video: Tensor) -> Tensor:
         # One row for each pixel, holding all its frames and channels.
         table = as_float(video).flatten(-2).flatten(-3, -2).mT
         first = torch.arange(0, table[..., 0].numel(), table.shape[-2], device=video.device)
@@ -97,4 +113,4 @@ class Plan:
             mode="sum",
         )
         pixels = pixels.view(*sources.shape[:-1], *video.shape[-4:-2])
-        return pixels.movedim((-4, -3), (-2, -1)).contiguous()
+        return pixels.movedim((-4, -3), (-2, -1))

@@ -23,7 +23,7 @@ from torchdt.tensors import as_float, full_precision, grouped
 from torchdt.texture import Request
 
 SEAMS = ("feather", "cut")
-FRAMES_AT_ONCE = 4  # rendered together, since gathering a pixel costs the same for a few as for one
+FRAMES_AT_ONCE = 8  # rendered together, since gathering a pixel costs the same for a few as for one
 # Above this, half as many frames are rendered together, which is then faster.
 MAX_CHUNK_ELEMENTS = 2**23
 

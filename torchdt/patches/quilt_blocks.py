@@ -44,6 +44,7 @@ def place_blocks(
     down, across = grid
     criteria = [slice(-PLANES), slice(-PLANES, None)] if match == "both" else [slice(None)]
     many = math.prod(lead) // cues.shape[:-3].numel() >= MIN_STRIP_SAMPLES and is_plain(cues)
+    many = many and not cues.requires_grad
     kind = StripOverlaps if many and down.overlap and across.overlap else Overlaps
     searches = [kind(cues[..., planes, :, :], grid) for planes in criteria]
     width = cues.shape[-1]

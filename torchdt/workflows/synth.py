@@ -40,6 +40,6 @@ def synth(
         method = synth_motion(job, source, excerpt, method, options, target)
         return Result(method, options, job.seed)
     job.output_length(target.frames)  # refuses an impossible output before any work
-    fit, playback, samples = job.fit_for_synth(source, excerpt, method, options, sound)
-    job.write_sample(fit.model, target, playback, samples)
+    fit, playback, samples, originals = job.fit_for_synth(source, excerpt, method, options, sound)
+    job.write_sample(fit.model, target, playback, samples, originals)
     return Result(fit.method, fit.options, job.seed)

@@ -43,6 +43,8 @@ class Frame(NamedTuple):
     """Whether it is tone-mapped from HDR."""
     first_size: tuple[int, int] | None = None
     """The ``(H, W)`` of a movie's first frame, to which a frame of another size is scaled."""
+    planes: Any = None
+    """PyAV's frame, if it is shown as stored, and is already in the form of ``io.yuv``."""
 
 
 def selected(

@@ -6,7 +6,7 @@ from typing import Any
 
 import av
 import numpy as np
-from av.video.reformatter import Colorspace, Interpolation, VideoReformatter
+from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
 from numpy.typing import NDArray
 
 from torchdt.io.decoders.boxes import Crop
@@ -37,6 +37,13 @@ class Picture:
         if frame.colorspace == UNSPECIFIED:  # players guess it from the size
             high_definition = frame.width >= 1280 or frame.height > 576
             self.yuv_matrix = Colorspace.ITU709 if high_definition else Colorspace.ITU601
+        self.is_encoder_ready = (
+            frame.format.name == "yuv420p"
+            and Colorspace.ITU709 in (frame.colorspace, self.yuv_matrix)
+            and frame.color_range != ColorRange.JPEG
+            and not (space.is_tagged or space.profile or self.display_matrix or any(crop))
+            and frame.width % 2 == frame.height % 2 == 0
+        )
         # PyAV overwrites the frame's colour tags while it converts, and then restores them.
         self._tags_lock = Lock()
 

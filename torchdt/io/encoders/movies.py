@@ -17,6 +17,7 @@ from torchdt.io.background import Background
 from torchdt.io.ffmpeg import ACCURATE, planar_frame
 from torchdt.io.files import Playback
 from torchdt.io.sound.tracks import Track
+from torchdt.io.yuv import TO_BT709, Planes
 from torchdt.ops.alpha import bleed_colours
 from torchdt.tensors import stored_as
 
@@ -58,14 +59,14 @@ def write_movie(
     container_name: str,
     codec: Codec,
     path: Path,
-    frames: Iterator[NDArray[Any]],
+    frames: Iterator[NDArray[Any] | Planes],
     playback: Playback,
     sound: Track | None = None,
 ) -> None:
     """Convert and encode on a background thread, while the caller's produces the next frames."""
     first = next(frames)
-    height, width = first.shape[:2]
-    layout = codec.layouts[0 if first.ndim == 2 else first.shape[2] - 2]
+    height, width, *channels = first.luma.shape[1:] if isinstance(first, Planes) else first.shape
+    layout = codec.layouts[channels[0] - 2 if channels else 0]
     if codec is H264 and (height % 2 or width % 2):
         layout = "yuv444p"  # 4:2:0 chroma subsampling needs an even size
         warnings.warn(
@@ -87,7 +88,7 @@ def write_movie(
         if layout.startswith("yuv"):
             encoder.colorspace = encoder.color_primaries = encoder.color_trc = BT709
             encoder.color_range = LIMITED_RANGE
-            colour = {"dst_colorspace": "ITU709", "dst_color_range": "MPEG"}
+            colour = TO_BT709
         reformatter = VideoReformatter()
         sound_packets = stack.enter_context(sound(container)) if sound else iter(())
         sound_time = Fraction(-1)
@@ -99,19 +100,24 @@ def write_movie(
             ):
                 sound_time = packet.pts * packet.time_base
                 container.mux(packet)
-            converted = reformatter.reformat(frame, format=layout, interpolation=ACCURATE, **colour)
-            container.mux(stream.encode(converted))
+            if frame.format.name != layout:
+                frame = reformatter.reformat(frame, format=layout, interpolation=ACCURATE, **colour)
+            container.mux(stream.encode(frame))
 
         with Background() as background:
             for index, pixels in enumerate(chain([first], frames)):
-                frame = planar_frame(
-                    bleed_if_transparent(pixels) if layout.startswith("yuv") else pixels,
-                    grey=layout == "gray",
-                )
+                frame = _as_frame(pixels, layout)
                 frame.pts = index
                 background.submit(encode, frame)
         for packet in chain(stream.encode(), sound_packets):
             container.mux(packet)
+
+
+def _as_frame(pixels: Any, layout: str) -> av.VideoFrame:
+    if isinstance(pixels, Planes):
+        return pixels.as_frame()
+    is_lossy = layout.startswith("yuv")
+    return planar_frame(bleed_if_transparent(pixels) if is_lossy else pixels, grey=layout == "gray")
 
 
 def bleed_if_transparent(pixels: NDArray[Any]) -> NDArray[Any]:

@@ -6,7 +6,9 @@ few times, as in texture optimisation (Kwatra et al., 2005). A *continuation* is
 extends a neighbour's patch without a seam; the cost favours continuations.
 """
 
+import math
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,10 +16,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdt._core.tracing import is_plain
 from torchdt.patches.transport.catalogue import Catalogue
 from torchdt.patches.transport.descriptors import as_patches, sum_in_blocks
 from torchdt.patches.transport.grid import Sources
-from torchdt.patches.transport.potentials import MomentMatching, moments
+from torchdt.patches.transport.potentials import MomentMatching
 from torchdt.tensors import chunk_length, divide
 
 # The weight in a target of a patch from an adjacent layer; one from the same layer has weight 1.
@@ -71,16 +74,19 @@ class Planner:
         rows, columns = (torch.arange(count, device=device) for count in self.grid.shape)
         self.checkerboard = ((rows.unsqueeze(1) + columns) % 2).view(*self.grid.shape, 1, 1)
         self.gaps = [
-            pad(axis.cuts(device).diff(), (0, 1))[: axis.cells]
-            for axis in (self.grid.down, self.grid.across)
+            pad(axis.cuts(device).diff(), (0, 1))[: axis.cells].view(-1, *[1] * (3 - dim))
+            * self.axes[dim + 1]
+            for dim, axis in enumerate((self.grid.down, self.grid.across))
         ]
-
-        # For a target x, a patch y costs |y|² + potential - 2 x·y + multipliers·moments(y), up to
-        # the constant |x|². Storing y's terms makes the search one matrix product.
-        self.shortlist = catalogue.shortlist()
-        listed, potentials = catalogue(self.shortlist)
-        constant = (listed.square().sum(-1) + potentials).unsqueeze(-1)
-        self.terms = catalogue.grouped(torch.cat([constant, -2 * listed, moments(listed)], -1))
+        self.shortlist, self.terms = catalogue.search_terms
+        # Numbers each source, so that two are compared in one operation.
+        _, height, width = geometry.extent
+        self.strides = self.axes[0].new_tensor([16 * height * width, 4 * width, 1])
+        # For a continuation in time and in space: the logarithm of its discount, and its bonus.
+        rewards = [
+            [math.log(x), CONTINUATION_BONUS] for x in [TIME_DISCOUNT] * 2 + [SPACE_DISCOUNT] * 4
+        ]
+        self.rewards = self.terms.new_tensor(rewards)
 
     def layers(self, guide: Iterable[Tensor], loop: bool = False) -> Iterator[Sources]:
         """Yield the layer between each two consecutive periods of a guide, ``(n, B, Y, X, D)``."""
@@ -91,9 +97,15 @@ class Planner:
                 known.append((last, time.cut(index) - time.cut(index - 1)))
             if loop and first is not None and index == time.blocks - 1:
                 known.append((first, time.cut(index) - time.length))
-            last = self._layer(before, after, known)
+            # A hard choice has no gradient, and each operation is cheaper without the bookkeeping.
+            with (
+                torch.inference_mode()
+                if not self.temperature and is_plain(after)
+                else nullcontext()
+            ):
+                last = self._layer(before, after, known)
             first = first or last
-            yield last.sources
+            yield Sources(*(x.clone() for x in last.sources))
 
     def _layer(self, before: Tensor, after: Tensor, known: list[tuple[Layer, int]]) -> Layer:
         """Plan the layer between two periods of the guide.
@@ -138,8 +150,7 @@ class Planner:
     def _continuations(self, centres: Tensor) -> list[Tensor]:
         """Return, for each of a cell's four neighbours, the source that continues its patch."""
         found = []
-        for dim, gaps in enumerate(self.gaps):
-            step = gaps.view(-1, *[1] * (3 - dim)) * self.axes[dim + 1]
+        for dim, step in enumerate(self.gaps):
             found += [(centres + step).roll(1, dim + 2), centres.roll(-1, dim + 2) - step]
         return found
 
@@ -152,21 +163,24 @@ class Planner:
         this one, if it has any yet.
         """
         in_space = [] if layer is None else self._continuations(layer)
-        centres = torch.cat([*candidates, *in_time, *in_space], -2)
-        centres = centres.clamp(self.catalogue.low, self.catalogue.high)
+        given = torch.cat([*candidates, *in_time, *in_space], -2)
+        centres = given.clamp(self.catalogue.low, self.catalogue.high)
         descriptors, potentials = self.catalogue(centres)
-        multipliers = self.moment_matching.multipliers(targets).unsqueeze(-2)
-        penalties = potentials + (moments(descriptors) * multipliers).sum(-1)
+        multipliers = self.moment_matching.multipliers(targets)
+        linear, quadratic = (x.tile(8).unsqueeze(-2) for x in multipliers.chunk(2, -1))
+        penalties = potentials + linear.addcmul(quadratic, descriptors).mul_(descriptors).sum(-1)
         if in_time:
             penalties = penalties + REPEAT_PENALTY * self._repeats_recent(centres, in_time[0])
         if layer is not None and self.catalogue.moves_in_space:
             penalties = penalties + REPEAT_PENALTY * self._duplicates_neighbour(centres, layer)
         distances = descriptors.sub_(targets.detach().unsqueeze(-2)).square_().sum(-1)
-        for discount, continuations in ((TIME_DISCOUNT, in_time), (SPACE_DISCOUNT, in_space)):
-            if continuations:
-                same = (centres.unsqueeze(-2) == torch.stack(continuations, -2)).all(-1)
-                distances = distances * discount ** same.sum(-1)
-                penalties = penalties - CONTINUATION_BONUS * same.sum(-1)
+        if count := len(in_time) + len(in_space):
+            codes, continued = (
+                (x * self.strides).sum(-1) for x in (centres, given[..., -count:, :])
+            )
+            same = (codes.unsqueeze(-1) == continued.unsqueeze(-2)).to(distances.dtype)
+            logarithm, bonus = (same @ self.rewards[2 - len(in_time) :][:count]).unbind(-1)
+            distances, penalties = distances * logarithm.exp(), penalties - bonus
         return centres.take_along_dim((distances + penalties).argmin(-1)[..., None, None], -2)
 
     def _search(self, targets: Tensor, in_time: list[Tensor], count: int = 1) -> Tensor:

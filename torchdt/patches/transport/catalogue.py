@@ -1,10 +1,12 @@
 """An index of the clip's patches, from which the cells of one output choose."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchdt.patches.transport.descriptors import moments
 from torchdt.patches.transport.grid import Geometry, Grid
 from torchdt.tensors import select_flat, widest
 
@@ -40,6 +42,14 @@ class Catalogue:
                 self.low[..., dim].fill_(low)
                 self.high[..., dim].fill_(high)
         self._lookups = [self._lookup(dim) for dim in range(3)]
+        # One table for all three axes, with a column for each of a patch's eight blocks.
+        shapes = (-1, 2, 1, 1), (-1, 1, 2, 1), (-1, 1, 1, 2)
+        parts = (x.view(s).expand(-1, 2, 2, 2) for x, s in zip(self._lookups, shapes, strict=True))
+        self._table = torch.cat(list(parts)).flatten(1)
+        time, down, _ = map(len, self._lookups)
+        self._first_rows = centres.new_tensor([0, time, time + down]).unsqueeze(1)
+        clips = torch.arange(len(potentials), device=potentials.device)
+        self._clip_offsets = (clips * potentials[0].numel()).view(-1, 1, 1, 1, 1)
         # `grouped` moves to the front those of the axes (n, B, y, x) that identify a group.
         self._group_axes = [1, *(dim + 2 for dim in (0, 1) if geometry.pinned[dim])]
         self._order = [*self._group_axes, *(d for d in range(4) if d not in self._group_axes)]
@@ -57,14 +67,10 @@ class Catalogue:
 
     def index(self, sources: Tensor) -> Tensor:
         """Return the flat indices of each patch's eight blocks, ``(..., K, 8)``."""
-        time, down, across = (
-            lookup.index_select(0, position.flatten()).view(*position.shape, 2)
-            for lookup, position in zip(self._lookups, sources.unbind(-1), strict=True)
-        )
-        clip = torch.arange(len(self.potentials), device=time.device) * self.potentials[0].numel()
-        time = time + clip.view(-1, 1, 1, 1, 1)
-        index = time[..., :, None, None] + down[..., None, :, None] + across[..., None, None, :]
-        return index.flatten(-3)
+        rows = (sources.reshape(-1, 3).T + self._first_rows).flatten()
+        time, down, across = self._table.index_select(0, rows).view(3, *sources.shape[:-1], 8)
+        index = (time + down).add_(across)
+        return index.add_(self._clip_offsets) if len(self.potentials) > 1 else index
 
     def shortlist(self) -> Tensor:
         """Return evenly spread sources for each group, ``(1, B, y or 1, x or 1, M, 3)``."""
@@ -84,6 +90,18 @@ class Catalogue:
         low, high = self._first_of_group(self.low), self._first_of_group(self.high)
         sources = low + (fractions * (high - low + 1)).long()
         return sources.expand(1, len(self.potentials), -1, -1, -1, -1)
+
+    @cached_property
+    def search_terms(self) -> tuple[Tensor, Tensor]:
+        """The :meth:`shortlist`, and its terms of the cost, ``(groups, M, 1 + 10 D)``.
+
+        For a target x, a patch y costs |y|² + potential - 2 x·y + multipliers·moments(y), up to the
+        constant |x|². Storing y's terms makes the search one matrix product.
+        """
+        shortlist = self.shortlist()
+        listed, potentials = self(shortlist)
+        constant = (listed.square().sum(-1) + potentials).unsqueeze(-1)
+        return shortlist, self.grouped(torch.cat([constant, -2 * listed, moments(listed)], -1))
 
     def all_sources(self) -> Tensor:
         """Return one source for each reachable dual potential, shaped like :meth:`shortlist`."""

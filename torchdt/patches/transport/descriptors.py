@@ -108,6 +108,12 @@ def as_patches(before: Tensor, after: Tensor, grid: Grid) -> Tensor:
     return blocks.movedim(-3, -1)
 
 
+def moments(descriptors: Tensor) -> Tensor:
+    """Return the sum and the energy of each component over a patch's blocks, ``(..., 2 D)``."""
+    blocks = descriptors.unflatten(-1, (8, -1))
+    return torch.cat([blocks.sum(-2), blocks.square().sum(-2)], -1)
+
+
 def sum_in_blocks(patches: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     """Sum a layer's overlapping patches in each block.
 

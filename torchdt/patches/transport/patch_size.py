@@ -17,6 +17,7 @@ MIN_FRACTION = 1 / 10
 MAX_MOVING_FRACTION = 1 / 6
 MAX_FIXED_FRACTION = 1 / 5
 MIN_STRIDE = 12  # pixels; a smaller block is mostly seams
+MAX_STRIP_BLOCKS = 64  # along a frame, before its blocks grow beyond those fractions
 
 DECORRELATION_TIMES = 3  # length of a period, and so of a fade, in the clip's decorrelation times
 MIN_PERIOD = 4  # frames
@@ -35,7 +36,9 @@ def choose_stride(stats: ClipStats, layout: str, patch_size: int | None) -> int:
     lengths = FIXED_CORRELATION_LENGTHS if layout == "fixed" else MOVING_CORRELATION_LENGTHS
     max_fraction = MAX_FIXED_FRACTION if layout == "fixed" else MAX_MOVING_FRACTION
     stride = min(max(lengths * stats.correlation_length, MIN_FRACTION * side), max_fraction * side)
-    return max(1, round(stride), min(MIN_STRIDE, side // 4))
+    # In a thin strip, tiny blocks would make planning cost far more than the pixels do.
+    for_strip = min(MIN_STRIDE, side, max(stats.size) // MAX_STRIP_BLOCKS)
+    return max(1, round(stride), min(MIN_STRIDE, side // 4), for_strip)
 
 
 def choose_period(stats: ClipStats, patch_frames: int | None) -> int:

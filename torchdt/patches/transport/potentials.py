@@ -79,12 +79,6 @@ def _sinkhorn(distances: Tensor, log_limit: float | None = None) -> tuple[Tensor
     return target_potential, epsilon
 
 
-def moments(descriptors: Tensor) -> Tensor:
-    """Return the sum and the energy of each component over a patch's blocks, ``(..., 2 D)``."""
-    blocks = descriptors.unflatten(-1, (8, -1))
-    return torch.cat([blocks.sum(-2), blocks.square().sum(-2)], -1)
-
-
 class MomentMatching:
     """Lagrange multipliers that keep the output's :func:`moments` equal to the guide's.
 

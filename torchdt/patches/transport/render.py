@@ -7,26 +7,76 @@ correction computed at low resolution (``Bands``).
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import reduce
 
 import torch
 from torch import Tensor
 
+from torchdt._core.tracing import is_plain, on_host
 from torchdt.checks import check_video
-from torchdt.ops.enlarging import enlarged
+from torchdt.ops.enlarging import WHOLE, enlarged
 from torchdt.ops.jumps import ping_pong_frame
+from torchdt.ops.morphology import bounding_box
 from torchdt.ops.thumbnails import evenly_spaced
 from torchdt.patches.transport.bands import Bands
 from torchdt.patches.transport.descriptors import mean_within_layout
 from torchdt.patches.transport.fades import fade
-from torchdt.patches.transport.grid import Geometry, Grid, Sources
+from torchdt.patches.transport.grid import Axis, Geometry, Grid, Sources
 from torchdt.patches.transport.tiles import Tiles
-from torchdt.tensors import as_float, block_length, full_precision
+from torchdt.tensors import as_float, block_length, full_precision, stored_as
 
 MEAN_FRAMES = 32  # evenly spaced frames from which the mean is estimated
 # In a fixed layout, a pixel that varies by no more than this is rendered as its mean.
 STATIC_THRESHOLD = 0.009  # fraction of the video's range: about 2 levels in 255
+
+
+class Canvas:
+    """The full-resolution part of rendering a video ``(B, T, C, H, W)`` onto a grid."""
+
+    def __init__(
+        self, video: Tensor, geometry: Geometry, grid: Grid, span: Tensor | None = None
+    ) -> None:
+        self.size = grid.down.length, grid.across.length
+        self.mean = mean_within_layout(evenly_spaced(video, MEAN_FRAMES), geometry)
+        # The gain can overshoot near an edge, so each pixel is clamped to its sources' range.
+        low, high = _envelope(video, geometry)
+        self.span = high.amax((1, 2, 3, 4)) - low.amin((1, 2, 3, 4)) if span is None else span
+        moving, box = None, WHOLE
+        if geometry.layout == "fixed":
+            variation = (high - low).amax(2, keepdim=True)
+            varies = variation > STATIC_THRESHOLD * self.span.view(-1, 1, 1, 1, 1)
+            low, high = (x.where(varies, self.mean) for x in (low, high))
+            moving = varies.flatten(0, 2)
+            if on_host(moving) and is_plain(video) and not video.requires_grad:
+                box = bounding_box(moving) if moving.any() else (slice(1), slice(1))
+        self.tiles = Tiles(video, grid, self.mean, moving, box)
+        self.is_whole = all(
+            x.stop - x.start == n for x, n in zip(self.tiles.box, self.size, strict=True)
+        )
+        self.limits = [
+            x if self.is_whole else x[..., *self.tiles.box].contiguous()
+            for x in (self.mean, low, high)
+        ]
+
+    def moving_part(self, offsets: Tensor, weights: Tensor, gain: Tensor, term: Tensor) -> Tensor:
+        """Render the box that moves, ``(n, B, t, C, h, w)``, given the results of ``Bands``."""
+        (mean, low, high), lead = self.limits, weights.shape[:3]
+        blend = self.tiles(offsets.flatten(0, 2), weights.flatten(0, 2)).unflatten(0, lead)
+        gain, frames = (
+            enlarged(part, self.size, self.tiles.box).unflatten(0, lead) for part in (gain, term)
+        )
+        frames.add_(mean).addcmul_(blend.sub_(mean), gain)
+        return frames.clamp_min_(low).clamp_max_(high)
+
+    def on_still_part(self, part: Tensor, still: Tensor) -> Tensor:
+        """Return whole frames: ``still``, with ``part`` in the box that moves."""
+        if self.is_whole:
+            return part
+        frames = still.expand(*part.shape[:-2], -1, -1).clone()
+        frames[..., *self.tiles.box] = part
+        return frames
 
 
 class Renderer:
@@ -35,38 +85,58 @@ class Renderer:
     def __init__(self, video: Tensor, geometry: Geometry, grid: Grid) -> None:
         self.geometry, self.grid, self.shape = geometry, grid, video.shape
         video = video.contiguous()
-        self.mean = mean_within_layout(evenly_spaced(video, MEAN_FRAMES), geometry)
-        # The gain can overshoot near an edge, so each pixel is clamped to its sources' range.
-        self.low, self.high = _envelope(video, geometry)
-        span = self.high.amax((1, 2, 3, 4)) - self.low.amin((1, 2, 3, 4))
-        moving = None
-        if geometry.layout == "fixed":
-            variation = (self.high - self.low).amax(2, keepdim=True)
-            varies = variation > STATIC_THRESHOLD * span.view(-1, 1, 1, 1, 1)
-            self.low, self.high = (x.where(varies, self.mean) for x in (self.low, self.high))
-            moving = varies.flatten(0, 2)
-        self.tiles = Tiles(video, grid, self.mean, moving)
-        self.bands = Bands(video, self.mean, (1e-4 * span).square(), geometry, grid)
+        self.canvas = Canvas(video, geometry, grid)
+        floor = (1e-4 * self.canvas.span).square()
+        self.bands = Bands(video, self.canvas.mean, floor, geometry, grid)
 
-    def __call__(self, layers: Iterable[Sources], loop: bool) -> Iterator[Tensor]:
-        """Yield chunks of frames ``(n, B, t, C, H, W)``."""
-        size = self.grid.down.length, self.grid.across.length
-        for sources in fade(layers, self.geometry, self.grid, loop):
+    def __call__(self, layers: Iterable[Sources], time: Axis, loop: bool) -> Iterator[Tensor]:
+        """Yield chunks of frames ``(n, B, t, C, H, W)``, given the output's time axis."""
+        for chunk in self._chunks(layers, time, loop):
+            yield self.canvas.on_still_part(self.canvas.moving_part(*chunk), self.canvas.mean)
+
+    def companions(
+        self,
+        views: Sequence[tuple[Tensor, Tensor]],
+        layers: Iterable[Sources],
+        time: Axis,
+        loop: bool,
+    ) -> Iterator[tuple[Tensor, ...]]:
+        """Yield each frame of one sample, as bytes, in other colour spaces. The layout is fixed.
+
+        Args:
+            views: For each, the video in it, ``(T, C', h, w)`` in bytes at any resolution, and the
+                matrix ``(C', C)`` that maps a change of colour into it.
+            layers, time, loop: As for a call.
+        """
+        canvases = []
+        for video, _ in views:
+            axes = zip((self.grid.down, self.grid.across), video.shape[-2:], strict=True)
+            grid = Grid(time, *(replace(axis, length=length) for axis, length in axes))
+            canvases.append(Canvas(video.unsqueeze(0), self.geometry, grid, self.canvas.span / 2))
+        stills = [stored_as(canvas.mean, torch.uint8) for canvas in canvases]
+        for offsets, weights, gain, term in self._chunks(layers, time, loop):
+            parts = []
+            for canvas, still, (_, matrix) in zip(canvases, stills, views, strict=True):
+                own = torch.einsum("dc,nchw->ndhw", matrix, term)
+                levels = canvas.moving_part(offsets, weights, gain, own).mul_(255).add_(0.5)
+                # Floats convert to bytes several times faster by way of a wider integer.
+                parts.append(canvas.on_still_part(levels.short().byte(), still)[0, 0])
+            yield from zip(*parts, strict=True)
+
+    def _chunks(
+        self, layers: Iterable[Sources], time: Axis, loop: bool
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+        """Yield the arguments of ``Canvas.moving_part``, for a few frames at a time."""
+        for sources in fade(layers, self.geometry, replace(self.grid, time=time), loop):
             offsets, weights = self._offsets(sources)
-            elements = weights.shape[:2].numel() * self.shape[2] * math.prod(size)
+            elements = weights.shape[:2].numel() * self.shape[2] * math.prod(self.canvas.size)
             length = block_length(elements, weights.device)
             for chunk in zip(offsets.split(length, 2), weights.split(length, 2), strict=True):
-                lead, flat = chunk[1].shape[:3], [part.flatten(0, 2) for part in chunk]
-                blend = self.tiles(*flat).unflatten(0, lead)
-                gain, frames = (
-                    enlarged(part, size).unflatten(0, lead) for part in self.bands(*flat)
-                )
-                frames.add_(self.mean).addcmul_(blend.sub_(self.mean), gain)
-                yield frames.clamp_min_(self.low).clamp_max_(self.high)
+                yield chunk[0], chunk[1], *self.bands(*(part.flatten(0, 2) for part in chunk))
 
     def _offsets(self, sources: Sources) -> tuple[Tensor, Tensor]:
         """Return each source's offset from its cell, and its weight, with a cell at every cut."""
-        device, weights = sources.centres.device, sources.weights.to(self.mean.dtype)
+        device, weights = sources.centres.device, sources.weights.to(self.canvas.mean.dtype)
         offsets = sources.centres - self.grid.centres(device).unsqueeze(2)
         clips = torch.arange(self.shape[0], device=device).view(-1, 1, 1, 1, 1)
         offsets.select(-1, 0).add_(clips * self.shape[1])
@@ -133,7 +203,9 @@ class PatchPlan:
 
         renderer = Renderer(video.expand(batch, *video.shape[-4:]), self._geometry, self._grid)
         if frames == 1:
-            output = next(renderer(self._layers, loop=True)).repeat(1, 1, self._frames, 1, 1, 1)
+            output = next(renderer(self._layers, self._grid.time, loop=True)).repeat(
+                1, 1, self._frames, 1, 1, 1
+            )
         else:
-            output = torch.cat(list(renderer(self._layers, loop=False)), 2)
+            output = torch.cat(list(renderer(self._layers, self._grid.time, loop=False)), 2)
         return output.narrow(2, 0, self._frames).reshape(*self._lead, -1, *output.shape[3:])

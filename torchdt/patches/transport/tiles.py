@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchdt._core.tracing import on_host
+from torchdt._core.tracing import is_plain, on_host
+from torchdt.ops.enlarging import WHOLE
 from torchdt.patches.transport.grid import Axis, Grid
 from torchdt.tensors import chunk_length
 
@@ -16,12 +17,19 @@ def smooth_step(fraction: Tensor) -> Tensor:
 
 
 class Strips:
-    """The blocks along one axis. All are rendered ``side`` pixels long, then cropped to length."""
+    """The blocks along one axis. All are rendered ``side`` pixels long, then cropped to length.
 
-    def __init__(self, axis: Axis, like: Tensor) -> None:
-        cuts = axis.cuts(like.device)
-        self.side, self.starts = math.ceil(axis.spacing), cuts.narrow(0, 0, axis.blocks)
-        self.lengths = [axis.cut(k + 1) - axis.cut(k) for k in range(axis.blocks)]
+    Only the blocks that the ``wanted`` pixels lie in are kept.
+    """
+
+    def __init__(self, axis: Axis, like: Tensor, wanted: slice) -> None:
+        first, stop, _ = wanted.indices(axis.length)
+        kept = [k for k in range(axis.blocks) if axis.cut(k + 1) > first and axis.cut(k) < stop]
+        self.cells = slice(kept[0], kept[-1] + 2)
+        self.pixels = slice(axis.cut(kept[0]), axis.cut(kept[-1] + 1))
+        cuts = axis.cuts(like.device)[self.cells]
+        self.side, self.starts = math.ceil(axis.spacing), cuts.narrow(0, 0, len(kept))
+        self.lengths = [axis.cut(k + 1) - axis.cut(k) for k in kept]
         pixels = torch.arange(self.side, dtype=like.dtype, device=like.device)
         ramp = smooth_step((pixels + 0.5) / cuts.diff().unsqueeze(1))
         self.windows = torch.stack([1 - ramp, ramp], 1)
@@ -31,7 +39,12 @@ class Strips:
         if min(self.lengths) == self.side:
             return strips.flatten(dim, dim + 1)
         parts = zip(strips.unbind(dim), self.lengths, strict=True)
-        return torch.cat([strip.narrow(dim, 0, length) for strip, length in parts], dim)
+        cropped = [strip.narrow(dim, 0, length) for strip, length in parts]
+        if strips.requires_grad or not is_plain(strips):
+            return torch.cat(cropped, dim)
+        # Left to itself, `cat` would choose a layout with the channels last, which is far slower.
+        shape = *strips.shape[:dim], sum(self.lengths), *strips.shape[dim + 2 :]
+        return torch.cat(cropped, dim, out=strips.new_empty(shape))
 
 
 class Tiles:
@@ -43,11 +56,20 @@ class Tiles:
         like: A tensor of the output's dtype.
         moving: For a fixed layout, a mask ``(B, H, W)`` of the pixels that vary. Tiles without any
             are left at zero.
+        box: The rows and columns that are needed. The attribute ``box`` is widened to whole tiles.
     """
 
-    def __init__(self, video: Tensor, grid: Grid, like: Tensor, moving: Tensor | None) -> None:
+    def __init__(
+        self,
+        video: Tensor,
+        grid: Grid,
+        like: Tensor,
+        moving: Tensor | None,
+        box: tuple[slice, slice] = WHOLE,
+    ) -> None:
         self.video = video
-        self.down, self.across = Strips(grid.down, like), Strips(grid.across, like)
+        self.down, self.across = Strips(grid.down, like, box[0]), Strips(grid.across, like, box[1])
+        self.box = self.down.pixels, self.across.pixels
         self.scales = like.new_full(
             (len(video), 1, 1), 1 / 255 if video.dtype == torch.uint8 else 1
         )
@@ -57,7 +79,7 @@ class Tiles:
             self.scales = self.scales * moving
 
     def __call__(self, offsets: Tensor, weights: Tensor) -> Tensor:
-        """Return frames ``(N, C, H, W)``.
+        """Return the ``box`` of frames ``(N, C, H, W)``.
 
         Args:
             offsets: Shape ``(N, y, x, K, 3)``. For the cell at each cut: an index into the frames
@@ -66,6 +88,7 @@ class Tiles:
         """
         down, across, device = self.down, self.across, offsets.device
         frames, channels, height, width = self.video.shape[1:]
+        offsets, weights = (x[:, down.cells, across.cells] for x in (offsets, weights))
         time, y, x = offsets.unbind(-1)
         corner = down.starts.unsqueeze(1) * width + across.starts
         starts = _corners((time * channels * height + y) * width + x).flatten(3) + corner.unsqueeze(

@@ -83,8 +83,8 @@ class BatchWorker:
             self.fitted[task.clip] = job.fit_for_synth(
                 task.clip, spec.excerpt, spec.method, spec.options, spec.sound
             )
-        fit, playback, sound = self.fitted[task.clip]
-        job.write_sample(fit.model, spec.target, playback, sound)
+        fit, playback, sound, originals = self.fitted[task.clip]
+        job.write_sample(fit.model, spec.target, playback, sound, originals)
         result.parent.mkdir(parents=True, exist_ok=True)
         keep_original(result, [task.clip, *spec.files])
         partial.replace(result)

@@ -30,6 +30,7 @@ from torchdt.workflows.steps.mask_files import (
     moving_part,
     open_still_mask,
 )
+from torchdt.workflows.steps.planar import Originals, planes_fit
 from torchdt.workflows.steps.preparation import prepare, report_travel
 from torchdt.workflows.steps.settings import Excerpt
 
@@ -51,6 +52,7 @@ class Input(NamedTuple):
     """The flow that the arrows draw, ``(2, H, W)``, in pixels per second."""
     frames: range = range(0)
     """The numbers of the clip's frames in its file."""
+    originals: Originals | None = None
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
@@ -68,6 +70,7 @@ def open_input(
     device: torch.device,
     *,
     alpha: bool = False,
+    keep_planes: bool = False,
 ) -> Input:
     """Read a saved model, or read and prepare as much of a clip as suits a method."""
     if path.suffix.lower() == ".bvh":
@@ -82,7 +85,11 @@ def open_input(
     may_trim = excerpt.start is None and excerpt.length is None
     excerpt = excerpt.in_frames_of(path)
     _check_length(path, excerpt, method, options)
-    segment, excerpt, first = _read_clip(path, excerpt, _copies(method, options), report, alpha)
+    segment, excerpt, first = _read_clip(
+        path, excerpt, _copies(method, options), report, alpha, keep_planes
+    )
+    originals = segment.planes and Originals.of(segment.clip, segment.planes)
+    segment = segment._replace(planes=None)
     clip, verdict, framing = prepare(path, segment, first, excerpt.stabilise, may_trim, report)
     mask = None if mask_file is None else moving_part(mask_file, excerpt, framing)
     flow = None
@@ -97,10 +104,14 @@ def open_input(
             warnings.warn(f"nothing passes through {path}, so nothing is excluded", stacklevel=1)
         with without_copying(clip):
             clip = removed(clip, hole)
+    if originals and not originals.match(clip):
+        originals = None
     stats = ClipStats(clip.to(device))
     travels = report_travel(path, verdict, stats)
     has_cut = bool(segment.inner_cuts)
-    return Input(path, stats, segment.playback, travels, has_cut, mask, flow, framing.frames)
+    return Input(
+        path, stats, segment.playback, travels, has_cut, mask, flow, framing.frames, originals
+    )
 
 
 def _read_model(path: Path, excerpt: Excerpt, alpha: bool) -> tuple[Texture, Playback]:
@@ -141,7 +152,7 @@ def _copies(method: str, options: Collection[str]) -> int:
 
 
 def _read_clip(
-    path: Path, excerpt: Excerpt, copies: int, report: Reporter, alpha: bool
+    path: Path, excerpt: Excerpt, copies: int, report: Reporter, alpha: bool, keep_planes: bool
 ) -> tuple[Segment, Excerpt, Tensor]:
     """Read the best segment that fits the memory budget, with a notice of what is left out.
 
@@ -172,7 +183,8 @@ def _read_clip(
     excerpt = replace(excerpt, scale=shrunk_to or excerpt.scale)
     # The system commits memory only when it is written to, so spare capacity costs nothing.
     buffer = torch.empty(capacity, shape[0], *size, dtype=dtype)
-    segment = read_segment(path, excerpt, buffer, report)
+    keep_planes = keep_planes and not copies and planes_fit(capacity, size)
+    segment = read_segment(path, excerpt, buffer, report, keep_planes)
     _report_omissions(path, segment, shrunk_to)
     return segment, excerpt, resampled(frame, shrunk_to)
 

@@ -31,6 +31,7 @@ from torchdt.texture import Texture
 from torchdt.workflows.progress import Callback, Reporter, frames_in_words
 from torchdt.workflows.steps.guided_output import guided_frames, with_guided_defaults
 from torchdt.workflows.steps.inputs import Input, open_input
+from torchdt.workflows.steps.planar import Originals, may_use_planes
 from torchdt.workflows.steps.settings import Excerpt, Run, Target, tiling_method
 from torchdt.workflows.steps.sound import extended_track, note_dropped, required_sound, samples_of
 from torchdt.workflows.steps.steering import free_layout_notice, needs_free_layout, with_controls
@@ -44,6 +45,7 @@ class Fitted(NamedTuple):
     fit: Fit
     playback: Playback
     sound: tuple[Sound, Samples] | None
+    originals: Originals | None
 
 
 class Job:
@@ -92,11 +94,19 @@ class Job:
         excerpt: Excerpt,
         method: str = "auto",
         options: dict[str, Any] | None = None,
+        keep_planes: bool = False,
     ) -> Input:
         """Read a saved model, or as much of a clip as suits a method, onto the device."""
         method, options = tiling_method(method, options or {})
         source = open_input(
-            path, excerpt, method, options, self.report, self.device, alpha=self.run.alpha
+            path,
+            excerpt,
+            method,
+            options,
+            self.report,
+            self.device,
+            alpha=self.run.alpha,
+            keep_planes=keep_planes,
         )
         if isinstance(source.content, ClipStats):
             count, (height, width) = source.content.frames, source.content.size
@@ -162,13 +172,20 @@ class Job:
         """Read and fit one input. Only the model holds on to the clip afterwards."""
         path = self.clip_at(path, excerpt)
         track = required_sound(path, self.output) if sound else None
-        source = self.open(path, excerpt, method, options)
+        is_plain = self.device.type == "cpu" and not (self.target.controls or any(excerpt.files))
+        keep_planes = is_plain and may_use_planes(self.output, method)
+        source = self.open(path, excerpt, method, options, keep_planes)
         if sound is None:
             holds = self.output.suffix.lower() in SUFFIXES
             advice = "`sound` extends it" if holds else "`sound` extends it in a .mp4 or .webm"
             note_dropped([path], f"{advice}, and `no_sound` hides this notice")
         samples = (track, samples_of(track, source.frames, source.playback.fps)) if track else None
-        return Fitted(self.fit(source, method, options, self.target), source.playback, samples)
+        return Fitted(
+            self.fit(source, method, options, self.target),
+            source.playback,
+            samples,
+            source.originals,
+        )
 
     def _supplied_flow(
         self, source: Input, method: str, options: dict[str, Any], target: Target | None
@@ -197,6 +214,7 @@ class Job:
         target: Target,
         playback: Playback,
         sound: tuple[Sound, Samples] | None = None,
+        originals: Originals | None = None,
     ) -> None:
         """Write a sample of a model, with any sound extended to its length."""
         frames_given = target.frames_at(self.run.fps or playback.fps)
@@ -207,6 +225,7 @@ class Job:
         if target.loop and count == 1 and frames_given is None:
             warnings.warn(f"{self.output} holds one frame, so `loop` has no effect", stacklevel=2)
         model = with_controls(model, target)
+        frames: Iterable[Any]
         if target.guide is not None:
             # A moving guide sets the length, unless that is given or the output is a still.
             exact = frames_given is not None or count == 1
@@ -216,7 +235,9 @@ class Job:
                 varies = isinstance(model._unwrapped, SpotNoise)
                 effect = "each frame is a new sample" if varies else "all frames are the same"
                 warnings.warn(f"a still has no motion, so {effect}", stacklevel=2)
-            frames = model._frames_to_write(count, size, target.loop, self.generator())
+            request = count, size, target.loop, self.generator()
+            planes = originals.frames(model, *request) if originals else None
+            frames = planes or model._frames_to_write(*request)
         seconds = count / self._at_chosen_rate(playback).fps
         track = extended_track(*sound, seconds, target.loop, self.seed) if sound else None
         self.write(frames, count, playback, track)
@@ -226,7 +247,7 @@ class Job:
         return output_length(self.output, frames, self.encoding, moving=moving)
 
     def write(
-        self, frames: Iterable[Tensor], count: int, playback: Playback, sound: Track | None = None
+        self, frames: Iterable[Any], count: int, playback: Playback, sound: Track | None = None
     ) -> None:
         """Write the output, and report each frame."""
         keep_original(self.output, self.inputs)

@@ -1,0 +1,37 @@
+"""Frames in the form that lossy encoders take: BT.709, in limited range, with 4:2:0 chroma."""
+
+from typing import Any, NamedTuple, Self
+
+import av
+import torch
+from torch import Tensor
+
+from torchdt.io.ffmpeg import plane_arrays
+
+TO_BT709: dict[str, Any] = {"dst_colorspace": "ITU709", "dst_color_range": "MPEG"}
+# The change of Y, U and V for a change of R, G and B.
+FROM_RGB = torch.tensor(
+    [[0.2126, 0.7152, 0.0722], [-0.1146, -0.3854, 0.5], [0.5, -0.4542, -0.0458]], device="cpu"
+) * torch.tensor([[219 / 255], [224 / 255], [224 / 255]], device="cpu")
+
+
+class Planes(NamedTuple):
+    """Bytes: luma ``(..., 1, H, W)``, and chroma ``(..., 2, H / 2, W / 2)``."""
+
+    luma: Tensor
+    chroma: Tensor
+
+    @classmethod
+    def empty(cls, frames: int, height: int, width: int) -> Self:
+        shapes = (1, height, width), (2, height // 2, width // 2)
+        return cls(*(torch.empty(frames, *shape, dtype=torch.uint8) for shape in shapes))
+
+    def put(self, index: int, frame: av.VideoFrame) -> None:
+        luma, chroma = (planes.numpy()[index] for planes in self)
+        luma[0], chroma[0], chroma[1] = plane_arrays(frame)
+
+    def as_frame(self) -> av.VideoFrame:
+        frame = av.VideoFrame(self.luma.shape[-1], self.luma.shape[-2], "yuv420p")
+        for target, plane in zip(plane_arrays(frame), [*self.luma, *self.chroma], strict=True):
+            target[:] = plane.numpy()
+        return frame
