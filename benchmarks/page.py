@@ -82,6 +82,9 @@ The clips are not in this repository, since most carry no licence. `TORCHDT_DATA
 of them, and [the list of clips](clips.md) says where each comes from: the textures of Xia et al.
 (2014), DynTex (Péteri, Fazekas and Huiskes), other papers' inputs, and footage in public
 repositories.
+
+**The defaults were tuned on these same clips:** all the textures, scenes, footage and photographs.
+So expect more misses on your own. Only rows marked *later frames* were held out.
 """
 
 
@@ -135,14 +138,21 @@ def _summary(rows: dict[Benchmark, list[Row]]) -> str:
     missed = [
         f"  - {r['work']}: {r['result']}, against {r['target']}" for r in speeds if r["met"] == "no"
     ]
-    inside, runs = (
-        sum(int(r["on target"].split()[k]) for r in rows[quality.targets]) for k in (0, 2)
-    )
-    loops = rows[footage.loops]
-    good_loops, met = sum(not row["misses"] for row in loops), len(speeds) - len(missed)
+
+    def in_band(replays: bool) -> str:
+        chosen = [r for r in rows[quality.targets] if (r["method"] == "videotexture") == replays]
+        return " of ".join(str(sum(int(r["on target"].split()[k]) for r in chosen)) for k in (0, 2))
+
+    def loops(replays: bool) -> str:
+        chosen = [r for r in rows[footage.loops] if (r["model"] == "replay") == replays]
+        return f"{sum(not row['misses'] for row in chosen)} of {len(chosen)}"
+
+    met = len(speeds) - len(missed)
     lines = [
-        f"- **[Quality](#quality).** {inside} of {runs} runs on real clips meet every target.",
-        f"- **[Footage](#footage).** {good_loops} of {len(loops)} full-size loops do too.",
+        f"- **[Quality](#quality).** {in_band(False)} runs that make new frames are within all"
+        f" their bands, and {in_band(True)} that replay the clip.",
+        f"- **[Footage](#footage).** So are {loops(False)} full-size loops of the patch model, and"
+        f" {loops(True)} replays.",
         "- **[Methods](methods.md#side-by-side).** Fidelity, originality and speed, side by side.",
         f"- **[Speed](#speed).** {met} of {len(speeds)} targets are met.",
     ]

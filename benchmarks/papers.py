@@ -11,13 +11,13 @@ from torch import Tensor
 import torchdt as dt
 from benchmarks.measure import Row, clip, clips, seeded
 from benchmarks.quality import cross_fade, measured, psnr
-from tests.support import overlap_mismatch
+from tests.support import SCENES, overlap_mismatch
 from torchdt import metrics
 from torchdt.latent import MPPCA, PCA
 from torchdt.latent.mixture import em_steps
 from torchdt.latent.pca import principal_coordinates
 from torchdt.linalg.neighbours import centred, gram_of
-from torchdt.patches.matching import CRITERIA
+from torchdt.ops.blur import blurred
 from torchdt.scaling import rescale
 
 # Sharpness, motion, jump and feature distance, as quoted for the outputs in the repository
@@ -30,25 +30,29 @@ PUBLISHED = {
 
 
 def criteria() -> Iterator[Row]:
-    """RMS pixel difference between the two blocks in each overlap, averaged over 8 quilts.
+    """How much each criterion lowers the RMS pixel difference between overlapping blocks, below
+    that of blocks chosen by chance, as a fraction of what `match="pixels"` gains. Each cell gives
+    whole pixels / fine detail only, averaged over 8 quilts.
 
-    This metric compares pixels, so it favours `match="pixels"`.
+    This metric compares pixels, so it favours `match="pixels"`. LBP-TOP ignores brightness by
+    design, so it gains little on whole pixels where blocks differ mainly in brightness.
     """
-    exemplars = {
-        "seawave": clip("textures/seawave.avi", size=(120, 176), frames=150),
-        "grass": clip("stills/drygrass.png"),
-        "flag": clip("scenes/flag.avi", size=(120, 176), frames=150),
-    }
+    size = 120, 176
+    names = ["textures/seawave.avi", *(f"scenes/{name}" for name in SCENES)]
+    names += [f"footage/{name}.mp4" for name in ("waterfall_pool", "weir_handheld", "sea_rocks")]
+    for name in ["stills/drygrass.png", *names]:
+        video = clip(name) if name.endswith("png") else clip(name, size=size, frames=60)
+        chance, best = _mismatches(video, tolerance=1e9), _mismatches(video, match="pixels")
+        row: Row = {"clip": name.partition("/")[2], "chance": list(chance), "pixels": list(best)}
+        for match in ("both", "lbp", "codes"):
+            gain = (chance - _mismatches(video, match=match)) / (chance - best)
+            row[f"gain, {match}"] = list(gain)
+        yield row
 
-    def mismatch(video: torch.Tensor, **options: Any) -> str:
-        plan = dt.Quilt.fit(video, block=48, **options).plan((200, 200), n=8, generator=seeded())
-        return f"{overlap_mismatch(plan, video):.3f}"
 
-    for name, options in {
-        "chance": {"tolerance": 1e9},
-        **{c: {"match": c} for c in CRITERIA},
-    }.items():
-        yield {"match": name, **{key: mismatch(v, **options) for key, v in exemplars.items()}}
+def _mismatches(video: Tensor, **options: Any) -> Tensor:
+    plan = dt.Quilt.fit(video, block=48, **options).plan((200, 200), n=8, generator=seeded())
+    return torch.stack([overlap_mismatch(plan, x) for x in (video, video - blurred(video, 2))])
 
 
 def holes() -> Iterator[Row]:

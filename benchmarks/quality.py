@@ -9,7 +9,7 @@ from torch import Tensor
 
 import torchdt as dt
 from benchmarks.measure import Row, clip, clips, device, seeded
-from tests.support import calm_steps
+from tests.support import SCENES, TEXTURES, calm_steps
 from torchdt import metrics
 
 Scores = dict[str, float]
@@ -24,7 +24,7 @@ SHOWN_METRICS = ("sharpness", "motion", "jump", "originality", "feature")
 
 
 def targets() -> Iterator[Row]:
-    """The range of each metric over the clips, at full size, and every run that misses a target.
+    """The range of each metric over the clips, at full size, its bands, and the runs outside.
 
     The misses have these causes.
 
@@ -32,12 +32,15 @@ def targets() -> Iterator[Row]:
       seam, may be small.
     - The plume and the candle are each one narrow, slow shape, which a fixed layout can rearrange
       in only a few ways.
-    - MPPCA's compact form drops fine detail. Where a boat fades out during an interpolated
-      transition, the walk's noise adds to the step. The walk stays near the clip's path, so its
-      originality is at the edge of the target range, and varies by about 0.05 between seeds.
+    - MPPCA's compact form drops fine detail, and blends frames. Where a boat fades out during an
+      interpolated transition, the walk's noise adds to the step. The walk stays near the clip's
+      path, so its originality is at the edge of its band, and varies by about 0.05 between seeds.
     - LLE only blends whole frames of the clip, which limits its originality.
-    - Two stills do not determine a texture's speed, so in-betweening is too slow for fire and too
-      fast for calm water. Its patches also spread motion a few pixels into adjacent static regions.
+    - Two stills do not determine a texture's speed, so in-betweening is too slow for a campfire.
+      It shows a swaying candle as one slow slide.
+
+    The rows for *later frames* use the same clips' last 30 frames, mirrored, on which no default
+    was tuned.
     """
     usual = {"sharpness": WITHIN_15_PERCENT, "motion": WITHIN_15_PERCENT, "jump": (0, 1.3)}
     for method in ("ar", "spot"):
@@ -56,20 +59,18 @@ def targets() -> Iterator[Row]:
             WITHIN_15_PERCENT,
             (0.75, 1.25),
             1.5,
-            {"originality": (0.3, UNBOUNDED), "feature": (0, 0.05)},
+            {"novelty": (0.1, 1), "originality": (0.3, UNBOUNDED), "scene feature": (0, 0.05)},
         ),
         ("lle", (0.75, 1.2), (0.55, 1.4), 2, {"originality": (0.6, UNBOUNDED)}),
         ("lds", (0.8, 1.2), (0.7, 1.3), 1.5, {}),
     ):
         limits = {"sharpness": sharpness, "motion": motion, "jump": (0, jump), **more}
-        yield _row(method, "scenes and seawave", _long(method), limits)
+        on = "scenes and textures" if method == "mppca" else "scenes and seawave"
+        yield _row(method, on, _long(method), limits)
     limits = {"sharpness": (0.8, UNBOUNDED), "motion": (0.6, 1.4), "jump": (0, 1.5)}
-    yield _row(
-        "between",
-        "textures",
-        _between(clips("textures")),
-        limits | {"dB below a cross-fade": (-UNBOUNDED, 1)},
-    )
+    limits |= {"dB below a cross-fade": (-UNBOUNDED, 1)}
+    yield _row("between", "textures", _between(clips("textures")), limits)
+    yield _row("between", "later frames of textures", _between(_later("textures")), limits)
     footage = ((name, clip(f"footage/{name}", frames=30, size=(360, 640))) for name in FOOTAGE[:2])
     limits = {
         "sharpness": (0.8, UNBOUNDED),
@@ -77,12 +78,24 @@ def targets() -> Iterator[Row]:
         "static-region motion ÷ limit": (0, 1),
     }
     yield _row("between", "scenes", _between(chain(clips("scenes"), footage)), limits)
+    yield _row("between", "later frames of scenes", _between(_later("scenes")), limits)
+
+
+def _later(kind: str) -> Iterator[tuple[str, Tensor]]:
+    return ((name, video[-30:].flip(-1)) for name, video in clips(kind) if len(video) >= 60)
 
 
 def outside(scores: Scores, limits: Targets) -> str:
     """List the metrics that lie outside their target ranges."""
     found = ((name, scores[name], *limits[name]) for name in limits if name in scores)
     return ", ".join(f"{name} {x:.3g}" for name, x, low, high in found if not low <= x <= high)
+
+
+def bands(limits: Targets) -> str:
+    def band(low: float, high: float) -> str:
+        return f"≥ {low}" if high == UNBOUNDED else f"≤ {high}" if low <= 0 else f"{low}–{high}"
+
+    return "; ".join(f"{name} {band(*limit)}" for name, limit in limits.items())
 
 
 def measured(video: Tensor, exemplar: Tensor) -> Scores:
@@ -103,6 +116,7 @@ def _row(method: str, on: str, runs: Runs, limits: Targets) -> Row:
         row[name] = f"{min(values):.2f}–{max(values):.2f}" if values else ""
     misses = [f"{name}: {text}" for name, x in found.items() if (text := outside(x, limits))]
     return row | {
+        "bands": bands(limits),
         "on target": f"{len(found) - len(misses)} of {len(found)}",
         "misses": "; ".join(misses),
     }
@@ -156,9 +170,15 @@ def _fixed() -> Runs:
 
 
 def _long(method: str) -> Runs:
-    sea = [] if method == "videotexture" else [("seawave.avi", clip("textures/seawave.avi"))]
-    for name, exemplar in chain(clips("scenes"), sea):
-        yield name, measured(dt.fit(exemplar, method).sample(1000, generator=seeded()), exemplar)
+    textures = {"videotexture": [], "mppca": TEXTURES}.get(method, ["seawave.avi"])
+    for name, exemplar in chain(clips("scenes"), ((x, clip(f"textures/{x}")) for x in textures)):
+        video = dt.fit(exemplar, method).sample(1000, generator=seeded())
+        scores = measured(video, exemplar)
+        if method == "mppca":
+            scores["novelty"] = float(metrics.novelty(video, exemplar))
+            if name in SCENES or name == "seawave.avi":
+                scores["scene feature"] = scores["feature"]
+        yield name, scores
 
 
 def _between(exemplars: Iterator[tuple[str, Tensor]]) -> Runs:

@@ -64,12 +64,16 @@ def data(name):
     return DATA / name
 
 
-def expecting(misses, *arguments):
-    """A case of a parametrised test, which must fail if `misses` gives a cause for it."""
-    cause = misses.get(arguments)
-    return pytest.param(
-        *arguments, marks=pytest.mark.xfail(reason=cause, strict=True) if cause else ()
-    )
+def assert_in_band(value, band, miss=None):
+    """A known miss, `(floor, cause)`, is an expected failure, unless it is worse than its floor."""
+    low, high = band
+    if miss is None:
+        assert low < value < high
+        return
+    floor, cause = miss
+    assert not low < value < high, "this is now in band, so remove it from the known misses"
+    assert min(floor, low) <= value <= max(floor, high)
+    pytest.xfail(f"{value:.3g}: {cause}")
 
 
 def real_clip(name, longest=128):

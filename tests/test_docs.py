@@ -62,7 +62,7 @@ def files(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:the clip has no usable jump")
+@pytest.mark.filterwarnings("ignore:the clip has no usable jump", "ignore:'set_vital'")  # torchdata
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
 def test_the_python_runs(page, files):
     exec(compile("".join(blocks(page, "python")), page.name, "exec"), {"__name__": "page"})

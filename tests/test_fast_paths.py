@@ -132,7 +132,6 @@ def test_yuv_planes_keep_the_colours_of_the_rgb_path(tmp_path, monkeypatch, meth
     plain, unused = encoder_input(monkeypatch, source, tmp_path / "b.mp4", **flags)
     assert (used, unused) == (True, False)
     errors = np.abs(fast - plain)
-    print("YUV", errors.mean(), (errors > 2).mean(), errors.max())
     assert errors.mean() < 0.5
     assert (errors > 2).mean() < 1e-3
 

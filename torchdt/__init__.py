@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from torchdt.scaling import Rescaled as Rescaled
     from torchdt.texture import Texture as Texture
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Names load on first use, so that `torchdt --help` answers without importing PyTorch.
 _MODULES = (

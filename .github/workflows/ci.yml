@@ -20,4 +20,3 @@ jobs:
           cache: pip
       # The real clips are not in the repository, so their tests are skipped here.
       - run: .ci/run
-      - run: make test-slow

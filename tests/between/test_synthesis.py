@@ -8,15 +8,17 @@ import torchdt as dt
 from tests.support import (
     SCENES,
     TEXTURES,
+    assert_in_band,
     calm_steps,
-    expecting,
     footage,
     real_clip,
+    seeded,
     sliding,
     valley,
     water,
 )
 from torchdt import metrics
+from torchdt.ops.blur import blurred
 
 
 def psnr(video, truth):
@@ -146,15 +148,10 @@ TEXTURE_RANGES = {
 }
 SCENE_RANGES = {"sharpness": (0.8, 9), "motion": (0.5, 2), "calm": (-1, 1)}
 RANGES = dict.fromkeys(TEXTURES, TEXTURE_RANGES) | dict.fromkeys([*SCENES, *FOOTAGE], SCENE_RANGES)
-TOO_CALM = "two images do not determine the speed, and this water is slower than the default pace"
 KNOWN_FAILURES = {
-    ("fire.avi", "motion"): "two images do not determine the speed, and this fire exceeds the pace",
-    ("goldenlines.avi", "decibels"): TOO_CALM,
-    ("ocean.avi", "motion"): TOO_CALM,
-    ("ocean.avi", "decibels"): TOO_CALM,
-    ("boats.mp4", "motion"): TOO_CALM,
-    ("candle", "motion"): "the flame sways back and forth, but the two images show one slow slide",
-    ("flag.avi", "calm"): "the flag's patches copy it a few pixels into the sky beside it",
+    ("boats.mp4", "motion"): (2.3, "two images do not determine the speed, and this water is calm"),
+    ("candle", "motion"): (0.22, "the flame sways, but the two images show one slow slide"),
+    ("flag.avi", "calm"): (1.35, "the flag's patches copy it a few pixels into the sky beside it"),
 }
 
 
@@ -162,11 +159,19 @@ KNOWN_FAILURES = {
 @pytest.mark.clips
 @pytest.mark.parametrize(
     ("name", "metric"),
-    [expecting(KNOWN_FAILURES, name, metric) for name in RANGES for metric in RANGES[name]],
+    [(name, metric) for name in RANGES for metric in RANGES[name]],
 )
 def test_metrics_on_real_clips_stay_in_range(name, metric):
-    low, high = RANGES[name][metric]
-    assert low < real_metrics(name)[metric] < high
+    miss = KNOWN_FAILURES.get((name, metric))
+    assert_in_band(real_metrics(name)[metric], RANGES[name][metric], miss)
+
+
+def test_coarse_and_fine_textures_stay_near_the_default_pace():
+    def pace(sigma):
+        ends = blurred(torch.randn(2, 1, 48, 48, generator=seeded()), sigma)
+        return dt.inbetween(*ends, 16).diff(dim=0).std().item() / ends.diff(dim=0).std().item()
+
+    assert [pace(1.5), pace(3), pace(6)] == pytest.approx([0.4] * 3, rel=0.4)
 
 
 def test_pace_sets_the_speed():

@@ -85,10 +85,10 @@ def test_another_clip_of_the_same_name_is_not_taken_for_finished(run):
 
 
 def die_on(monkeypatch, name):
-    def synth(self, task, original=BatchWorker._synth):
+    def synth(self, task, partial, original=BatchWorker._synth):
         if task.record["source"] == name:
             raise KeyboardInterrupt
-        return original(self, task)
+        return original(self, task, partial)
 
     monkeypatch.setattr(BatchWorker, "_synth", synth)
 

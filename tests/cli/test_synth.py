@@ -105,5 +105,5 @@ def test_help_knows_every_method_and_does_not_import_torch():
 @pytest.mark.slow
 def test_demo_needs_no_file_and_says_what_to_open(run):
     named = re.findall(r"(\S+-loop\.mp4)  ", run("demo --quiet --seed 0"))
-    assert [len(dt.read_video(name, size=(8, 8))) for name in named] == [100] * 3
+    assert [len(dt.read_video(name, size=(8, 8))) for name in named] == [100] * 5
     assert "--force" in run("demo", status=2)

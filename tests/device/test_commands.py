@@ -75,6 +75,7 @@ def test_a_command_gives_the_cpus_result_on_deterministic_cuda(name, make, devic
 
 
 @every_command
+@pytest.mark.slow
 def test_a_command_gives_the_cpus_result_on_mps(name, make, simulated, monkeypatch):
     with backend.using(profiles.mps):
         found = make(name, "device", simulated)

@@ -84,7 +84,9 @@ def deterministic():
         torch.use_deterministic_algorithms(False)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["float32", "float64"])
+@pytest.mark.parametrize(
+    "dtype", [torch.float32, pytest.param(torch.float64, marks=pytest.mark.slow)], ids=str
+)
 @pytest.mark.parametrize("name", CASES)
 def test_values_and_gradients_are_the_cpus(name, dtype, device):
     if dtype == torch.float64 and device.type == "mps":
@@ -93,12 +95,14 @@ def test_values_and_gradients_are_the_cpus(name, dtype, device):
         assert_same_as_on_cpu(name, device, dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_nothing_uses_what_mps_lacks(name, simulated):
     with backend.using(profiles.mps):
         assert_same_as_on_cpu(name, simulated, torch.float32, float64=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_deterministic_cuda_refuses_only_the_listed_backward_passes(name, simulated):
     expected = on_cpu(name, torch.float32, True)

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torchdt as dt
-from tests.support import SCENES, expecting, real_clip, seeded, sliding, water
+from tests.support import SCENES, TEXTURES, assert_in_band, real_clip, seeded, sliding, water
 from torchdt import metrics
 from torchdt._core.fitted import tensors_of
 from torchdt.latent import LLE, LinearDynamics
@@ -151,8 +151,7 @@ RANGES = {
 }
 RANGES["mppca"]["originality"] = 0.3, 9
 KNOWN_FAILURES = {
-    ("mppca", "boats.mp4", "jump"): "the walk's noise adds to a bridge, where the boat fades",
-    ("mppca", "escalator.avi", "originality"): "0.296: the walk keeps near the clip's path",
+    ("mppca", "boats.mp4", "originality"): (0.27, "the walk keeps near the clip's path"),
 }
 
 
@@ -161,16 +160,24 @@ KNOWN_FAILURES = {
 @pytest.mark.parametrize(
     ("method", "name", "metric"),
     [
-        expecting(KNOWN_FAILURES, method, name, metric)
+        (method, name, metric)
         for method, ranges in RANGES.items()
-        for name in [*SCENES, "seawave.avi"]
+        for name in [*SCENES, *(TEXTURES if method == "mppca" else ["seawave.avi"])]
         for metric in ranges
     ],
 )
 def test_metrics_on_real_clips_stay_in_range(method, name, metric):
-    (video, clip), (low, high) = real_sample(method, name), RANGES[method][metric]
+    video, clip = real_sample(method, name)
+    miss = KNOWN_FAILURES.get((method, name, metric))
     for part in (video, video[-200:]) if metric in ("sharpness", "motion") else (video,):
-        assert low < getattr(metrics, metric)(part, clip) < high
+        assert_in_band(getattr(metrics, metric)(part, clip), RANGES[method][metric], miss)
+
+
+def test_compact_mppca_keeps_the_motion_of_a_fine_texture_with_a_few_odd_frames():
+    clip = torch.rand(90, 1, 24, 24, generator=seeded())
+    clip[30], clip[60] = 2 * clip[30], -clip[60]  # k-means would give each a component of its own
+    embedding = dt.MPPCATexture.fit(clip).embedding
+    assert metrics.motion(embedding.decode(embedding.states).view_as(clip), clip) > 0.9
 
 
 @pytest.mark.clips

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdt.between.block_matching import estimate_flow, interpolate_along_flow
 from torchdt.between.grid import Grid
+from torchdt.ops.blur import blurred
 from torchdt.tensors import divide, safe_sqrt
 
 MAX_STILL_CHANGE = 0.004  # a patch's mean squared change, as a fraction of the mean patch variance
@@ -23,6 +24,13 @@ MIN_PACE = 0.4
 # Where they are related, the limit on the squared step is scaled by churn ** CHURN_POWER. Churn is
 # the fraction of the local detail that differs between the images.
 CHURN_POWER = 1.25
+
+# The gain on the coarse part of the motion is PACE_GAIN × (target step / actual step)², measured
+# over a window the size of the default search region, and kept within GAIN_RANGE.
+PACE_GAIN = 1.25
+GAIN_RANGE = (0.4, 1.5)
+PACE_WINDOW_SIDE = 27  # pixels
+COARSE_SIGMA = 1  # pixels; finer detail is left alone, since it carries the sharpness
 
 
 def seed_patches(
@@ -61,10 +69,12 @@ def cross_fade(ends: Tensor, count: int) -> Tensor:
     return ends[:, :1].lerp(ends[:, 1:], weights.view(-1, 1, 1, 1))
 
 
-def damp_excess_motion(inner: Tensor, ends: Tensor, exempt: Tensor, pace: float) -> Tensor:
-    """Blend frames toward the cross-fade where they move more than the two images justify.
+def regulate_motion(inner: Tensor, ends: Tensor, exempt: Tensor, pace: float) -> Tensor:
+    """Scale the frames' deviation from the cross-fade to the motion that the two images justify.
 
-    A patch that holds both water and rock is searched as a whole, and its rock would shake.
+    It is damped where a patch holds both water and rock, since the rock would shake. Its coarse
+    part is then scaled toward ``pace``. The search alone cannot keep a pace: its samples lie a few
+    pixels apart, so they are too alike in a coarse texture, and too different in a fine one.
 
     Args:
         inner: The inner frames, ``(B, T - 2, C, H, W)``.
@@ -72,22 +82,29 @@ def damp_excess_motion(inner: Tensor, ends: Tensor, exempt: Tensor, pace: float)
         exempt: A mask of the pixels to leave unchanged, ``(B, 1, H, W)``.
         pace: The target step between frames, as a fraction of the distance between the two images.
     """
-    fade = cross_fade(ends, inner.shape[1])
-    deviation, zero = inner - fade, torch.zeros_like(inner[:, :1])
-
-    steps = _local_mean(deviation.diff(dim=1, prepend=zero, append=zero).square().mean(1)).mean(
-        1, True
-    )
-    change = _local_mean(ends.diff(dim=1).square()[:, 0]).mean(1, True)
+    change = _local_mean(ends.diff(dim=1).square()[:, 0].mean(1, True))
     images = ends.flatten(1, 2)
     images = images - images.mean((2, 3), keepdim=True)
     variance = (_local_mean(images.square()) - _local_mean(images).square()).mean(1, True)
     # 1 where the two images are uncorrelated, and 0 where they are identical.
     churn = divide(change, (2 * variance).maximum(change))
+
+    fade = cross_fade(ends, inner.shape[1])
+    deviation, zero = inner - fade, torch.zeros_like(inner[:, :1])
+    steps = deviation.diff(dim=1, prepend=zero, append=zero).square().mean((1, 2)).unsqueeze(1)
     allowed = (MAX_STEP_FACTOR * max(pace, MIN_PACE)) ** 2 * change * churn.pow(CHURN_POWER)
-    gain = safe_sqrt(divide(allowed, steps.maximum(allowed))).masked_fill(exempt, 1)
-    return fade.addcmul(deviation, gain.unsqueeze(1))
+    damping = safe_sqrt(divide(allowed, _local_mean(steps).maximum(allowed))).masked_fill(exempt, 1)
+    deviation = deviation * damping.unsqueeze(1)
+    if not pace:
+        return fade + deviation
+
+    target = _local_mean(pace**2 * change * safe_sqrt(churn), PACE_WINDOW_SIDE)
+    actual = _local_mean(steps * damping.square(), PACE_WINDOW_SIDE)
+    gain = (PACE_GAIN * divide(target, actual)).clamp(*GAIN_RANGE).masked_fill(exempt, 1)
+    result = (fade + deviation).addcmul(blurred(deviation, COARSE_SIGMA), gain.unsqueeze(1) - 1)
+    # A gain above 1 could leave the range of the images' colours.
+    return result.clamp(ends.amin((1, 3, 4), True), ends.amax((1, 3, 4), True))
 
 
-def _local_mean(images: Tensor) -> Tensor:
-    return box_blur(images, WINDOW_SIDE, "replicate", separable=True)
+def _local_mean(images: Tensor, side: int = WINDOW_SIDE) -> Tensor:
+    return box_blur(images, side, "replicate", separable=True)

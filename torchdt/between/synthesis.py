@@ -11,7 +11,7 @@ from torchdt._core.limits import check_elements
 from torchdt._core.tracing import eager_only
 from torchdt.between.candidates import centres_of, samples_at, select_candidates
 from torchdt.between.grid import Grid
-from torchdt.between.regions import cross_fade, damp_excess_motion, seed_patches
+from torchdt.between.regions import cross_fade, regulate_motion, seed_patches
 from torchdt.between.tangents import edge_costs
 from torchdt.checks import (
     check_amount,
@@ -192,9 +192,8 @@ def _inner_frames(first: Tensor, last: Tensor, frames: int, options: Options) ->
         cells, patches = (torch.cat(parts) for parts in zip(*finished, strict=True))
         table.index_put_(cells.unbind(1), patches)
     inner = grid.stitch(table)
-    return damp_excess_motion(
-        inner, torch.stack([first, last], 1), grid.covered(sliding), options.pace
-    )
+    ends = torch.stack([first, last], 1)
+    return regulate_motion(inner, ends, grid.covered(sliding), options.pace)
 
 
 def _synthesise_patches(regions: Tensor, target: Tensor, known: Tensor, options: Options) -> Tensor:

@@ -25,7 +25,7 @@ Output = Annotated[
 
 
 def demo(output: Folder = Path("torchdt-demo"), **flags: Any) -> None:
-    """Generate water, fire and a flag, and make a loop of each. Needs no input file."""
+    """Make loops of generated water, fire, a flag, a photograph and a mix. Needs no input file."""
     paths = _run("demo", output, **flags)
     print("Open each loop beside the clip that it was made from:")
     for exemplar, loop in paths:

@@ -46,11 +46,16 @@ class Mixture(NamedTuple):
         return (constant.unsqueeze(-1) - distance / 2).mT, local
 
 
-def em_steps(points: Tensor, components: int, dimensions: int) -> Iterator[Mixture]:
-    """Yield the mixture after each EM step on points ``(..., T, D)``, starting from k-means."""
+def em_steps(
+    points: Tensor, components: int, dimensions: int, *, balanced: bool = False
+) -> Iterator[Mixture]:
+    """Yield the mixture after each EM step on points ``(..., T, D)``, starting from k-means.
+
+    If ``balanced``, the initial clusters are of equal size.
+    """
     variance = points.var(-2, correction=0).mean(-1, keepdim=True)
     floor = (NOISE_FLOOR * variance).where(variance > 0, 1)
-    memberships = _kmeans(points.detach(), components)
+    memberships = _kmeans(points.detach(), components, balanced)
     while True:
         mixture = _maximise(points, memberships, dimensions, floor)
         yield mixture
@@ -74,7 +79,7 @@ def _maximise(points: Tensor, memberships: Tensor, dimensions: int, floor: Tenso
     )
 
 
-def _kmeans(points: Tensor, count: int) -> Tensor:
+def _kmeans(points: Tensor, count: int, balanced: bool) -> Tensor:
     """Return one-hot memberships ``(..., T, K)`` by k-means with farthest-point initialisation."""
     squared = squared_distances(gram_of(points))
     distances = squared[..., :1]
@@ -82,7 +87,23 @@ def _kmeans(points: Tensor, count: int) -> Tensor:
         farthest = distances.amin(-1, keepdim=True).argmax(-2, keepdim=True)
         distances = torch.cat([distances, squared.take_along_dim(farthest, -1)], -1)
     for _ in range(KMEANS_ROUNDS):
-        members = torch.zeros_like(distances).scatter(-1, distances.argmin(-1, keepdim=True), 1.0)
+        nearest = _equal_shares(distances) if balanced else distances.argmin(-1, keepdim=True)
+        members = torch.zeros_like(distances).scatter(-1, nearest, 1.0)
         means = members.mT @ points / members.sum(-2).clamp_min(1).unsqueeze(-1)
         distances = means.square().sum(-1).unsqueeze(-2) - 2 * points @ means.mT
     return members
+
+
+def _equal_shares(distances: Tensor) -> Tensor:
+    """Assign points to equally large clusters, ``(..., T, 1)``, from distances ``(..., T, K)``.
+
+    Each cluster in turn takes the free points that most prefer it to the later clusters.
+    """
+    points, count = distances.shape[-2:]
+    labels = torch.full_like(distances[..., :1], count - 1, dtype=torch.long)
+    for k in range(count - 1):
+        regret = distances[..., k : k + 1] - distances[..., k + 1 :].amin(-1, keepdim=True)
+        regret = regret.masked_fill(labels < k, torch.inf)
+        share = (k + 1) * points // count - k * points // count
+        labels = labels.scatter(-2, regret.topk(share, -2, largest=False).indices, k)
+    return labels

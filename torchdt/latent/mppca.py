@@ -24,7 +24,7 @@ COMPONENTS = 3  # the most that Liu et al. (2006) use
 EM_ITERATIONS = 15  # Liu et al. (2006) report convergence within this number
 # Penalty of the ridge regression that fits a chart, as a fraction of the Gram matrix's trace. It
 # limits extrapolation far from the frames.
-CHART_RIDGE = 1e-4
+CHART_RIDGE = 2.5e-4
 # Limits the default number of components, when a compact model chooses its own dimensions.
 MIN_FRAMES_PER_COMPONENT = 16
 # How many neighbouring frames are blended to decode a state.
@@ -141,7 +141,10 @@ class MPPCA(Fitted, Embedding):
             dimensions = max(1, min(needed, (frames - 1) // components - 1))
 
         iterations = EM_ITERATIONS if components > 1 else 1
-        *_, mixture = islice(em_steps(points, components, dimensions), iterations)
+        # All components have the same dimensions. On a fine texture, plain k-means puts most frames
+        # in one cluster, whose subspace then cannot hold their motion.
+        steps = em_steps(points, components, dimensions, balanced=adaptive)
+        *_, mixture = islice(steps, iterations)
         densities, local = mixture.project(points, rank)
         memberships = densities.softmax(-1)
         stacked = stack_local(memberships, local * mixture.variances.rsqrt().unsqueeze(-2))

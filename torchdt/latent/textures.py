@@ -31,8 +31,8 @@ FADE_RATE = 1.4  # typical steps per frame
 
 # Default widths of the traversal in `MPPCATexture`, as fractions of the distance between unrelated
 # frames. Measured in typical steps, that distance is the decorrelation time.
-NOISE_WIDTH_FRACTION = 0.09
-WINDOW_WIDTH_FRACTION = 0.055
+NOISE_WIDTH_FRACTION = 0.105
+WINDOW_WIDTH_FRACTION = 0.075
 # Cap on the distance between unrelated frames, or the walk would stray over a step from the clip.
 MAX_UNRELATED_DISTANCE = 3.3  # steps
 # A longer decorrelation time means smooth motion, as in motion capture, where noise would show as

@@ -1,0 +1,86 @@
+"""The moving result of each job, from generated clips. The site's pages show them."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+import torchdt as dt
+from torchdt.plot import play
+
+Videos = dict[str, Tensor]
+
+
+def loop() -> Videos:
+    clip = dt.examples.waves(100)
+    return {"clip": clip, "a wider loop": dt.fit(clip).sample(60, (96, 256), loop=True)}
+
+
+def cinemagraph() -> Videos:
+    clip, mask = dt.examples.waves(60), torch.zeros(1, 1, 96, 128)
+    mask[..., 20:76, 30:98] = 1
+    return {"clip": clip, "mask": mask, "loop": dt.fit(clip, mask=mask[0, 0]).sample(50, loop=True)}
+
+
+def photograph() -> Videos:
+    picture, mask = dt.examples.waves(1), torch.zeros(96, 128, dtype=torch.bool)
+    mask[30:] = True
+    flow = dt.functional.flow_from_arrows([[64, 35, 0.3, 0], [64, 90, 1.5, 0]], mask)
+    model = dt.FlowTexture.fit(picture, mask=mask, flow=flow)
+    return {"still": picture, "loop": model.sample(40, loop=True)}
+
+
+def removal() -> Videos:
+    hole = torch.zeros(96, 128, dtype=torch.bool)
+    hole[32:64, 48:80] = True
+    clip = dt.examples.waves(50).masked_fill(hole, 0)
+    return {"clip": clip, "filled": dt.complete(clip, hole)}
+
+
+def directing() -> Videos:
+    clips = dt.examples.water(), dt.examples.fire()
+    water, fire = (dt.PatchTexture.fit(clip, layout="free") for clip in clips)
+    mix = dt.mix([water, fire], [0.5, 0.5])
+    models = {"fire": fire, "at 60°": fire.steered(angle=60), "mixed with water": mix}
+    return {name: model.sample(50, loop=True) for name, model in models.items()}
+
+
+def labels() -> Videos:
+    fire = dt.PatchTexture.fit(dt.examples.fire(), layout="free")
+    data = dt.datasets.SyntheticComposites([dt.examples.waves(40)], [fire], 32, (96, 128), seed=0)
+    video, target = next(iter(data))
+    return {"composite": video, "mask": target["mask"].float().view(-1, 1, 96, 128)}
+
+
+def loss() -> Videos:
+    clip = dt.examples.waves(8, (48, 48))
+    start = dt.ARTexture.fit(clip).sample(8)
+    video, criterion = start.clone().requires_grad_(), dt.losses.PatchLoss()
+    optimiser = torch.optim.Adam([video], 0.01)
+    for _ in range(40):
+        optimiser.zero_grad()
+        criterion(video, clip).backward()
+        optimiser.step()
+    return {"target": clip, "before": start, "after": video.detach()}
+
+
+def tuning() -> Videos:
+    picture = dt.examples.waves(1, (64, 96))
+
+    def animate(drift: Tensor, frames: int) -> Tensor:
+        model = dt.FlowTexture.fit(picture, flow=drift.view(2, 1, 1).expand(2, 64, 96))
+        return model.sample(frames, generator=torch.Generator().manual_seed(0))
+
+    hidden, drift = torch.tensor([1.0, -0.5]), torch.zeros(2, requires_grad=True)
+    wanted, optimiser = animate(hidden, 4), torch.optim.Adam([drift], 0.05)
+    for _ in range(60):
+        optimiser.zero_grad()
+        (animate(drift, 4) - wanted).square().mean().backward()
+        optimiser.step()
+    return {"hidden flow": animate(hidden, 60), "found by descent": animate(drift.detach(), 60)}
+
+
+def show(job: Callable[[], Videos]) -> object:
+    torch.manual_seed(0)
+    videos = job()
+    return play(*videos.values(), labels=list(videos))
