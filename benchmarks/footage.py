@@ -50,6 +50,9 @@ def chunked_metric(
 def loops() -> Iterator[Row]:
     """`synth --loop` at full size on the CPU, before encoding, compared with the prepared clip.
 
+    The bands are: sharpness 0.85–1.15, motion 0.75–1.25, jump at most 1.3, seam at most 1.4,
+    likeness at least 0.75, and dip at least 0.95.
+
     *Model* is the patch model's layout, or "replay" for a video texture. *Replayed* and *held* are
     the fractions of the frame in regions of solid objects. *Likeness* is a frame's best correlation
     with any frame of the clip, on 8×8 thumbnails; a scrambled scene scores under 0.75. *Dip* is the

@@ -35,7 +35,8 @@ def criteria() -> Iterator[Row]:
     whole pixels / fine detail only, averaged over 8 quilts.
 
     This metric compares pixels, so it favours `match="pixels"`. LBP-TOP ignores brightness by
-    design, so it gains little on whole pixels where blocks differ mainly in brightness.
+    design. In a scene such as the weir, blocks differ mainly in brightness, so it gains little on
+    whole pixels, although it matches fine detail better. The default, `"both"`, avoids that.
     """
     size = 120, 176
     names = ["textures/seawave.avi", *(f"scenes/{name}" for name in SCENES)]

@@ -96,16 +96,21 @@ class SyntheticComposites(SeededDataset):
     def _item(self, random: np.random.Generator, generator: torch.Generator) -> tuple[Any, Any]:
         index = int(random.integers(len(self.models)))
         model = self.models[index]
-        video = self._background(random).to(model._like)
+        video = self._background(random).to(model._like).clamp(0, 1).contiguous()
         alpha = torch.zeros_like(video[:, 0])
         if random.random() < self.p:
             size = self._foreground_size(model)
             foreground = model.sample(self.frames, size, generator=generator)
             box, opacity = self._box(size, random), random.uniform(*self.opacity)
-            video, alpha = composite(video, foreground, box, opacity)
+            # Only the pixels under the box change, so the rest are not composited.
+            left, top, right, bottom = (max(0, int(edge)) for edge in box)
+            under = ..., slice(top, bottom + 1), slice(left, right + 1)
+            box = [edge - start for edge, start in zip(box, (left, top) * 2, strict=True)]
+            layer, alpha[under] = composite(video[under], foreground, box, opacity)
+            video[under] = layer.clamp(0, 1)
         shows = alpha >= MIN_LABELLED_ALPHA
-        return Video(video.clamp(0, 1)), {
-            "mask": Mask(shows * (index + 1)),
+        return Video(video), {
+            "mask": Mask(shows.long().mul_(index + 1)),
             "alpha": Mask(alpha),
             "boxes": BoundingBoxes(_boxes(shows).to(video), format="XYXY", canvas_size=self.size),
             "label": (index + 1) * bool(shows.any()),

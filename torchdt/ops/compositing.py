@@ -62,6 +62,8 @@ def composite(
         _resampling(down, y1 - y0, alpha.shape[-2]),
         _resampling(across, x1 - x0, alpha.shape[-1]),
     )
+    if boxes.ndim == 1:  # plain matrices multiply all frames at once, without being copied
+        rows, columns = rows[0, 0], columns[0, 0]
     colours, alpha = (rows @ (layer @ columns.mT) for layer in (colours, alpha))
 
     erosion = border.amax(-1)[..., None, None, None, None] * _edge_ramp(down, across.mT)
