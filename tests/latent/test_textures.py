@@ -151,7 +151,7 @@ RANGES = {
 }
 RANGES["mppca"]["originality"] = 0.3, 9
 KNOWN_FAILURES = {
-    ("mppca", "boats.mp4", "originality"): (0.27, "the walk keeps near the clip's path"),
+    ("mppca", "candle", "jump"): (1.75, "the walk's noise adds to the largest of 1,000 steps"),
 }
 
 

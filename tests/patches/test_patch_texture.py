@@ -81,7 +81,7 @@ def test_a_plan_accepts_the_same_aligned_videos_as_a_quilts_plan():
     plan = dt.fit(clip).plan((24, 40), generator=seeded())
     assert torch.equal(plan(clip[:1]), plan(clip[:1].expand(30, -1, -1, -1)))
     assert torch.equal(plan(torch.stack([clip, clip.flip(0)]))[1], plan(clip.flip(0)))
-    still = dt.fit(clip[:1]).plan((24, 40), generator=seeded())
+    still = dt.PatchTexture.fit(clip[:1]).plan((24, 40), generator=seeded())
     assert torch.equal(still(clip[:3])[2:], still(clip[2:3]))
 
 
