@@ -70,10 +70,17 @@ def test_a_hole_has_no_outline_and_keeps_its_sharpness_and_motion():
 
 @pytest.mark.clips
 def test_the_median_real_hole_is_in_band():
-    rim, sharpness, motion, _ = median_factors(real_clip(name)[:40] for name in TEXTURES + SCENES)
+    clips = (real_clip(name)[:40] for name in TEXTURES + SCENES)
+    rim, sharpness, motion, foreign = median_factors(clips)
     assert rim <= 1.2
     assert sharpness <= 1.2
     assert motion <= 1.35
+    assert foreign <= 0.02  # a floor: at this small size, the candle and the flag miss 0.5%
+
+
+@pytest.mark.clips
+def test_a_hole_in_a_flag_gets_no_new_hues():
+    assert median_factors([real_clip("flag.avi", 294)[:40]])[3] <= 0.005
 
 
 def test_a_distant_colour_is_not_pasted_in():

@@ -139,7 +139,8 @@ class Collage:
         zero = video.new_zeros(1, 1, video.shape[2], 1, 1)
         blend = Tiles(video, grid, zero, None)(offsets, weights)
         bands = Bands(video, zero, video.new_full((1,), 1e-8), geometry, grid)
-        gain, correction = (enlarged(part, size) for part in bands(offsets, weights))
+        parts = bands(offsets, weights, amplify_shading=False)
+        gain, correction = (enlarged(part, size) for part in parts)
         patch = mean + torch.addcmul(correction, blend, gain)
 
         top, left = (part.start + n for part, n in zip(self.box, self.corner, strict=True))

@@ -26,7 +26,7 @@ GUIDE_WEIGHT = 0.15
 NEIGHBOUR_WEIGHT = 0.15
 # A scene changes with height more than sideways, so a vertical shift costs more.
 SHIFT_COSTS = 0.05, 0.004  # fraction of the distance, for each squared block, down and across
-FOREIGN_COST = 0.05  # for a patch whose colours all are absent from the hole's surroundings
+FOREIGN_COST = 1.0  # for a patch whose colours all are absent from the hole's surroundings
 COLOUR_LEVELS = 16
 MAX_SOURCES = 12_000
 CHUNK = 512  # cells that are matched at a time

@@ -72,10 +72,13 @@ class Bands:
             SampleAxis(grid.across, spacing, mean),
         )
 
-    def __call__(self, offsets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(
+        self, offsets: Tensor, weights: Tensor, *, amplify_shading: bool = True
+    ) -> tuple[Tensor, Tensor]:
         """Return a gain ``(N, 1, h, w)`` for the narrow blend, and a term ``(N, C, h, w)`` to add.
 
-        The arguments are those of ``Tiles.__call__``.
+        ``offsets`` and ``weights`` are those of ``Tiles.__call__``. Amplifying the shading pushes
+        it away from the mean, which gives new hues unless all sources vary about that mean.
         """
         down, across = self.down, self.across
         time, y, x = offsets.unbind(-1)
@@ -96,7 +99,8 @@ class Bands:
         shading, detail = shading.flatten(1, 3), detail.flatten(1, 3)
         gain = _gain(detail, (detail * narrow).sum(1), narrow, floor)
         smooth = (shading * wide).sum(1)
-        smooth = smooth * _gain(shading, smooth, wide, floor)
+        if amplify_shading:
+            smooth = smooth * _gain(shading, smooth, wide, floor)
         correction = smooth - gain * (shading * narrow).sum(1)
         return gain.unsqueeze(1), correction.transpose(0, 1)
 
