@@ -66,6 +66,23 @@ def test_a_batch_skips_only_the_results_of_another(run):
     assert Path("out/old/mine.mp4.mp4").exists()
 
 
+def test_a_batch_keeps_a_clip_that_has_the_name_of_anothers_result(run):
+    Path("top/in/in").mkdir(parents=True)
+    dt.write_video("top/in/in/a.mp4", water())
+    dt.write_video(victim := Path("top/in/a.mp4.mp4"), water(size=(16, 24)))
+    original = victim.read_bytes()
+    assert "is the input" in run(f"batch top/in -o top {QUICK}", status=2)
+    assert "the original is kept" in run(f"batch top/in -o top {QUICK} --force")
+    assert Path("top/in/a.mp4.original.mp4").read_bytes() == original != victim.read_bytes()
+    assert dt.probe("top/a.mp4.mp4.mp4").size == (16, 24)
+
+
+def test_a_video_inside_a_folder_of_frames_is_no_input(run):
+    dt.write_video("frames", water())
+    run(f"synth frames -o frames/a.mp4 {QUICK}")
+    assert "already exists" in run(f"synth frames -o frames/a.mp4 {QUICK}", status=2)
+
+
 def test_a_second_batch_into_a_folder_is_refused_while_the_first_runs(run):
     with Records(Path("out")).locked():
         assert "another batch is writing to out" in run(f"batch clip.mkv -o out {QUICK}", status=2)

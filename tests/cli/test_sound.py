@@ -69,6 +69,21 @@ def test_fill_keeps_the_sound_in_sync(run, source, codec, output, expected, flag
     assert lag / rate == pytest.approx(start, abs=0.002)
 
 
+@pytest.mark.parametrize("output", ["b.mp4", "b.mkv", "b.webm"])
+def test_fill_keeps_a_variable_rate_with_the_sound(run, output):
+    ticks = [*range(30), *range(30, 75, 3)]
+    with_sound("a.mp4", noise(1, 3 * 48_000), 48_000, frames=len(ticks), ticks=ticks)
+    run(f"fill a.mp4 -o {output} {FILL} --start 5")
+    with av.open(output) as container:
+        times = np.array([frame.time for frame in container.decode(video=0)])
+    assert times - times[0] == pytest.approx((np.array(ticks[5:]) - 5) / 25, abs=0.002)
+
+
+def test_a_long_sound_streams():
+    blocks = extended(noise(1, 24_000).astype(np.float32), 8000, 10**12, True, seed=0)
+    assert max(next(blocks).shape[1] for _ in range(20)) <= 24_000
+
+
 def test_a_copied_stream_has_the_same_packets(run):
     def packets(path):
         with av.open(path) as container:

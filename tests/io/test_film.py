@@ -1,7 +1,5 @@
 """Files from film, VFX tools and phones."""
 
-import random
-import struct
 import warnings
 from pathlib import Path
 
@@ -13,9 +11,8 @@ import torch
 from torch.testing import assert_close
 
 import torchdt as dt
-from tests.io.makers import motion_photo, write_image
+from tests.io.makers import cropped_movie, motion_photo, write_image
 from tests.support import data, water
-from torchdt.io.decoders.boxes import Crop, appended_video, container_crop
 
 
 def to_light(x):
@@ -44,12 +41,12 @@ def test_exr_is_linear_and_premultiplied(tmp_path, channels, precision, error):
 
 
 def test_highlights_are_rolled_off_alike_in_every_frame_of_a_sequence(tmp_path):
-    light = torch.full((4, 3, 8, 8), 0.9)
-    light[3, :, 0, :4] = torch.tensor([2, 8, torch.inf, torch.nan])
+    light = torch.full((70, 3, 8, 8), 0.9)
+    light[67, :, 0, :4] = torch.tensor([2, 8, torch.inf, torch.nan])
     with pytest.warns(UserWarning, match="is HDR, and is tone-mapped"):
         video = dt.read_video(sequence(tmp_path / "a", light, ".exr", format="float"))
-    assert torch.equal(video[0, :, 1:], video[3, :, 1:])
-    assert video[0].max() < video[3, 0, 0, 0] < video[3, 0, 0, 1] < 1
+    assert torch.equal(video[0, :, 1:], video[67, :, 1:])
+    assert video[0].max() < video[67, 0, 0, 0] < video[67, 0, 0, 1] < 1
     assert video.isfinite().all()
 
 
@@ -81,41 +78,6 @@ def test_film_sequences_are_single_clips_of_a_dataset_and_of_a_batch(tmp_path):
     assert len(dt.datasets.ClipFolder(tmp_path / "in", 6)) == 2
     dt.workflows.batch(tmp_path / "in", tmp_path / "out", frames=3, method="ar")
     assert sorted(p.name for p in (tmp_path / "out/sea").iterdir()) == ["dpx.mp4", "exr.mp4"]
-
-
-def cropped_movie(path):
-    """A movie of 48×32, of which the container shows rows 2 to 28 and columns 10 to 42."""
-    dt.write_video(path, water(12, (32, 48)))
-    whole, content = dt.read_video(path), path.read_bytes()
-    # The crop takes the place of other elements of the same length, so that no offset changes.
-    if path.suffix == ".mov":
-        start = content.index(b"colr") - 4
-        names = [
-            name
-            for name in (b"colr", b"pasp", b"btrt", b"fiel")
-            if name in content[start : start + 90]
-        ]
-        stop = max(
-            content.index(n, start) - 4 + int.from_bytes(content[content.index(n, start) - 4 :][:4])
-            for n in names
-        )
-        clap = struct.pack(">I4s4IiIiI", 40, b"clap", 32, 1, 26, 1, 4, 2, -1, 1)
-        content = content[:stop] + clap + content[stop:]
-        for name in (b"moov", b"trak", b"mdia", b"minf", b"stbl", b"stsd", b"avc1"):
-            place = content.index(name) - 4
-            size = int.from_bytes(content[place : place + 4]) + 40
-            content = content[:place] + size.to_bytes(4) + content[place + 4 :]
-        place = content.index(b"stco") + 12
-        offset = int.from_bytes(content[place : place + 4]) + 40
-        content = content[:place] + offset.to_bytes(4) + content[place + 4 :]
-    else:
-        start = content.index(b"\x55\xb0", content.index(b"\xb0\x81\x30\xba\x81\x20"))  # Colour
-        length = 3 + content[start + 2] - 0x80
-        crop = b"\x54\xbb\x81\x02\x54\xaa\x81\x04\x54\xcc\x81\x0a\x54\xdd"
-        crop += bytes([0x80 + length - 15]) + (6).to_bytes(length - 15)
-        content = content[:start] + crop + content[start + length :]
-    path.write_bytes(content)
-    return whole[..., 2:28, 10:42]
 
 
 @pytest.mark.parametrize("name", ["a.mov", "a.webm"])
@@ -165,6 +127,9 @@ def test_a_gap_is_named(tmp_path, numbers, gap):
         ("cam1_{:02}.png", "cam2_{:02}.png"),
         ("s_010.{:04}.png", "s_020.{:04}.png"),
         ("{}.bmp", "{}.png"),
+        ("shot_1_{:02}.png", "shot_2_{:02}.png"),
+        ("f{:02}_0.png", "f{:02}_1.png"),
+        ("f{:04}.png", "f{:03}.png"),
     ],
 )
 def test_of_two_sequences_the_longer_or_else_the_first_is_read(tmp_path, first, second):
@@ -180,6 +145,12 @@ def test_of_two_sequences_the_longer_or_else_the_first_is_read(tmp_path, first, 
     assert dt.datasets.ClipFolder(tmp_path).samples == [(folder, 0)]
 
 
+def test_many_short_takes_are_told_apart_by_take(tmp_path):
+    numbered(tmp_path, [f"take{take}_{n:03}.png" for take in range(1, 6) for n in (1, 2, 3)])
+    with pytest.warns(UserWarning, match="take1_001.png to take1_003.png is read"):
+        assert levels(tmp_path) == [0, 1, 2]
+
+
 @pytest.mark.parametrize(
     "names",
     [
@@ -187,6 +158,7 @@ def test_of_two_sequences_the_longer_or_else_the_first_is_read(tmp_path, first, 
         ["10.png", "20.png", "30.png"],
         ["1.png", "17.png", "48.png", "50.png"],
         [f"at_12-{m:02}-{s:02}.png" for m in (0, 1) for s in (0, 1, 2)],
+        [f"{s}.{ms:03}.png" for s in (0, 1) for ms in (0, 40, 80)],
         ["cat.png", "dog.png"],
     ],
 )
@@ -205,52 +177,12 @@ def test_read_video_gives_a_motion_photos_still_and_a_dataset_its_video(tmp_path
     assert torch.equal(dataset[0][0], clip)
 
 
-@pytest.mark.parametrize("name", ["a.gif", "a.webp"])
+@pytest.mark.parametrize("name", ["a.gif", "a.webp", "a.apng"])
 def test_an_animation_keeps_real_time_by_dropping_frames(tmp_path, name):
     with pytest.warns(UserWarning, match="cannot play 240 frames a second"):
         dt.write_video(tmp_path / name, water(120, (8, 8)), fps=240)
     info = dt.probe(tmp_path / name)
     assert info.frames / info.fps == pytest.approx(0.5, abs=0.02)
-
-
-def damaged(content, draw):
-    content = bytearray(
-        content[: draw.randrange(1, len(content))] if draw.random() < 0.3 else content
-    )
-    for _ in range(draw.randrange(4)):
-        place = draw.randrange(min(len(content), draw.choice([200, 1200, len(content)])))
-        content[place : place + 4] = draw.choice(
-            [b"\0\0\0\0", b"\0\0\0\1", b"\xff" * 4, draw.randbytes(4)]
-        )
-    return bytes(content)
-
-
-@pytest.mark.parametrize("name", ["a.mov", "a.webm", "a.jpg"])
-def test_the_parsers_survive_any_damage(tmp_path, name):
-    (motion_photo if name == "a.jpg" else cropped_movie)(path := tmp_path / name)
-    content, draw, found = path.read_bytes(), random.Random(0), set()
-    for _ in range(500):
-        path.write_bytes(damaged(content, draw))
-        crop = container_crop(path, 0, 0, (32, 48))
-        assert min(crop) >= 0
-        assert crop.top + crop.bottom < 32
-        found.add(crop != Crop() or appended_video(path) is not None)
-    assert found == {False, True}
-
-
-@pytest.mark.parametrize("name", ["a.exr", "a.dpx", "a.tif"])
-def test_a_damaged_image_is_read_or_refused_by_name(tmp_path, name):
-    write_image(path := tmp_path / name, water(1)[0])
-    content, draw, refusals = path.read_bytes(), random.Random(0), []
-    for _ in range(60):
-        path.write_bytes(damaged(content, draw))
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                assert dt.read_video(tmp_path).isfinite().all()
-        except ValueError as error:
-            refusals.append(str(error))
-    assert len(refusals) > 5
-    assert all(name in text for text in refusals)
 
 
 @pytest.mark.clips

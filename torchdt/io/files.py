@@ -4,7 +4,7 @@ import errno
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
@@ -20,6 +20,8 @@ class Playback(NamedTuple):
 
     fps: Fraction = Fraction(25)
     aspect: Fraction = Fraction(1)
+    times: Sequence[Fraction] | None = None
+    """When a movie shows each frame, in seconds from the first, if they are unevenly spaced."""
 
 
 class AppendedVideo(type(Path())):  # type: ignore[misc]

@@ -8,6 +8,7 @@ from itertools import chain, count
 from pathlib import Path
 
 from torchdt.io.files import atomic_write
+from torchdt.io.folders import FRAME_SUFFIXES
 
 
 def input_at(output: Path, inputs: Iterable[Path]) -> Path | None:
@@ -16,16 +17,18 @@ def input_at(output: Path, inputs: Iterable[Path]) -> Path | None:
         return None
     for path in filter(Path.exists, inputs):
         # One may be a frame, and the other its folder.
-        pairs = (output, path), (output, path.resolve().parent), (output.resolve().parent, path)
+        pairs = [(output, path), (output, path.resolve().parent)]
+        if output.suffix.lower() in FRAME_SUFFIXES:
+            pairs.append((output.resolve().parent, path))
         if any(a.samefile(b) for a, b in pairs):
             return path
     return None
 
 
-def keep_original(output: Path, inputs: Iterable[Path]) -> None:
-    """If the output is an input, give what is there now a second name, with a notice."""
+def keep_original(output: Path, inputs: Iterable[Path]) -> Path | None:
+    """If the output is an input, give what is there now a second name, and return that."""
     if (source := input_at(output, inputs)) is None:
-        return
+        return None
     original = output.resolve()
     # Inside a folder of frames, the copy would count as one more.
     home = original.parent.parent if original.parent.samefile(source) else original.parent
@@ -37,6 +40,7 @@ def keep_original(output: Path, inputs: Iterable[Path]) -> None:
     else:
         _link(original, copy)
     warnings.warn(f"{output} is an input, so the original is kept as {copy}", stacklevel=1)
+    return copy
 
 
 def _link(original: str | Path, copy: str | Path) -> None:

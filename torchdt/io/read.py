@@ -166,15 +166,16 @@ class Reader:
         self.path, self.alpha = check_input(path), alpha
         self.transparent = False
         """Whether any frame that was converted has a transparent pixel."""
-        self._times: list[Fraction | None] = []
+        self.times: list[Fraction | None] = []
+        """The timestamps of the frames read."""
         self._size: tuple[int, int] | None = None
 
     def __iter__(self) -> Generator[Frame]:
         with closing(_frames(self.path, self.wanted)) as frames:
             for frame in frames:
-                if frame.hdr and not self._times:
+                if frame.hdr and not self.times:
                     warnings.warn(f"{self.path} is HDR, and is tone-mapped to sRGB", stacklevel=2)
-                self._times.append(frame.time)
+                self.times.append(frame.time)
                 self._last = frame
                 yield frame
 
@@ -196,7 +197,7 @@ class Reader:
 
     def playback(self, frames: slice = slice(None)) -> Playback:
         """Return the rate of the frames read, or of some, and the pixel aspect ratio."""
-        return Playback(frame_rate(self.path, self._times[frames], self._last), self._last.aspect)
+        return Playback(frame_rate(self.path, self.times[frames], self._last), self._last.aspect)
 
     def read(
         self, edit: Callable[[Tensor], Tensor] | None = None, dtype: torch.dtype = torch.float32

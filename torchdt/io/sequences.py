@@ -50,9 +50,14 @@ def _split_by_numbers(paths: list[Path]) -> list[Frames]:
     if not variety:
         return []
     counter = max(reversed(range(len(variety))), key=variety.__getitem__)
-    groups: dict[tuple[str, ...], Frames] = defaultdict(dict)
+    last = max((index for index, count in enumerate(variety) if count > 1), default=counter)
+    if all(len(row[last]) >= 3 for row in numbers):  # there may be more takes than frames
+        counter = last
+    differ_in_padding = len({tuple(map(int, row)) for row in numbers}) < len(numbers)
+    groups: dict[tuple[str | int, ...], Frames] = defaultdict(dict)
     for path, row in zip(paths, numbers, strict=True):
-        groups[*row[:counter], *row[counter + 1 :]][int(row[counter])] = path
+        padding = len(row[counter]) * differ_in_padding
+        groups[padding, *row[:counter], *row[counter + 1 :]][int(row[counter])] = path
     if len(groups) == 1 or not _is_timestamp(paths[0].stem, numbers, counter, variety):
         return list(groups.values())
     return []
@@ -60,13 +65,15 @@ def _split_by_numbers(paths: list[Path]) -> list[Frames]:
 
 def _is_timestamp(stem: str, numbers: list[list[str]], counter: int, variety: list[int]) -> bool:
     """Tell ``12-00-59`` from ``v2.0059``: its seconds repeat, but it is a single sequence."""
-    for index, field in enumerate(re.finditer(r"\d+", stem)):
-        is_labelled = re.search(r"(?<![\da-z])[a-z]+$", stem[: field.start()], re.I)
-        if index != counter and variety[index] > 1 and is_labelled:
-            return False
+    others = [index for index, count in enumerate(variety) if index != counter and count > 1]
+    starts = [field.start() for field in re.finditer(r"\d+", stem)]
+    if any(re.search(r"(?<![\da-z])[a-z]+$", stem[: starts[index]], re.I) for index in others):
+        return False  # the number has a label
     values = sorted({int(row[counter]) for row in numbers})
     counts_frames = any(later - earlier == 1 for earlier, later in pairwise(values))
-    return not counts_frames or all(len(row[counter]) == 2 for row in numbers)
+    has_seconds = all(len(row[counter]) == 2 for row in numbers)
+    has_minutes = any(all(len(row[index]) >= 2 for row in numbers) for index in others)
+    return not counts_frames or (has_seconds and has_minutes)
 
 
 def _span(frames: Frames) -> str:

@@ -14,6 +14,7 @@ from torchdt._core.limits import check_elements
 from torchdt.flags.by_command import check_flags
 from torchdt.footage.budget import MAX_FRAMES, MAX_STORED_BYTES
 from torchdt.io.files import PathLike, check_input
+from torchdt.io.frame_rate import uneven_times
 from torchdt.io.model_files import is_model
 from torchdt.io.read import probe
 from torchdt.ops.morphology import reduced
@@ -71,6 +72,8 @@ def fill(
     grow = completion.check_grow(options.get("grow", 0))
     if mask is None and size is None:
         raise ValueError("fill needs `mask` to fill holes, or `size` to extend the borders")
+    if grow and mask is None:
+        warnings.warn("`grow` has no effect without a `mask`", stacklevel=1)
     if is_model(source):
         raise ValueError(f"{source} is a model, and fill needs the clip itself")
     marks = mask if mask is None or mask == "auto" else check_input(as_path(mask, "mask"))
@@ -100,7 +103,9 @@ def fill(
     start, fps = footage.excerpt.frames_of(source)[0], footage.playback.fps
     span = range(start, start + footage.frames)
     track = None if sound is False else kept_track(source, output, span, fps, run.fps)
-    job.write(frames, footage.frames, footage.playback, track)
+    # At its mean rate, a clip of variable rate would run ahead of its sound, or behind it.
+    times = uneven_times(footage.timestamps, fps) if track else None
+    job.write(frames, footage.frames, footage.playback._replace(times=times), track)
     return Result(method, options, job.seed)
 
 

@@ -38,6 +38,7 @@ DAMAGE = (
     SyntaxError,
     IndexError,
     RuntimeError,
+    TypeError,
     ValueError,
     struct.error,
     Image.DecompressionBombError,

@@ -17,8 +17,6 @@ from torchdt.io.files import check_input
 from torchdt.io.folders import FRAME_SUFFIXES, frames_in, is_animation
 from torchdt.io.sequences import frames_to_read
 
-CHECKED_FRAMES = 32  # of an EXR sequence, which are searched for light above white
-
 
 def folder_frames(folder: Path) -> Generator[Frame]:
     """Yield a folder's images in natural order, so that 2.png precedes 10.png."""
@@ -53,8 +51,7 @@ def folder_frames(folder: Path) -> Generator[Frame]:
 
 def _rolled_off(paths: list[Path]) -> ColourSpace | None:
     """Return the space of an EXR sequence with highlights. Deciding by frame would flicker."""
-    checked = (x for x in paths[:: -(-len(paths) // CHECKED_FRAMES)] if _is_exr(x))
-    is_hdr = any(_is_hdr(path, path.stat().st_mtime_ns) for path in checked)
+    is_hdr = _any_is_hdr(tuple((path, path.stat().st_mtime_ns) for path in paths if _is_exr(path)))
     return ColourSpace(transfer=LINEAR, exceeds_white=True) if is_hdr else None
 
 
@@ -62,8 +59,10 @@ def _is_exr(path: Path) -> bool:
     return path.suffix.lower() == ".exr"
 
 
-@lru_cache(4096)
-def _is_hdr(path: Path, modified: int) -> bool:
-    with suppress(ValueError), closing(movie_frames(path)) as frames:  # reading reports damage
-        return next(frames).hdr
+@lru_cache(256)
+def _any_is_hdr(versions: tuple[tuple[Path, int], ...]) -> bool:
+    for path, _ in versions:
+        with suppress(ValueError), closing(movie_frames(path)) as frames:  # reading reports damage
+            if next(frames).hdr:
+                return True
     return False

@@ -18,8 +18,8 @@ from torchdt.io.encoders.stills import encoded, write_still
 from torchdt.io.ffmpeg import Filter, packed_frame
 from torchdt.io.files import Playback
 
-# Viewers slow down a GIF's frames that last under 0.02 s, and a WebP's of 0.01 s or less.
-MAX_ANIMATION_FPS = {".gif": 50, ".webp": 90}
+# Viewers slow down a GIF's frames that last under 0.02 s, and others' of 0.01 s or less.
+MAX_ANIMATION_FPS = {".gif": 50, ".webp": 90, ".apng": 90}
 # Ordered dithering keeps still regions still, where error diffusion would make them shimmer.
 DITHER = "dither=bayer:bayer_scale=4"
 WEBP_OPTIONS: dict[str, Any] = {"quality": 90, "method": 2}

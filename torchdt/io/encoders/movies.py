@@ -51,6 +51,7 @@ FASTSTART = {"movflags": "+faststart"}
 CONTAINER_OPTIONS = {"mp4": FASTSTART, "mov": FASTSTART, "apng": {"plays": "0"}}
 BT709 = 1  # ITU-T H.273 code, for the matrix, the primaries and the transfer function
 LIMITED_RANGE = 1  # FFmpeg's code
+UNEVEN_TICK = Fraction(1, 90_000)  # seconds; the unit of timestamps at a variable rate
 # Fixed, because an encoder's output depends on its thread count.
 THREADS = 4
 
@@ -84,6 +85,7 @@ def write_movie(
         encoder = stream.codec_context
         encoder.width, encoder.height, encoder.pix_fmt = width, height, layout
         encoder.sample_aspect_ratio = playback.aspect
+        tick = encoder.time_base = UNEVEN_TICK if playback.times else 1 / playback.fps
         encoder.thread_type, encoder.thread_count = "AUTO", THREADS
         if layout.startswith("yuv"):
             encoder.colorspace = encoder.color_primaries = encoder.color_trc = BT709
@@ -95,9 +97,7 @@ def write_movie(
 
         def encode(frame: av.VideoFrame) -> None:
             nonlocal sound_time
-            while sound_time < (frame.pts or 0) / playback.fps and (
-                packet := next(sound_packets, None)
-            ):
+            while sound_time < (frame.pts or 0) * tick and (packet := next(sound_packets, None)):
                 sound_time = packet.pts * packet.time_base
                 container.mux(packet)
             if frame.format.name != layout:
@@ -107,7 +107,7 @@ def write_movie(
         with Background() as background:
             for index, pixels in enumerate(chain([first], frames)):
                 frame = _as_frame(pixels, layout)
-                frame.pts = index
+                frame.pts = round(playback.times[index] / tick) if playback.times else index
                 background.submit(encode, frame)
         for packet in chain(stream.encode(), sound_packets):
             container.mux(packet)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from torchdt.io.files import check_input, check_output
 from torchdt.io.folders import are_frames, find_clips, visible
 from torchdt.io.model_files import is_model
-from torchdt.io.originals import input_at
+from torchdt.io.originals import input_at, keep_original
 from torchdt.io.read import as_clip, count_frames
 from torchdt.io.write import PLAIN
 from torchdt.workflows.progress import Reporter
@@ -84,14 +84,20 @@ def remaining_tasks(spec: BatchSpec, run: Run, records: Records, report: Reporte
     if seed is None:
         seed = new_seed(report)
     tasks, left = list(_tasks(spec, run, seed)), []
+    clips, copies = {task.clip.resolve(): task.clip for task in tasks}, {}
     for task in tasks:
         known, result = records.read(task.key), spec.output / task.record["result"]
-        if not run.force and (source := input_at(result, spec.files)):
+        # The output folder may hold the source folder, and so one clip's result may be another.
+        clip = clips.get(result.resolve())
+        if not run.force and (source := clip or input_at(result, spec.files)):
             raise FileExistsError(
                 f"the result {result} is the input {source}; choose another folder"
             )
+        if clip:
+            copies[clip] = keep_original(result, [clip])
         if run.force or not _is_done(task, known, result):
             left.append(task._replace(crashes=known.get(CRASHES, 0)))
+    left = [task._replace(clip=copies.get(task.clip) or task.clip) for task in left]
 
     records.prepare()
     records.write("run", {"seed": seed})

@@ -86,7 +86,7 @@ class BatchWorker:
         fit, playback, sound, originals = self.fitted[task.clip]
         job.write_sample(fit.model, spec.target, playback, sound, originals)
         result.parent.mkdir(parents=True, exist_ok=True)
-        keep_original(result, [task.clip, *spec.files])
+        keep_original(result, spec.files)
         partial.replace(result)
         return fit
 

@@ -48,6 +48,7 @@ class Footage:
                     kept[time] = self._pixels(reader, frame)
         note_alpha(reader)
         self.frames, self.playback = time + 1, reader.playback()
+        self.timestamps = reader.times
         self.times = [min(time, max(kept)) for time in self.times]  # a damaged file ends early
         self.samples = [kept[time].expand(self.channels, -1, -1) for time in self.times]
 
