@@ -47,7 +47,7 @@ html_show_sourcelink = html_copy_source = False
 def expand(app: Sphinx, page: str, source: list[str]) -> None:
     """Add the site-only content: the sidebar, built from the README's table, and the reference."""
     if page == root_doc:
-        manual = re.findall(r"^\| \[.*?\]\((docs/.*?)\.md\)", source[0], re.MULTILINE)
+        manual = re.findall(r"\]\((docs/.*?)\.md\)", source[0].partition("## Manual")[2])
         groups = {"Manual": manual, "Notebooks": ["notebooks/*"], "Project": ["CONTRIBUTING"]}
         for caption, pages in groups.items():
             lines = ["```{toctree}", f":caption: {caption}", ":glob:", ":hidden:", *pages, "```"]

@@ -20,7 +20,7 @@ ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
     "LinearDynamics": {"lagged": None},
     "Quilt": {"match": "pixels"},
     "SyntheticClips": {"controls": {}},
-    "_TextureLoss": {"layout": None},
+    "TextureLoss": {"layout": None},
 }
 # Options of `fit` whose default has changed since version 0.1: (part, attribute, old default).
 CHANGED_DEFAULTS: dict[str, dict[str, tuple[str, str, Any]]] = {

@@ -1,4 +1,4 @@
-"""Which segment of a long clip to use: one shot, with sharp, with a calm camera and even light."""
+"""Which segment of a long clip to use: one sharp shot, with a calm camera and even light."""
 
 from functools import partial
 from itertools import pairwise

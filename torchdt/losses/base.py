@@ -1,0 +1,100 @@
+"""What all losses share: checked inputs, layouts, scales and the reduction."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdt._core import compat
+from torchdt.checks import (
+    check_choice,
+    check_comparable,
+    check_video,
+)
+from torchdt.ops.sliced import downsample_by_two
+from torchdt.tensors import as_float
+
+# Pixels. Frames no larger than this are assumed to be feature maps, which may be very narrow.
+MAX_FEATURE_MAP_SIDE = 16
+
+
+class TextureLoss(nn.Module):
+    def __init__(self, reduction: str, layout: str | None) -> None:
+        super().__init__()
+        check_choice(reduction, "reduction", ("mean", "sum", "none"))
+        if layout is not None:
+            check_choice(layout, "layout", ("TCHW", "CTHW"))
+        self.reduction, self.layout = reduction, layout
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        compat.upgrade_pickle(self)
+
+    def _prepare(self, input: Tensor, target: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Check both videos, and convert them to finite floats ``([B,] T, C, H, W)``.
+
+        Also return a mask ``([B])`` of the items of ``input`` that were finite to begin with.
+        """
+        videos = {"input": input, "target": target}
+        for name, video in videos.items():
+            any_width = self.layout is not None or _is_feature_map(video)
+            check_video(video, name, finite=name == "target", any_width=any_width)
+        if self.layout == "CTHW":
+            if input.shape[-4] != target.shape[-4]:
+                raise ValueError(
+                    'with layout="CTHW", input and target must both have their channels before '
+                    f"time; got shapes {tuple(input.shape)} and {tuple(target.shape)}. "
+                    "For a clip (T, C, H, W), pass clip.transpose(-4, -3)"
+                )
+            videos = {name: video.transpose(-4, -3) for name, video in videos.items()}
+        elif self.layout is None and input.shape[-4] == 3 and input.shape[-3] > 4:
+            _warn_of_layout(input)
+        check_comparable(**videos)
+        input, target = map(as_float, videos.values())
+        dtype = torch.promote_types(input.dtype, target.dtype)
+        finite = input.detach().isfinite().flatten(-4).all(-1)
+        return [input.nan_to_num(0, 0, 0).to(dtype), target.to(dtype)], finite
+
+    def _reduce(self, losses: Tensor, finite: Tensor) -> Tensor:
+        losses = losses * torch.where(finite, 1.0, torch.nan)
+        if self.reduction == "none":
+            return losses
+        return losses.mean() if self.reduction == "mean" else losses.sum()
+
+
+def _is_feature_map(video: Any) -> bool:
+    """Tell whether to skip the channels-last check, which would reject a map such as 8×4."""
+    return (
+        isinstance(video, Tensor)
+        and video.ndim > 2
+        and max(video.shape[-2:]) <= MAX_FEATURE_MAP_SIDE
+    )
+
+
+def _warn_of_layout(input: Tensor) -> None:
+    if not torch.compiler.is_compiling():
+        warnings.warn(
+            f"input has shape {tuple(input.shape)}, which is read as 3 frames of {input.shape[-3]} "
+            'channels; create the loss with layout="CTHW" if channels come first, or else "TCHW"',
+            stacklevel=2,
+        )
+
+
+def pyramid(videos: list[Tensor], scales: int, min_size: Sequence[int]) -> Iterator[list[Tensor]]:
+    """Yield the videos at up to ``scales`` resolutions, halving down to ``min_size`` ``(H, W)``."""
+    yield videos
+    for _ in range(scales - 1):
+        if any(v.shape[-2] < 2 * min_size[0] or v.shape[-1] < 2 * min_size[1] for v in videos):
+            return
+        videos = [downsample_by_two(video) for video in videos]
+        yield videos
+
+
+def shrink_to_fit(extent: Sequence[int], videos: Sequence[Tensor]) -> list[int]:
+    """Limit ``extent``, in frames, rows and columns, so that it fits in every video."""
+    return [
+        min(length, *(video.shape[dim] for video in videos))
+        for length, dim in zip(extent, (-4, -2, -1), strict=True)
+    ]
