@@ -117,5 +117,5 @@ def loading() -> Iterator[Row]:
                 for frame in decoder[start : start + 16].split(1):
                     interpolate(frame.float().div_(255), (128, 128), mode="bicubic", antialias=True)
 
-        row = race("`ClipFolder(random_start=True)`", read, "torchcodec", with_torchcodec, 1)
+        row = race("`ClipFolder(random_start=True)`", read, "torchcodec", with_torchcodec)
         yield judged(row, at_most=1.5)

@@ -1,5 +1,7 @@
 """Planes of small matrices, YUV rendering and caches give what the plain paths do."""
 
+import json
+
 import numpy as np
 import pytest
 import torch
@@ -116,19 +118,16 @@ def encoder_input(monkeypatch, source, output, **flags):
     return np.stack(list(map(values, seen))), any(isinstance(frame, Planes) for frame in seen)
 
 
-@pytest.mark.parametrize("method", ["patch", "videotexture"])
 @pytest.mark.parametrize(
     "name", ["valley", pytest.param("waterfall_pool", marks=pytest.mark.clips)]
 )
-def test_yuv_planes_keep_the_colours_of_the_rgb_path(tmp_path, monkeypatch, method, name):
+def test_yuv_planes_keep_the_colours_of_the_rgb_path(tmp_path, monkeypatch, name):
     source = tmp_path / "a.mp4" if name == "valley" else data(f"footage/{name}.mp4")
     if name == "valley":
         dt.write_video(source, 0.25 + valley(40, (288, 400)).lerp(torch.tensor(0.4), 0.8))
-    flags = {"method": method, "frames": 24, "length": 40} | (
-        {"layout": "fixed"} if method == "patch" else {}
-    )
+    flags = {"method": "patch", "layout": "fixed", "frames": 24, "start": 3, "length": 36}
     fast, used = encoder_input(monkeypatch, source, tmp_path / "b.mp4", **flags)
-    monkeypatch.setattr(planar, "MAX_BYTES", 0)
+    monkeypatch.setattr(planar.Originals, "match", lambda *_: False)
     plain, unused = encoder_input(monkeypatch, source, tmp_path / "b.mp4", **flags)
     assert (used, unused) == (True, False)
     errors = np.abs(fast - plain)
@@ -137,7 +136,23 @@ def test_yuv_planes_keep_the_colours_of_the_rgb_path(tmp_path, monkeypatch, meth
 
 
 @pytest.mark.filterwarnings("ignore:the light in")
-def test_planes_are_not_used_once_the_clip_is_edited(tmp_path, monkeypatch):
-    dt.write_video(tmp_path / "a.mp4", valley(60) * torch.linspace(0.6, 1, 60).view(-1, 1, 1, 1))
-    flags = {"method": "videotexture", "frames": 24}
-    assert not encoder_input(monkeypatch, tmp_path / "a.mp4", tmp_path / "b.mp4", **flags)[1]
+@pytest.mark.parametrize("darkest", [0.6, 1])
+def test_planes_are_not_used_once_the_clip_is_edited(tmp_path, monkeypatch, darkest):
+    light = torch.linspace(darkest, 1, 60).view(-1, 1, 1, 1)
+    dt.write_video(tmp_path / "a.mp4", valley(60) * light)
+    flags = {"method": "patch", "layout": "fixed", "frames": 24}
+    used = encoder_input(monkeypatch, tmp_path / "a.mp4", tmp_path / "b.mp4", **flags)[1]
+    assert used == (darkest == 1)
+
+
+def test_each_take_of_a_batch_equals_synth_which_overwrites_its_clip(tmp_path):
+    (tmp_path / "clips").mkdir()
+    dt.write_video(source := tmp_path / "clips/a.mp4", valley(40))
+    flags = {"method": "patch", "layout": "fixed", "frames": 12}
+    manifest = dt.workflows.batch(tmp_path / "clips", tmp_path / "takes", count=2, **flags)
+    records = json.loads(manifest.read_text())["results"]
+    assert len(records) == 2
+    for record in records:
+        dt.workflows.synth(source, tmp_path / "b.mp4", seed=record["seed"], force=True, **flags)
+        take = tmp_path / "takes" / record["result"]
+        assert dt.read_video(take).equal(dt.read_video(tmp_path / "b.mp4"))

@@ -22,9 +22,14 @@ class Planes(NamedTuple):
     chroma: Tensor
 
     @classmethod
-    def empty(cls, frames: int, height: int, width: int) -> Self:
-        shapes = (1, height, width), (2, height // 2, width // 2)
-        return cls(*(torch.empty(frames, *shape, dtype=torch.uint8) for shape in shapes))
+    def in_place_of(cls, clip: Tensor) -> Self:
+        """Return planes, still to be filled, in the memory of RGB bytes ``(T, 3, H, W)``."""
+        frames, _, height, width = clip.shape
+        luma, chroma, _ = clip.view(3, -1)
+        return cls(
+            luma.view(frames, 1, height, width),
+            chroma[: len(chroma) // 2].view(frames, 2, height // 2, width // 2),
+        )
 
     def put(self, index: int, frame: av.VideoFrame) -> None:
         luma, chroma = (planes.numpy()[index] for planes in self)

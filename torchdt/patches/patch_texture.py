@@ -309,7 +309,10 @@ class PatchTexture(ClipTexture):
     def _companion_frames(
         self, views: Sequence[tuple[Tensor, Tensor]], frames: int, loop: bool, generator: Generator
     ) -> Iterator[tuple[Tensor, ...]]:
-        """Yield a sample's frames in other colour spaces; see ``Renderer.companions``."""
+        """Return a sample's frames in other colour spaces; see ``Renderer.companions``.
+
+        The clip is read only during this call, and ``views`` only after it.
+        """
         grid, layers = self._layers(self._request(frames, None, None, loop, generator, None))
         return islice(self._renderer(grid).companions(views, layers, grid.time, loop), frames)
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from functools import reduce
 from itertools import islice
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Generator, Tensor
@@ -99,24 +99,14 @@ class VideoTexture(ClipTexture):
     def _frames_to_write(
         self, frames: int, size: tuple[int, int] | None, loop: bool, generator: Generator
     ) -> Iterator[Tensor]:
-        return self._played(self._clip_to_render(), frames, size, loop, generator)
-
-    def _played(
-        self,
-        stored: Any,
-        frames: int,
-        size: tuple[int, int] | None,
-        loop: bool,
-        generator: Generator,
-    ) -> Iterator[Any]:
-        """Yield ``stored[time]`` wherever a frame is shown unchanged, and else a cross-fade."""
+        """Yield a frame as it is stored, wherever it is shown unchanged."""
         request = self._request(frames, size, None, loop, generator, None)
         clip = self._clip_to_render()
 
-        def render(entry: FrameBlend) -> Any:
+        def render(entry: FrameBlend) -> Tensor:
             if entry.weight > 0:
                 return next(render_frames(clip, [entry], (), self._fade))
-            return stored[int(entry.leaving)]
+            return clip[int(entry.leaving)]
 
         schedule = islice(play(self.distances, self.blend, request), frames)
         return without_autocast(map(render, schedule))

@@ -41,5 +41,6 @@ def synth(
         return Result(method, options, job.seed)
     job.output_length(target.frames)  # refuses an impossible output before any work
     fit, playback, samples, originals = job.fit_for_synth(source, excerpt, method, options, sound)
+    originals = originals and originals._replace(may_overwrite=True)
     job.write_sample(fit.model, target, playback, samples, originals)
     return Result(fit.method, fit.options, job.seed)

@@ -30,7 +30,7 @@ from torchdt.workflows.steps.mask_files import (
     moving_part,
     open_still_mask,
 )
-from torchdt.workflows.steps.planar import Originals, planes_fit
+from torchdt.workflows.steps.planar import Originals
 from torchdt.workflows.steps.preparation import prepare, report_travel
 from torchdt.workflows.steps.settings import Excerpt
 
@@ -70,7 +70,6 @@ def open_input(
     device: torch.device,
     *,
     alpha: bool = False,
-    keep_planes: bool = False,
 ) -> Input:
     """Read a saved model, or read and prepare as much of a clip as suits a method."""
     if path.suffix.lower() == ".bvh":
@@ -85,11 +84,8 @@ def open_input(
     may_trim = excerpt.start is None and excerpt.length is None
     excerpt = excerpt.in_frames_of(path)
     _check_length(path, excerpt, method, options)
-    segment, excerpt, first = _read_clip(
-        path, excerpt, _copies(method, options), report, alpha, keep_planes
-    )
-    originals = segment.planes and Originals.of(segment.clip, segment.planes)
-    segment = segment._replace(planes=None)
+    segment, excerpt, first = _read_clip(path, excerpt, _copies(method, options), report, alpha)
+    originals = Originals.of(segment.clip, path, segment.frames) if segment.has_planes else None
     clip, verdict, framing = prepare(path, segment, first, excerpt.stabilise, may_trim, report)
     mask = None if mask_file is None else moving_part(mask_file, excerpt, framing)
     flow = None
@@ -152,7 +148,7 @@ def _copies(method: str, options: Collection[str]) -> int:
 
 
 def _read_clip(
-    path: Path, excerpt: Excerpt, copies: int, report: Reporter, alpha: bool, keep_planes: bool
+    path: Path, excerpt: Excerpt, copies: int, report: Reporter, alpha: bool
 ) -> tuple[Segment, Excerpt, Tensor]:
     """Read the best segment that fits the memory budget, with a notice of what is left out.
 
@@ -183,8 +179,7 @@ def _read_clip(
     excerpt = replace(excerpt, scale=shrunk_to or excerpt.scale)
     # The system commits memory only when it is written to, so spare capacity costs nothing.
     buffer = torch.empty(capacity, shape[0], *size, dtype=dtype)
-    keep_planes = keep_planes and not copies and planes_fit(capacity, size)
-    segment = read_segment(path, excerpt, buffer, report, keep_planes)
+    segment = read_segment(path, excerpt, buffer, report)
     _report_omissions(path, segment, shrunk_to)
     return segment, excerpt, resampled(frame, shrunk_to)
 

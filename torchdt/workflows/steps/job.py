@@ -31,7 +31,7 @@ from torchdt.texture import Texture
 from torchdt.workflows.progress import Callback, Reporter, frames_in_words
 from torchdt.workflows.steps.guided_output import guided_frames, with_guided_defaults
 from torchdt.workflows.steps.inputs import Input, open_input
-from torchdt.workflows.steps.planar import Originals, may_use_planes
+from torchdt.workflows.steps.planar import YUV_SUFFIXES, Originals
 from torchdt.workflows.steps.settings import Excerpt, Run, Target, tiling_method
 from torchdt.workflows.steps.sound import extended_track, note_dropped, required_sound, samples_of
 from torchdt.workflows.steps.steering import free_layout_notice, needs_free_layout, with_controls
@@ -94,19 +94,11 @@ class Job:
         excerpt: Excerpt,
         method: str = "auto",
         options: dict[str, Any] | None = None,
-        keep_planes: bool = False,
     ) -> Input:
         """Read a saved model, or as much of a clip as suits a method, onto the device."""
         method, options = tiling_method(method, options or {})
         source = open_input(
-            path,
-            excerpt,
-            method,
-            options,
-            self.report,
-            self.device,
-            alpha=self.run.alpha,
-            keep_planes=keep_planes,
+            path, excerpt, method, options, self.report, self.device, alpha=self.run.alpha
         )
         if isinstance(source.content, ClipStats):
             count, (height, width) = source.content.frames, source.content.size
@@ -172,9 +164,7 @@ class Job:
         """Read and fit one input. Only the model holds on to the clip afterwards."""
         path = self.clip_at(path, excerpt)
         track = required_sound(path, self.output) if sound else None
-        is_plain = self.device.type == "cpu" and not (self.target.controls or any(excerpt.files))
-        keep_planes = is_plain and may_use_planes(self.output, method)
-        source = self.open(path, excerpt, method, options, keep_planes)
+        source = self.open(path, excerpt, method, options)
         if sound is None:
             holds = self.output.suffix.lower() in SUFFIXES
             advice = "`sound` extends it" if holds else "`sound` extends it in a .mp4 or .webm"
@@ -236,7 +226,8 @@ class Job:
                 effect = "each frame is a new sample" if varies else "all frames are the same"
                 warnings.warn(f"a still has no motion, so {effect}", stacklevel=2)
             request = count, size, target.loop, self.generator()
-            planes = originals.frames(model, *request) if originals else None
+            is_yuv = self.output.suffix.lower() in YUV_SUFFIXES
+            planes = originals.frames(model, *request) if originals and is_yuv else None
             frames = planes or model._frames_to_write(*request)
         seconds = count / self._at_chosen_rate(playback).fps
         track = extended_track(*sound, seconds, target.loop, self.seed) if sound else None

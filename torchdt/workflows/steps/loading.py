@@ -16,7 +16,6 @@ from torchdt.io.background import Background
 from torchdt.io.decoders.frame import Frame, to_tensor
 from torchdt.io.files import Playback
 from torchdt.io.read import Reader, resampled
-from torchdt.io.yuv import Planes
 from torchdt.ops.alpha import bleed_colours
 from torchdt.ops.sharpness import focus
 from torchdt.ops.thumbnails import thumbnails
@@ -42,8 +41,8 @@ class Segment(NamedTuple):
     """Whether the shot is longer than the segment."""
     has_blur: bool
     """Whether a blurred part of the shot was left out."""
-    planes: Planes | None = None
-    """The frames as they were decoded, if that was asked for and they are unchanged."""
+    has_planes: bool = False
+    """Whether the file stores exactly these frames, in the form of ``io.yuv``."""
 
     @property
     def inner_cuts(self) -> list[int]:
@@ -91,9 +90,7 @@ def first_frame(path: Path, excerpt: Excerpt, *, alpha: bool) -> tuple[Tensor, t
         return crop_and_scale(excerpt, reader.pixels(frame)), dtype
 
 
-def read_segment(
-    path: Path, excerpt: Excerpt, buffer: Tensor, report: Reporter, keep_planes: bool = False
-) -> Segment:
+def read_segment(path: Path, excerpt: Excerpt, buffer: Tensor, report: Reporter) -> Segment:
     """Read the best segment of one shot into an empty ``buffer`` of shape ``(T, C, H, W)``.
 
     The best is sharp, and has the least camera motion, change of brightness and frozen frames.
@@ -106,7 +103,7 @@ def read_segment(
     capacity, alpha, log = len(buffer), buffer.shape[1] == 4, FrameLog()
     # One frame more than fits shows whether the shot goes on.
     reader = Reader(path, start, None if searches else length or capacity + 1, alpha=alpha)
-    with closing(iter(reader)) as frames, FrameStore(buffer, reader, excerpt, keep_planes) as store:
+    with closing(iter(reader)) as frames, FrameStore(buffer, reader, excerpt) as store:
         for index, frame in enumerate(report.track("Reading", frames, length)):
             if index == 0:  # it gives the size that thumbnails need
                 store.put(0, frame)
@@ -128,8 +125,7 @@ def read_segment(
     buffered = range(best.start, min(best.stop, capacity))
     if best.start:
         for target, source in enumerate(buffered):
-            for frames_or_planes in (store.frames, *(store.planes or ())):
-                frames_or_planes[target] = frames_or_planes[source]
+            store.frames[target] = store.frames[source]
     if missing := best[len(buffered) :]:
         rest = Reader(path, start + missing.start, len(missing))
         with warnings.catch_warnings(action="ignore"), closing(iter(rest)) as frames, store:
@@ -145,19 +141,17 @@ def read_segment(
         source_size=(store.source_size[0], store.source_size[1]),
         is_partial=len(best) < len(sharp),
         has_blur=sharp != shot,
-        planes=store.planes and Planes(*(planes[: len(best)] for planes in store.planes)),
+        has_planes=store.has_planes,
     )
 
 
 class FrameStore(Background):
     """Converts frames into a buffer. Inside ``with``, it does so while the next ones decode."""
 
-    def __init__(self, buffer: Tensor, reader: Reader, excerpt: Excerpt, keep_planes: bool) -> None:
+    def __init__(self, buffer: Tensor, reader: Reader, excerpt: Excerpt) -> None:
         self.frames, self.reader, self.excerpt = buffer, reader, excerpt
-        is_whole = excerpt.crop is None and excerpt.scale is None and buffer.shape[1] == 3
-        self.planes = (
-            Planes.empty(len(buffer), *buffer.shape[2:]) if keep_planes and is_whole else None
-        )
+        is_whole = excerpt.crop is None and excerpt.scale is None
+        self.has_planes = is_whole and buffer.shape[1] == 3 and buffer.dtype == torch.uint8
         self.source_size = torch.Size()
         """The frames' ``(H, W)`` before any crop or scaling, once the first is stored."""
 
@@ -170,10 +164,8 @@ class FrameStore(Background):
 
     def _store(self, index: int, frame: Frame) -> None:
         dtype, stored = self.frames.dtype, frame.planes
-        if self.planes and stored and (stored.height, stored.width) == self.frames.shape[2:]:
-            self.planes.put(index, stored)
-        else:
-            self.planes = None
+        if not stored or (stored.height, stored.width) != self.frames.shape[2:]:
+            self.has_planes = False
         whole = self.reader.pixels(frame, dtype if dtype == torch.uint8 else torch.float32)
         self.source_size, pixels = (
             whole.shape[-2:],

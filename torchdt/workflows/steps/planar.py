@@ -1,41 +1,39 @@
-"""Rendering a movie from the clip's own YUV planes: half the values, and no conversion."""
+"""Rendering patches from the clip's own YUV planes: half the values, and no conversion.
 
+The planes are decoded in a second pass, once the model is fitted. Holding them beside the RGB
+frames from the start would be no faster, and would take half as much memory again.
+"""
+
+import warnings
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from torchdt.io.read import Reader
 from torchdt.io.yuv import FROM_RGB, Planes
 from torchdt.patches.patch_texture import PatchTexture
-from torchdt.patches.video_texture import VideoTexture
 from torchdt.texture import Texture
 
 YUV_SUFFIXES = ".mp4", ".mov", ".webm"
-# The clip is held in both forms, beside the encoder's own frames.
-MAX_BYTES = 1_850_000_000
-ENCODER_BYTES_PER_PIXEL = 200
-
-
-def may_use_planes(output: Path, method: str) -> bool:
-    return output.suffix.lower() in YUV_SUFFIXES and method in ("auto", "patch", "videotexture")
-
-
-def planes_fit(frames: int, size: tuple[int, int]) -> bool:
-    """Tell whether a clip of RGB bytes leaves room for its planes too."""
-    return (4.5 * frames + ENCODER_BYTES_PER_PIXEL) * size[0] * size[1] <= MAX_BYTES
 
 
 class Originals(NamedTuple):
-    """The planes that a clip was decoded from. They stand for it until it is edited."""
+    """Where a clip's planes are stored. They stand for the clip until it is edited."""
 
-    planes: Planes
+    path: Path
+    numbers: range
+    """The numbers of the clip's frames in the file."""
     identity: tuple[Any, ...]
+    may_overwrite: bool = False
+    """Whether the model is sampled only once, so that the planes may take its clip's memory."""
 
     @classmethod
-    def of(cls, clip: Tensor, planes: Planes) -> Self:
-        return cls(planes, _identity(clip))
+    def of(cls, clip: Tensor, path: Path, numbers: range) -> Self:
+        return cls(path, numbers, _identity(clip))
 
     def match(self, clip: Tensor) -> bool:
         return not clip.is_inference() and _identity(clip) == self.identity
@@ -47,19 +45,27 @@ class Originals(NamedTuple):
         size: tuple[int, int] | None,
         loop: bool,
         generator: torch.Generator,
-    ) -> Iterator[Planes | Tensor] | None:
-        """Return the frames of a sample, if the model only rearranges the clip in time."""
-        if not isinstance(model, PatchTexture | VideoTexture) or not self.match(model._stored):
+    ) -> Iterator[Planes] | None:
+        """Return the frames of a sample, if the model only rearranges patches in time."""
+        if not isinstance(model, PatchTexture) or not self.match(clip := model._stored):
             return None
         if size not in (None, model.frame_shape[1:]) or model._is_still:
             return None
-        if isinstance(model, VideoTexture):
-            stored = [Planes(*frame) for frame in zip(*self.planes, strict=True)]
-            return model._played(stored, count, size, loop, generator)
         if model.layout != "fixed" or model.stride < 2:
             return None
-        views = [(self.planes.luma, FROM_RGB[:1]), (self.planes.chroma, FROM_RGB[1:])]
-        return _beside_encoder(model._companion_frames(views, count, loop, generator))
+        planes = Planes.in_place_of(clip if self.may_overwrite else torch.empty_like(clip))
+        views = [(planes.luma, FROM_RGB[:1]), (planes.chroma, FROM_RGB[1:])]
+        frames = model._companion_frames(views, count, loop, generator)
+        self._decode(planes)
+        return _beside_encoder(frames)
+
+    def _decode(self, planes: Planes) -> None:
+        reader = Reader(self.path, self.numbers.start, len(self.numbers))
+        with warnings.catch_warnings(action="ignore"), closing(iter(reader)) as frames:
+            for index, frame in enumerate(frames):
+                planes.put(index, frame.planes)
+        if len(reader.times) != len(self.numbers):
+            raise ValueError(f"{self.path} changed while it was being read")
 
 
 def _identity(clip: Tensor) -> tuple[Any, ...]:
