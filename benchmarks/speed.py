@@ -87,7 +87,10 @@ def limits() -> Iterator[Row]:
     """Peak memory of `synth --loop`, and running streams beside playback at 25 frames a second."""
     smoke = data("footage/smoke_plume_black.mp4")
     with TemporaryDirectory() as folder:
-        jobs = {"1080p": [data("footage/leaves_rain.mp4")]}
+        jobs = {
+            "720p": [data("footage/waterfall_pool.mp4")],
+            "1080p": [data("footage/leaves_rain.mp4")],
+        }
         if shutil.which("ffmpeg"):
             long = Path(folder, "long.mp4")
             process("ffmpeg", "-nostdin", "-stream_loop", "9", "-i", smoke, "-c", "copy", long)

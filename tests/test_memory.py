@@ -1,4 +1,4 @@
-"""Chunked work frees each chunk's tensors at once, without waiting for the garbage collector."""
+"""Work allocates in proportion to its size, and frees it without the garbage collector."""
 
 import gc
 
@@ -29,3 +29,14 @@ def test_no_tensor_is_left_in_a_reference_cycle(name):
         gc.set_debug(0)
         gc.garbage.clear()
     assert left == 0
+
+
+@pytest.mark.parametrize("size", [(8, 2000), (2000, 8)])
+def test_a_thin_clip_costs_about_as_much_as_a_square_one_of_equal_area(size):
+    def bytes_allocated(size):
+        clip = dt.examples.water(24, size)
+        with torch.profiler.profile(profile_memory=True) as profile:
+            dt.fit(clip).sample(8)
+        return sum(max(0, event.self_cpu_memory_usage) for event in profile.events())
+
+    assert bytes_allocated(size) < 2 * bytes_allocated((126, 126))

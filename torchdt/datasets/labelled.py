@@ -86,11 +86,11 @@ class SyntheticComposites(SeededDataset):
         self.models = [prepared(model, self._foreground_size(model)) for model in models]
 
     def _foreground_size(self, model: Texture) -> tuple[int, int]:
-        """Return the model's own size, or less if that is more than a frame could show."""
+        """Return the model's own size, or less if that is more than the largest box could show."""
         _, height, width = model.frame_shape
         if not model.resizable:
             return height, width
-        factor = min(1, self.size[0] / height, self.size[1] / width)
+        factor = min(1, self.scale[1] * min(self.size[0] / height, self.size[1] / width))
         return max(1, round(factor * height)), max(1, round(factor * width))
 
     def _item(self, random: np.random.Generator, generator: torch.Generator) -> tuple[Any, Any]:
