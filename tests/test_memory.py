@@ -31,6 +31,7 @@ def test_no_tensor_is_left_in_a_reference_cycle(name):
     assert left == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(8, 2000), (2000, 8)])
 def test_a_thin_clip_costs_about_as_much_as_a_square_one_of_equal_area(size):
     def bytes_allocated(size):

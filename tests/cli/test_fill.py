@@ -102,6 +102,20 @@ def test_a_mask_is_read_as_its_tool_meant_it(run, make, doubt):
     assert doubt in said if doubt else "ambiguous" not in said
 
 
+@pytest.mark.parametrize("brightness", [0.15, 0.5])
+@pytest.mark.parametrize("paint", [(1, 1, 1), (1, 0, 0)])
+def test_paint_on_a_dark_frame_with_highlights_marks_only_the_paint(run, brightness, paint):
+    clip = brightness * dt.read_video("clip.mkv", frames=5)
+    clip[..., 2:6, 2:12] = 0.9
+    dt.write_video("dark.mkv", clip)
+    frame = (clip := dt.read_video("dark.mkv"))[:1].clone()
+    frame[..., 10:20, 20:30] = torch.tensor(paint).view(3, 1, 1)
+    dt.write_video("mask.png", frame)
+    assert "not on black" in run("fill dark.mkv --mask mask.png -o out.mkv")
+    changed = (dt.read_video("out.mkv") != clip).any((0, 1))
+    assert changed[10:20, 20:30].sum() == changed.sum() > 90
+
+
 def test_greys_and_a_mask_that_may_be_inverted_get_a_notice(run):
     two_labels("L", 0, 255, 100).save("greys.png")
     assert "it has greys" in run("fill clip.mkv --mask greys.png -o a.mkv --length 3")

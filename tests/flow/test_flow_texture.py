@@ -144,6 +144,22 @@ def test_descent_recovers_a_hidden_uniform_flow(hidden):
     assert (flow - torch.tensor(hidden)).norm() < 0.1
 
 
+@pytest.mark.parametrize("name", ["water", "fire", "flag"])
+def test_the_manuals_recipe_recovers_the_flow_of_small_pictures(name):
+    picture, hidden = getattr(dt.examples, name)(1, (32, 32)), torch.tensor([1, -0.5])
+
+    def frames(flow):
+        return dt.FlowTexture.fit(picture, flow=flow, period=4).sample(4, generator=seeded())
+
+    target, flow = frames(hidden), torch.zeros(2, requires_grad=True)
+    optimiser = torch.optim.Adam([flow], 0.2)
+    for _ in range(80):
+        optimiser.zero_grad()
+        (frames(flow) - target).square().mean().backward()
+        optimiser.step()
+    assert (flow - hidden).norm() < 0.1
+
+
 def test_separate_regions_follow_their_own_arrows():
     mask = torch.ones(SIZE, dtype=torch.bool)
     mask[:, 60] = mask[20] = False

@@ -18,6 +18,7 @@ import torchdt as dt
 from tests.support import data, read_clip, water
 from torchdt.cli import main
 from torchdt.io.files import Playback
+from torchdt.io.read import Reader
 from torchdt.io.write import write_clip
 
 
@@ -168,3 +169,10 @@ def test_the_poster_of_an_animated_png_is_no_frame(tmp_path):
     poster, *frames = (Image.new("L", (8, 8), level) for level in (255, 51, 102))
     poster.save(tmp_path / "a.png", save_all=True, append_images=frames, default_image=True)
     assert dt.read_video(tmp_path / "a.png")[:, 0, 0, 0].tolist() == pytest.approx([0.2, 0.4])
+
+
+@pytest.mark.parametrize("width", [40, 360])
+def test_a_thumbnail_at_full_size_is_the_frame(tmp_path, width):
+    dt.write_video(tmp_path / "a.mp4", dt.examples.water(3, (30, width)))
+    for frame in Reader(tmp_path / "a.mp4"):
+        assert (frame.thumbnail(360) == frame.array()).all()

@@ -90,6 +90,13 @@ def test_the_boat_is_found():
 
 
 @pytest.mark.clips
+def test_small_vivid_cars_do_not_hide_a_boat_that_is_seen_briefly():
+    found = transient_mask(dt.read_video(data("scenes/boats.mp4"), frames=100))
+    boat = dt.read_video(data("scenes/boats_mask.mp4"), frames=100)[:, 0] > 0.5
+    assert (found & boat).sum() / boat.sum() >= 0.9
+
+
+@pytest.mark.clips
 @pytest.mark.parametrize("name", TEXTURES)
 def test_real_textures_hold_nothing_transient(name):
     assert transient_mask(dt.read_video(data(f"textures/{name}"))).float().mean() <= 0.02

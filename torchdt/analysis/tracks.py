@@ -107,8 +107,10 @@ def find_tracks(clip: Tensor) -> Tracks:
     permanent = (at_border | ~ends).all(1)
     likely = outlined & steady & (permanent | (strangeness > 1))
     # A texture that makes tracks makes many, and some pass these tests by chance.
-    evidence = distances.square() * area.sum(1)
-    solid = likely & (evidence > MIN_RATIO * (evidence * (outlined & ~likely)).max())
+    volume, rejected = area.sum(1), outlined & ~likely
+    evidence = distances.square() * volume
+    is_stronger = evidence > MIN_RATIO * (evidence * rejected).max()
+    solid = likely & (is_stronger | (volume > MIN_RATIO**2 * (volume * rejected).max()))
     faint = unusual & (contrast > MIN_CONTRAST / 3)
     return Tracks(
         _painted(solid, owners, inside),

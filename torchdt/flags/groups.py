@@ -50,7 +50,7 @@ class TargetFlags:
     """The video to make."""
 
     size: tuple[int, int] | str | None = _flag(
-        "Frame size; by default the input's or the guide's. A scene is scaled and cropped.",
+        "Frame size; by default the input's, or any guide's. A scene is scaled and cropped.",
         "WxH|1080p",
         parsers.parse_size,
     )

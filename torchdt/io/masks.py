@@ -61,6 +61,10 @@ def hole_detector(path: Path, start: int, frames: int | None, image: Tensor, use
 
 def _paint_on_black(path: Path, frame: Tensor, image: Tensor, use: str) -> Marking:
     """Interpret a mask by its colours: normally, bright or coloured paint on a black background."""
+    not_on_black = f"it is not on black, so what stands out from its background is {use}"
+    if (least := _paint_on_image(frame, image)) is not None:
+        _warn_ambiguous(path, not_on_black)
+        return lambda frame: _differs(frame, image[:3], least)
     level = _brightness(frame)
     floor, top = float(level.min()), float(level.max())
     threshold = floor if top <= MAX_LABEL_LEVEL else top / 2
@@ -85,9 +89,7 @@ def _paint_on_black(path: Path, frame: Tensor, image: Tensor, use: str) -> Marki
         )
         background = image[:3] if on_image else background
         if (on_image or area == 1) and _differs(frame, background).any():
-            _warn_ambiguous(
-                path, f"it is not on black, so what stands out from its background is {use}"
-            )
+            _warn_ambiguous(path, not_on_black)
             return lambda frame: _differs(frame, background)
         if use != "used":  # most of a picture may well move, or be copied from
             advice = "you may need to invert it"
@@ -100,6 +102,20 @@ def _paint_on_black(path: Path, frame: Tensor, image: Tensor, use: str) -> Marki
             path, f"it has greys, and those up to level {255 * threshold:.0f} are not {use}"
         )
     return marks
+
+
+def _paint_on_image(frame: Tensor, image: Tensor) -> float | None:
+    """If the mask is the video's frame with paint on it, return the least difference of paint."""
+    painted = _differs(frame, image[:3])
+    rest, behind = frame[:3, ~painted], image[:3, ~painted]
+    if not (painted.any() and rest.numel()):
+        return None
+    # A black-and-white mask may resemble a picture too, but it is nearer still to black and white.
+    errors = (rest - behind).abs()
+    if errors.mean() >= (rest.minimum(1 - rest).mean() / 4).clamp_max(SIMILARITY_TOLERANCE / 5):
+        return None
+    is_lossless = (errors < 1 / 510).float().mean() > 3 / 4
+    return SIMILARITY_TOLERANCE / 2 if is_lossless else MIN_COLOUR_DIFFERENCE
 
 
 def _highest_contrast_frame(reader: Reader) -> Tensor:

@@ -23,8 +23,9 @@ def transient_mask(video: Tensor) -> Tensor:
     """Mark the solid objects that walk, drive or float through a fixed view, and their wakes.
 
     An object must differ in colour from what it hides, and have a sharp outline. One that lingers
-    is marked in every frame, where the background is not known. Water, smoke and flames are not
-    marked, nor is anything in a clip of under 16 frames. Stabilise a hand-held clip first.
+    and never returns to a pose is marked in every frame, where the background is not known. Water,
+    smoke and flames are not marked, nor is an object that sways in one place, nor anything in a
+    clip of under 16 frames. Stabilise a hand-held clip first.
 
     Args:
         video: Shape ``([B,] T, C, H, W)``.

@@ -180,4 +180,5 @@ def _check_marked(holes: Tensor, mask: Path | str | None) -> None:
             if mask == "auto"
             else f"{mask} has no white pixel or other mark here"
         )
-        warnings.warn(f"{cause}, so no hole is filled", stacklevel=1)
+        advice = "; if it was missed, paint a `mask`" * (mask == "auto")
+        warnings.warn(f"{cause}, so no hole is filled{advice}", stacklevel=1)

@@ -13,7 +13,7 @@ from torchdt.analysis.stats import ClipStats
 from torchdt.checks import check_switch, check_weights
 from torchdt.directing import mixing
 from torchdt.flags.by_command import check_flags
-from torchdt.io.files import PathLike, Playback
+from torchdt.io.files import PathLike, Playback, check_input
 from torchdt.io.model_files import is_model
 from torchdt.io.read import Reader
 from torchdt.registry import check_method, method_of
@@ -83,6 +83,8 @@ def mix(
             "`size`, `frames`, `seconds`, `loop`, `sheet` and `bits` do not apply to a saved "
             "model; pass them to synth"
         )
+    for path in paths:  # first, since a stray weight on the command line becomes a path
+        check_input(path)
     given = [1] * len(paths) if weights is None else weights
     fractions = check_weights(given, len(paths), torch.empty(0))
     job = Job(output, run, progress, target, [*paths, map])

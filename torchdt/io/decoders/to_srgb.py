@@ -54,15 +54,17 @@ class Picture:
         frame, layout = self.frame, self._pixel_format()
         shorter = min(self.upright_size((frame.height, frame.width)))
         factor = 1 if side is None else min(1, side / shorter)
+        size = round(frame.width * factor), round(frame.height * factor)
+        # Unscaled, FFmpeg's fast conversion may leave the last columns uninitialised.
+        is_scaled = size != (frame.width, frame.height)
         with self._tags_lock:
             converted = reformatter.reformat(
                 frame,
-                round(frame.width * factor),
-                round(frame.height * factor),
+                *size,
                 layout,
                 src_colorspace=self.yuv_matrix,
                 dst_color_range="JPEG",
-                interpolation=ACCURATE if side is None else Interpolation.AREA,
+                interpolation=Interpolation.AREA if is_scaled else ACCURATE,
             )
         array: NDArray[Any]
         if layout == "gbrp":

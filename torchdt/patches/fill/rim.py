@@ -6,11 +6,12 @@ from torch import Tensor
 from torchdt.ops.flow import window_mean
 from torchdt.ops.mirroring import Mirror
 from torchdt.ops.smooth_fill import extrapolate, extrapolate_in_time
-from torchdt.tensors import nan_median
+from torchdt.tensors import divide, nan_median
 
 RING = 4  # pixels around a hole, over which the fill is compared with the picture
 MIRRORED = 5  # pixels inside the hole, over which the picture's own detail fades out
-MAX_SHADING = 0.04  # on values in [0, 1]
+MAX_SHADING = 0.08  # on values in [0, 1]
+NOISE = 0.005  # the same; a difference that varies by less is even
 FADE = 7  # pixels, over which any larger difference fades out
 WINDOWS = 5, 11, 19  # pixels; successive box blurs that spread a moving ring's difference
 OUTLIER = 5  # times the median difference on the ring
@@ -68,7 +69,19 @@ def joined_to_moving(frames: Tensor, fill: Tensor, ring: Tensor, copied: Tensor 
 
 
 def _spread(difference: Tensor, ring: Tensor, mirror: Mirror, reach: int | None) -> Tensor:
-    # A large difference is other content, not shading, and would tint what it spread over.
+    # A large or uneven difference is other content, not shading, and would tint the hole.
     slight = difference * (1 + difference.square().mean(1, True) / MAX_SHADING**2).rsqrt()
+    weight = _evenness(difference, ring.to(difference))
+    spread = extrapolate(torch.cat([slight * weight, weight], 1), ring)
+    shading = divide(spread[:, :-1], spread[:, -1:])
+    if reach is not None:
+        shading = shading * extrapolate(torch.ones_like(weight), ring, reach)
     fade = (-((mirror.distance - 1).clamp(0, 4 * FADE).to(slight) / FADE).square()).exp()
-    return extrapolate(slight, ring, reach) + fade * extrapolate(difference - slight, ring)
+    return shading + fade * extrapolate(difference - shading, ring)
+
+
+def _evenness(difference: Tensor, ring: Tensor) -> Tensor:
+    """Return a weight in (0, 1], which falls with the difference's variance along the ring."""
+    share = window_mean(ring, FADE)
+    mean, power = (divide(window_mean(x * ring, FADE), share) for x in (difference, difference**2))
+    return NOISE**2 / (NOISE**2 + (power - mean**2).mean(1, keepdim=True).abs())
