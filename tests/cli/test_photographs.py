@@ -54,6 +54,7 @@ def test_arrows_follow_crop_and_scale_and_are_saved(run):
         ("--arrow 1,70,nan,4", "expected four numbers"),
         ("--arrow 200,70,210,70", "200,70,210,70 starts outside the picture, which is 128x96"),
         ("--arrow 20,10,30,10", "20,10,30,10 starts outside the mask"),
+        ("--arrow 20,70,20,70", "ends where it starts"),
         ("--arrow 20,70,30,70 --method ar", "needs --method flow"),
         ("--arrow 20,70,30,70 --block 9", "--block"),
     ],

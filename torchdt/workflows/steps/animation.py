@@ -29,4 +29,6 @@ def drawn_flow(
             raise ValueError(f"{name} starts outside the picture, which is {width}x{height}{part}")
         if not mask[y, x]:
             raise ValueError(f"{name} starts outside the mask, where nothing moves")
+    if starts.equal(ends):  # beside others, such an arrow marks a calm place
+        raise ValueError("every `arrow` ends where it starts, so nothing would move")
     return flow_from_arrows(torch.cat([starts, ends - starts], 1), mask)
