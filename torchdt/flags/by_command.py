@@ -75,6 +75,7 @@ FLAGS: dict[str, Table] = {
         "dimensions": Flag(int, "The dimension of the tangent spaces (3)."),
         "pull": Flag(float, "How strongly candidates are drawn toward a cross-fade (4)."),
         "pace": Flag(float, "Raise it for a fast texture, and lower it for a calm one (0.4)."),
+        "hold_pace": Flag(bool, "Scale the coarse motion toward the pace (default)."),
         "flow": Flag(bool, "Follow optical flow where it is reliable (default)."),
         "temperature": Flag(float, "Above 0, blend paths by a soft minimum."),
     },

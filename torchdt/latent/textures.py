@@ -31,7 +31,7 @@ FADE_RATE = 1.4  # typical steps per frame
 
 # Default widths of the traversal in `MPPCATexture`, as fractions of the distance between unrelated
 # frames. Measured in typical steps, that distance is the decorrelation time.
-NOISE_WIDTH_FRACTION = 0.125
+NOISE_WIDTH_FRACTION = 0.115
 WINDOW_WIDTH_FRACTION = 0.07
 # Cap on the distance between unrelated frames, or the walk would stray over a step from the clip.
 MAX_UNRELATED_DISTANCE = 3.3  # steps

@@ -10,7 +10,7 @@ from torchdt.tensors import divide, nan_median
 
 RING = 4  # pixels around a hole, over which the fill is compared with the picture
 MIRRORED = 5  # pixels inside the hole, over which the picture's own detail fades out
-MAX_SHADING = 0.08  # on values in [0, 1]
+MAX_SHADING = 0.06  # on values in [0, 1]
 NOISE = 0.005  # the same; a difference that varies by less is even
 FADE = 7  # pixels, over which any larger difference fades out
 WINDOWS = 5, 11, 19  # pixels; successive box blurs that spread a moving ring's difference
