@@ -150,9 +150,6 @@ RANGES = {
     },
 }
 RANGES["mppca"]["originality"] = 0.3, 9
-KNOWN_FAILURES = {
-    ("mppca", "candle", "jump"): (1.75, "the walk's noise adds to the largest of 1,000 steps"),
-}
 
 
 @pytest.mark.slow
@@ -168,9 +165,8 @@ KNOWN_FAILURES = {
 )
 def test_metrics_on_real_clips_stay_in_range(method, name, metric):
     video, clip = real_sample(method, name)
-    miss = KNOWN_FAILURES.get((method, name, metric))
     for part in (video, video[-200:]) if metric in ("sharpness", "motion") else (video,):
-        assert_in_band(getattr(metrics, metric)(part, clip), RANGES[method][metric], miss)
+        assert_in_band(getattr(metrics, metric)(part, clip), RANGES[method][metric])
 
 
 def test_compact_mppca_keeps_the_motion_of_a_fine_texture_with_a_few_odd_frames():
