@@ -17,6 +17,7 @@ import torchdt as dt
 
 ROOT = Path(__file__).parents[1]
 RELEASE = "977943c"
+ROUNDS = 3  # of alternating processes
 # The minimum speed-up over that release, where there is a target.
 JOBS = {
     "patch": 2.5,
@@ -38,10 +39,10 @@ def against_release() -> Iterator[dict[str, Any]]:
     with TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE, "torchdt"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        ours, theirs = (_run(folder) for folder in (ROOT, old))
+        rounds = [(_run(ROOT), _run(old)) for _ in range(ROUNDS)]
     for name, faster in JOBS.items():
-        row = {"work": name, "seconds": ours[name], "baseline seconds": theirs[name]}
-        yield judged(row, faster=faster)
+        ours, theirs = (min(run[name] for run in runs) for runs in zip(*rounds, strict=True))
+        yield judged({"work": name, "seconds": ours, "baseline seconds": theirs}, faster=faster)
 
 
 def _run(package: Path | str) -> dict[str, float]:

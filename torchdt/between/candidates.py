@@ -29,6 +29,7 @@ def select_candidates(
     ends = samples_at(regions, patch, centres)
     previous = ends
     weight = (known / known.mean((1, 2), keepdim=True).clamp_min(patch**-2))[:, None, None]
+    weight = weight.contiguous()
     # Each cost term is a squared distance |s - x|² = |s|² - 2 s·x + constant, for a sample s.
     lines = _unfold_lines(regions, patch)
     energies = _cross_correlate(
@@ -36,8 +37,10 @@ def select_candidates(
     )
     energies = energies.scatter(2, centres.unsqueeze(1), torch.inf).expand(-1, 2, -1)
 
+    steps = (inner + 1) // 2
+    targets = torch.stack([target[:, :steps], target[:, -steps:].flip(1)], 2).contiguous()
     chosen = centres.new_empty(patches, inner, count)
-    for step in range((inner + 1) // 2):
+    for step in range(steps):
         if step % ((energies.shape[2] - 2) // count) == 0:
             unused = energies
         # The mean distance to K candidates is the distance to their mean, plus a constant. The
@@ -52,7 +55,7 @@ def select_candidates(
             opposite_weight = time
         query = previous.lerp(previous.flip(1), opposite_weight)
         query.add_(ends.lerp(ends.flip(1), time), alpha=pull)
-        query.addcmul_(weight, target[:, frames])
+        query.addcmul_(weight, targets[:, step])
         costs = unused.sub(_cross_correlate(lines, query), alpha=2)
         best = costs.topk(count, largest=False).indices
         unused = unused.scatter(2, best, torch.inf)

@@ -18,7 +18,6 @@ from torchdt._core.tracing import Primitive, empty_like_first
 from torchdt.lbp.circles import Circles
 from torchdt.tensors import chunk_length, full_precision
 
-TEMPORARIES = 2  # approximate number of elements in memory per voxel of a chunk, per half-code
 MIN_SPAN = 4096  # consecutive voxels that a chunk reads from each of its volumes
 
 
@@ -47,13 +46,10 @@ def plain_counts(volumes: Tensor, points: Sequence[int], radii: Sequence[float])
     return torch.stack(planes, 1).view(*volumes.shape[:-3], len(points), -1)
 
 
-def _halves(bits: Tensor) -> Sequence[Tensor]:
+def _halves(bits: Tensor) -> tuple[Tensor, Tensor]:
     """Turn bit probabilities ``(..., P, V)`` into those of the low and the high half-codes."""
-    count = bits.shape[-2]
-    if count % 2:
-        return _codes(bits[..., : count // 2, :]), _codes(bits[..., count // 2 :, :])
-    # Halves of equal length are processed as one batch, in fewer and larger operations.
-    return _codes(bits.unflatten(-2, (2, count // 2))).unbind(-3)
+    middle = bits.shape[-2] // 2
+    return _codes(bits[..., :middle, :]), _codes(bits[..., middle:, :])
 
 
 def _codes(bits: Tensor) -> Tensor:
@@ -64,6 +60,22 @@ def _codes(bits: Tensor) -> Tensor:
         return torch.cat([1 - bits, bits], -2)
     low, high = _halves(bits)
     return (high.unsqueeze(-2) * low.unsqueeze(-3)).flatten(-3, -2)
+
+
+def _paired(bits: Tensor) -> Tensor:
+    """Split ``(N, P, V)`` into halves ``(N, 2, P / 2, V)``. An odd ``P`` gains a bit that is 0."""
+    even = pad(bits, (0, 0, 0, 1)) if bits.shape[1] % 2 else bits
+    return even.unflatten(1, (2, -1))
+
+
+def _masked_codes(bits: Tensor, mask: Tensor) -> Tensor:
+    """Return :func:`_codes` times a mask ``(V,)``. It is faster, but not differentiable."""
+    codes = bits.new_empty(*bits.shape[:-2], 2 ** bits.shape[-2], len(mask))
+    codes[..., 0, :] = mask
+    for k, bit in enumerate(bits.split(1, -2)):  # each bit splits every code in two
+        without, with_bit = codes[..., : 2**k, :], codes[..., 2**k : 2 ** (k + 1), :]
+        without.sub_(torch.mul(without, bit, out=with_bit))
+    return codes
 
 
 class _Stencil:
@@ -98,7 +110,7 @@ def _chunks(volumes: Tensor, circles: Circles) -> Iterator[tuple[slice, slice, T
     inside = pad(inside, (x, x, y, y, t, t)).flatten()
     first = (t * height + y) * width + x
     last = len(inside) - first
-    voxels = chunk_length(TEMPORARIES * 2 ** math.ceil(max(circles.points) / 2), volumes.device)
+    voxels = chunk_length(2 ** math.ceil(max(circles.points) / 2), volumes.device)
     count = volumes.shape[:-3].numel()
     # Prefer short spans of many volumes: a batched matrix product parallelises best over its batch.
     length = min(last - first, max(MIN_SPAN, voxels // count))
@@ -119,9 +131,10 @@ class _Counts(Primitive):
         stencils = [_Stencil(circles, plane, volumes) for plane in range(len(points))]
         for items, span, inside in _chunks(volumes, circles):
             for plane, stencil in enumerate(stencils):
-                low, high = _halves(stencil.bits(rows[items], span))
-                joint = high.mul_(inside) @ low.mT
-                totals[items, plane, : 2 ** points[plane]] += joint.flatten(1)
+                bits = _paired(stencil.bits(rows[items], span))
+                low, high = _masked_codes(bits, inside).unbind(1)
+                used = slice(2 ** points[plane])
+                totals[items, plane, used] += (high @ low.mT).flatten(1)[:, used]
         return counts
 
     @staticmethod
@@ -145,17 +158,21 @@ class _Gradient(Primitive):
         rows, onto = (x.reshape(-1, x.shape[-3:].numel()) for x in (volumes, result))
         gradient = gradient.reshape(len(rows), *gradient.shape[-2:])
         for plane, count in enumerate(points):
-            stencil, lower = _Stencil(circles, plane, volumes), count // 2
-            code_gradients = gradient[:, plane, : 2**count].reshape(len(rows), -1, 2**lower)
-            low_bits, high_bits = (_bits_of_codes(n, volumes) for n in (lower, count - lower))
+            stencil, half = _Stencil(circles, plane, volumes), math.ceil(count / 2)
+            by_code = pad(gradient[:, plane, : 2**count], (0, 4**half - 2**count))
+            by_code = by_code.view(len(rows), 2**half, 2**half)
+            by_other_half = torch.stack([by_code, by_code.mT], 1)
+            # Sums over the codes in which each bit is set, and last over all codes.
+            summation = pad(_bits_of_codes(half, volumes), (0, 0, 0, 1), value=1)
             for items, span, inside in _chunks(volumes, circles):
-                bits = stencil.bits(rows[items], span)
-                low, high = _halves(bits)
-                by_low = (code_gradients[items].mT @ high).mul_(low)
-                by_high = (code_gradients[items] @ low).mul_(high)
-                logits = torch.cat([low_bits @ by_low, high_bits @ by_high], 1)
-                logits.addcmul_(bits, by_low.sum(1, keepdim=True), value=-1)
-                stencil.scatter(logits.mul_(inside), onto[items], span)
+                bits = _paired(stencil.bits(rows[items], span))
+                codes = _masked_codes(bits, inside)
+                by_half = by_other_half[items] @ codes  # the high half comes first
+                by_half[:, 0].mul_(codes[:, 1])
+                by_half[:, 1].mul_(codes[:, 0])
+                sums = (summation @ by_half).flip(1)
+                logits = sums[:, :, :-1].addcmul(bits, sums[:, :, -1:], value=-1)
+                stencil.scatter(logits.flatten(1, 2)[:, :count], onto[items], span)
         return result
 
     @staticmethod
