@@ -13,7 +13,7 @@ TARGET_FRAMES = 100  # frames are scaled down until this many fit; fewer leave f
 
 # For methods that copy from the clip as it is stored, usually as bytes.
 MAX_STORED_BYTES = 1_100_000_000
-ENCODER_BYTES_PER_PIXEL = 100  # by which frames over 720p reduce those bytes
+WORKING_BYTES_PER_PIXEL = 220  # kept free for rendering and encoding, for each pixel beyond 720p
 MAX_STORED_PIXELS = 4096 * 2304  # per frame: 4K
 MIN_STORED_FRAMES = 72  # frames over 1080p may exceed the bytes to keep this many
 
@@ -54,8 +54,8 @@ def stored_budget(
 ) -> Budget:
     """Return the budget of a method that copies from the clip as it is stored."""
     size = _shrunk(shape, MAX_STORED_PIXELS) if rescale else shape[1:]
-    encoder = ENCODER_BYTES_PER_PIXEL * max(0, math.prod(size) - 1280 * 720)
-    frames = (MAX_STORED_BYTES - encoder) // (element_bytes * shape[0] * math.prod(size))
+    reserved = WORKING_BYTES_PER_PIXEL * max(0, math.prod(size) - 1280 * 720)
+    frames = (MAX_STORED_BYTES - reserved) // (element_bytes * shape[0] * math.prod(size))
     least = MIN_STORED_FRAMES if math.prod(size) > MAX_FLOAT_PIXELS else 2
     return Budget(size, min(MAX_FRAMES, max(least, frames)))
 
