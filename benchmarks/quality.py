@@ -32,8 +32,8 @@ def targets() -> Iterator[Row]:
       seam, may be small.
     - The plume and the candle are each one narrow, slow shape, which a fixed layout can rearrange
       in only a few ways.
-    - MPPCA's walk stays near the clip's path, so its originality is at the edge of its band, and
-      varies by about 0.05 between seeds. A wider walk blends more frames, and loses motion.
+    - MPPCA's noise takes its walk away from the clip's path, but adds to the largest of 1,000
+      steps. With less noise, its originality falls below the band.
     - LLE only blends whole frames of the clip, which limits its originality.
     - Two stills do not determine a texture's speed, so in-betweening is too slow for a campfire.
       It shows a swaying candle as one slow slide.
