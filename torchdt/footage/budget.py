@@ -13,7 +13,7 @@ TARGET_FRAMES = 100  # frames are scaled down until this many fit; fewer leave f
 
 # For methods that copy from the clip as it is stored, usually as bytes.
 MAX_STORED_BYTES = 1_100_000_000
-WORKING_BYTES_PER_PIXEL = 220  # kept free for rendering and encoding, for each pixel beyond 720p
+WORKING_BYTES_PER_PIXEL = 100  # kept free for rendering and encoding, for each pixel beyond 720p
 MAX_STORED_PIXELS = 4096 * 2304  # per frame: 4K
 MIN_STORED_FRAMES = 72  # frames over 1080p may exceed the bytes to keep this many
 

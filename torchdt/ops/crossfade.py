@@ -32,6 +32,17 @@ def crossfade(a: Tensor, b: Tensor, progress: Tensor, *, align: bool = True) -> 
     progress = progress if per_pixel else progress.view(-1, 1, 1, 1)
     if min(a.shape[-2:]) < COARSEST_SIDE:
         return a.lerp(b, progress)
+    detail = _detail(a).lerp(
+        _detail(b), _cell_means(progress[..., 1:, 1:]) if per_pixel else progress
+    )
+    restored = _restore_contrast(*_blended(a, b, progress, align), detail)
+    low = a.amin((2, 3), keepdim=True).minimum(b.amin((2, 3), keepdim=True))
+    high = a.amax((2, 3), keepdim=True).maximum(b.amax((2, 3), keepdim=True))
+    return restored.clamp(low, high)
+
+
+def _blended(a: Tensor, b: Tensor, progress: Tensor, align: bool) -> tuple[Tensor, Tensor]:
+    """Return the weighted mean of the aligned frames, and the grey signal that it loses."""
     flow = trusted_flow(a, b) if align else None
     moved_a, moved_b, weight = a, b, progress
     # Zero flow is skipped only on a CPU, where the check needs no synchronisation.
@@ -45,13 +56,7 @@ def crossfade(a: Tensor, b: Tensor, progress: Tensor, *, align: bool = True) -> 
         moved_a = shifted(a, -progress * flow, "bicubic")
         moved_b = shifted(b, (1 - progress) * flow, "bicubic")
     lost_signal = (moved_a - moved_b).mean(1, keepdim=True) * safe_sqrt(weight * (1 - weight))
-    detail = _detail(a).lerp(
-        _detail(b), _cell_means(progress[..., 1:, 1:]) if per_pixel else progress
-    )
-    restored = _restore_contrast(moved_a.lerp(moved_b, weight), lost_signal, detail)
-    low = a.amin((2, 3), keepdim=True).minimum(b.amin((2, 3), keepdim=True))
-    high = a.amax((2, 3), keepdim=True).maximum(b.amax((2, 3), keepdim=True))
-    return restored.clamp(low, high)
+    return moved_a.lerp(moved_b, weight), lost_signal
 
 
 def _restore_contrast(blend: Tensor, lost_signal: Tensor, detail: Tensor) -> Tensor:
@@ -61,13 +66,14 @@ def _restore_contrast(blend: Tensor, lost_signal: Tensor, detail: Tensor) -> Ten
     """
     size, restored = blend.shape[-2:], blend
     # Subtracting one pixel first makes the blur exact on a constant frame.
-    whole = torch.cat([blend - blend[..., :1, :1], lost_signal], 1)
-    finer, small, reduced = whole, whole, 1
+    finer = torch.cat([blend - blend[..., :1, :1], lost_signal], 1)
+    small, reduced = finer, 1
     for pixels in BAND_SCALES:
         small, reduced = avg_pool2d(small, pixels // reduced, ceil_mode=True), pixels
         coarser = enlarged(small, [pixels * n for n in small.shape[-2:]])
         coarser = coarser.narrow(2, 0, size[0]).narrow(3, 0, size[1])
         band, lost_band = (finer - coarser).split([blend.shape[1], 1], 1)
+        finer = coarser
         if pixels == BAND_SCALES[0]:
             kept = _detail(blend)
             lost = (detail - kept).relu()
@@ -76,7 +82,6 @@ def _restore_contrast(blend: Tensor, lost_signal: Tensor, detail: Tensor) -> Ten
             lost = _cell_means(lost_band.square())
         gain = (1 + divide(lost, kept.maximum(lost))).sqrt()
         restored = restored.addcmul(band, enlarged(gain - 1, size))
-        finer = coarser
     return restored
 
 
