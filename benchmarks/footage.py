@@ -58,7 +58,8 @@ def loops() -> Iterator[Row]:
     with any frame of the clip, on 8×8 thumbnails; a scrambled scene scores under 0.75. *Dip* is the
     sharpness of the blurriest frame divided by that of the median frame, relative to the same ratio
     in the clip; an obvious double image scores under 0.95. The chickens never return to a pose, so
-    they are held still, and only the grass moves.
+    they are held still, and only the grass moves. The smoke plume's dip depends on the seed, since
+    the plume's size does: three seeds give 0.93 to 0.99.
     """
     for source in sorted(data("footage").iterdir()):
         model = fitted(source)

@@ -63,7 +63,7 @@ ABOUT = """\
 `make bench` writes this page, and `python -m benchmarks NAME` reruns one table. All results
 are from {machine}. None is from a GPU.
 Each time is the best of a few warm rounds, alternating with its baseline. The machine is shared:
-between runs, ratios vary by about a third, and times by a factor of two.
+between runs, ratios vary by about a third, and times by a factor of two or three.
 
 A *step* is the RMS difference between two consecutive frames.
 

@@ -84,7 +84,11 @@ def against_peers() -> Iterator[Row]:
 
 
 def limits() -> Iterator[Row]:
-    """Peak memory of `synth --loop`, and running streams beside playback at 25 frames a second."""
+    """Peak memory of `synth --loop`, and running streams beside playback at 25 frames a second.
+
+    The 1080p clip has a replayed region, whose cross-fades raise the peak. A shorter segment lowers
+    it, to 2.4 GB with `--length 136`, but leaves the patch model less to choose from.
+    """
     smoke = data("footage/smoke_plume_black.mp4")
     with TemporaryDirectory() as folder:
         jobs = {
