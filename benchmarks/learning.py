@@ -69,8 +69,8 @@ def segmentation() -> Iterator[Row]:
 
     It trains on `flames.gif`, the candle and the smoke plume over eight scenes, and is tested on
     `flame.mpg` over four others. Frame differencing gets the threshold that is best on the test.
-    On the real campfire it marks most flames and few embers, and on a beach nothing. Of the real
-    smoke plume it marks only the stem.
+    On the real campfire it marks most flames and few embers, but misses the core of a broad flame.
+    Of the real smoke plume it marks only the stem, and on a beach only a speck of the far shore.
     """
     with TemporaryDirectory() as folder, redirect_stdout(StringIO()) as printed:
         flags = ["--out", folder]
