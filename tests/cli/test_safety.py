@@ -4,6 +4,7 @@ import errno
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -139,6 +140,18 @@ def test_a_hang_up_leaves_nothing_behind(run):
         time.sleep(0.05)
     process.send_signal(signal.SIGHUP)
     assert process.wait(60) == 130
+    assert [path.name for path in Path().iterdir()] == ["clip.mkv"]
+
+
+def test_an_interrupt_that_breaks_a_lock_still_ends_as_an_interrupt(run, monkeypatch):
+    def interrupted_wait(*_):
+        condition = threading.Condition()
+        with condition:
+            condition.release()
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("torchdt.io.background.Background.submit", interrupted_wait)
+    run("synth clip.mkv -o a.mkv --frames 9 --method ar", status=130)
     assert [path.name for path in Path().iterdir()] == ["clip.mkv"]
 
 

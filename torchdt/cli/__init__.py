@@ -17,6 +17,7 @@ from torchdt.cli.messages import remember_arguments, show, spelling
 from torchdt.registry import OptionError
 
 USER_ERROR = 2
+INTERRUPTED = 130  # as after Ctrl-C
 
 app = typer.Typer(
     help="Dynamic textures: video of any length and size from a short clip.",
@@ -72,6 +73,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (MemoryError, RuntimeError) as error:
         from torchdt._core.devices import is_out_of_memory
 
+        # An interrupt inside `threading.Condition.wait` surfaces as an error from its lock.
+        if isinstance(error.__context__, KeyboardInterrupt):
+            sys.exit(INTERRUPTED)
         if not is_out_of_memory(error):
             raise
         _complain("error", str(error) or "out of memory")
