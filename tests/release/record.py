@@ -1,11 +1,11 @@
-"""Records what a release leaves with its users: pickles, `state_dict`s and saved files.
+"""Records what a release leaves with its users: pickled models, `state_dict`s and saved files.
 
 Run it once for each release, with that release's package first on the path:
 
     PYTHONPATH=CHECKOUT python -P tests/release/record.py tests/release/COMMIT.tar.xz
 
-The archive holds `NAME.pickle` for every public class and plan, and `NAME.result`, what `use` made
-of it then. A model also has `NAME.state` and `NAME.safetensors`.
+The archive holds `NAME.pickle` for every model and layer, and `NAME.result`, what `use` made of it
+then. A model also has `NAME.state` and `NAME.safetensors`, and `NAME.loop`, the frames of a loop.
 """
 
 import io
@@ -18,7 +18,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import torch
-from torchvision.tv_tensors import Video
 
 import torchdt as dt
 
@@ -34,6 +33,7 @@ FITS = {
     "patch-free": ("patch", {"layout": "free"}),
     "patch-rows": ("patch", {"layout": "rows"}),
     "patch-fixed": ("patch", {"layout": "fixed"}),
+    "flow": ("flow", {}),
 }
 
 
@@ -42,71 +42,70 @@ def seeded():
 
 
 def use(item, clip):
-    """Return what an object makes of a clip or a seed, as a tensor."""
-    torch.manual_seed(0)
-    kind = type(item).__name__
+    """Return what a model makes of a seed, or a layer of a clip."""
     if isinstance(item, dt.Texture):
         return item.sample(4, generator=seeded())
-    if kind == "Inbetweener":
-        return item(clip[0], clip[5], 4)
-    if kind == "Motion":
-        return item.positions()
-    if kind.endswith("Loss"):
-        return item(clip, clip.flip(-1) * 0.8)
-    if kind == "OTMixUp":
-        return item(Video(torch.stack([clip[:6], clip[6:12]])), torch.arange(2))[0]
-    if kind == "ClipFolder":
-        return item[0][0]
-    if kind.startswith("Synthetic"):
-        return next(iter(item))[0]
-    if isinstance(item, tuple):
-        return torch.tensor(list(repr(item).encode()))
-    return item(clip[:4] if kind in ("Plan", "PatchPlan", "SoftLBP") else Video(clip[:4]))
+    return item(clip[0], clip[5], 4) if isinstance(item, dt.Inbetweener) else item(clip[:4])
 
 
-def write_clips(clip):
-    """Write the folder that the pickled `ClipFolder` reads."""
-    Path("clips/water").mkdir(parents=True)
-    dt.write_video("clips/water/a.mkv", clip)
+def loop(model):
+    return model.sample(9, loop=True, generator=seeded())
 
 
-def objects(clip):
-    """Yield an instance of every public class that this release has, and of every plan."""
+def methods(clip):
+    """Yield a model of every method, and every layer."""
     for name, (method, options) in FITS.items():
-        if method != "patch" or hasattr(dt, "PatchTexture"):
-            yield name, dt.fit(clip, method, **options)
-    ar, latent, transforms = dt.ARTexture.fit(clip), dt.latent, dt.transforms
-    yield "ar-trainable", ar.trainable()
-    yield "rescaled", dt.Rescaled(dt.VideoTexture.fit(clip), (10, 10))
+        yield name, dt.fit(clip, method, **options)
+    stored, latent = clip.mul(255).round().byte(), dt.latent
+    yield "ar-trainable", dt.ARTexture.fit(clip).trainable()
     yield "latent", dt.LatentTexture.fit(clip, embedding=latent.LLE, dynamics=latent.Traversal)
-    yield "quilt-plan", dt.Quilt.fit(clip).plan(generator=seeded())
+    yield "patch-bytes", dt.PatchTexture.fit(stored, layout="fixed")
+    yield "videotexture-bytes", dt.VideoTexture.fit(stored)
     yield "inbetweener", dt.Inbetweener(patch=5)
     yield "soft-lbp", dt.SoftLBP(4)
     yield "soft-lbp-top", dt.SoftLBPTop(4)
-    yield "bures-loss", dt.losses.BuresLoss((4, 4, 4))
-    yield "lbp-loss", dt.losses.LBPTopLoss(4, scales=1)
-    yield "sliced-loss", dt.losses.SlicedWassersteinLoss(scales=1)
-    yield "codes", transforms.LBPTopCodes(4)
-    yield "histogram", transforms.LBPTopHistogram(4)
-    yield "mixup", transforms.OTMixUp(num_classes=2)
-    yield "resynthesis", transforms.Resynthesis()
-    yield "overlay", transforms.TextureOverlay(ar)
-    yield "folder", dt.datasets.ClipFolder("clips", 4)
-    yield "clips", dt.datasets.SyntheticClips([ar], 4, seed=1)
-    yield "mixes", dt.datasets.SyntheticMixes([ar, dt.ARTexture.fit(1 - clip)], 4, seed=1)
-    hip = dt.mocap.Joint("hip", -1, (0, 0, 0), ("Xposition", "Zrotation"))
-    knee = dt.mocap.Joint("knee", 0, (0, -4, 0))
-    yield "motion", dt.mocap.Motion((hip, knee), 90 * clip[:, 0, 0, :2], 0.04)
-    if not hasattr(dt, "PatchTexture"):  # the rest is newer than the first release
-        return
-    stored = clip.mul(255).round().byte()
-    yield "patch-bytes", dt.PatchTexture.fit(stored, layout="fixed")
-    yield "videotexture-bytes", dt.VideoTexture.fit(stored)
-    yield "patch-plan", dt.PatchTexture.fit(clip, layout="free").plan(frames=4, generator=seeded())
-    yield "per-clip", transforms.PerClip(transforms.Resynthesis(), 4)
-    yield "progress", dt.workflows.Progress("Writing", 1, 2)
-    yield "info", dt.probe("clips/water/a.mkv")
-    yield "result", dt.workflows.synth("clips/water/a.mkv", "b.mkv", method="ar", frames=2, seed=1)
+
+
+def disc(size, x, y, radius):
+    rows, columns = (torch.arange(float(n)) for n in size)
+    return torch.hypot(columns - x, rows.unsqueeze(1) - y) < radius
+
+
+def scene():
+    """A disc that bobs on water, under one flash, as bytes of few levels, which compress well."""
+    clip = 0.6 * dt.examples.water(48, (40, 40), generator=seeded()).mean(1, keepdim=True)
+    for frame, y in zip(clip, 20 + 3 * (torch.arange(48) * torch.pi / 8).sin(), strict=True):
+        frame[:, disc((40, 40), 20, y, 5)] = 0.7
+    clip[20:22] = 1.5 * clip[20:22] + 0.25
+    return clip.clamp(0, 1).mul(63).round().mul(4).byte()
+
+
+def compositions(clip):
+    """Yield models that are built from others, in every way that the interface offers."""
+    water, other = (dt.PatchTexture.fit(x, layout="free") for x in (clip, 1 - clip.flip(-1)))
+    replay, ramp = dt.VideoTexture.fit(clip), torch.linspace(0, 1, 12).expand(8, 12)
+    moves = {"speed": 0.7, "drift": (1, -0.5), "angle": 20, "zoom": 1.3}
+    yield "rescaled", dt.Rescaled(replay, (10, 10))
+    yield "rescaled-twice", dt.Rescaled(dt.Rescaled(replay, (10, 10)), (6, 12))
+    yield "steered", water.steered(**moves)
+    yield "steered-twice", water.steered(drift=(1, 0)).steered(speed=2, angle=10)
+    yield "steered-batch", replay.steered(speed=torch.tensor([0.5, 1.5]))
+    yield "steered-contrast", water.steered(contrast=0.7)
+    yield "steered-trainable", water.trainable().steered(zoom=0.8)
+    yield "steered-rescaled", dt.Rescaled(dt.ARTexture.fit(clip), (16, 20)).steered(**moves)
+    yield "rescaled-steered", dt.Rescaled(replay.steered(**moves), (16, 20))
+    yield "mix", dt.mix([water, other], [0.3, 0.7])
+    yield "mix-nested", dt.mix([dt.mix([water, other], [1, 1]), water.steered(zoom=2)], [2, 1])
+    yield "mix-steered", dt.mix([water, other], [[1, 1], [1, 3]]).steered(drift=(0, 1))
+    yield "mosaic-repeated", dt.mosaic([water, other, water], torch.stack([ramp, 1 - ramp, ramp]))
+
+    large, mask = scene(), disc((40, 40), 18, 21, 11)
+    yield "masked", dt.fit(large, "videotexture", mask=mask)
+    yield "masked-ar", dt.fit(large, "ar", mask=mask)
+    yield "masked-steered", dt.fit(large, "videotexture", mask=mask).steered(**moves)
+    yield "masked-flow", dt.fit(large, "flow", mask=mask, size=(44, 44))
+    yield "automatic", dt.fit(large)
+    yield "automatic-whole", dt.fit(large, mask=disc((40, 40), 20, 20, 24), size=(44, 44))
 
 
 def as_bytes(value):
@@ -118,11 +117,11 @@ def files():
     """Yield the name and content of each file in the archive."""
     clip = dt.examples.water(24, (8, 10), generator=seeded())
     yield "clip", as_bytes(clip)
-    write_clips(clip)
-    for name, item in objects(clip):
+    for name, item in (*methods(clip), *compositions(clip)):
         yield f"{name}.pickle", pickle.dumps(item)
-        yield f"{name}.result", as_bytes(use(item, clip).detach().as_subclass(torch.Tensor).clone())
+        yield f"{name}.result", as_bytes(use(item, clip).detach().clone())
         if isinstance(item, dt.Texture):
+            yield f"{name}.loop", as_bytes(loop(item).detach().clone())
             yield f"{name}.state", as_bytes(item.state_dict())
             dt.save(item, "model.safetensors", overwrite=True)
             yield f"{name}.safetensors", Path("model.safetensors").read_bytes()
