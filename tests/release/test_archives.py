@@ -15,7 +15,9 @@ import torchdt as dt
 from tests.release import record
 from torchdt._core.fitted import describe, tensors_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:the clip has no usable jump", "ignore:at this speed"
+)
 
 
 def unpack(path):
