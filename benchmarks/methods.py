@@ -10,8 +10,8 @@ from benchmarks.quality import measured
 from tests.support import shaken
 from torchdt.analysis.kinds import kind_of
 from torchdt.analysis.stats import ClipStats
+from torchdt.ops.rescaling import rescale
 from torchdt.registry import REGISTRY
-from torchdt.scaling import rescale
 
 FOLDERS = {"textures": "texture", "scenes": "scene"}
 

@@ -18,7 +18,7 @@ from torchdt.latent.mixture import em_steps
 from torchdt.latent.pca import principal_coordinates
 from torchdt.linalg.neighbours import centred, gram_of
 from torchdt.ops.blur import blurred
-from torchdt.scaling import rescale
+from torchdt.ops.rescaling import rescale
 
 # Sharpness, motion, jump and feature distance, as quoted for the outputs in the repository
 # zhuziqi/Dynamic_Texture_Modeling_using_MKGPDM, with their contrast matched. Not measured here.

@@ -25,7 +25,7 @@ from torchdt.analysis.kinds import kind_of, scene_evidence
 from torchdt.analysis.stats import ClipStats
 from torchdt.auto.choice import choose_method
 from torchdt.footage import budget
-from torchdt.scaling import rescale
+from torchdt.ops.rescaling import rescale
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 crops = pytest.mark.filterwarnings("ignore:.*crops away")

@@ -19,9 +19,9 @@ import torchdt as dt
 from docs.public import parameters, public_objects
 from tests.support import METHODS, water
 from torchdt import checks, randomness, tensors
+from torchdt._core.request import Request
 from torchdt.cli import app
 from torchdt.io.read import VideoInfo
-from torchdt.texture import Request
 
 FILE = Path(__file__).with_name("interface.txt")
 PINNED = FILE.read_text("utf-8").splitlines()

@@ -14,10 +14,10 @@ LAYERS = [
     "_core/__init__ _core/compat _core/devices _core/limits _core/tracing registry",
     "flags tensors",
     "checks randomness",
-    "_core/controls _core/fitted examples lbp linalg",
+    "_core/controls _core/fitted _core/request examples lbp linalg",
     "texture",
-    "_core/wrapper",
-    "_core/clip_texture _core/stacking ops scaling",
+    "_core/wrapper ops",
+    "_core/clip_texture _core/stacking replay scaling",
     "analysis",
     "between flow gaussian latent mocap patches",  # the families
     "directing metrics regions",

@@ -10,12 +10,12 @@ from torch.testing import assert_close
 import torchdt as dt
 from tests.operations import Operations
 from tests.support import METHODS, seeded, water
+from torchdt._core.request import Request
 from torchdt.between.candidates import _cross_correlate, _unfold_lines
 from torchdt.gaussian import spot
-from torchdt.ops.jump_schedule import _lap, play
 from torchdt.ops.jumps import jump_costs
 from torchdt.patches import quilt_blocks
-from torchdt.texture import Request
+from torchdt.replay.jump_schedule import _lap, play
 
 
 @pytest.fixture

@@ -4,31 +4,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
+from torchdt._core.request import Request
 from torchdt._core.wrapper import Wrapper
 from torchdt.checks import check_size
-from torchdt.tensors import as_float, divide
-from torchdt.texture import Border, Request, Texture
+from torchdt.ops.rescaling import rescale
+from torchdt.texture import Border, Texture
 
 MAX_CROPPED = 0.1  # fraction of a picture that may be cropped away without a notice
-
-
-def rescale(frames: Tensor, size: tuple[int, int] | None) -> Tensor:
-    """Resample ``(..., C, H, W)`` to ``size``, without aliasing."""
-    if size is None or size == frames.shape[-2:]:
-        return frames
-    flat = as_float(frames).reshape(-1, *frames.shape[-3:])
-    return interpolate(flat, size, mode="bicubic", antialias=True).view(*frames.shape[:-2], *size)
-
-
-def rescale_with_alpha(frame: Tensor, size: tuple[int, int]) -> Tensor:
-    """Resample ``(4, H, W)``, weighting each colour by its alpha."""
-    colours, alpha = as_float(frame).split(3)
-    colours, alpha = rescale(torch.cat([colours * alpha, alpha]), size).split(3)
-    return torch.cat([divide(colours, alpha), alpha])
 
 
 class Rescaled(Wrapper):

@@ -8,9 +8,9 @@ from torch.testing import assert_close
 import torchdt as dt
 from tests.support import SCENES, footage, real_clip, seeded, water
 from torchdt import metrics
-from torchdt.ops.jump_schedule import play
+from torchdt._core.request import Request
 from torchdt.patches.video_texture import frame_distances
-from torchdt.texture import Request
+from torchdt.replay.jump_schedule import play
 
 
 def pendulum(frames=70, period=20):

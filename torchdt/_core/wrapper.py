@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 from torch import Tensor
 
-from torchdt.texture import Border, Request, Texture
+from torchdt._core.request import Request
+from torchdt.texture import Border, Texture
 
 
 class Wrapper(Texture):

@@ -18,6 +18,7 @@ from torchdt.auto.choice import choose_method
 from torchdt.checks import check_mask, check_size, check_video
 from torchdt.flow.flow_texture import NO_DIRECTION, FlowTexture
 from torchdt.footage.budget import float_budget
+from torchdt.ops.rescaling import rescale
 from torchdt.ops.thumbnails import area_means
 from torchdt.patches.patch_texture import PatchTexture
 from torchdt.regions.exclusion import Exclusion, without
@@ -25,7 +26,7 @@ from torchdt.regions.masked import Masked, Stencil
 from torchdt.regions.relit import Relit, in_steady_light
 from torchdt.regions.replayed import WithSolids
 from torchdt.registry import REGISTRY, check_method, methods_for_options, model_class, suited_to
-from torchdt.scaling import MAX_CROPPED, Rescaled, at_size, cropped_fraction, rescale
+from torchdt.scaling import MAX_CROPPED, Rescaled, at_size, cropped_fraction
 from torchdt.tensors import full_precision
 from torchdt.texture import Texture
 

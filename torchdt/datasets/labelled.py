@@ -13,7 +13,8 @@ from torchvision.tv_tensors import BoundingBoxes, Mask, Video
 from torchdt.checks import check_count, check_fraction, check_range, check_size, check_video
 from torchdt.datasets.seeded import SeededDataset, check_models, prepared, shared_channels
 from torchdt.ops.compositing import composite
-from torchdt.scaling import at_size, rescale
+from torchdt.ops.rescaling import rescale
+from torchdt.scaling import at_size
 from torchdt.tensors import as_float
 from torchdt.texture import Texture
 

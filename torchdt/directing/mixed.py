@@ -19,6 +19,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchdt._core.request import Request, forked
 from torchdt.analysis.stats import ClipStats
 from torchdt.directing.colour_curves import (
     QUANTILES,
@@ -30,7 +31,7 @@ from torchdt.directing.colour_curves import (
 )
 from torchdt.ops.blur import blur_matrix
 from torchdt.tensors import block_length, divide, full_precision, grouped
-from torchdt.texture import Border, Request, Texture, forked
+from torchdt.texture import Border, Texture
 
 SHADING_SIGMA = 1.0  # of the blur that gives the shading, in correlation lengths
 SHADING_SIGMA_RANGE = 2, 24  # pixels

@@ -6,6 +6,7 @@ from typing import Any, overload
 
 from torch import Generator, Tensor
 
+from torchdt._core.request import Request
 from torchdt._core.stacking import check_matching
 from torchdt._core.tracing import eager_only, uncompiled
 from torchdt.checks import check_positive, check_switch, check_weights
@@ -15,7 +16,7 @@ from torchdt.gaussian.mixing import TOLERANCE, Blend, Model
 from torchdt.gaussian.morphing import morph_frames
 from torchdt.patches.patch_texture import PatchTexture
 from torchdt.tensors import full_precision, without_autocast
-from torchdt.texture import Request, Texture
+from torchdt.texture import Texture
 
 Weights = Sequence[float] | Tensor
 

@@ -13,12 +13,13 @@ from torch import Tensor
 
 from torchdt._core.controls import Controls
 from torchdt._core.limits import check_frames
+from torchdt._core.request import Request, forked
 from torchdt._core.wrapper import Wrapper
 from torchdt.ops.crossfade import crossfade
 from torchdt.ops.resampling import sample_at
 from torchdt.ops.retiming import interpolate_frames, split_times
 from torchdt.tensors import block_length, grouped, widened
-from torchdt.texture import Border, Request, Texture, forked
+from torchdt.texture import Border, Texture
 
 OVERLAP = 1 / 8  # fraction of each side that is cross-faded, to make frames tile that do not
 MIN_LOOP_FRAMES = 5  # of the model, below which a slowed loop gets a warning

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdt._core.controls import Control, Controls, Drift
 from torchdt._core.limits import check_elements
+from torchdt._core.request import Request
 from torchdt._core.tracing import eager_only
 from torchdt.checks import check_count, check_finite, check_mask, check_video
 from torchdt.flow.advection import WAVES, Advection
@@ -18,7 +19,7 @@ from torchdt.ops.sharpness import sharpest_frame
 from torchdt.ops.thumbnails import thumbnails
 from torchdt.randomness import uniform
 from torchdt.tensors import as_float, full_precision
-from torchdt.texture import Request, Texture
+from torchdt.texture import Texture
 
 MEASURED_PAIRS = 12  # of consecutive frames, evenly spaced, whose flows are averaged
 # The default period grows with the picture, so that a cycle covers a similar part of it.

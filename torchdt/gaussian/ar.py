@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from torchdt._core.controls import Controls
 from torchdt._core.limits import check_elements
+from torchdt._core.request import Request, noise_or_draw, with_remainder
 from torchdt._core.tracing import uncompiled
 from torchdt.checks import check_comparable, check_size, check_state, check_video
 from torchdt.gaussian.ar_kernels import Kernels
@@ -35,7 +36,6 @@ from torchdt.ops.spectra import (
     with_dense_gradient,
 )
 from torchdt.tensors import as_float, block_length, full_precision, grouped
-from torchdt.texture import Request, noise_or_draw, with_remainder
 
 # The colouring S as (..., C, C, H, F), the state update, and the map to output colours.
 Filters = tuple[Tensor, Step, ColourTransform]

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdt._core.request import Request
 from torchdt.gaussian.ar import ARTexture
 from torchdt.gaussian.base import ColourTransform
 from torchdt.gaussian.convolution import TimeFilter
@@ -24,7 +25,6 @@ from torchdt.linalg.recurrence import Step
 from torchdt.ops.spectra import apply_filter, to_kernel, white_frames
 from torchdt.randomness import cloneable
 from torchdt.tensors import divide, grouped, map_matrices, safe_sqrt, widened
-from torchdt.texture import Request
 
 MAX_KEY_SPACING = 0.13  # change in any weight from one key to the next
 MAX_KEY_ERROR = 0.01  # deviation of any weight from linear interpolation between keys

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from torchdt._core.controls import Controls
 from torchdt._core.limits import check_elements
+from torchdt._core.request import Request
 from torchdt._core.tracing import is_plain, uncompiled
 from torchdt.checks import check_count, check_size, check_video
 from torchdt.gaussian.base import GaussianTexture
@@ -44,7 +45,6 @@ from torchdt.tensors import (
     safe_sqrt,
     widened,
 )
-from torchdt.texture import Request
 
 TIME_AND_SPACE = (-3, -2, -1)
 WORKING_COPIES = 6  # peak memory, in copies of the kernel at the output's size

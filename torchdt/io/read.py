@@ -31,7 +31,7 @@ from torchdt.io.decoders.movies import MIN_SEEK, movie_frames
 from torchdt.io.decoders.sequence import folder_frames
 from torchdt.io.files import AppendedVideo, PathLike, Playback, check_input
 from torchdt.io.frame_rate import frame_rate
-from torchdt.scaling import rescale, rescale_with_alpha
+from torchdt.ops.rescaling import rescale, rescale_with_alpha
 from torchdt.tensors import stored_as
 
 TIMESTAMP_TOLERANCE = 1e-3  # seconds; containers round their timestamps

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdt._core.request import Request
 from torchdt._core.tracing import uncompiled
 from torchdt.checks import check_count, check_positive
 from torchdt.latent.linear import fit_recurrence, matvec
@@ -19,7 +20,6 @@ from torchdt.linalg.recurrence import contraction, regulariser_for, to_unconstra
 from torchdt.ops.jumps import check_blend, choose_blend
 from torchdt.randomness import normal
 from torchdt.tensors import as_float, full_precision, widened
-from torchdt.texture import Request
 
 # Weight of the squared deviation from the reference, relative to the AR model's squared error.
 DEVIATION_WEIGHT = 1.0

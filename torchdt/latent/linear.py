@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Generator, Tensor
 
+from torchdt._core.request import Request
 from torchdt._core.tracing import is_placeholder, uncompiled
 from torchdt.checks import check_count, choose_count
 from torchdt.latent.parts import Dynamics, check_sequence, combine
@@ -25,7 +26,6 @@ from torchdt.linalg.recurrence import (
 )
 from torchdt.randomness import normal
 from torchdt.tensors import MAX_BLOCK, as_float, divide, full_precision, grouped, safe_sqrt, widened
-from torchdt.texture import Request
 
 MAX_ORDER = 8  # highest AR order that is selected automatically
 # If the clip is too short to compare orders on the whole state, they are compared on as many of the

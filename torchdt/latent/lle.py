@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdt._core.fitted import Fitted
+from torchdt._core.request import Request
 from torchdt._core.tracing import uncompiled
 from torchdt.checks import check_count, choose_count
 from torchdt.latent.parts import Embedding, check_sequence, combine
@@ -32,7 +33,6 @@ from torchdt.tensors import (
     safe_sqrt,
     widened,
 )
-from torchdt.texture import Request
 
 # Defaults, within the ranges that Guo et al. (2015) use.
 DIMENSIONS = 20

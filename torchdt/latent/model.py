@@ -10,13 +10,14 @@ from torch import Generator, Tensor, nn
 
 from torchdt._core import compat
 from torchdt._core.limits import check_compared, check_elements
+from torchdt._core.request import Request
 from torchdt._core.tracing import uncompiled
 from torchdt.checks import check_count, check_video
 from torchdt.latent.linear import LinearDynamics
 from torchdt.latent.parts import Dynamics, Embedding, check_sequence
 from torchdt.latent.pca import PCA
 from torchdt.tensors import as_float, full_precision
-from torchdt.texture import Request, Texture, keywords_of
+from torchdt.texture import Texture, keywords_of
 
 # Peak memory of a fit, in multiples of the clip's size.
 WORKING_COPIES = 5

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from torch.nn.functional import embedding
 
 from torchdt._core.fitted import Fitted
+from torchdt._core.request import Request
 from torchdt.checks import check_finite, check_tensor
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
-from torchdt.ops.jump_schedule import play_blocks
 from torchdt.ops.jumps import distances_in_steps, ping_pong_order
+from torchdt.replay.jump_schedule import play_blocks
 from torchdt.tensors import MAX_BLOCK, as_float, grouped
-from torchdt.texture import Request
 
 # Frames are subsampled to at most this number of elements before they are compared, for speed.
 MAX_COMPARED_ELEMENTS = 2**14

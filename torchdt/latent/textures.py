@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Generator, Tensor
 
+from torchdt._core.request import Request, noise_or_draw, with_remainder
 from torchdt._core.tracing import is_placeholder
 from torchdt.analysis.correlation import decorrelation_time
 from torchdt.checks import check_choice, check_state
@@ -19,7 +20,7 @@ from torchdt.latent.parts import MAX_COMPARED_ELEMENTS
 from torchdt.latent.pca import HOSVD, PCA
 from torchdt.latent.traversal import Traversal
 from torchdt.tensors import as_float, full_precision
-from torchdt.texture import Request, keywords_of, noise_or_draw, with_remainder
+from torchdt.texture import keywords_of
 
 # Defaults of `LLETexture` without feedback (open loop). Its state is usually far from every frame,
 # and a second-order model with few neighbours keeps the video sharp and moving.

@@ -16,13 +16,13 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
 from torchdt._core.limits import check_elements
+from torchdt._core.request import Request
 from torchdt._core.tracing import uncompiled
 from torchdt.checks import check_count, check_positive
 from torchdt.latent.parts import Dynamics, check_sequence, combine, gather_rows, prepare_states
 from torchdt.ops.jumps import MAX_SCORE_RATIO, check_blend, choose_blend, jump_costs, jump_scores
 from torchdt.randomness import draw_index, normal, uniform
 from torchdt.tensors import MAX_BLOCK, as_float, divide, full_precision, nan_median, safe_sqrt
-from torchdt.texture import Request
 
 SMOOTHNESS = 12  # default of the paper's α
 NEIGHBOURS = 5  # moves that are tried at each step

@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 
 from torchdt._core.clip_texture import ClipTexture, check_clip_memory, own_copy
 from torchdt._core.limits import check_elements
+from torchdt._core.request import Request
 from torchdt._core.tracing import eager_only
 from torchdt.analysis.kinds import layout_of
 from torchdt.analysis.stats import ClipStats
@@ -27,7 +28,7 @@ from torchdt.patches.transport.patch_size import choose_period, choose_stride
 from torchdt.patches.transport.potentials import fit_potentials
 from torchdt.patches.transport.render import PatchPlan, Renderer
 from torchdt.tensors import as_float, full_precision
-from torchdt.texture import Border, Request
+from torchdt.texture import Border
 
 # The sample of the guide that the dual potentials are fitted to.
 TRANSPORT_PATCHES = {"free": 1024, "rows": 256, "fixed": 128}  # minimum per group; see `Catalogue`

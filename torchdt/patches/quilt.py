@@ -10,17 +10,17 @@ from torch import Generator, Tensor
 
 from torchdt._core.clip_texture import ClipTexture
 from torchdt._core.limits import check_elements
+from torchdt._core.request import Request
 from torchdt._core.tracing import eager_only
 from torchdt.checks import check_choice, check_count, check_positive, check_video
-from torchdt.ops.jump_schedule import play
 from torchdt.ops.jumps import check_blend
 from torchdt.patches.matching import CRITERIA, PLANES, TOLERANCE, activity_of, block_size, cues_of
 from torchdt.patches.plan import Axis, Plan
 from torchdt.patches.quilt_blocks import SOFT_CANDIDATES, join_blocks, place_blocks
-from torchdt.patches.scheduled_frames import render_frames, render_staggered
 from torchdt.patches.video_texture import prepare_clip
+from torchdt.replay.jump_schedule import play
+from torchdt.replay.scheduled_frames import render_frames, render_staggered
 from torchdt.tensors import as_float, full_precision, grouped
-from torchdt.texture import Request
 
 SEAMS = ("feather", "cut")
 FRAMES_AT_ONCE = 8  # rendered together, since gathering a pixel costs the same for a few as for one

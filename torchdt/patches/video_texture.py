@@ -10,12 +10,12 @@ import torch
 from torch import Generator, Tensor
 
 from torchdt._core.clip_texture import ClipTexture, check_clip_memory, own_copy
+from torchdt._core.request import Request
 from torchdt._core.tracing import eager_only
 from torchdt.checks import check_video
 from torchdt.lbp.hard import lbp_top
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
 from torchdt.ops.crossfade import crossfade
-from torchdt.ops.jump_schedule import FrameBlend, play
 from torchdt.ops.jumps import (
     check_blend,
     choose_blend,
@@ -23,7 +23,8 @@ from torchdt.ops.jumps import (
     ping_pong_order,
 )
 from torchdt.patches.matching import to_bits
-from torchdt.patches.scheduled_frames import render_frames
+from torchdt.replay.jump_schedule import FrameBlend, play
+from torchdt.replay.scheduled_frames import render_frames
 from torchdt.tensors import (
     as_float,
     divide,
@@ -31,7 +32,6 @@ from torchdt.tensors import (
     widened,
     without_autocast,
 )
-from torchdt.texture import Request
 
 COMPARED_PIXELS = 4096  # approximate size to which frames are subsampled for comparison
 MAX_BIT_COMPARISONS = 2e10  # over all pairs of frames; above it, rows of LBP-TOP codes are skipped

@@ -7,12 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchdt._core.request import Request
 from torchdt._core.wrapper import Wrapper
 from torchdt.checks import check_count, check_mask
 from torchdt.ops.morphology import bounding_box, feathered, inscribed_box
 from torchdt.ops.sharpness import sharpest_frame
 from torchdt.tensors import as_float, stored_as, without_autocast
-from torchdt.texture import Request, Texture
+from torchdt.texture import Texture
 
 FEATHER = 0.02  # width of the blend inside the mask's edge, as a fraction of the shorter side
 MIN_SIDE = 16  # pixels; the part of the clip that is fitted is at least this large

@@ -8,12 +8,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdt._core.clip_texture import edited_frames
+from torchdt._core.request import Request
 from torchdt._core.wrapper import Repair
 from torchdt.analysis.light import Light
 from torchdt.analysis.tracks import MIN_FRAMES, MIN_RATIO, NOISE
 from torchdt.randomness import uniform
 from torchdt.tensors import as_float, stored_as
-from torchdt.texture import Request, Texture
+from torchdt.texture import Texture
 
 ENVELOPE_FRAMES = 32  # in the usual light, which give each pixel's range
 

@@ -14,16 +14,16 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from torchdt._core.clip_texture import ClipTexture
+from torchdt._core.request import Request
 from torchdt._core.wrapper import Repair
 from torchdt.analysis.solids import MARGIN, Region, blend_length
 from torchdt.ops.crossfade import crossfade
-from torchdt.ops.jump_schedule import FrameBlend
 from torchdt.ops.morphology import bounding_box, feathered
 from torchdt.ops.sharpness import sharpest_time
-from torchdt.patches.scheduled_frames import render_frames
 from torchdt.randomness import uniform
+from torchdt.replay.jump_schedule import FrameBlend
+from torchdt.replay.scheduled_frames import render_frames
 from torchdt.tensors import as_float
-from torchdt.texture import Request
 
 STRETCH_COST = 3  # a change of speed by 1% counts as this many per cent more mismatch
 

@@ -16,8 +16,8 @@ from torchdt.flags.by_command import check_flags
 from torchdt.io.files import PathLike, Playback, check_input
 from torchdt.io.model_files import is_model
 from torchdt.io.read import Reader
+from torchdt.ops.rescaling import rescale
 from torchdt.registry import check_method, method_of
-from torchdt.scaling import rescale
 from torchdt.texture import Texture
 from torchdt.workflows.progress import Callback, Result
 from torchdt.workflows.steps.inputs import Input

@@ -16,8 +16,8 @@ from torchdt import metrics
 from torchdt.analysis.kinds import kind_of
 from torchdt.analysis.stats import ClipStats
 from torchdt.auto.choice import choose_method
+from torchdt.ops.rescaling import rescale
 from torchdt.registry import suited_to
-from torchdt.scaling import rescale
 from torchdt.workflows.steps.inputs import Input
 from torchdt.workflows.steps.job import Job
 

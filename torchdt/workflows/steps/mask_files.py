@@ -15,8 +15,8 @@ from torch import Tensor
 from torchdt.io.masks import Marking, hole_detector
 from torchdt.io.read import Reader, frame_times
 from torchdt.ops.morphology import dilate, reduced, resized
+from torchdt.ops.rescaling import rescale
 from torchdt.patches.fill.stream import PLAN_SIDE
-from torchdt.scaling import rescale
 from torchdt.workflows.steps.loading import crop_and_scale
 from torchdt.workflows.steps.preparation import Framing
 from torchdt.workflows.steps.settings import Excerpt

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchdt._core.request import Request
 from torchdt._core.tracing import has_values, is_transforming, on_host
-from torchdt.ops.jump_schedule import FrameBlend
+from torchdt.replay.jump_schedule import FrameBlend
 from torchdt.tensors import (
     as_float,
     block_length,
     grouped,
 )
-from torchdt.texture import Request
 
 STAGGER_OVERLAP = 0.2  # fraction of the frame's longer side over which its two halves are blended
 

@@ -13,6 +13,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
+from torchdt._core.request import Request
 from torchdt._core.tracing import on_host
 from torchdt.ops.jumps import (
     MAX_SCORE_RATIO,
@@ -23,7 +24,6 @@ from torchdt.ops.jumps import (
 )
 from torchdt.randomness import index_at, uniform
 from torchdt.tensors import chunk_length, cumulative_sum
-from torchdt.texture import Request
 
 SCORE_EXPONENT = 6  # a jump's probability is proportional to its score to minus this power
 BLOCK_FRAMES = 64  # frames of endless playback that are planned at a time
