@@ -18,7 +18,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx
 
 # The source is the whole repository, so that links between its files also work in the site.
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/*.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build", "jupyter_execute", "site"]
 
 myst_enable_extensions = ["dollarmath"]
@@ -48,7 +48,8 @@ def expand(app: Sphinx, page: str, source: list[str]) -> None:
     """Add the site-only content: the sidebar, built from the README's table, and the reference."""
     if page == root_doc:
         manual = re.findall(r"\]\((docs/.*?)\.md\)", source[0].partition("## Manual")[2])
-        groups = {"Manual": manual, "Notebooks": ["notebooks/*"], "Project": ["CONTRIBUTING"]}
+        about = ["CHANGELOG", "CONTRIBUTING"]
+        groups = {"Manual": manual, "Notebooks": ["notebooks/*"], "Project": about}
         for caption, pages in groups.items():
             lines = ["```{toctree}", f":caption: {caption}", ":glob:", ":hidden:", *pages, "```"]
             source[0] += "\n" + "\n".join(lines) + "\n"
