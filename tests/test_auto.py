@@ -21,10 +21,10 @@ from tests.support import (
     water,
 )
 from torchdt import metrics
+from torchdt.analysis import budget
 from torchdt.analysis.kinds import kind_of, scene_evidence
 from torchdt.analysis.stats import ClipStats
 from torchdt.auto.choice import choose_method
-from torchdt.footage import budget
 from torchdt.ops.rescaling import rescale
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")

@@ -17,7 +17,7 @@ from tests.support import (
     water,
 )
 from torchdt import metrics
-from torchdt.footage import warping
+from torchdt.analysis import warping
 from torchdt.functional import camera_motion
 
 

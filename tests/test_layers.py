@@ -17,11 +17,10 @@ LAYERS = [
     "_core/controls _core/fitted _core/request examples lbp linalg",
     "texture",
     "_core/wrapper ops",
-    "_core/clip_texture _core/stacking replay scaling",
+    "_core/clip_texture _core/stacking metrics replay scaling",
     "analysis",
     "between flow gaussian latent mocap patches",  # the families
-    "directing metrics regions",
-    "footage",
+    "directing regions",
     "auto",
     "functional io transforms",
     "datasets losses plot workflows",

@@ -17,13 +17,13 @@ if TYPE_CHECKING:
     from torchdt import transforms as transforms
     from torchdt import workflows as workflows
     from torchdt._core.stacking import stack as stack
+    from torchdt.analysis.camera import stabilise as stabilise
     from torchdt.auto.fitting import fit as fit
     from torchdt.between.synthesis import Inbetweener as Inbetweener
     from torchdt.between.synthesis import inbetween as inbetween
     from torchdt.directing.mixing import mix as mix
     from torchdt.directing.mixing import morph as morph
     from torchdt.directing.mixing import mosaic as mosaic
-    from torchdt.footage.camera import stabilise as stabilise
     from torchdt.gaussian.clustering import cluster as cluster
     from torchdt.gaussian.clustering import ot_distances as ot_distances
     from torchdt.gaussian.mixing import ot_distance as ot_distance
@@ -83,7 +83,7 @@ _HOMES = {
     "read_video": "io.read",
     "resnet_features": "io.networks",
     "save": "io.model_files",
-    "stabilise": "footage.camera",
+    "stabilise": "analysis.camera",
     "stack": "_core.stacking",
     "write_bvh": "io.bvh",
     "write_video": "io.write",

@@ -1,8 +1,8 @@
 """Stateless operations. Each accepts leading batch axes."""
 
+from torchdt.analysis.camera import camera_motion
 from torchdt.between.tangents import curvature_costs
 from torchdt.flow.arrows import flow_from_arrows
-from torchdt.footage.camera import camera_motion
 from torchdt.lbp.cells import chi_square
 from torchdt.lbp.hard import lbp, lbp_histogram, lbp_top, lbp_top_histogram
 from torchdt.lbp.soft import soft_lbp, soft_lbp_histogram, soft_lbp_top, soft_lbp_top_histogram

@@ -13,8 +13,8 @@ import torchdt as dt
 from tests.support import seeded, shaken, valley, water
 from tests.test_camera import dolly
 from torchdt import metrics
-from torchdt.footage import budget
-from torchdt.footage.exposure import exposure_trend
+from torchdt.analysis import budget
+from torchdt.analysis.exposure import exposure_trend
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 

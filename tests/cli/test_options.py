@@ -6,10 +6,10 @@ import torch
 
 import torchdt as dt
 from tests.support import METHODS, seeded, water
+from torchdt.analysis import budget
 from torchdt.between.synthesis import Options
 from torchdt.flags.by_command import FLAGS
 from torchdt.flags.groups import ExcerptFlags, RunFlags, TargetFlags
-from torchdt.footage import budget
 from torchdt.registry import REGISTRY
 
 

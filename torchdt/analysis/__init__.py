@@ -1,1 +1,1 @@
-"""Measurements of a clip, and what kind of clip they show it to be."""
+"""All that measures a clip: its statistics and kind, its shots, its camera and its light."""

@@ -4,9 +4,9 @@ from collections.abc import Collection, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+from torchdt.analysis.camera import Verdict, verdicts
 from torchdt.analysis.kinds import is_fine_grained, kind_of, layout_of, scene_evidence
 from torchdt.analysis.stats import ClipStats
-from torchdt.footage.camera import Verdict, verdicts
 from torchdt.registry import REGISTRY, methods_for_options, suited_to
 from torchdt.scaling import MAX_CROPPED, cropped_fraction
 

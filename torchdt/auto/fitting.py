@@ -11,13 +11,13 @@ from torch import Tensor
 from torchdt._core.clip_texture import ClipTexture, own_crop, without_copying
 from torchdt._core.devices import memory_advice
 from torchdt._core.tracing import uncompiled
+from torchdt.analysis.budget import float_budget
 from torchdt.analysis.kinds import is_scenic_still
 from torchdt.analysis.light import find_light
 from torchdt.analysis.stats import ClipStats
 from torchdt.auto.choice import choose_method
 from torchdt.checks import check_mask, check_size, check_video
 from torchdt.flow.flow_texture import NO_DIRECTION, FlowTexture
-from torchdt.footage.budget import float_budget
 from torchdt.ops.rescaling import rescale
 from torchdt.ops.thumbnails import area_means
 from torchdt.patches.patch_texture import PatchTexture

@@ -11,8 +11,8 @@ from torch.nn.functional import pad
 
 from torchdt._core.devices import memory_advice
 from torchdt._core.limits import check_elements
+from torchdt.analysis.budget import MAX_FRAMES, MAX_STORED_BYTES
 from torchdt.flags.by_command import check_flags
-from torchdt.footage.budget import MAX_FRAMES, MAX_STORED_BYTES
 from torchdt.io.files import PathLike, check_input
 from torchdt.io.frame_rate import uneven_times
 from torchdt.io.model_files import is_model

@@ -10,10 +10,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchdt.analysis import solids
-from torchdt.footage import camera
-from torchdt.footage.budget import MAX_FRAMES
-from torchdt.footage.warping import corner_paths, stabilised_frames, view_maps, warp_affine
+from torchdt.analysis import camera, solids
+from torchdt.analysis.budget import MAX_FRAMES
+from torchdt.analysis.warping import corner_paths, stabilised_frames, view_maps, warp_affine
 from torchdt.io.decoders.frame import Frame
 from torchdt.io.read import Reader, count_frames
 from torchdt.ops.morphology import dilate, resized

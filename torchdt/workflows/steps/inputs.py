@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchdt._core.clip_texture import without_copying
 from torchdt._core.limits import MAX_COMPARED_FRAMES, check_compared, check_elements, max_elements
+from torchdt.analysis.budget import float_budget, stored_budget
 from torchdt.analysis.solids import Solids
 from torchdt.analysis.stats import ClipStats
-from torchdt.footage.budget import float_budget, stored_budget
 from torchdt.io.files import Playback
 from torchdt.io.model_files import is_model, read_model
 from torchdt.io.read import count_frames, resampled

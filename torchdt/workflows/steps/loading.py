@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdt.analysis.segments import FOCUS_STEP, FrameLog
 from torchdt.checks import check_size
 from torchdt.flags.groups import Box
 from torchdt.flags.parsers import named_size
-from torchdt.footage.segments import FOCUS_STEP, FrameLog
 from torchdt.io.background import Background
 from torchdt.io.decoders.frame import Frame, to_tensor
 from torchdt.io.files import Playback

@@ -13,21 +13,21 @@ from kornia.geometry import transform_points
 from torch import Tensor
 
 from torchdt._core.clip_texture import own_crop, without_copying
+from torchdt.analysis import camera
+from torchdt.analysis.borders import picture_within_bars
+from torchdt.analysis.camera import Verdict
+from torchdt.analysis.exposure import correct_exposure, exposure_trend
 from torchdt.analysis.kinds import kind_of
+from torchdt.analysis.segments import MAX_TRAVEL
 from torchdt.analysis.stats import ClipStats
-from torchdt.auto.choice import MIN_TEXTURE_AREA, has_moving_ground
-from torchdt.footage import camera
-from torchdt.footage.borders import picture_within_bars
-from torchdt.footage.camera import Verdict
-from torchdt.footage.exposure import correct_exposure, exposure_trend
-from torchdt.footage.segments import MAX_TRAVEL
-from torchdt.footage.warping import (
+from torchdt.analysis.warping import (
     displacement,
     required_zoom,
     stabilised_frames,
     view_maps,
     warp_affine,
 )
+from torchdt.auto.choice import MIN_TEXTURE_AREA, has_moving_ground
 from torchdt.tensors import as_float, stored_as
 from torchdt.workflows.progress import Reporter
 from torchdt.workflows.steps.loading import Segment

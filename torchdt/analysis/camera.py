@@ -14,10 +14,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdt._core.tracing import eager_only, without_gradient
-from torchdt.checks import check_video
-from torchdt.footage.alignment import align
-from torchdt.footage.segments import IDLE_STEP
-from torchdt.footage.warping import (
+from torchdt.analysis.alignment import align
+from torchdt.analysis.segments import IDLE_STEP
+from torchdt.analysis.warping import (
     common_view,
     corner_paths,
     displacement,
@@ -25,6 +24,7 @@ from torchdt.footage.warping import (
     stabilised_frames,
     warp_affine,
 )
+from torchdt.checks import check_video
 from torchdt.metrics import steadiness
 from torchdt.ops.morphology import bounding_box
 from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails

@@ -1,1 +1,0 @@
-"""Preparing real footage: choosing a segment, cropping bars, stabilising and evening exposure."""
