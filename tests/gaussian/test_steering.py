@@ -99,6 +99,47 @@ def test_zoom_keeps_the_variance_and_contrast_scales_it(method):
     assert_close(faint - mean, (plain - mean) / 2)
 
 
+def rgba():
+    return torch.cat([water(), water()[:, :1].flip(-1) ** 3], 1)
+
+
+@gaussian
+@pytest.mark.parametrize("match_colours", [False, True])
+@pytest.mark.parametrize("contrast", [0.7, 0.0, torch.tensor([0.7, 1.5])])
+def test_contrast_scales_the_colours_about_their_mean_but_not_alpha(
+    method, match_colours, contrast
+):
+    model = dt.fit(rgba(), method, match_colours=match_colours)
+    steered = model.steered(contrast=contrast)
+    assert type(steered) is type(model)
+    noise, mean = torch.randn(model.noise_shape(4)), model.mean[:3, None, None]
+    plain = model.sample(4, noise=noise)
+    video = steered.sample(4, noise=noise.expand(*steered.batch_shape, *noise.shape))
+    gain = torch.as_tensor(contrast)[..., None, None, None, None]
+    assert_close(video[..., 3, :, :], plain[:, 3].expand_as(video[..., 3, :, :]))
+    assert_close(video[..., :3, :, :], mean + gain * (plain[:, :3] - mean))
+
+
+@gaussian
+def test_the_contrast_of_rgba_with_a_palette_composes_stacks_mixes_and_saves(method, tmp_path):
+    model = dt.fit(rgba(), method, match_colours=True)
+    faint = model.steered(contrast=0.5)
+    assert_close(draw(faint.steered(contrast=2)), draw(model))
+    assert_close(draw(dt.stack([model, faint])[0]), draw(model))
+    assert_close(dt.mix([model, faint], [0.5, 0.5]).palette, model.steered(contrast=0.75).palette)
+    dt.save(faint, tmp_path / "model.safetensors")
+    assert_close(draw(dt.load(tmp_path / "model.safetensors")), draw(faint))
+
+
+def test_the_contrast_of_rgba_with_a_palette_scales_a_continuation():
+    model = dt.ARTexture.fit(rgba(), match_colours=True)
+    gains, mean = torch.tensor([0.5, 0.5, 0.5, 1]).view(4, 1, 1), model.mean.view(4, 1, 1)
+    plain = model.sample(4, start=rgba(), generator=seeded())
+    start = mean + gains * (rgba() - mean)
+    faint = model.steered(contrast=0.5).sample(4, start=start, generator=seeded())
+    assert_close(faint, mean + gains * (plain - mean), atol=1e-4, rtol=0)
+
+
 def speed_errors(model):
     plain, fast, slow = (draw(model.steered(speed=s), 60, 2) for s in (1, 2, 0.5))
     ratios = metrics.motion(fast, plain[:, ::2]), metrics.motion(slow[:, ::2], plain)

@@ -64,6 +64,8 @@ def _stacked(name: str, tensors: list[Any]) -> Tensor:
     if name == "palette":  # an all-zero palette is equivalent to none
         zeros = torch.zeros_like(next(x for x in tensors if x is not None))
         tensors = [zeros if x is None else x for x in tensors]
+        rows = max(len(x) for x in tensors)  # and so is an all-zero last row
+        tensors = [torch.nn.functional.pad(x, (0, 0, 0, rows - len(x))) for x in tensors]
     forms = {"none" if x is None else f"{tuple(x.shape)} on {x.device}" for x in tensors}
     if len(forms) > 1:
         raise ValueError(f"the models differ in their {name}: {', '.join(sorted(forms))}; {REMEDY}")

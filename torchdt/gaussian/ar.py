@@ -16,7 +16,7 @@ from torchdt.checks import check_comparable, check_size, check_state, check_vide
 from torchdt.gaussian.ar_kernels import Kernels
 from torchdt.gaussian.base import ColourTransform, GaussianTexture
 from torchdt.gaussian.pairs import pair_covariance, pair_factor
-from torchdt.gaussian.palette import fit_palette, mean_colour
+from torchdt.gaussian.palette import check_palette, fit_palette, mean_colour
 from torchdt.linalg.kalman import Estimate, kalman_filter, observation_noise
 from torchdt.linalg.matrices import inverse, regularise, trace
 from torchdt.linalg.recurrence import (
@@ -77,7 +77,7 @@ class ARTexture(GaussianTexture):
         "mean": "C",
         "colouring": "C C H W",
         "dynamics": "C C H W",
-        "palette": "C+1 K",
+        "palette": "rows K",
     }
     learnable = ("mean", "colouring", "dynamics", "palette")
     _dims = 2
@@ -89,6 +89,7 @@ class ARTexture(GaussianTexture):
         self, mean: Tensor, colouring: Tensor, dynamics: Tensor, palette: Tensor | None = None
     ) -> None:
         super().__init__(mean=mean, colouring=colouring, dynamics=dynamics, palette=palette)
+        check_palette(palette, mean.shape[-1])
 
     @classmethod
     @uncompiled

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdt._core.controls import Control, Controls, Drift
 from torchdt._core.limits import check_elements
 from torchdt._core.tracing import is_plain, uncompiled
-from torchdt.gaussian.palette import apply_palette, undo_palette
+from torchdt.gaussian.palette import apply_palette, undo_palette, with_contrast
 from torchdt.ops.spectra import with_dense_gradient
 from torchdt.tensors import as_float, full_precision
 from torchdt.texture import Border, Texture
@@ -102,14 +102,13 @@ class GaussianTexture(Texture):
         count = 40 * batch.numel() * self._kernel.shape[batch_dims:].numel()
         check_elements(count // (self._dims - 1) ** 2, "steering", "steer a smaller model or batch")
         first, *others = self._steered_kernels(controls)
+        palette = self.palette
         if controls.contrast is not None:
-            first = first * controls.contrast.to(mean).view(
-                *controls.contrast.shape, *[1] * (self._dims + 2)
-            )
+            first, palette = with_contrast(first, palette, controls.contrast.to(mean), self._dims)
         kernels = [
             x.to(mean).expand(*batch, *x.shape[-self._dims - 2 :]).clone() for x in (first, *others)
         ]
-        palette = None if self.palette is None else self.palette.expand(*batch, -1, -1).clone()
+        palette = None if palette is None else palette.expand(*batch, -1, -1).clone()
         return type(self)(mean.expand(*batch, -1).clone(), *kernels, palette)  # type: ignore[call-arg]
 
     @property

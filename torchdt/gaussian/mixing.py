@@ -13,6 +13,7 @@ from torchdt._core.limits import check_elements
 from torchdt._core.stacking import check_matching
 from torchdt._core.tracing import uncompiled
 from torchdt.gaussian.base import GaussianTexture
+from torchdt.gaussian.palette import with_rows
 from torchdt.linalg.barycenter import barycenter_factor
 from torchdt.linalg.bures import squared_factor_distance
 from torchdt.ops.spectra import rfft_multiplicity
@@ -106,10 +107,11 @@ class Blend(Generic[Model]):
         ]
         parts = []
         for model, scale in zip(self.models, scales, strict=True):
-            palette = model.palette
-            if palette is not None:
-                ramp = palette[..., :-1, :].expand(*model.batch_shape, self.channels, -1)
-                parts.append(scale * torch.cat([ramp, palette[..., -1:, :]], -2))
+            if model.palette is not None:
+                ramp, rest = model.palette.tensor_split([model.frame_shape[0]], -2)
+                ramp = ramp.expand(*model.batch_shape, self.channels, -1)
+                parts.append(scale * torch.cat([ramp, rest], -2))
+        parts = [with_rows(part, max(x.shape[-2] for x in parts)) for part in parts]
         return divide(reduce(torch.add, parts), reduce(torch.add, scales))
 
 

@@ -9,7 +9,8 @@ works in streams and cannot flicker.
 
 A *palette* ``(C + 1, K)`` is a lookup table at ``K`` evenly spaced scores, the *knots*. The first
 ``C`` rows hold the ramp minus the Gaussian's linear ramp, in standard deviations of brightness. The
-last row holds the gain of the residual, minus 1. A palette of zeros is the identity.
+last row holds the gain of the residual, minus 1. A palette of zeros is the identity. The palette of
+an RGBA model may have a further row, for the contrast of its colours; see :func:`with_contrast`.
 """
 
 import math
@@ -80,6 +81,52 @@ def fit_palette(video: Tensor, match_colours: bool | None) -> Tensor | None:
     return palette if needed is None else palette * needed
 
 
+def check_palette(palette: Tensor | None, channels: int) -> None:
+    """Require a row for each channel and one for the gain, and allow RGBA its row of contrast."""
+    allowed = (5, 6) if channels == 4 else (channels + 1,)
+    if palette is not None and palette.shape[-2] not in allowed:
+        raise ValueError(
+            f"palette must have shape ([B,] C+1, K), C = {channels}; got {tuple(palette.shape)}"
+        )
+
+
+def with_rows(palette: Tensor, rows: int) -> Tensor:
+    """Return an equivalent palette with more rows, to stack or mix it with one that has them."""
+    return torch.nn.functional.pad(palette, (0, 0, 0, rows - palette.shape[-2]))
+
+
+def with_contrast(
+    kernel: Tensor, palette: Tensor | None, contrast: Tensor, dims: int
+) -> tuple[Tensor, Tensor | None]:
+    """Return a kernel and a palette that scale the colours by ``contrast``, but not alpha.
+
+    Scaling the kernel ``([B,] C, columns, *extent)`` is enough, except for RGBA with a palette:
+    that would change the score, and so alpha. There the palette scales the colours after matching,
+    and its last row holds the contrast, minus 1.
+    """
+    channels = kernel.shape[-dims - 2]
+    if palette is None or channels != 4:
+        gains = _channel_gains(contrast.unsqueeze(-1), channels, -1)
+        return kernel * gains.view(*gains.shape, *[1] * (dims + 1)), palette
+    palette = with_rows(as_float(palette), 6).expand(*contrast.shape or palette.shape[:-2], -1, -1)
+    row = (1 + palette[..., 5:, :]) * contrast[..., None, None] - 1
+    return kernel, torch.cat([palette[..., :5, :], row], -2)
+
+
+def _channel_gains(contrast: Tensor, channels: int, dim: int) -> Tensor:
+    """Repeat a contrast along ``dim`` for each colour. Alpha, the last of four channels, gets 1."""
+    colours = [contrast] * 3 + [torch.ones_like(contrast)]
+    return torch.cat(colours, dim) if channels == 4 else contrast
+
+
+def _split(palette: Tensor, channels: int) -> tuple[Tensor, Tensor | None]:
+    """Return the lookup table ``(..., C + 1, K)``, and any gains of contrast ``(..., 1, C, 1)``."""
+    if palette.shape[-2] == channels + 1:
+        return palette, None
+    contrast = 1 + palette[..., None, -1:, :].mean(-1, keepdim=True)
+    return palette[..., :-1, :], _channel_gains(contrast, channels, -2)
+
+
 def apply_palette(centred: Tensor, covariance: Tensor, palette: Tensor) -> Tensor:
     """Pass zero-mean Gaussian frames through a palette.
 
@@ -89,6 +136,7 @@ def apply_palette(centred: Tensor, covariance: Tensor, palette: Tensor) -> Tenso
         palette: The colour map, ``([B,] C + 1, K)``.
     """
     deviation, slope = _brightness_line(covariance.unsqueeze(-3))
+    palette, gains = _split(palette, centred.shape[-3])
     colours = centred.flatten(-2)
     last = palette.shape[-1] - 1
     score = colours.mean(-2, keepdim=True) * divide(1, deviation)
@@ -96,7 +144,7 @@ def apply_palette(centred: Tensor, covariance: Tensor, palette: Tensor) -> Tenso
     looked_up = _interpolate(palette.unsqueeze(-3), position)
     matched = torch.addcmul(colours, looked_up[..., :-1, :], deviation)
     matched = add_product(matched, looked_up[..., -1:, :], colours - slope * score)
-    return matched.reshape(centred.shape)
+    return (matched if gains is None else matched * gains).reshape(centred.shape)
 
 
 def undo_palette(matched: Tensor, covariance: Tensor, palette: Tensor) -> Tensor:
@@ -106,7 +154,9 @@ def undo_palette(matched: Tensor, covariance: Tensor, palette: Tensor) -> Tensor
     mean of the score, under a standard normal prior and Gaussian noise on the brightness.
     """
     deviation, slope = _brightness_line(covariance.unsqueeze(-3))
+    palette, gains = _split(palette, matched.shape[-3])
     colours, last = matched.flatten(-2), palette.shape[-1] - 1
+    colours = colours if gains is None else divide(colours, gains)
     grid = torch.linspace(0, 1, INVERSE_KNOTS, dtype=palette.dtype, device=palette.device)
     scores = KNOT_RANGE * (2 * grid - 1)
     ramp = scores + _interpolate(palette[..., None, :-1, :].mean(-2, keepdim=True), last * grid)

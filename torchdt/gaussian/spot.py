@@ -16,7 +16,7 @@ from torchdt._core.tracing import is_plain, uncompiled
 from torchdt.checks import check_count, check_size, check_video
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.gaussian.convolution import STRIP_WIDTH, TimeFilter, loop_spectra
-from torchdt.gaussian.palette import fit_palette, mean_colour
+from torchdt.gaussian.palette import check_palette, fit_palette, mean_colour
 from torchdt.gaussian.steering import mean_velocity, phasor, retimed, travel_phase, warped
 from torchdt.linalg.matrices import abs_squared
 from torchdt.linalg.polar import align
@@ -79,7 +79,7 @@ class SpotNoise(GaussianTexture):
         https://doi.org/10.1137/130918010
     """
 
-    axes: ClassVar = {"mean": "C", "kernel": "C R T H W", "palette": "C+1 K"}
+    axes: ClassVar = {"mean": "C", "kernel": "C R T H W", "palette": "rows K"}
     learnable = ("mean", "kernel", "palette")
     _dims = 3
 
@@ -87,6 +87,7 @@ class SpotNoise(GaussianTexture):
 
     def __init__(self, mean: Tensor, kernel: Tensor, palette: Tensor | None = None) -> None:
         super().__init__(mean=mean, kernel=kernel, palette=palette)
+        check_palette(palette, mean.shape[-1])
 
     @classmethod
     @uncompiled
