@@ -16,7 +16,7 @@ from torchdt.io.originals import keep_original
 from torchdt.workflows.progress import Reporter
 from torchdt.workflows.queue.records import CRASHES, Record, Records
 from torchdt.workflows.queue.tasks import BatchSpec, Task
-from torchdt.workflows.steps.job import Fitted, Job
+from torchdt.workflows.steps.job import FittedInput, Job
 from torchdt.workflows.steps.settings import Run
 
 
@@ -25,7 +25,7 @@ class BatchWorker:
 
     def __init__(self, spec: BatchSpec, run: Run, records: Records, report: Reporter) -> None:
         self.spec, self.run, self.records, self.report = spec, run, records, report
-        self.fitted: dict[Path, Fitted] = {}
+        self.fitted: dict[Path, FittedInput] = {}
 
     def make(self, task: Task) -> bool:
         """Make and record one result, and tell whether that worked."""

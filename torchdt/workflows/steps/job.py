@@ -39,7 +39,7 @@ from torchdt.workflows.steps.steering import free_layout_notice, needs_free_layo
 READ_LESS = "lower `length` or `scale`, to read less"
 
 
-class Fitted(NamedTuple):
+class FittedInput(NamedTuple):
     """All that is needed of an input to write samples of it."""
 
     fit: Fit
@@ -160,7 +160,7 @@ class Job:
 
     def fit_for_synth(
         self, path: Path, excerpt: Excerpt, method: str, options: dict[str, Any], sound: bool | None
-    ) -> Fitted:
+    ) -> FittedInput:
         """Read and fit one input. Only the model holds on to the clip afterwards."""
         path = self.clip_at(path, excerpt)
         track = required_sound(path, self.output) if sound else None
@@ -170,7 +170,7 @@ class Job:
             advice = "`sound` extends it" if holds else "`sound` extends it in a .mp4 or .webm"
             note_dropped([path], f"{advice}, and `no_sound` hides this notice")
         samples = (track, samples_of(track, source.frames, source.playback.fps)) if track else None
-        return Fitted(
+        return FittedInput(
             self.fit(source, method, options, self.target),
             source.playback,
             samples,
