@@ -28,6 +28,19 @@ def test_the_picture_behind_keeps_its_dtype_and_its_values_at_weight_zero(dtype)
     )
 
 
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float])
+def test_a_boolean_mask_never_reads_the_front_outside_it(dtype):
+    behind, mask = torch.zeros(2, 1, 6, 8, dtype=dtype), torch.rand(3, 4) > 0.5
+    expected = behind.clone()
+    expected[..., *BOX] = mask * (255 if dtype == torch.uint8 else 1)
+    assert layered(behind, torch.where(mask, 1, torch.nan)[None], mask, BOX).equal(expected)
+
+
+def test_without_a_weight_the_front_fills_the_box():
+    behind, front = torch.rand(3, 6, 8), torch.rand(5, 3, 3, 4)
+    assert layered(behind, front, box=BOX).equal(layered(behind, front, torch.ones(3, 4), BOX))
+
+
 def test_all_three_tensors_take_gradients():
     shapes = (1, 6, 8), (2, 1, 3, 4), (3, 4)
     tensors = [torch.rand(shape, dtype=torch.double, requires_grad=True) for shape in shapes]

@@ -13,6 +13,7 @@ from torchvision.tv_tensors import BoundingBoxes, Mask, Video
 from torchdt.checks import check_count, check_fraction, check_range, check_size, check_video
 from torchdt.datasets.seeded import SeededDataset, check_models, prepared, shared_channels
 from torchdt.ops.compositing import composite
+from torchdt.ops.layering import layered
 from torchdt.ops.rescaling import rescale
 from torchdt.scaling import at_size
 from torchdt.tensors import as_float
@@ -197,7 +198,7 @@ class SyntheticMosaics(SeededDataset):
         video = like.new_zeros(self.frames, self.channels, *self.size)
         for index in np.unique(chosen).tolist():
             sample = self.models[index].sample(self.frames, self.size, generator=generator)
-            video = sample.where(mask == index, video)
+            video = layered(video, sample, mask == index)
         return Video(video.clamp(0, 1)), Mask(mask)
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdt._core.tracing import require
 from torchdt.checks import check_numbers, check_video
+from torchdt.ops.layering import layered
 from torchdt.tensors import as_float, divide, full_precision
 
 BLACK_LEVEL = 0.04  # keyed out entirely: filmed and compressed black is never quite 0
@@ -68,7 +69,7 @@ def composite(
 
     erosion = border.amax(-1)[..., None, None, None, None] * _edge_ramp(down, across.mT)
     shown = (alpha - erosion).clamp(0, 1) * opacity[..., None, None, None, None]
-    video = torch.addcmul(background * (1 - shown), colours, divide(shown, alpha))
+    video = layered(background, colours / alpha.where(alpha > 0, 1), shown)
     return video, shown.squeeze(-3).expand(*video.shape[:-3], -1, -1).contiguous()
 
 

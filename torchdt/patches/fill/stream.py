@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchdt.ops.enlarging import enlarged
+from torchdt.ops.layering import layered
 from torchdt.ops.mirroring import Mirror
 from torchdt.ops.morphology import (
     bounding_box,
@@ -20,7 +21,7 @@ from torchdt.ops.smooth_fill import FADE_FRAMES
 from torchdt.patches.fill.collage import Collage
 from torchdt.patches.fill.reveal import BLEND, Reveal
 from torchdt.patches.fill.rim import RING, joined_to_moving, joined_to_static
-from torchdt.tensors import as_float, block_length, divide, stored_as
+from torchdt.tensors import as_float, block_length, divide
 
 PLAN_SIDE = 128  # pixels along the shorter side, at most, at which moving holes are followed
 SAMPLED_PAIRS = 16  # of consecutive frames, evenly spaced, from which a fill is planned
@@ -129,7 +130,7 @@ class Fill:
         ):
             if time in results:
                 inside = results[time][..., *part.box]
-                inside.copy_(stored_as(pixels, inside.dtype).where(hole, inside.clone()))
+                inside.copy_(layered(inside.clone(), pixels, hole))
 
     def _filled(
         self, part: "Part", times: list[int], held: Mapping[int, Masked], holes: Tensor

@@ -18,6 +18,7 @@ from torchdt._core.tracing import is_plain, on_host
 from torchdt.checks import check_video
 from torchdt.ops.enlarging import WHOLE, enlarged
 from torchdt.ops.jumps import ping_pong_frame
+from torchdt.ops.layering import layered
 from torchdt.ops.morphology import bounding_box
 from torchdt.ops.thumbnails import evenly_spaced
 from torchdt.patches.transport.bands import Bands
@@ -52,11 +53,8 @@ class Canvas:
             if on_host(moving) and is_plain(video) and not video.requires_grad:
                 box = bounding_box(moving) if moving.any() else (slice(1), slice(1))
         self.tiles = Tiles(video, grid, self.mean, moving, box)
-        self.is_whole = all(
-            x.stop - x.start == n for x, n in zip(self.tiles.box, self.size, strict=True)
-        )
         self.limits = [
-            x if self.is_whole else x[..., *self.tiles.box].contiguous()
+            x[..., *self.tiles.box].contiguous() if geometry.layout == "fixed" else x
             for x in (self.mean, low, high)
         ]
 
@@ -69,14 +67,6 @@ class Canvas:
         )
         frames.add_(mean).addcmul_(blend.sub_(mean), gain)
         return frames.clamp_min_(low).clamp_max_(high)
-
-    def on_still_part(self, part: Tensor, still: Tensor) -> Tensor:
-        """Return whole frames: ``still``, with ``part`` in the box that moves."""
-        if self.is_whole:
-            return part
-        frames = still.expand(*part.shape[:-2], -1, -1).clone()
-        frames[..., *self.tiles.box] = part
-        return frames
 
 
 class Renderer:
@@ -91,8 +81,9 @@ class Renderer:
 
     def __call__(self, layers: Iterable[Sources], time: Axis, loop: bool) -> Iterator[Tensor]:
         """Yield chunks of frames ``(n, B, t, C, H, W)``, given the output's time axis."""
+        still = self.canvas.mean.expand(-1, -1, -1, *self.canvas.size)
         for chunk in self._chunks(layers, time, loop):
-            yield self.canvas.on_still_part(self.canvas.moving_part(*chunk), self.canvas.mean)
+            yield layered(still, self.canvas.moving_part(*chunk), box=self.canvas.tiles.box)
 
     def companions(
         self,
@@ -120,7 +111,7 @@ class Renderer:
                 own = torch.einsum("dc,nchw->ndhw", matrix, term)
                 levels = canvas.moving_part(offsets, weights, gain, own).mul_(255).add_(0.5)
                 # Floats convert to bytes several times faster by way of a wider integer.
-                parts.append(canvas.on_still_part(levels.short().byte(), still)[0, 0])
+                parts.append(layered(still, levels.short().byte(), box=canvas.tiles.box)[0, 0])
             yield from zip(*parts, strict=True)
 
     def _chunks(
