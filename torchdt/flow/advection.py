@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from torchdt.flow.layers import CLOUD_SIGMA, at_full_size, on_grid, split
+from torchdt.ops.blending import blending_loss, contrast_gain
 from torchdt.ops.blur import blurred
 from torchdt.ops.flow import pixel_centres, shifted
 from torchdt.ops.morphology import feathered
@@ -79,9 +80,9 @@ class Advection:
         offsets = (
             paths.gather(3, index).lerp(paths.gather(3, index + 1), position - knot).squeeze(3)
         )
-        # Blending copies of correlation ρ keeps the fraction 1 - 2 a b (1 - ρ) of the energy.
-        mixing = 2 * weights[0] * weights[1]
-        fine, coarse = (weights * (1 - mixing * (1 - rho)).rsqrt() for rho in self.correlations)
+        fine, coarse = (
+            weights * contrast_gain(blending_loss(weights, rho)) for rho in self.correlations
+        )
 
         # Mirroring at the borders is cheaper on the grid than in `grid_sample`.
         centres, fine_centres = self.centres

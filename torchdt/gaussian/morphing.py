@@ -22,9 +22,10 @@ from torchdt.gaussian.mixing import Blend
 from torchdt.gaussian.spot import SpotNoise
 from torchdt.linalg.polar import align
 from torchdt.linalg.recurrence import Step
+from torchdt.ops.blending import contrast_gain
 from torchdt.ops.spectra import apply_filter, to_kernel, white_frames
 from torchdt.randomness import cloneable
-from torchdt.tensors import divide, grouped, map_matrices, safe_sqrt, widened
+from torchdt.tensors import divide, grouped, map_matrices, widened
 
 MAX_KEY_SPACING = 0.13  # change in any weight from one key to the next
 MAX_KEY_ERROR = 0.01  # deviation of any weight from linear interpolation between keys
@@ -76,7 +77,7 @@ def _faded(a: Tensor, b: Tensor, progress: float) -> Tensor:
     """Fade between zero-mean frames at constant variance, however correlated they are."""
     blend = math.cos(progress * math.pi / 2) * a + math.sin(progress * math.pi / 2) * b
     first, second, own = (x.square().mean((-3, -2, -1), keepdim=True) for x in (a, b, blend))
-    return blend * safe_sqrt(divide(first.lerp(second, progress), own))
+    return blend * contrast_gain(1 - divide(own, first.lerp(second, progress)))
 
 
 def choose_keys(weights: Tensor) -> list[int]:

@@ -24,6 +24,7 @@ from torchdt.linalg.neighbours import (
     gram_of,
     squared_distances,
 )
+from torchdt.ops.blending import contrast_gain
 from torchdt.tensors import (
     MAX_BLOCK,
     as_float,
@@ -225,4 +226,6 @@ class LLE(Fitted, Embedding):
         target_energy = combine(weights, self.gram.diagonal(0, -2, -1).unsqueeze(-1))
         blend_energy = (combine(weights, self.gram) * weights).sum(-1, keepdim=True)
         max_gain = MAX_GAIN if self.blend == 1 else MAX_GAIN_WITH_BLEND
-        return weights * safe_sqrt(divide(target_energy, blend_energy)).clamp(1, max_gain)
+        return weights * contrast_gain(
+            divide(target_energy - blend_energy, target_energy), max_gain
+        )

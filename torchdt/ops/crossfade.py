@@ -8,12 +8,14 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from torchdt._core.tracing import on_host
+from torchdt.ops.blending import contrast_gain
 from torchdt.ops.enlarging import enlarged
 from torchdt.ops.flow import COARSEST_SIDE, inside_frame, shifted, trusted_flow, window_mean
 from torchdt.tensors import divide, safe_sqrt
 
 BAND_SCALES = 2, 8  # pixels; contrast is restored in two frequency bands, each finer than its scale
 ENERGY_CELL = 1 / 16  # fraction of the shorter side, over which a band's energy is averaged
+MAX_GAIN = 2**0.5  # factor on a band's amplitude; what an even blend of unrelated frames needs
 
 
 def crossfade(a: Tensor, b: Tensor, progress: Tensor, *, align: bool = True) -> Tensor:
@@ -35,13 +37,13 @@ def crossfade(a: Tensor, b: Tensor, progress: Tensor, *, align: bool = True) -> 
     detail = _detail(a).lerp(
         _detail(b), _cell_means(progress[..., 1:, 1:]) if per_pixel else progress
     )
-    restored = _restore_contrast(*_blended(a, b, progress, align), detail)
+    restored = _restore_contrast(*_aligned_mean(a, b, progress, align), detail)
     low = a.amin((2, 3), keepdim=True).minimum(b.amin((2, 3), keepdim=True))
     high = a.amax((2, 3), keepdim=True).maximum(b.amax((2, 3), keepdim=True))
     return restored.clamp(low, high)
 
 
-def _blended(a: Tensor, b: Tensor, progress: Tensor, align: bool) -> tuple[Tensor, Tensor]:
+def _aligned_mean(a: Tensor, b: Tensor, progress: Tensor, align: bool) -> tuple[Tensor, Tensor]:
     """Return the weighted mean of the aligned frames, and the grey signal that it loses."""
     flow = trusted_flow(a, b) if align else None
     moved_a, moved_b, weight = a, b, progress
@@ -80,7 +82,7 @@ def _restore_contrast(blend: Tensor, lost_signal: Tensor, detail: Tensor) -> Ten
         else:
             kept = _cell_means(band.mean(1, keepdim=True).square())
             lost = _cell_means(lost_band.square())
-        gain = (1 + divide(lost, kept.maximum(lost))).sqrt()
+        gain = contrast_gain(divide(lost, kept + lost), MAX_GAIN)
         restored = restored.addcmul(band, enlarged(gain - 1, size))
     return restored
 

@@ -10,12 +10,9 @@ from torch.utils.checkpoint import checkpoint
 
 from torchdt._core.request import Request
 from torchdt._core.tracing import has_values, is_transforming, on_host
+from torchdt.ops.blending import blended
 from torchdt.replay.jump_schedule import FrameBlend
-from torchdt.tensors import (
-    as_float,
-    block_length,
-    grouped,
-)
+from torchdt.tensors import as_float, block_length, grouped
 
 STAGGER_OVERLAP = 0.2  # fraction of the frame's longer side over which its two halves are blended
 
@@ -88,9 +85,9 @@ def render_staggered(
     angle = (
         (positions / STAGGER_OVERLAP + 0.5).clamp(0, 1).view(-1, *[1] * (-1 - dim)) * math.pi / 2
     )
+    weights = torch.stack([angle.cos(), angle.sin()])
     halves = (
         render_frames(clip, part, request.lead) for part in (islice(ahead, lag, None), behind)
     )
-    # The halves are uncorrelated, so sine and cosine weights preserve the variance in the blend.
     for one, other in zip(*halves, strict=False):
-        yield mean + angle.cos() * (one - mean) + angle.sin() * (other - mean)
+        yield mean + blended([one - mean, other - mean], weights)

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from torchdt.io.sound.source import Samples
+from torchdt.ops.blending import blended
 
 FADE_SECONDS = 0.2
 MIN_SAMPLES = 64
@@ -70,8 +72,9 @@ class _Joins:
 
 def _crossfade(leaving: Samples, entering: Samples) -> Samples:
     """Fade at equal power. Correlated sounds, such as a hum, would add up to more, or cancel."""
-    angle = (np.arange(leaving.shape[1], dtype=np.float32) + 0.5) * (math.pi / 2 / leaving.shape[1])
     norms = np.linalg.norm(leaving, axis=1) * np.linalg.norm(entering, axis=1) + SILENCE
-    correlation = ((leaving * entering).sum(1) / norms).clip(-0.9, 1)[:, None]
-    mixed = np.cos(angle) * leaving + np.sin(angle) * entering
-    return mixed / np.sqrt(1 + correlation * np.sin(2 * angle))
+    correlation = torch.from_numpy((leaving * entering).sum(1) / norms).clamp_min(-0.9)[:, None]
+    angle = torch.from_numpy(np.arange(leaving.shape[1], dtype=np.float32) + 0.5)
+    angle = angle * (math.pi / 2 / len(angle))
+    weights = torch.stack([angle.cos(), angle.sin()])
+    return blended(torch.from_numpy(np.stack([leaving, entering])), weights, correlation).numpy()

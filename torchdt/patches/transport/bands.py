@@ -12,6 +12,7 @@ from kornia.filters import filter2d_separable
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from torchdt.ops.blending import contrast_gain
 from torchdt.patches.transport.grid import Axis, Geometry, Grid
 from torchdt.patches.transport.tiles import smooth_step
 from torchdt.tensors import as_float, divide
@@ -130,8 +131,7 @@ def _gain(values: Tensor, blend: Tensor, weights: Tensor, floor: Tensor) -> Tens
         avg_pool2d(x, GAIN_WINDOW, 1, GAIN_WINDOW // 2)
         for x in (energy - blend.square().sum(0), energy * mixing)
     )
-    loss = divide(lost, max_lost + floor).clamp(0, 1) * mixing
-    return (1 - loss).clamp_min(MAX_GAIN**-2).rsqrt()
+    return contrast_gain(divide(lost, max_lost + floor).clamp(0, 1) * mixing, MAX_GAIN)
 
 
 def _points(length: int, spacing: float, device: torch.device) -> Tensor:
