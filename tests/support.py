@@ -281,5 +281,5 @@ def over(frames, background):
 
 def read_clip(path, start=0, frames=None, edit=torch.clone):
     """A file's frames, and how they are to be shown."""
-    reader = Reader(path, start, frames)
-    return reader.read(edit), reader.playback()
+    reader = Reader(path, start, frames, edit=edit)
+    return reader.read(), reader.playback()

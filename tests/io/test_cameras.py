@@ -174,5 +174,5 @@ def test_the_poster_of_an_animated_png_is_no_frame(tmp_path):
 @pytest.mark.parametrize("width", [40, 360])
 def test_a_thumbnail_at_full_size_is_the_frame(tmp_path, width):
     dt.write_video(tmp_path / "a.mp4", dt.examples.water(3, (30, width)))
-    for frame in Reader(tmp_path / "a.mp4"):
+    for frame in Reader(tmp_path / "a.mp4").decode():
         assert (frame.thumbnail(360) == frame.array()).all()

@@ -289,7 +289,7 @@ def test_two_threads_get_the_same_colours_from_one_untagged_hd_frame(tmp_path):
         red = av.VideoFrame.from_ndarray(np.full((64, 1280, 3), (200, 40, 90), np.uint8), "rgb24")
         frame = av.VideoFrame.from_ndarray(red.reformat(format="yuv420p").to_ndarray(), "yuv420p")
         container.mux(stream.encode(frame) + stream.encode())
-    (frame,) = Reader(tmp_path / "a.mkv")
+    (frame,) = Reader(tmp_path / "a.mkv").decode()
     expected, done = frame.array(), threading.Event()
 
     def make_thumbnails():

@@ -120,8 +120,7 @@ def _paint_on_image(frame: Tensor, image: Tensor) -> float | None:
 
 def _highest_contrast_frame(reader: Reader) -> Tensor:
     """Return the frame with the most contrast, since an animated mask may begin empty."""
-    with warnings.catch_warnings(action="ignore"), closing(iter(reader)) as source:
-        frames = (reader.pixels(frame) for frame in source)
+    with closing(reader.images()) as frames:
         return max(frames, key=lambda frame: float(_brightness(frame).std() + frame[3].std()))
 
 

@@ -135,19 +135,24 @@ def read_video(
     if not (dtype == torch.uint8 or (isinstance(dtype, torch.dtype) and dtype.is_floating_point)):
         raise TypeError(f"dtype must be a floating type or torch.uint8, got {dtype!r}")
     check_switch(alpha, "alpha")
-    reader = Reader(path, start, frames, step=step, alpha=alpha)
+    edit = None if wanted is None else partial(resampled, size=wanted)
+    reader = Reader(path, start, frames, step=step, alpha=alpha, edit=edit)
     if not isinstance(path, AppendedVideo) and appended_video(reader.path):
         warnings.warn(
             f"{path} is a motion photo, and its still is read; the commands use its video",
             stacklevel=2,
         )
-    video = reader.read(None if wanted is None else partial(resampled, size=wanted), dtype)
+    video = reader.read(dtype)
     reader.playback()  # for its notice of a variable rate
     return video
 
 
 class Reader:
-    """One pass over selected frames of a file or folder. It also finds their frame rate."""
+    """Reads selected frames of a file or folder.
+
+    The first pass, :meth:`decode` or :meth:`read`, gives the warnings and finds the frame rate.
+    ``edit`` maps each converted frame ``(C, H, W)`` to the one that is returned.
+    """
 
     def __init__(
         self,
@@ -157,21 +162,28 @@ class Reader:
         *,
         step: int = 1,
         alpha: bool = False,
+        edit: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         start, step = check_count(start, "start", least=0), check_count(step, "step")
         if start >= EVERY_FRAME.stop:
             raise ValueError(f"start is {start}, which is past the end of any clip")
         count = None if frames is None else check_count(frames, "frames")
         self.wanted = EVERY_FRAME[start::step][:count]
-        self.path, self.alpha = check_input(path), alpha
+        self.path, self.alpha, self.edit = check_input(path), alpha, edit
         self.transparent = False
         """Whether any frame that was converted has a transparent pixel."""
         self.times: list[Fraction | None] = []
         """The timestamps of the frames read."""
         self._size: tuple[int, int] | None = None
 
-    def __iter__(self) -> Generator[Frame]:
-        with closing(_frames(self.path, self.wanted)) as frames:
+    def count(self, most: int | None = None) -> int:
+        """Return how many of the selected frames the file holds, counting up to ``most``."""
+        wanted = self.wanted[:most]
+        return len(range(wanted.start, count_frames(self.path, wanted[-1] + 1), wanted.step))
+
+    def decode(self, most: int | None = None) -> Generator[Frame]:
+        """Yield up to ``most`` frames, which :meth:`pixels` converts."""
+        with closing(_frames(self.path, self.wanted[:most])) as frames:
             for frame in frames:
                 if frame.hdr and not self.times:
                     warnings.warn(f"{self.path} is HDR, and is tone-mapped to sRGB", stacklevel=2)
@@ -179,7 +191,27 @@ class Reader:
                 self._last = frame
                 yield frame
 
-    def pixels(
+    def peek(self, part: range) -> Generator[Frame]:
+        """Yield a run of the selected frames, before or after the first pass."""
+        return _frames(self.path, self.wanted[part.start : part.stop])
+
+    def images(self, dtype: torch.dtype = torch.float32) -> Generator[Tensor]:
+        """Yield the converted frames. It gives no warnings, and so suits any later pass."""
+        with closing(_frames(self.path, self.wanted[: len(self.times) or None])) as frames:
+            while True:
+                # The caller's own warnings, between frames, must not be hidden.
+                with warnings.catch_warnings(action="ignore"):
+                    if (frame := next(frames, None)) is None:
+                        return
+                    image = self.pixels(frame, dtype)
+                yield image
+
+    def pixels(self, frame: Frame, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Convert a frame to ``(C, H, W)``, and edit it."""
+        image = self.unedited(frame, dtype)
+        return self.edit(image) if self.edit else image
+
+    def unedited(
         self, frame: Frame, dtype: torch.dtype = torch.float32, *, keep_bytes: bool = False
     ) -> Tensor:
         """Convert a frame to ``(C, H, W)``, at the size of the clip's first frame.
@@ -199,17 +231,15 @@ class Reader:
         """Return the rate of the frames read, or of some, and the pixel aspect ratio."""
         return Playback(frame_rate(self.path, self.times[frames], self._last), self._last.aspect)
 
-    def read(
-        self, edit: Callable[[Tensor], Tensor] | None = None, dtype: torch.dtype = torch.float32
-    ) -> Tensor:
-        """Make the pass, and return its frames, each passed through ``edit``."""
+    def read(self, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Return all the selected frames, ``(T, C, H, W)``."""
         pixels: deque[Tensor] = deque()
         # Widening bytes straight into the result saves allocating each frame twice as floats.
-        keep_bytes = edit is None and dtype == torch.float32
-        with closing(iter(self)) as frames:
+        keep_bytes = self.edit is None and dtype == torch.float32
+        with closing(self.decode()) as frames:
             for frame in frames:
-                image = self.pixels(frame, dtype, keep_bytes=keep_bytes)
-                pixels.append(edit(image) if edit else image)
+                image = self.unedited(frame, dtype, keep_bytes=keep_bytes)
+                pixels.append(self.edit(image) if self.edit else image)
                 if len(pixels) == math.ceil(MAX_UNCHECKED_ELEMENTS / pixels[0].numel()):
                     self._check_size(pixels[0].numel())
         # Each frame is freed as it is copied. Grey frames among colour ones broadcast.
@@ -225,10 +255,8 @@ class Reader:
         """Refuse a clip that would pass the memory limit, before the rest of it is read."""
         most = max_elements() // frame_elements
         if len(self.wanted) > most:
-            available = count_frames(self.path, self.wanted[most] + 1)
-            count = len(range(self.wanted.start, available, self.wanted.step))
             remedy = "read fewer frames, or at a smaller size"
-            check_elements(count * frame_elements, f"reading {self.path}", remedy)
+            check_elements(self.count(most + 1) * frame_elements, f"reading {self.path}", remedy)
 
 
 class Span(NamedTuple):

@@ -15,8 +15,8 @@ from torchdt.checks import check_count
 from torchdt.flags.by_command import BETWEEN_FRAMES, check_flags
 from torchdt.io.files import PathLike, Playback
 from torchdt.workflows.progress import Callback, Result
+from torchdt.workflows.steps.clip_reader import ClipReader
 from torchdt.workflows.steps.job import Job
-from torchdt.workflows.steps.loading import read_excerpt
 from torchdt.workflows.steps.settings import Excerpt, Run, as_paths, without_none
 
 
@@ -58,8 +58,11 @@ def between(
     count = job.output_length((len(paths) - 1) * (frames - 1) + 1)
     # A second frame shows that a file is a video.
     excerpt = replace(excerpt, length=1 if excerpt.length == 1 else 2)
-    images = [read_excerpt(path, excerpt, alpha=run.alpha)[0].to(job.device) for path in paths]
-    for path, image in zip(paths, images, strict=True):
+    images = []
+    for path in paths:
+        reader = ClipReader(path, excerpt, alpha=run.alpha)
+        images.append(image := reader.read().to(job.device))
+        reader.note_alpha()
         if len(image) > 1:
             raise ValueError(f"{path} is a video; between takes images, or one frame by `length` 1")
         if image.shape[-2:] != images[0].shape[-2:]:

@@ -21,6 +21,7 @@ from torchdt.ops.morphology import reduced
 from torchdt.patches import completion
 from torchdt.patches.fill.stream import PLAN_SIDE, Fill
 from torchdt.workflows.progress import Callback, Result
+from torchdt.workflows.steps.clip_reader import ClipReader
 from torchdt.workflows.steps.holes import Footage, Holes
 from torchdt.workflows.steps.job import Job
 from torchdt.workflows.steps.mask_files import open_still_mask
@@ -86,11 +87,13 @@ def fill(
         if run.fps and changes_speed(probe(source).fps, run.fps):
             raise ValueError("`fps` changes the speed, so the `sound` would be out of sync")
     allowed = open_still_mask(copied, source, "sample_from") if copied else None
-    footage = Footage(source, excerpt.in_frames_of(source), run.alpha, job.report)
+    reader = ClipReader(source, excerpt, alpha=run.alpha)
+    footage = Footage(reader, job.report)
+    playback = reader.playback()
     job.output_length(footage.frames)
     holes, size = Holes(marks, footage, grow, job.report), target.size_for(footage.size)
     if method == "patches":
-        sample_from = None if allowed is None else allowed.read(footage.excerpt)
+        sample_from = None if allowed is None else allowed.read(reader.excerpt)
         frames = _streamed(job, footage, holes, size, sample_from, marks)
     else:
         count = footage.frames * footage.samples[0].numel()
@@ -100,12 +103,11 @@ def fill(
         job.report.step("Filling")
         given: dict[str, Any] = {"size": size, "generator": job.generator(), **block_options}
         frames = iter(completion.complete(video, hole, method="blocks", **given))
-    start, fps = footage.excerpt.frames_of(source)[0], footage.playback.fps
-    span = range(start, start + footage.frames)
+    span, fps = reader.wanted[: footage.frames], playback.fps
     track = None if sound is False else kept_track(source, output, span, fps, run.fps)
     # At its mean rate, a clip of variable rate would run ahead of its sound, or behind it.
-    times = uneven_times(footage.timestamps, fps) if track else None
-    job.write(frames, footage.frames, footage.playback._replace(times=times), track)
+    times = uneven_times(reader.times, fps) if track else None
+    job.write(frames, footage.frames, playback._replace(times=times), track)
     return Result(method, options, job.seed)
 
 

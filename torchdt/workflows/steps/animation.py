@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchdt.flow.arrows import flow_from_arrows
-from torchdt.workflows.steps.loading import Segment, cropped_and_scaled_points
+from torchdt.workflows.steps.clip_reader import cropped_and_scaled_points
+from torchdt.workflows.steps.loading import Segment
 from torchdt.workflows.steps.preparation import Framing
 from torchdt.workflows.steps.settings import Excerpt
 

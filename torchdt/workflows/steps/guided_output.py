@@ -41,7 +41,8 @@ def guided_frames(
     height, width = (max(1, n * GUIDE_BLOCK_SIDE // model.stride) for n in size)
     alpha = model.frame_shape[0] == 4
     reader = Reader(target.guide, 0, count if exact else None, alpha=alpha)
-    guide = reader.read(lambda frame: thumbnails(frame, (height, width)))
+    reader.edit = lambda frame: thumbnails(frame, (height, width))
+    guide = reader.read()
     if alpha and not reader.transparent:  # a drawing on black: black is transparent
         guide[:, 3] = guide[:, :3].amax(1)
     if len(guide) > 1:

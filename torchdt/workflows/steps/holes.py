@@ -1,7 +1,6 @@
 """The frames that `fill` streams, and the holes in them."""
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from itertools import repeat
@@ -13,56 +12,39 @@ from torch import Tensor
 from torchdt.analysis import camera, solids
 from torchdt.analysis.budget import MAX_FRAMES
 from torchdt.analysis.warping import corner_paths, stabilised_frames, view_maps, warp_affine
-from torchdt.io.decoders.frame import Frame
-from torchdt.io.read import Reader, count_frames
 from torchdt.ops.morphology import dilate, resized
 from torchdt.ops.thumbnails import thumbnails
 from torchdt.patches.fill.stream import sampled_times
 from torchdt.tensors import grouped, stored_as
 from torchdt.workflows.progress import Reporter
-from torchdt.workflows.steps.loading import crop_and_scale, first_frame, note_alpha, without_fringe
+from torchdt.workflows.steps.clip_reader import ClipReader
 from torchdt.workflows.steps.mask_files import MaskFile
-from torchdt.workflows.steps.settings import Excerpt
 
 
 class Footage:
-    """The selected part of a file. A first pass counts its frames, and keeps a few of them."""
+    """A clip that is too long to hold. A first pass counts its frames, and keeps a few of them."""
 
-    def __init__(self, path: Path, excerpt: Excerpt, alpha: bool, report: Reporter) -> None:
-        self.path, self.excerpt, self.alpha = path, excerpt, alpha
-        first, dtype = first_frame(path, excerpt, alpha=alpha)
+    def __init__(self, reader: ClipReader, report: Reporter) -> None:
+        self.reader = reader
         # Bytes pass through unchanged, and take a quarter of the memory.
-        is_exact = dtype == torch.uint8 and excerpt.scale is None and not alpha
+        is_exact = reader.dtype == torch.uint8 and reader.excerpt.scale is None and not reader.alpha
         self.dtype = torch.uint8 if is_exact else torch.float32
-        self.channels, self.size = len(first), (first.shape[1], first.shape[2])
-        start, length = excerpt.frames_of(path)
-        expected = count_frames(path, start + (length or 2**62)) - start
+        self.channels, height, width = reader.first.shape
+        self.size, expected = (height, width), reader.count()
         self.times, kept = sampled_times(expected), {}
-        reader = Reader(path, start, length, alpha=alpha)
-        with closing(iter(reader)) as frames:
+        with closing(reader.decode()) as frames:
             for time, frame in enumerate(report.track("Reading", frames, expected)):
                 if frame.thumbnail is None:  # a folder may mix grey and colour images
-                    self.channels = max(self.channels, len(reader.pixels(frame)))
+                    self.channels = max(self.channels, len(reader.unedited(frame)))
                 if time in self.times:
-                    kept[time] = self._pixels(reader, frame)
-        note_alpha(reader)
-        self.frames, self.playback = time + 1, reader.playback()
-        self.timestamps = reader.times
+                    kept[time] = reader.pixels(frame, self.dtype)
+        reader.note_alpha()
+        self.frames = len(reader.times)
         self.times = [min(time, max(kept)) for time in self.times]  # a damaged file ends early
         self.samples = [kept[time].expand(self.channels, -1, -1) for time in self.times]
 
     def __iter__(self) -> Iterator[Tensor]:
-        reader = Reader(
-            self.path, self.excerpt.frames_of(self.path)[0], self.frames, alpha=self.alpha
-        )
-        with closing(iter(reader)) as frames:
-            for _ in range(self.frames):
-                with warnings.catch_warnings(action="ignore"):  # the first pass gave them
-                    pixels = self._pixels(reader, next(frames))
-                yield pixels.expand(self.channels, -1, -1)
-
-    def _pixels(self, reader: Reader, frame: Frame) -> Tensor:
-        return without_fringe(crop_and_scale(self.excerpt, reader.pixels(frame, self.dtype)))
+        return (image.expand(self.channels, -1, -1) for image in self.reader.images(self.dtype))
 
 
 class Holes:
@@ -71,21 +53,21 @@ class Holes:
     def __init__(
         self, mask: Path | str | None, footage: Footage, grow: int, report: Reporter
     ) -> None:
-        self.footage, self.grow = footage, grow
-        self.file = MaskFile(mask, footage.path, "filled") if isinstance(mask, Path) else None
+        self.footage, self.grow, reader = footage, grow, footage.reader
+        self.file = MaskFile(mask, reader.path, "filled") if isinstance(mask, Path) else None
         self.found = None
         self.shifts = torch.zeros(1, 2, dtype=torch.long).expand(footage.frames, 2)
         """The ``(y, x)`` that hold a hand-held scene in place, if they were measured."""
         self.still: Tensor | None = None
         """The hole, if it is the same in all frames."""
         if mask == "auto":
-            frames = report.track("Watching", footage, footage.frames)
+            frames = report.track("Detecting moving objects", footage, footage.frames)
             self.found, shifts = _transients(frames, footage.frames)
             self.shifts = (shifts * (footage.size[0] / self.found.shape[1])).round().long()
         elif self.file is None:
             self.still = torch.zeros(footage.size, dtype=torch.bool)
         elif not self.file.moves:
-            self.still = dilate(self.file.read(footage.excerpt), grow)
+            self.still = dilate(self.file.read(reader.excerpt), grow)
 
     def __iter__(self) -> Iterator[Tensor]:
         if self.still is not None:
@@ -94,7 +76,7 @@ class Holes:
             masks = (resized(mask[None], self.footage.size)[0] for mask in self.found)
             return (dilate(mask, self.grow) for mask in masks)
         assert self.file is not None
-        marks = self.file.stream(self.footage.excerpt, self.footage.frames)
+        marks = self.file.stream(self.footage.reader.excerpt, self.footage.frames)
         return (dilate(mask, self.grow) for mask in marks)
 
 

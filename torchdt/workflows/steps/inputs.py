@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Collection
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,13 +16,14 @@ from torchdt.analysis.solids import Solids
 from torchdt.analysis.stats import ClipStats
 from torchdt.io.files import Playback
 from torchdt.io.model_files import is_model, read_model
-from torchdt.io.read import count_frames, resampled
+from torchdt.io.read import count_frames
 from torchdt.regions.exclusion import removed
 from torchdt.registry import REGISTRY, methods_for_options
 from torchdt.texture import Texture
 from torchdt.workflows.progress import Reporter, frames_in_words
 from torchdt.workflows.steps.animation import drawn_flow
-from torchdt.workflows.steps.loading import Segment, first_frame, read_segment
+from torchdt.workflows.steps.clip_reader import ClipReader
+from torchdt.workflows.steps.loading import Segment, read_segment
 from torchdt.workflows.steps.mask_files import (
     MaskFile,
     excluded_part,
@@ -82,9 +82,10 @@ def open_input(
     has_file = excerpt.exclude not in (None, "auto")
     exclusion = MaskFile(Path(str(excerpt.exclude)), path, "excluded") if has_file else None
     may_trim = excerpt.start is None and excerpt.length is None
-    excerpt = excerpt.in_frames_of(path)
-    _check_length(path, excerpt, method, options)
-    segment, excerpt, first = _read_clip(path, excerpt, _copies(method, options), report, alpha)
+    reader = ClipReader(path, excerpt, alpha=alpha)
+    _check_length(path, reader.excerpt, method, options)
+    segment = _read_clip(reader, _copies(method, options), report)
+    excerpt, first = reader.excerpt, reader.first
     originals = Originals.of(segment.clip, path, segment.frames) if segment.has_planes else None
     clip, verdict, framing = prepare(path, segment, first, excerpt.stabilise, may_trim, report)
     mask = None if mask_file is None else moving_part(mask_file, excerpt, framing)
@@ -147,41 +148,36 @@ def _copies(method: str, options: Collection[str]) -> int:
     return min(1, *(REGISTRY[name].copies for name in methods_for_options(options, REGISTRY)))
 
 
-def _read_clip(
-    path: Path, excerpt: Excerpt, copies: int, report: Reporter, alpha: bool
-) -> tuple[Segment, Excerpt, Tensor]:
+def _read_clip(reader: ClipReader, copies: int, report: Reporter) -> Segment:
     """Read the best segment that fits the memory budget, with a notice of what is left out.
 
-    Also returns the excerpt with any scaling that the budget needed, and its first frame.
+    Any scaling that the budget needs is left in the reader's excerpt.
     """
-    start, length = excerpt.frames_of(path)
-    frame, dtype = first_frame(path, excerpt, alpha=alpha)
+    path, excerpt, frame, dtype = reader.path, reader.excerpt, reader.first, reader.dtype
+    length = excerpt.frames_of(path)[1]
     shape, rescale = (len(frame), frame.shape[1], frame.shape[2]), excerpt.scale is None
-
-    def frames_up_to(most: int) -> int:
-        return count_frames(path, start + most) - start
-
     if copies:
         dtype = torch.float32
-        size, capacity = float_budget(shape, frames_up_to, copies, rescale=rescale, length=length)
+        size, capacity = float_budget(shape, reader.count, copies, rescale=rescale, length=length)
     else:
         size, capacity = stored_budget(shape, dtype.itemsize, rescale=rescale)
     if length is not None:  # the user's length overrides the budget
-        capacity = length if length <= capacity else frames_up_to(length)
+        capacity = length if length <= capacity else reader.count()
     frame_floats = shape[0] * math.prod(size) * dtype.itemsize // 4
     if capacity * frame_floats > max_elements():  # the clip may be shorter than that
-        capacity = frames_up_to(capacity)
+        capacity = reader.count(capacity)
     check_elements(
         capacity * frame_floats, f"reading {path}", "read fewer frames, or at a smaller size"
     )
 
     shrunk_to = None if size == shape[1:] else size
-    excerpt = replace(excerpt, scale=shrunk_to or excerpt.scale)
+    if shrunk_to:
+        reader.scale_to(shrunk_to)
     # The system commits memory only when it is written to, so spare capacity costs nothing.
     buffer = torch.empty(capacity, shape[0], *size, dtype=dtype)
-    segment = read_segment(path, excerpt, buffer, report)
+    segment = read_segment(reader, buffer, report)
     _report_omissions(path, segment, shrunk_to)
-    return segment, excerpt, resampled(frame, shrunk_to)
+    return segment
 
 
 def _report_omissions(path: Path, segment: Segment, shrunk_to: tuple[int, int] | None) -> None:

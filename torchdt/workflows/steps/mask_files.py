@@ -17,7 +17,7 @@ from torchdt.io.read import Reader, frame_times
 from torchdt.ops.morphology import dilate, reduced, resized
 from torchdt.ops.rescaling import rescale
 from torchdt.patches.fill.stream import PLAN_SIDE
-from torchdt.workflows.steps.loading import crop_and_scale
+from torchdt.workflows.steps.clip_reader import crop_and_scale
 from torchdt.workflows.steps.preparation import Framing
 from torchdt.workflows.steps.settings import Excerpt
 
@@ -59,7 +59,7 @@ class MaskFile:
         uses = Counter(numbers or range(span[0], span[0] + frames))
         self._marks = self._marks or hole_detector(self.path, *span, self.picture, self.use)
         reader = Reader(self.path, *span, alpha=True)
-        with closing(iter(reader)) as source:
+        with closing(reader.decode()) as source:
             for found, frame in enumerate(source, 1):
                 if repeats := uses[span[0] + found - 1]:
                     marks = resized(self._marks(reader.pixels(frame))[None], self.source_size)

@@ -61,7 +61,7 @@ class Originals(NamedTuple):
 
     def _decode(self, planes: Planes) -> None:
         reader = Reader(self.path, self.numbers.start, len(self.numbers))
-        with warnings.catch_warnings(action="ignore"), closing(iter(reader)) as frames:
+        with warnings.catch_warnings(action="ignore"), closing(reader.decode()) as frames:
             for index, frame in enumerate(frames):
                 planes.put(index, frame.planes)
         if len(reader.times) != len(self.numbers):
