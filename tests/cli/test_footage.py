@@ -14,7 +14,7 @@ from tests.support import seeded, shaken, valley, water
 from tests.test_camera import dolly
 from torchdt import metrics
 from torchdt.analysis import budget
-from torchdt.analysis.exposure import exposure_trend
+from torchdt.analysis.light import find_exposure
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 
@@ -192,7 +192,7 @@ def test_progress_covers_reading_and_fitting_too(run):
 def test_passing_waves_and_flames_are_no_change_of_light(frames, side):
     for seed in range(5):
         for make in (dt.examples.water, dt.examples.fire):
-            assert exposure_trend(make(frames, (side, side), generator=seeded(seed))) is None
+            assert find_exposure(make(frames, (side, side), generator=seeded(seed))) is None
 
 
 def test_a_blurred_tail_is_left_out(run):

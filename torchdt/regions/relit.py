@@ -10,13 +10,14 @@ from torch.nn.functional import pad
 from torchdt._core.clip_texture import edited_frames
 from torchdt._core.request import Request
 from torchdt._core.wrapper import Repair
-from torchdt.analysis.light import Light
-from torchdt.analysis.tracks import MIN_FRAMES, MIN_RATIO, NOISE
+from torchdt.analysis.light import MIN_GAIN, Light
+from torchdt.analysis.tracks import MIN_FRAMES, NOISE
 from torchdt.randomness import uniform
 from torchdt.tensors import as_float, stored_as
 from torchdt.texture import Texture
 
 ENVELOPE_FRAMES = 32  # in the usual light, which give each pixel's range
+FLASH_RATIO = 3  # a level this many times the median one is a flash or a fade, not flicker
 
 
 class Relit(Repair):
@@ -35,12 +36,10 @@ class Relit(Repair):
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         light = Light(self._cycle(request), as_float(self.contrast), as_float(self.glow))
-        glow, done = light.glow_at(request.size).unsqueeze(-4), 0
-        gains, period = light.gains(), light.levels.shape[-1]
+        light, done = light.resized(request.size), 0
         for block in self.model._blocks(request):
-            times = torch.arange(done, done + block.shape[-4], device=block.device) % period
-            gain, level = (x[..., times, None, None, None] for x in (gains, light.levels))
-            yield torch.addcmul(gain * block, level, glow)
+            times = torch.arange(done, done + block.shape[-4], device=block.device)
+            yield light.applied(block, times % light.levels.shape[-1])
             done += block.shape[-4]
 
     def _cycle(self, request: Request) -> Tensor:
@@ -66,25 +65,22 @@ def in_steady_light(video: Tensor, light: Light) -> tuple[Tensor, Light]:
     A fade at either end is not one of them, and its darkest frames are dropped.
     """
     gains = light.gains()
-    visible = (
-        (MIN_RATIO * gains > 1).reshape(-1, gains.shape[-1]).all(0).nonzero().flatten().tolist()
-    )
+    visible = (gains > MIN_GAIN).reshape(-1, gains.shape[-1]).all(0).nonzero().flatten().tolist()
     kept = slice(visible[0], visible[-1] + 1) if len(visible) > 1 else slice(None)
     strength = light.levels.abs().reshape(-1, gains.shape[-1]).amax(0).cpu()
     usual = (strength <= strength.median()).nonzero().flatten()
     examples = video[..., usual[:: -(-len(usual) // ENVELOPE_FRAMES)].tolist(), :, :, :].detach()
     low, high = (as_float(x) for x in examples.aminmax(dim=-4))
-    glow = light.glow_at(video.shape[-2:])
+    resized = light.resized(video.shape[-2:])
     with edited_frames(video) as edit:
         # The usual frames come first, since the others borrow from them.
         for time in strength.argsort().tolist():
-            gain, level = (x[..., time, None, None, None] for x in (gains, light.levels))
             frame = as_float(edit.frames[time])
-            steady = (frame - level * glow) / gain.clamp_min(1 / MIN_RATIO)
-            if strength[time] > max(NOISE, MIN_RATIO * float(strength.median())):
+            steady = resized.removed(frame, time)
+            if strength[time] > max(NOISE, FLASH_RATIO * float(strength.median())):
                 # Where a flash has clipped, or the frame is nearly black, nothing is left of it.
                 nearest = as_float(edit.frames[int(usual[(usual - time).abs().argmin()])])
-                lost = (frame > 1 - NOISE) | (MIN_RATIO * gain <= 1)
+                lost = (frame > 1 - NOISE) | (gains[..., time, None, None, None] <= MIN_GAIN)
                 steady = nearest.where(lost, steady.clamp(low, high))
             edit.replace(time, stored_as(steady, edit.frames[time].dtype))
     return edit.video[..., kept, :, :, :], light._replace(levels=_without_fades(light.levels))

@@ -16,8 +16,8 @@ from torchdt._core.clip_texture import own_crop, without_copying
 from torchdt.analysis import camera
 from torchdt.analysis.borders import picture_within_bars
 from torchdt.analysis.camera import Verdict
-from torchdt.analysis.exposure import correct_exposure, exposure_trend
 from torchdt.analysis.kinds import kind_of
+from torchdt.analysis.light import correct_exposure, find_exposure
 from torchdt.analysis.segments import MAX_TRAVEL
 from torchdt.analysis.stats import ClipStats
 from torchdt.analysis.warping import (
@@ -109,12 +109,13 @@ def prepare(
         clip = _without_bars(path, clip, framing.window)
     if stabilise or (stabilise is None and is_opaque):
         clip, verdict = _stabilised(path, clip, first, framing, bool(stabilise), may_trim, report)
-    if is_opaque and (light := exposure_trend(clip)) is not None:
+    if is_opaque and (light := find_exposure(clip)) is not None:
         for index in report.track("Evening the light", range(len(clip)), len(clip)):
             clip[index] = stored_as(
-                correct_exposure(as_float(clip[index]), light[index]), clip.dtype
+                correct_exposure(as_float(clip[index]), light, index), clip.dtype
             )
-        change = light.mean(1).max() / light.mean(1).min() - 1
+        gains = light.gains().mean(0)
+        change = gains.max() / gains.min() - 1
         _notice(f"the light in {path} drifts by {change:.0%}, which is evened out")
     return clip, verdict, framing
 
