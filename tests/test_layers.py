@@ -12,6 +12,7 @@ PACKAGE = Path(dt.__file__).parent
 # modules of `_core` count one by one.
 LAYERS = [
     "_core/__init__ _core/compat _core/devices _core/limits _core/tracing registry",
+    "_core/scalars",
     "flags tensors",
     "checks randomness",
     "_core/controls _core/fitted _core/request examples lbp linalg",

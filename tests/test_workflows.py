@@ -71,7 +71,7 @@ def test_the_result_repeats_the_video_and_progress_counts_its_frames():
     ("keywords", "error", "message"),
     [
         ({"method": "ar", "block": 8}, TypeError, "ar has no option block"),
-        ({"lop": True}, ValueError, "no method takes the options lop"),
+        ({"lop": True}, TypeError, "has no flag lop"),
         ({"method": "magic"}, ValueError, "one of auto, ar"),
         ({"size": "64x48"}, TypeError, "`size` must be a pair"),
         ({"frames": 0}, ValueError, "`frames` must be at least 1"),

@@ -2,24 +2,18 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdt._core.limits import check_pixels
+from torchdt._core.scalars import check_count as check_count
+from torchdt._core.scalars import check_positive as check_positive
+from torchdt._core.scalars import check_size as check_size
+from torchdt._core.scalars import check_switch as check_switch
 from torchdt._core.tracing import has_values, require
 from torchdt.tensors import widest
-
-
-def check_count(value: Any, name: str, *, least: int = 1) -> int:
-    """Return ``value`` if it is a whole number of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number, got {value!r}")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, got {value}")
-    return int(value)
 
 
 def choose_count(value: int | None, name: str, default: int, limit: int, reason: str) -> int:
@@ -29,16 +23,6 @@ def choose_count(value: int | None, name: str, default: int, limit: int, reason:
     if check_count(value, name) > limit:
         raise ValueError(f"{name} must be at most {limit}, {reason}; got {value}")
     return int(value)
-
-
-def check_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
-    """Return ``value`` if it is a finite positive number, or zero with ``or_zero``."""
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, got {value!r}")
-    if not (0 < float(value) < math.inf or (or_zero and value == 0)):
-        expected = "zero or positive" if or_zero else "positive"
-        raise ValueError(f"{name} must be {expected} and finite, got {value}")
-    return float(value)
 
 
 def check_amount(value: Any, name: str) -> None:
@@ -60,22 +44,6 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
     """Require ``value`` to be one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
-
-
-def check_switch(value: Any, name: str) -> None:
-    """Require ``True`` or ``False``."""
-    if not isinstance(value, bool):
-        raise TypeError(f"{name} must be True or False, got {value!r}")
-
-
-def check_size(size: Any, name: str = "size") -> tuple[int, int]:
-    """Return ``size`` as a pair ``(height, width)``."""
-    if isinstance(size, str) or not isinstance(size, Sequence) or len(size) != 2:
-        raise TypeError(f"{name} must be a pair (height, width), such as (720, 1280); got {size!r}")
-    height = check_count(size[0], f"the height in {name}")
-    width = check_count(size[1], f"the width in {name}")
-    check_pixels(height, width, f"{name} asks for", "choose a smaller size")
-    return height, width
 
 
 def check_tensor(x: Any, name: str, axes: str, *, allow_complex: bool = False) -> None:

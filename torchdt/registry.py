@@ -41,7 +41,7 @@ class Method(NamedTuple):
     """Whether it compares all pairs of a clip's frames, which limits their number."""
 
 
-MATCH_COLOURS: Flags = {
+_MATCH_COLOURS: Flags = {
     "match_colours": (bool, "Keep the clip's histogram; by default if samples would saturate.")
 }
 _BLEND: Flags = {"blend": (int, "The length of a cross-fade in frames; by default from the clip.")}
@@ -51,9 +51,9 @@ _NEIGHBOURS: Flags = {"neighbours": (int, "How many neighbours a frame has in th
 _CLOSED_LOOP: Flags = {"closed_loop": (bool, "Steer the state along the clip, nearly as a replay.")}
 
 REGISTRY = {
-    "ar": Method("gaussian.ar", "ARTexture", MATCH_COLOURS, ranks={"texture": 2}),
+    "ar": Method("gaussian.ar", "ARTexture", _MATCH_COLOURS, ranks={"texture": 2}),
     "spot": Method(
-        "gaussian.spot", "SpotNoise", MATCH_COLOURS, ranks={"still": 2, "texture": 3}, copies=4
+        "gaussian.spot", "SpotNoise", _MATCH_COLOURS, ranks={"still": 2, "texture": 3}, copies=4
     ),
     "quilt": Method(
         "patches.quilt",

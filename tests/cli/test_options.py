@@ -8,15 +8,16 @@ import torchdt as dt
 from tests.support import METHODS, seeded, water
 from torchdt.analysis import budget
 from torchdt.between.synthesis import Options
-from torchdt.flags.by_command import FLAGS
-from torchdt.flags.groups import ExcerptFlags, RunFlags, TargetFlags
+from torchdt.flags.by_command import COMMANDS
+from torchdt.flags.groups import Excerpt, Run, Target
+from torchdt.flags.kinds import NUMBERS, Kind
 from torchdt.registry import REGISTRY
 
 
 def options_of(command):
     """A command's flags that belong to no shared group."""
-    shared = {f.name for group in (TargetFlags, ExcerptFlags, RunFlags) for f in fields(group)}
-    return {name: flag for name, flag in FLAGS[command].items() if name not in {"method", *shared}}
+    shared = {"method", *Target.flags(), *Excerpt.flags(), *Run.flags()}
+    return {name: flag for name, flag in COMMANDS[command].flags.items() if name not in shared}
 
 
 FIT = options_of("synth")
@@ -36,7 +37,8 @@ def test_help_lists_exactly_each_methods_options(run, method):
 def test_methods_that_share_an_option_share_its_type_and_help():
     for method in REGISTRY.values():
         for name, (kind, text) in method.flags.items():
-            assert (FIT[name][0], FIT[name][1].partition("] ")[2]) == (kind, text)
+            expected = NUMBERS if kind is list else Kind(kind)
+            assert (FIT[name].kind, FIT[name].help.partition("] ")[2]) == (expected, text)
 
 
 def test_between_has_a_flag_for_each_option():

@@ -54,7 +54,7 @@ def test_a_mix_and_a_morph_are_steered(run):
     [
         ("--speed 0", "--speed must be positive"),
         ("--drift 1", "--drift must be two numbers"),
-        ("--angle nan", "angle holds NaN"),
+        ("--angle nan", "--angle must be a finite number"),
         ("--zoom 2 --guide clip.mkv", "--zoom cannot steer a video that follows --guide"),
     ],
 )

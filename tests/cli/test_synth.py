@@ -11,7 +11,7 @@ import torch
 import torchdt as dt
 from tests.support import METHODS, read_clip, water
 from torchdt import metrics
-from torchdt.flags.parsers import METHOD_NAMES
+from torchdt.flags.kinds import METHOD_NAMES
 
 
 def test_synth_writes_a_loop_of_that_size_at_the_inputs_rate(run):

@@ -11,7 +11,7 @@ from tests.device import backend, profiles
 from tests.device.test_values import deterministic
 from tests.support import seeded, shaken, valley, walker, water
 from torchdt._core import devices
-from torchdt.flags.by_command import FLAGS
+from torchdt.flags import by_command
 
 COMMANDS = {
     "synth": "synth clip.mkv -o {}.mkv --frames 6 --loop",
@@ -84,7 +84,7 @@ def test_a_command_gives_the_cpus_result_on_mps(name, make, simulated, monkeypat
 
 
 def test_every_command_is_tried():
-    assert {name.partition(",")[0] for name in COMMANDS} == set(FLAGS)
+    assert {name.partition(",")[0] for name in COMMANDS} == set(by_command.COMMANDS)
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ MAX_JOINT_DEPTH = 1000
 MAX_METADATA = 100_000
 # Nesting depth of a saved model's JSON description. A real one has up to 6 levels.
 MAX_NESTING = 32
+MAX_FPS = 1000
 MAX_SEED = 2**32 - 1
 # Frames in a workflow's output, if no length is given.
 DEFAULT_FRAMES = 250

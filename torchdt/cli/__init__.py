@@ -12,8 +12,9 @@ from typing import Annotated
 import typer
 
 from torchdt import __version__
-from torchdt.cli.commands import batch, between, compare, demo, fill, fit, mix, synth, with_flags
+from torchdt.cli.commands import typer_function
 from torchdt.cli.messages import remember_arguments, show, spelling
+from torchdt.flags.by_command import COMMANDS
 from torchdt.registry import OptionError
 
 USER_ERROR = 2
@@ -27,8 +28,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, synth, fit, mix, between, fill, compare, batch):
-    app.command()(with_flags(command))
+for name, command in COMMANDS.items():
+    app.command(name, help=command.help)(typer_function(name, command))
 
 
 def _print_version(wanted: bool) -> None:

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from functools import partial
-from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchdt._core.scalars import check_rate
 from torchdt.checks import check_channels_first, check_finite, check_switch, check_tensor
 from torchdt.io.encoders import EncoderError
 from torchdt.io.encoders.animations import MAX_ANIMATION_FPS, write_gif, write_webp
@@ -42,7 +42,6 @@ WRITERS: dict[str, Writer] = {
 }
 WITH_ALPHA = (".webm", ".mov", ".mkv", ".webp", ".apng", ".png", ".tif", ".tiff", ".tga", "")
 # Matroska's timestamps are in milliseconds.
-MAX_FPS = 1000
 
 
 class Encoding(NamedTuple):
@@ -84,7 +83,7 @@ def write_video(
         >>> dt.write_video("smoke.webp", dt.examples.smoke(10), alpha=True)
     """
     check_switch(alpha, "alpha")
-    write_clip(path, frames, Playback(exact_rate(fps)), overwrite, Encoding(alpha, bits))
+    write_clip(path, frames, Playback(check_rate(fps)), overwrite, Encoding(alpha, bits))
 
 
 def write_clip(
@@ -144,15 +143,6 @@ def _thinned(
             )
         if index % stride == 0:
             yield frame
-
-
-def exact_rate(fps: Any) -> Fraction:
-    """Return a frame rate as a fraction."""
-    if not isinstance(fps, Real):
-        raise TypeError(f"fps must be a number, got {fps!r}")
-    if not 1 / MAX_FPS <= float(fps) <= MAX_FPS:
-        raise ValueError(f"fps must lie between {1 / MAX_FPS} and {MAX_FPS}, got {fps}")
-    return Fraction(float(fps)).limit_denominator(1001)
 
 
 def writer_for(path: Path, encoding: Encoding = PLAIN) -> Writer:

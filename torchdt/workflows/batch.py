@@ -14,12 +14,13 @@ from torch import distributed
 from torchdt._core.devices import choose_device
 from torchdt.checks import check_count
 from torchdt.flags.by_command import BATCH_FORMAT
+from torchdt.flags.groups import Run
 from torchdt.io.files import PathLike
 from torchdt.workflows.progress import Callback, Reporter
 from torchdt.workflows.queue.records import Records
 from torchdt.workflows.queue.tasks import BatchSpec, check_spec, remaining_tasks
 from torchdt.workflows.queue.worker import BatchWorker
-from torchdt.workflows.steps.settings import Excerpt, Run, Target, pop_method, pop_sound
+from torchdt.workflows.steps.settings import pop_method, settings_of
 
 # How long a worker that has finished waits for the others.
 MAX_WAIT = timedelta(days=30)
@@ -55,15 +56,12 @@ def batch(
         'manifest.json'
     """
     flags["device"] = choose_device(flags.get("device"), int(os.environ.get("LOCAL_RANK", 0)))
-    target, excerpt, run = Target.pop_from(flags), Excerpt.pop_from(flags), Run.pop_from(flags)
-    sound = pop_sound(flags)
-    method, options = pop_method(flags, target)
+    target, excerpt, run, options = settings_of("batch", flags)
+    method = pop_method(options, target)
     if count is not None:
         count = check_count(count, "`count`")
     suffix = "." + format.removeprefix(".")
-    spec = BatchSpec(
-        Path(source), Path(output), count, suffix, method, options, target, excerpt, sound
-    )
+    spec = BatchSpec(Path(source), Path(output), count, suffix, method, options, target, excerpt)
     _run_batch(spec, run, Reporter(progress, run.quiet))
     return spec.output / "manifest.json"
 

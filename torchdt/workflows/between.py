@@ -12,12 +12,12 @@ from torch import Tensor
 from torchdt._core.devices import memory_advice
 from torchdt.between.synthesis import inbetween
 from torchdt.checks import check_count
-from torchdt.flags.by_command import BETWEEN_FRAMES, check_flags
+from torchdt.flags.by_command import BETWEEN_FRAMES
 from torchdt.io.files import PathLike, Playback
 from torchdt.workflows.progress import Callback, Result
 from torchdt.workflows.steps.clip_reader import ClipReader
 from torchdt.workflows.steps.job import Job
-from torchdt.workflows.steps.settings import Excerpt, Run, as_paths, without_none
+from torchdt.workflows.steps.settings import as_paths, settings_of
 
 
 @memory_advice("lower `frames` or `scale`")
@@ -49,9 +49,8 @@ def between(
         >>> dt.workflows.between(["first.png", "last.png"], "water.mp4", pace=0.5).options
         {'pace': 0.5}
     """
-    check_flags("between", flags)
-    paths, excerpt, run = as_paths(keys, "keys"), Excerpt.pop_from(flags), Run.pop_from(flags)
-    frames, options = check_count(frames, "`frames`", least=2), without_none(flags)
+    _, excerpt, run, options = settings_of("between", flags)
+    paths, frames = as_paths(keys, "keys"), check_count(frames, "`frames`", least=2)
     if len(paths) < 2:
         raise ValueError("between needs two or more images")
     job = Job(Path(output), run, progress, inputs=paths)

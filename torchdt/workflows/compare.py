@@ -6,7 +6,8 @@ from typing import Any
 
 from torchdt._core.devices import memory_advice
 from torchdt.checks import check_count
-from torchdt.flags.by_command import COMPARE_FRAMES, check_flags
+from torchdt.flags.by_command import COMPARE_FRAMES
+from torchdt.flags.kinds import as_path
 from torchdt.io.files import PathLike, check_output
 from torchdt.io.model_files import is_model
 from torchdt.io.networks import resnet_features
@@ -14,7 +15,7 @@ from torchdt.workflows.progress import Callback
 from torchdt.workflows.report.page import write_page
 from torchdt.workflows.report.trials import Metrics, Network, run_trials, side_by_side
 from torchdt.workflows.steps.job import Job
-from torchdt.workflows.steps.settings import Excerpt, Run, as_path
+from torchdt.workflows.steps.settings import settings_of
 
 
 @memory_advice("lower `frames`, `length` or `scale`")
@@ -47,8 +48,7 @@ def compare(
         True
     """
     source, output = as_path(source, "source"), as_path(output, "output")
-    check_flags("compare", flags)
-    excerpt, run = Excerpt.pop_from(flags), Run.pop_from(flags)
+    _, excerpt, run, _ = settings_of("compare", flags)
     check_count(frames, "`frames`", least=2)
     if is_model(source):
         raise ValueError(f"{source} is a model, and compare needs the clip itself")

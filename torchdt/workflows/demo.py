@@ -9,13 +9,14 @@ from torch import Tensor
 
 from torchdt import examples
 from torchdt.directing.mixing import mix
+from torchdt.flags.groups import Excerpt, Target
 from torchdt.flow.arrows import flow_from_arrows
 from torchdt.flow.flow_texture import FlowTexture
 from torchdt.io.files import Playback, check_output
 from torchdt.io.write import write_clip
 from torchdt.workflows.progress import Callback
 from torchdt.workflows.steps.job import Job
-from torchdt.workflows.steps.settings import Excerpt, Run, Target
+from torchdt.workflows.steps.settings import settings_of
 
 FRAMES = 100
 PHOTO_SIZE = 360, 640
@@ -28,11 +29,9 @@ EXAMPLES = {
 }
 
 
-def demo(
-    output: Path, *, progress: Callback | None = None, **flags: Any
-) -> list[tuple[Path, Path]]:
-    """Write each generated clip and a loop of it, and return their paths."""
-    run = Run.pop_from(flags)
+def demo(output: Path, *, progress: Callback | None = None, **flags: Any) -> str:
+    """Write each generated clip and a loop of it, and return a report of what to open."""
+    run = settings_of("demo", flags).run
     output.mkdir(parents=True, exist_ok=True)
     paths = {name: (output / f"{name}.mp4", output / f"{name}-loop.mp4") for name in EXAMPLES}
     paths["photo"] = output / "photo.png", output / "photo-loop.mp4"
@@ -62,7 +61,11 @@ def demo(
         for name in ("water", "fire")
     ]
     job.write_sample(mix(models, [0.5, 0.5]), Target(MIX_SIZE, FRAMES, loop=True), Playback())
-    return list(paths.values())
+    listed = "".join(f"  {loop}  (from {clip.name})\n" for clip, loop in paths.values())
+    return (
+        f"Open each loop beside the clip that it was made from:\n{listed}"
+        "Then try your own: torchdt synth clip.mp4 -o loop.mp4 --loop"
+    )
 
 
 def _river(picture: Tensor) -> FlowTexture:

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torchdt._core.devices import memory_advice
 from torchdt._core.limits import check_elements
 from torchdt.analysis.budget import MAX_FRAMES, MAX_STORED_BYTES
-from torchdt.flags.by_command import check_flags
+from torchdt.flags.kinds import as_path
 from torchdt.io.files import PathLike, check_input
 from torchdt.io.frame_rate import uneven_times
 from torchdt.io.model_files import is_model
@@ -25,7 +25,7 @@ from torchdt.workflows.steps.clip_reader import ClipReader
 from torchdt.workflows.steps.holes import Footage, Holes
 from torchdt.workflows.steps.job import Job
 from torchdt.workflows.steps.mask_files import open_still_mask
-from torchdt.workflows.steps.settings import Excerpt, Run, Target, as_path, pop_sound, without_none
+from torchdt.workflows.steps.settings import settings_of
 from torchdt.workflows.steps.sound import changes_speed, kept_track, required_sound
 
 WORKING_COPIES = 64  # of an output frame, roughly, as floats
@@ -63,10 +63,8 @@ def fill(
         >>> dt.workflows.fill("water.mp4", "wide.mp4", size=(32, 48), seed=1).seed
         1
     """
-    check_flags("fill", flags)
     source, output = as_path(source, "source"), as_path(output, "output")
-    target, excerpt, run = Target(size), Excerpt.pop_from(flags), Run.pop_from(flags)
-    sound, options = pop_sound(flags), without_none(flags)
+    target, excerpt, run, options = settings_of("fill", flags | {"size": size})
     named = options.pop("method", None)
     block_options = {k: v for k, v in options.items() if k not in ("grow", "sample_from")}
     method = completion.choose_fill(named, list(block_options), "sample_from" in options)
@@ -82,7 +80,7 @@ def fill(
     inputs = [source, marks if isinstance(marks, Path) else None, copied]
     job = Job(output, run, progress, inputs=inputs)
     source = job.clip_at(source, excerpt)
-    if sound:
+    if target.sound:
         required_sound(source, output)
         if run.fps and changes_speed(probe(source).fps, run.fps):
             raise ValueError("`fps` changes the speed, so the `sound` would be out of sync")
@@ -104,7 +102,7 @@ def fill(
         given: dict[str, Any] = {"size": size, "generator": job.generator(), **block_options}
         frames = iter(completion.complete(video, hole, method="blocks", **given))
     span, fps = reader.wanted[: footage.frames], playback.fps
-    track = None if sound is False else kept_track(source, output, span, fps, run.fps)
+    track = None if target.sound is False else kept_track(source, output, span, fps, run.fps)
     # At its mean rate, a clip of variable rate would run ahead of its sound, or behind it.
     times = uneven_times(reader.times, fps) if track else None
     job.write(frames, footage.frames, playback._replace(times=times), track)

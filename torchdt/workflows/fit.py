@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from torchdt.flags.by_command import check_flags
+from torchdt.flags.kinds import as_path
 from torchdt.io.files import PathLike
 from torchdt.workflows.progress import Callback, Result
 from torchdt.workflows.steps.job import Job
-from torchdt.workflows.steps.settings import Excerpt, Run, Target, as_path, pop_method
+from torchdt.workflows.steps.settings import pop_method, settings_of
 
 
 def fit(
@@ -29,10 +29,9 @@ def fit(
         >>> dt.workflows.fit("water.mp4", "water.safetensors", method="ar").method
         'ar'
     """
-    check_flags("fit", flags)
     source, output = as_path(source, "source"), as_path(output, "output")
-    target, excerpt, run = Target.pop_from(flags), Excerpt.pop_from(flags), Run.pop_from(flags)
-    method, options = pop_method(flags, target)
+    target, excerpt, run, options = settings_of("fit", flags)
+    method = pop_method(options, target)
     if output.suffix.lower() != ".safetensors":
         raise ValueError(f"fit writes a .safetensors model, not {output}; synth makes video")
     job = Job(output, run, progress, inputs=[source, *excerpt.files])

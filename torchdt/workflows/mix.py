@@ -12,7 +12,8 @@ from torchdt._core.devices import memory_advice
 from torchdt.analysis.stats import ClipStats
 from torchdt.checks import check_switch, check_weights
 from torchdt.directing import mixing
-from torchdt.flags.by_command import check_flags
+from torchdt.flags.groups import Excerpt, Target
+from torchdt.flags.kinds import as_path
 from torchdt.io.files import PathLike, Playback, check_input
 from torchdt.io.model_files import is_model
 from torchdt.io.read import Reader
@@ -22,7 +23,7 @@ from torchdt.texture import Texture
 from torchdt.workflows.progress import Callback, Result
 from torchdt.workflows.steps.inputs import Input
 from torchdt.workflows.steps.job import Job
-from torchdt.workflows.steps.settings import Excerpt, Run, Target, as_path, as_paths, without_none
+from torchdt.workflows.steps.settings import as_paths, settings_of
 from torchdt.workflows.steps.sound import note_dropped
 from torchdt.workflows.steps.steering import with_controls
 
@@ -64,11 +65,10 @@ def mix(
         >>> dt.workflows.mix(["water.mp4", "fire.mp4"], "mix.mp4", method="ar", frames=10).method
         'ar'
     """
-    check_flags("mix", flags)
     check_switch(morph, "`morph`")
     paths, output = as_paths(sources, "sources"), Path(output)
-    target, excerpt, run = Target.pop_from(flags), Excerpt.pop_from(flags), Run.pop_from(flags)
-    options, saving = without_none(flags), output.suffix.lower() == ".safetensors"
+    target, excerpt, run, options = settings_of("mix", flags)
+    saving = output.suffix.lower() == ".safetensors"
     check_method(method, ())
     if method != "auto":
         _check_mixable(method)

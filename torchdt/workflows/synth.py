@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from torchdt.flags.kinds import as_path
 from torchdt.io.files import PathLike
 from torchdt.workflows.progress import Callback, Result
 from torchdt.workflows.steps.job import Job
 from torchdt.workflows.steps.motion_capture import synth_motion
-from torchdt.workflows.steps.settings import Excerpt, Run, Target, as_path, pop_method, pop_sound
+from torchdt.workflows.steps.settings import pop_method, settings_of
 
 
 def synth(
@@ -29,18 +30,17 @@ def synth(
         1
     """
     source, output = as_path(source, "source"), as_path(output, "output")
-    target, excerpt, run = Target.pop_from(flags), Excerpt.pop_from(flags), Run.pop_from(flags)
-    sound = pop_sound(flags)
-    method, options = pop_method(flags, target)
+    target, excerpt, run, options = settings_of("synth", flags)
+    method = pop_method(options, target)
     job = Job(output, run, progress, target, [source, target.guide, *excerpt.files])
     if source.suffix.lower() == ".bvh":
         target.check_no_controls("motion capture")
-        if sound:
+        if target.sound:
             raise ValueError("`sound` does not apply to motion capture")
         method = synth_motion(job, source, excerpt, method, options, target)
         return Result(method, options, job.seed)
     job.output_length(target.frames)  # refuses an impossible output before any work
-    fit, playback, samples, originals = job.fit_for_synth(source, excerpt, method, options, sound)
+    fit, playback, samples, originals = job.fit_for_synth(source, excerpt, method, options)
     originals = originals and originals._replace(may_overwrite=True)
     job.write_sample(fit.model, target, playback, samples, originals)
     return Result(fit.method, fit.options, job.seed)

@@ -10,16 +10,15 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchdt.flags.groups import Excerpt, Run, Target
 from torchdt.io.files import check_input, check_output
 from torchdt.io.folders import are_frames, find_clips, visible
 from torchdt.io.model_files import is_model
 from torchdt.io.originals import input_at, keep_original
 from torchdt.io.read import as_clip, count_frames
-from torchdt.io.write import PLAIN
 from torchdt.workflows.progress import Reporter
 from torchdt.workflows.queue.records import CRASHES, Record, Records
-from torchdt.workflows.steps.job import new_seed, output_length
-from torchdt.workflows.steps.settings import Excerpt, Run, Target
+from torchdt.workflows.steps.job import encoding_of, new_seed, output_length
 from torchdt.workflows.steps.sound import check_holds_sound, required_sound
 
 
@@ -35,7 +34,6 @@ class BatchSpec:
     options: dict[str, Any]
     target: Target
     excerpt: Excerpt
-    sound: bool | None
 
     @property
     def files(self) -> list[Path]:
@@ -66,12 +64,14 @@ def check_spec(spec: BatchSpec, run: Run) -> None:
     if spec.suffix == ".":
         raise ValueError("`format` must be a suffix, such as mp4")
     try:
-        output_length(Path(f"result{spec.suffix}"), spec.target.frames, run.encoding(spec.target))
-        if spec.sound:
+        output_length(
+            Path(f"result{spec.suffix}"), spec.target.frames, encoding_of(run, spec.target)
+        )
+        if spec.target.sound:
             check_holds_sound(Path(f"result{spec.suffix}"))
     except ValueError as error:
         raise ValueError(f"with `format` {spec.suffix[1:]}: {error}") from error
-    if spec.sound and spec.source.is_file():
+    if spec.target.sound and spec.source.is_file():
         required_sound(as_clip(spec.source), Path(f"result{spec.suffix}"))
 
 
@@ -124,10 +124,8 @@ def _tasks(spec: BatchSpec, run: Run, seed: int) -> Iterator[Task]:
             )
     if not clips:
         raise ValueError(f"{spec.source} holds no videos or images")
-    settings = {"method": spec.method, **spec.options, **asdict(spec.target)}
-    settings |= {**asdict(spec.excerpt), "fps": run.fps and str(run.fps), "seed": seed}
-    settings |= {"alpha": run.alpha, "bits": run.bits, "sound": bool(spec.sound)}
-    settings["start"] = spec.excerpt.start or 0
+    settings = {"method": spec.method, **spec.options}
+    settings |= _recorded(spec.target, spec.excerpt, run) | {"seed": seed}
     for flag in ("guide", "mask", "exclude"):
         if settings[flag] not in (None, "auto"):
             settings[f"{flag}_bytes"] = _bytes_of(Path(settings[flag]))
@@ -140,6 +138,13 @@ def _tasks(spec: BatchSpec, run: Run, seed: int) -> Iterator[Task]:
             digest = hashlib.sha256(os.fsencode(f"{seed} {name}{index}")).digest()
             result = {"result": f"{name}{index}{spec.suffix}", "seed": int.from_bytes(digest[:4])}
             yield Task(clip, source | result | {"settings": settings})
+
+
+def _recorded(target: Target, excerpt: Excerpt, run: Run) -> Record:
+    """Return the shared flags that affect a result, as a record holds them."""
+    flags = asdict(target) | asdict(excerpt) | asdict(run)
+    flags.update(fps=run.fps and str(run.fps), start=excerpt.start or 0, sound=bool(target.sound))
+    return {name: flags[name] for name in flags if name not in ("device", "force", "quiet")}
 
 
 def _is_clip(path: Path) -> bool:
@@ -161,7 +166,7 @@ def _is_done(task: Task, known: Record, result: Path) -> bool:
     if not result.exists() or known.get("state") == "open":
         return False
     # A record lacks the flags that were added after it, and they count as their defaults.
-    defaults = asdict(Target()) | asdict(Excerpt()) | PLAIN._asdict() | {"sound": False}
+    defaults = _recorded(Target(), Excerpt(), Run())
     known = known | {"settings": defaults | known.get("settings", {})}
     for field, how in (("settings", "with these flags"), ("bytes", f"from {task.clip} as it is")):
         if known.get(field) != task.record[field]:

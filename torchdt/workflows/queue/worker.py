@@ -12,12 +12,12 @@ from pathlib import Path
 import torch
 
 from torchdt.auto.fitting import Fit
+from torchdt.flags.groups import Run
 from torchdt.io.originals import keep_original
 from torchdt.workflows.progress import Reporter
 from torchdt.workflows.queue.records import CRASHES, Record, Records
 from torchdt.workflows.queue.tasks import BatchSpec, Task
 from torchdt.workflows.steps.job import FittedInput, Job
-from torchdt.workflows.steps.settings import Run
 
 
 class BatchWorker:
@@ -81,7 +81,7 @@ class BatchWorker:
         if task.clip not in self.fitted:
             self.fitted.clear()
             self.fitted[task.clip] = job.fit_for_synth(
-                task.clip, spec.excerpt, spec.method, spec.options, spec.sound
+                task.clip, spec.excerpt, spec.method, spec.options
             )
         fit, playback, sound, originals = self.fitted[task.clip]
         job.write_sample(fit.model, spec.target, playback, sound, originals)

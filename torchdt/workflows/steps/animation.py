@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchdt.flags.groups import Excerpt
 from torchdt.flow.arrows import flow_from_arrows
 from torchdt.workflows.steps.clip_reader import cropped_and_scaled_points
 from torchdt.workflows.steps.loading import Segment
 from torchdt.workflows.steps.preparation import Framing
-from torchdt.workflows.steps.settings import Excerpt
 
 
 def drawn_flow(

@@ -1,6 +1,7 @@
 """Reading the frames that the flags select. Every command reads its clips through this."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -10,13 +11,12 @@ import torch
 from torch import Tensor
 
 from torchdt.checks import check_size
-from torchdt.flags.groups import Box
-from torchdt.flags.parsers import named_size
+from torchdt.flags.groups import Excerpt
+from torchdt.flags.kinds import Box, named_size, seconds_of
 from torchdt.io.decoders.frame import Frame, to_tensor
-from torchdt.io.read import Reader, resampled
+from torchdt.io.read import TIMESTAMP_TOLERANCE, Reader, Span, frames_within, resampled
 from torchdt.ops.alpha import bleed_colours
 from torchdt.ops.thumbnails import thumbnails
-from torchdt.workflows.steps.settings import Excerpt
 
 
 class ClipReader(Reader):
@@ -30,9 +30,10 @@ class ClipReader(Reader):
     """
 
     def __init__(self, path: Path, excerpt: Excerpt, *, alpha: bool) -> None:
-        self.excerpt = excerpt = excerpt.in_frames_of(path)
+        start, length = frames_of(excerpt, path)
+        self.excerpt = replace(excerpt, start=excerpt.start and start, length=length)
         edit = partial(_edited, excerpt)
-        super().__init__(path, *excerpt.frames_of(path), alpha=alpha, edit=edit)
+        super().__init__(path, start, length, alpha=alpha, edit=edit)
         # Any warnings come again in the first pass.
         with warnings.catch_warnings(action="ignore"), closing(self.peek(range(1))) as frames:
             frame = next(frames)
@@ -77,6 +78,27 @@ class ClipReader(Reader):
                 'alpha, as "Transparency" in docs/files.md shows',
                 stacklevel=2,
             )
+
+
+def frames_of(
+    excerpt: Excerpt, path: Path, span: Callable[[Path, int, float], Span] = frames_within
+) -> tuple[int, int | None]:
+    """Return the first frame to read, and the number of frames if it is given.
+
+    ``span(path, first frame, seconds)`` converts times that are given in seconds.
+    """
+    start, length = excerpt.start or 0, excerpt.length
+    if isinstance(start, str):
+        seconds = seconds_of(start) or 0
+        start, clip_seconds = span(path, 0, seconds)
+        if clip_seconds is not None:  # no frame begins that late
+            if seconds >= clip_seconds - TIMESTAMP_TOLERANCE:
+                duration = f"{round(clip_seconds, 2):g} s"
+                raise ValueError(f"`start` is {excerpt.start}, but {path} is only {duration} long")
+            start -= 1
+    if isinstance(length, str):
+        length = max(1, span(path, start, seconds_of(length) or 0).frames)
+    return start, length
 
 
 def _edited(excerpt: Excerpt, frame: Tensor) -> Tensor:

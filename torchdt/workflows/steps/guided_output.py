@@ -7,12 +7,12 @@ from torch import Generator, Tensor
 
 from torchdt.directing.mixed import Mixed
 from torchdt.directing.steered import Steered
+from torchdt.flags.groups import Target
 from torchdt.io.read import Reader
 from torchdt.ops.thumbnails import thumbnails
 from torchdt.patches.patch_texture import PatchTexture
 from torchdt.regions.masked import Masked
 from torchdt.texture import Texture
-from torchdt.workflows.steps.settings import Target
 
 GUIDE_BLOCK_SIDE = 8  # pixels per block at which a guide is read; the search sees fewer
 

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from torchdt._core.limits import MAX_COMPARED_FRAMES, check_compared, check_elem
 from torchdt.analysis.budget import float_budget, stored_budget
 from torchdt.analysis.solids import Solids
 from torchdt.analysis.stats import ClipStats
+from torchdt.flags.groups import Excerpt
 from torchdt.io.files import Playback
 from torchdt.io.model_files import is_model, read_model
 from torchdt.io.read import count_frames
@@ -22,7 +24,7 @@ from torchdt.registry import REGISTRY, methods_for_options
 from torchdt.texture import Texture
 from torchdt.workflows.progress import Reporter, frames_in_words
 from torchdt.workflows.steps.animation import drawn_flow
-from torchdt.workflows.steps.clip_reader import ClipReader
+from torchdt.workflows.steps.clip_reader import ClipReader, frames_of
 from torchdt.workflows.steps.loading import Segment, read_segment
 from torchdt.workflows.steps.mask_files import (
     MaskFile,
@@ -32,7 +34,6 @@ from torchdt.workflows.steps.mask_files import (
 )
 from torchdt.workflows.steps.planar import Originals
 from torchdt.workflows.steps.preparation import prepare, report_travel
-from torchdt.workflows.steps.settings import Excerpt
 
 
 class Input(NamedTuple):
@@ -112,11 +113,8 @@ def open_input(
 
 
 def _read_model(path: Path, excerpt: Excerpt, alpha: bool) -> tuple[Texture, Playback]:
-    if excerpt not in (Excerpt(), Excerpt(start=0)):
-        raise ValueError(
-            f"{path} is a model; `start`, `length`, `crop`, `scale`, `stabilise`, `mask`, "
-            "`exclude` and `arrow` apply to clips only"
-        )
+    if given := replace(excerpt, start=excerpt.start or None).given():
+        raise ValueError(f"{path} is a model; flags such as `{given[0]}` apply to clips only")
     model, playback = read_model(path)
     if model.batch_shape:
         raise ValueError(f"{path} holds a batch of models; sample it from Python")
@@ -130,7 +128,7 @@ def _read_model(path: Path, excerpt: Excerpt, alpha: bool) -> tuple[Texture, Pla
 
 def _check_length(path: Path, excerpt: Excerpt, method: str, options: Collection[str]) -> None:
     """Refuse more frames than the method can compare, before any is decoded."""
-    start, length = excerpt.frames_of(path)
+    start, length = frames_of(excerpt, path)
     methods = methods_for_options(options, REGISTRY) if method == "auto" else [method]
     if (length or 0) > MAX_COMPARED_FRAMES and all(REGISTRY[x].compares_frames for x in methods):
         try:
@@ -154,7 +152,7 @@ def _read_clip(reader: ClipReader, copies: int, report: Reporter) -> Segment:
     Any scaling that the budget needs is left in the reader's excerpt.
     """
     path, excerpt, frame, dtype = reader.path, reader.excerpt, reader.first, reader.dtype
-    length = excerpt.frames_of(path)[1]
+    length = frames_of(excerpt, path)[1]
     shape, rescale = (len(frame), frame.shape[1], frame.shape[2]), excerpt.scale is None
     if copies:
         dtype = torch.float32

@@ -16,6 +16,7 @@ from torchdt._core.devices import memory_advice
 from torchdt._core.limits import DEFAULT_FRAMES, check_frames
 from torchdt.analysis.stats import ClipStats
 from torchdt.auto.fitting import Fit, fit_from_stats, scaled_if_needed, warn_of_still_scene
+from torchdt.flags.groups import Excerpt, Run, Target
 from torchdt.gaussian.spot import SpotNoise
 from torchdt.io.files import PathLike, Playback, check_output
 from torchdt.io.folders import STILL_SUFFIXES
@@ -32,7 +33,7 @@ from torchdt.workflows.progress import Callback, Reporter, frames_in_words
 from torchdt.workflows.steps.guided_output import guided_frames, with_guided_defaults
 from torchdt.workflows.steps.inputs import Input, open_input
 from torchdt.workflows.steps.planar import YUV_SUFFIXES, Originals
-from torchdt.workflows.steps.settings import Excerpt, Run, Target, tiling_method
+from torchdt.workflows.steps.settings import tiling_method
 from torchdt.workflows.steps.sound import extended_track, note_dropped, required_sound, samples_of
 from torchdt.workflows.steps.steering import free_layout_notice, needs_free_layout, with_controls
 
@@ -59,7 +60,7 @@ class Job:
         target: Target | None = None,
         inputs: Iterable[PathLike | None] = (),
     ) -> None:
-        self.encoding, self.target = run.encoding(target), target or Target()
+        self.encoding, self.target = encoding_of(run, target), target or Target()
         self.inputs = [Path(path) for path in inputs if path is not None]
         if not run.force and (source := input_at(output, self.inputs)):
             verb = "is" if output.samefile(source) else "would overwrite"
@@ -159,10 +160,10 @@ class Job:
         return fitted._replace(options=options)
 
     def fit_for_synth(
-        self, path: Path, excerpt: Excerpt, method: str, options: dict[str, Any], sound: bool | None
+        self, path: Path, excerpt: Excerpt, method: str, options: dict[str, Any]
     ) -> FittedInput:
         """Read and fit one input. Only the model holds on to the clip afterwards."""
-        path = self.clip_at(path, excerpt)
+        path, sound = self.clip_at(path, excerpt), self.target.sound
         track = required_sound(path, self.output) if sound else None
         source = self.open(path, excerpt, method, options)
         if sound is None:
@@ -253,6 +254,11 @@ class Job:
 
     def _at_chosen_rate(self, playback: Playback) -> Playback:
         return playback._replace(fps=self.run.fps or playback.fps)
+
+
+def encoding_of(run: Run, target: Target | None) -> Encoding:
+    """Return how to encode the output."""
+    return Encoding(run.alpha, run.bits, target.sheet if target else None)
 
 
 def new_seed(report: Reporter) -> int:

@@ -14,7 +14,7 @@ from torchdt.io.files import Playback
 from torchdt.ops.sharpness import focus
 from torchdt.tensors import stored_as
 from torchdt.workflows.progress import Reporter
-from torchdt.workflows.steps.clip_reader import ClipReader
+from torchdt.workflows.steps.clip_reader import ClipReader, frames_of
 
 THUMBNAIL_SIDE = 36  # pixels; cuts and the best segment are found at this size
 FOCUS_SIDE = 360  # pixels; blur is found at this size
@@ -50,7 +50,7 @@ def read_segment(reader: ClipReader, buffer: Tensor, report: Reporter) -> Segmen
     with the buffer or the shot. With neither, the whole clip is measured on thumbnails while its
     first frames fill the buffer; a second pass fetches any of the best segment that did not fit.
     """
-    start, length = reader.excerpt.frames_of(reader.path)
+    start, length = frames_of(reader.excerpt, reader.path)
     searches = reader.excerpt.start is None and length is None
     capacity, log = len(buffer), FrameLog()
     # One frame more than fits shows whether the shot goes on.

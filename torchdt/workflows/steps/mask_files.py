@@ -12,14 +12,14 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torchdt.flags.groups import Excerpt
 from torchdt.io.masks import Marking, hole_detector
 from torchdt.io.read import Reader, frame_times
 from torchdt.ops.morphology import dilate, reduced, resized
 from torchdt.ops.rescaling import rescale
 from torchdt.patches.fill.stream import PLAN_SIDE
-from torchdt.workflows.steps.clip_reader import crop_and_scale
+from torchdt.workflows.steps.clip_reader import crop_and_scale, frames_of
 from torchdt.workflows.steps.preparation import Framing
-from torchdt.workflows.steps.settings import Excerpt
 
 
 class MaskFile:
@@ -50,7 +50,7 @@ class MaskFile:
     def stream(self, excerpt: Excerpt, frames: int) -> Iterator[Tensor]:
         """Yield the marks ``(H, W)`` of each frame or of the still, cut and scaled as the clip."""
         part = excerpt if self.moves else replace(excerpt, start=0)
-        span, found, numbers = part.frames_of(self.path), 0, None
+        span, found, numbers = frames_of(part, self.path), 0, None
         if self._matches is not None:
             numbers = self._matches[span[0] :][:frames]
             if len(numbers) < frames:

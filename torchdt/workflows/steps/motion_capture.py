@@ -8,19 +8,21 @@ from typing import Any
 import torch
 
 from torchdt._core.limits import DEFAULT_FRAMES
+from torchdt._core.scalars import check_rate
+from torchdt.flags.groups import Excerpt, Target
 from torchdt.io.bvh import read_bvh, write_bvh
 from torchdt.io.decoders.frame import check_start
 from torchdt.io.files import Playback
 from torchdt.io.originals import keep_original
 from torchdt.io.read import Span
-from torchdt.io.write import PLAIN, exact_rate
+from torchdt.io.write import PLAIN
 from torchdt.latent.model import LatentTexture
 from torchdt.mocap import from_features, to_features
 from torchdt.mocap.drawing import stick_figure
 from torchdt.registry import check_method, model_class
 from torchdt.tensors import has_float64
+from torchdt.workflows.steps.clip_reader import frames_of
 from torchdt.workflows.steps.job import Job
-from torchdt.workflows.steps.settings import Excerpt, Target
 
 
 def synth_motion(
@@ -53,11 +55,11 @@ def synth_motion(
         else job.output_length(frames, moving=target.loop)
     )
 
-    def span(_: int, seconds: float) -> Span:
+    def span(_path: Path, _start: int, seconds: float) -> Span:
         frames, whole = round(seconds / take.frame_time), len(take.values)
         return Span(frames, whole * take.frame_time if frames >= whole else None)
 
-    start, length = excerpt.to_frames(source, span)
+    start, length = frames_of(excerpt, source, span)
     check_start(source, start, len(take.values))
     take = replace(take, values=take.values[start:][:length])
     features = to_features(take)
@@ -73,7 +75,7 @@ def synth_motion(
         write_bvh(job.output, motion, overwrite=job.run.force)
         job.report.say(f"wrote {job.output}: {count} frames")
         return method
-    rate = exact_rate(round(1 / motion.frame_time, 2))
+    rate = check_rate(round(1 / motion.frame_time, 2))
     size = target.size_for((1, 1))
     pictures = stick_figure(motion, size) if size else stick_figure(motion)
     job.write(pictures, len(motion.values), Playback(rate))

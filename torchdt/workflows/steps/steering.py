@@ -4,12 +4,12 @@ from typing import Any
 
 from torchdt.analysis.kinds import layout_of
 from torchdt.analysis.stats import ClipStats
+from torchdt.flags.groups import Target
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.patches.patch_texture import PatchTexture
 from torchdt.scaling import Rescaled
 from torchdt.texture import Texture
 from torchdt.workflows.steps.inputs import Input
-from torchdt.workflows.steps.settings import Target
 
 
 def with_controls(model: Texture, target: Target) -> Texture:
