@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from tests.support import water
 from torchdt.between.candidates import select_candidates
-from torchdt.between.grid import Grid
+from torchdt.between.grid import PatchGrid
 from torchdt.between.tangents import EPSILON, edge_costs
 from torchdt.functional import curvature_costs
 
@@ -91,13 +91,13 @@ def test_costs_use_scipys_smallest_principal_angle(dimensions):
 
 @pytest.mark.parametrize("size", [(3, 5), (13, 13), (30, 47)])
 def test_patches_of_one_video_stitch_back_to_it(size):
-    video, grid = torch.rand(2, 4, 3, *size), Grid(size, 13, 8)
+    video, grid = torch.rand(2, 4, 3, *size), PatchGrid(size, 13, 8)
     patches = grid.windows(video.flatten(1, 2)).unflatten(3, (4, 3))
     assert_close(grid.stitch(patches), video)
 
 
 def test_growth_visits_each_patch_once_in_groups_that_do_not_overlap():
-    grid = Grid((60, 70), 13, 8)
+    grid = PatchGrid((60, 70), 13, 8)
     done = torch.zeros(2, *grid.shape, dtype=torch.long)
     done[0, 1, 2] = done[1, 5, 5] = 1
     for cells in grid.growth(done.bool()):

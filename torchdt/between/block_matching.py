@@ -8,10 +8,10 @@ from kornia.geometry import remap
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from torchdt.between.grid import Grid
-from torchdt.ops.block_search import Search
+from torchdt.between.grid import PatchGrid
 from torchdt.ops.morphology import dilate
 from torchdt.ops.smooth_fill import extrapolate
+from torchdt.ops.template_matching import TemplateMatcher
 from torchdt.tensors import divide
 
 MAX_DISPLACEMENT = 24  # pixels along each axis; the search radius
@@ -28,7 +28,7 @@ MIN_DISPLACEMENT = 0.75  # pixels
 
 
 @torch.no_grad()
-def estimate_flow(first: Tensor, last: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+def estimate_flow(first: Tensor, last: Tensor, grid: PatchGrid) -> tuple[Tensor, Tensor]:
     """Return each patch's displacement from ``first`` to ``last``, and whether the patch slides.
 
     Content that enters or leaves the frame matches in one direction only, so both are tried. A
@@ -58,7 +58,7 @@ def estimate_flow(first: Tensor, last: Tensor, grid: Grid) -> tuple[Tensor, Tens
 
 
 def interpolate_along_flow(
-    first: Tensor, last: Tensor, flow: Tensor, frames: int, grid: Grid
+    first: Tensor, last: Tensor, flow: Tensor, frames: int, grid: PatchGrid
 ) -> Tensor:
     """Return the inner frames ``(B, T - 2, C, H, W)``: both images warped by the flow, blended."""
     dense = _dense_flow(flow, grid)
@@ -80,7 +80,7 @@ def _sample(images: Tensor, at: Tensor, mode: str) -> Tensor:
     return remap(images, at[..., 1], at[..., 0], mode, "border", align_corners=True)
 
 
-def _dense_flow(flow: Tensor, grid: Grid) -> Tensor:
+def _dense_flow(flow: Tensor, grid: PatchGrid) -> Tensor:
     """Interpolate the per-patch flow to every pixel, ``(B, H, W, 2)``."""
     cells = (_pixel_coordinates(grid.size, flow) - (grid.patch - 1) / 2) / grid.step
     return _sample(flow.movedim(-1, 1), cells[None], "bilinear").movedim(1, -1)
@@ -99,7 +99,7 @@ def _warp_to_time(
     return [_sample(x, at, "bicubic") for x, at in zip((first, last), sources, strict=True)], inside
 
 
-def _match(source: Tensor, target: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+def _match(source: Tensor, target: Tensor, grid: PatchGrid) -> tuple[Tensor, Tensor]:
     """Return each patch's displacement from ``source`` to ``target``, and whether to trust it."""
     # Smoothed, so that a fine texture still matches half a pixel off.
     source, target = (box_blur(x.mean(1, keepdim=True), 3, "replicate") for x in (source, target))
@@ -115,7 +115,7 @@ def _match_row(blocks: Tensor, regions: Tensor) -> tuple[Tensor, Tensor]:
     blocks = blocks - mean
     side = 2 * MAX_DISPLACEMENT + 1
     extra = -regions.shape[-1] % 8  # an FFT is slow at a length with a large prime factor
-    search = Search(pad(regions - mean, (0, extra, 0, extra)))
+    search = TemplateMatcher(pad(regions - mean, (0, extra, 0, extra)))
     errors = search(blocks, blocks.new_ones(blocks.shape[-2:]))[..., :side, :side]
     min_error, best = errors.flatten(-2).min(-1, keepdim=True)
     ys, xs = best // side, best % side

@@ -16,7 +16,7 @@ SHADING_WIDTH = 0.3  # fraction of the patch's side
 
 
 @dataclass(frozen=True)
-class Grid:
+class PatchGrid:
     """Square patches, ``step`` apart, that cover frames of ``size`` and may extend past them.
 
     A cell identifies one patch, as ``(batch index, row, column)``.

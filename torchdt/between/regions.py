@@ -10,7 +10,7 @@ from kornia.filters import box_blur
 from torch import Tensor
 
 from torchdt.between.block_matching import estimate_flow, interpolate_along_flow
-from torchdt.between.grid import Grid
+from torchdt.between.grid import PatchGrid
 from torchdt.ops.blur import blurred
 from torchdt.tensors import divide, safe_sqrt
 
@@ -34,7 +34,7 @@ COARSE_SIGMA = 1  # pixels; finer detail is left alone, since it carries the sha
 
 
 def seed_patches(
-    first: Tensor, last: Tensor, frames: int, grid: Grid, flow: bool
+    first: Tensor, last: Tensor, frames: int, grid: PatchGrid, flow: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Synthesise the patches that need no search, from which the search then grows outward.
 

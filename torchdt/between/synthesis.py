@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchdt._core.limits import check_elements
 from torchdt._core.tracing import eager_only
 from torchdt.between.candidates import centres_of, samples_at, select_candidates
-from torchdt.between.grid import Grid
+from torchdt.between.grid import PatchGrid
 from torchdt.between.regions import cross_fade, regulate_motion, seed_patches
 from torchdt.between.tangents import edge_costs
 from torchdt.checks import (
@@ -165,7 +165,7 @@ class Inbetweener(nn.Module):
 
 
 def _inner_frames(first: Tensor, last: Tensor, frames: int, options: Options) -> Tensor:
-    grid = Grid((first.shape[-2], first.shape[-1]), options.patch, options.step)
+    grid = PatchGrid((first.shape[-2], first.shape[-1]), options.patch, options.step)
     seeds, sliding, seed_frames = seed_patches(first, last, frames, grid, options.flow)
     table = first.new_empty(*seeds.shape, *seed_frames.shape[1:])
     finished = []

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import max_pool3d, pad
 
-from torchdt.ops.block_search import Search
+from torchdt.ops.template_matching import TemplateMatcher
 from torchdt.patches.matching import PLANES, choose, equalise_spread, lbp_features
 from torchdt.randomness import uniform
 from torchdt.tensors import divide
@@ -54,15 +54,21 @@ class SourceFinder:
                 segments = (
                     self._source_features([start + t for t in times], region) for start in starts
                 )
-                distances.append([Search(segment)(target, weight).sum(0) for segment in segments])
+                distances.append(
+                    [TemplateMatcher(segment)(target, weight).sum(0) for segment in segments]
+                )
         if self.match in ("pixels", "both") or not distances:
             target, weight = window.of(output)[times], (~window.of(empty)[times, 0]).to(video)
             segments = (video[[start + t for t in times]] for start in starts)
-            distances.append([Search(segment)(target, weight).sum(0) for segment in segments])
+            distances.append(
+                [TemplateMatcher(segment)(target, weight).sum(0) for segment in segments]
+            )
 
         footprint = window.of(empty).any(0).to(video)
         missing = (hole[start : start + length].sum(0).to(video) for start in starts)
-        overlap = torch.stack([Search(part).products(footprint).round() for part in missing])
+        overlap = torch.stack(
+            [TemplateMatcher(part).products(footprint).round() for part in missing]
+        )
         allowed = (overlap <= overlap.min() * 1.01 + 0.5).nonzero()
         per_criterion = torch.stack(
             [torch.stack(maps)[allowed.unbind(1)] for maps in distances]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdt.ops.block_search import Search
-from torchdt.patches.plan import Axis
+from torchdt.ops.template_matching import TemplateMatcher
+from torchdt.patches.plan import QuiltAxis
 from torchdt.tensors import chunk_length
 
 Cell = tuple[int, int]
@@ -27,7 +27,7 @@ class Side(NamedTuple):
 PlacedNeighbours = list[tuple[Tensor, Side]]
 
 
-def neighbours(cell: Cell, grid: tuple[Axis, Axis]) -> Iterator[tuple[Cell, Side]]:
+def neighbours(cell: Cell, grid: tuple[QuiltAxis, QuiltAxis]) -> Iterator[tuple[Cell, Side]]:
     """Yield each adjacent cell, and the overlap with it."""
     for dim, axis in enumerate(grid):
         own, count = cell[dim], len(axis.steps)
@@ -49,8 +49,8 @@ def crop(planes: Tensor, corner: Tensor, height: int, width: int) -> Tensor:
 class Overlaps:
     """Computes the mean squared distance over a block's overlaps, for every source position."""
 
-    def __init__(self, cues: Tensor, grid: tuple[Axis, Axis]) -> None:
-        self.cues, self.grid, self.search = cues, grid, Search(cues)
+    def __init__(self, cues: Tensor, grid: tuple[QuiltAxis, QuiltAxis]) -> None:
+        self.cues, self.grid, self.search = cues, grid, TemplateMatcher(cues)
 
     def __call__(self, known: PlacedNeighbours) -> Tensor:
         extent = [axis.extent for axis in self.grid]
@@ -65,10 +65,10 @@ class Overlaps:
 class StripOverlaps:
     """Computes the distances of :class:`Overlaps` strip by strip: faster for many samples."""
 
-    def __init__(self, cues: Tensor, grid: tuple[Axis, Axis]) -> None:
+    def __init__(self, cues: Tensor, grid: tuple[QuiltAxis, QuiltAxis]) -> None:
         planes, self.grid = cues.reshape(-1, *cues.shape[-3:]), grid
         self.searches = StripSearch(planes.mT, grid[1].extent), StripSearch(planes, grid[0].extent)
-        self.energy = Search(planes.square().sum(1, keepdim=True))
+        self.energy = TemplateMatcher(planes.square().sum(1, keepdim=True))
         self.size = planes.shape[-2:]
         self.batch = len(planes)
 
@@ -93,7 +93,7 @@ class StripOverlaps:
         return total.clamp_min(0) / weight.sum()
 
 
-def _covered(known: PlacedNeighbours, grid: tuple[Axis, Axis], like: Tensor) -> Tensor:
+def _covered(known: PlacedNeighbours, grid: tuple[QuiltAxis, QuiltAxis], like: Tensor) -> Tensor:
     """Return 1 at the pixels of a block that its neighbours cover, and 0 elsewhere."""
     weight = like.new_zeros(grid[0].extent, grid[1].extent)
     for _, (dim, ours, _) in known:

@@ -13,7 +13,7 @@ from torchdt.tensors import as_float
 
 
 @dataclass(frozen=True)
-class Axis:
+class QuiltAxis:
     """The positions of a quilt's blocks along one axis.
 
     Block ``k`` spans ``starts[k]`` to ``starts[k + 1]``, plus ``overlap`` pixels that it shares
@@ -26,7 +26,7 @@ class Axis:
     wraps: bool
 
     @classmethod
-    def divide(cls, length: int, block: int, overlap: int, wraps: bool) -> "Axis":
+    def divide(cls, length: int, block: int, overlap: int, wraps: bool) -> "QuiltAxis":
         """Divide ``length`` evenly into the fewest blocks that are at most ``block`` long."""
         overlap = min(overlap, length // 2)
         span = length if wraps else length - overlap

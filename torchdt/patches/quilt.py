@@ -15,7 +15,7 @@ from torchdt._core.tracing import eager_only
 from torchdt.checks import check_choice, check_count, check_positive, check_video
 from torchdt.ops.jumps import check_blend
 from torchdt.patches.matching import CRITERIA, PLANES, TOLERANCE, activity_of, block_size, cues_of
-from torchdt.patches.plan import Axis, Plan
+from torchdt.patches.plan import Plan, QuiltAxis
 from torchdt.patches.quilt_blocks import SOFT_CANDIDATES, join_blocks, place_blocks
 from torchdt.patches.video_texture import prepare_clip
 from torchdt.replay.jump_schedule import play
@@ -197,7 +197,7 @@ class Quilt(ClipTexture):
 
     def _plan(self, request: Request) -> Plan:
         down, across = (
-            Axis.divide(n, self.block, self.overlap, self.tileable) for n in request.size
+            QuiltAxis.divide(n, self.block, self.overlap, self.tileable) for n in request.size
         )
         grid = (down, across)
         cues = as_float(self.cues)

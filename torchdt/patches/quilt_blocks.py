@@ -10,7 +10,7 @@ from torchdt._core.tracing import is_plain
 from torchdt.ops.seams import cut, feather
 from torchdt.patches.matching import PLANES, block_means, choose, equalise_spread
 from torchdt.patches.overlaps import Overlaps, StripOverlaps, crop, neighbours
-from torchdt.patches.plan import Axis
+from torchdt.patches.plan import QuiltAxis
 from torchdt.randomness import uniform
 from torchdt.tensors import safe_sqrt, select_flat
 
@@ -30,7 +30,7 @@ def place_blocks(
     cues: Tensor,
     activity: Tensor,
     lead: tuple[int, ...],
-    grid: tuple[Axis, Axis],
+    grid: tuple[QuiltAxis, QuiltAxis],
     match: str,
     tolerance: float,
     temperature: float,
@@ -96,7 +96,11 @@ def place_blocks(
 
 
 def join_blocks(
-    cues: Tensor, corners: Tensor, block_weights: Tensor, grid: tuple[Axis, Axis], seam: str
+    cues: Tensor,
+    corners: Tensor,
+    block_weights: Tensor,
+    grid: tuple[QuiltAxis, QuiltAxis],
+    seam: str,
 ) -> tuple[Tensor, Tensor]:
     """Turn placed blocks into each pixel's sources and weights, ``(*lead, H, W, 4K)``."""
     down, across = grid
@@ -123,7 +127,7 @@ def join_blocks(
 
 
 def _seam_weights(
-    cues: Tensor, corners: Tensor, grid: tuple[Axis, Axis], dim: int, seam: str
+    cues: Tensor, corners: Tensor, grid: tuple[QuiltAxis, QuiltAxis], dim: int, seam: str
 ) -> Tensor:
     """Return each block's weight where it overlaps the previous block along ``dim``.
 

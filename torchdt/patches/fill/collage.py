@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
 from torchdt.ops.enlarging import enlarged
 from torchdt.ops.morphology import bounding_box, dilate, erode
 from torchdt.ops.smooth_fill import pull_push
-from torchdt.patches.fill.shift_map import Search, describe, initial_guide
+from torchdt.patches.fill.shift_map import ShiftSearch, describe, initial_guide
 from torchdt.patches.transport.bands import Bands
 from torchdt.patches.transport.grid import BLOCK_SAMPLES, Axis, Geometry, Grid
 from torchdt.patches.transport.tiles import Tiles
@@ -71,7 +71,7 @@ class Collage:
         block: int,
         generator: Generator | None,
     ) -> bool:
-        """Search with large patches for the layout, then small ones. Tell if any fits."""
+        """ShiftSearch with large patches for the layout, then small ones. Tell if any fits."""
         images = describe(pairs, known, self.near, factor)
         height, width = (-(-n // (2 * block)) * 2 * block for n in images[0].shape[-2:])
 
@@ -91,7 +91,7 @@ class Collage:
         extent = hole.shape[0] // factor, hole.shape[1] // factor
         if min(extent) < 2 * block:
             return False
-        fine = Search(features, foreign, ~unknown, needed, ~unusable, block, extent)
+        fine = ShiftSearch(features, foreign, ~unknown, needed, ~unusable, block, extent)
         if not fine.coverage or (block > 2 and fine.coverage < MIN_COVERAGE):
             return False
         guide = initial_guide(features, ~unknown)
@@ -99,7 +99,7 @@ class Collage:
             missing, wanted, barred = (
                 max_pool2d(x.float(), 2) > 0 for x in (unknown, needed, unusable)
             )
-            coarse = Search(
+            coarse = ShiftSearch(
                 avg_pool2d(features, 2),
                 avg_pool2d(foreign, 2),
                 ~missing,

@@ -75,7 +75,7 @@ def initial_guide(features: Tensor, known: Tensor) -> Tensor:
     return interpolate(pull_push(sums, weight), features.shape[-2:], mode="bilinear")
 
 
-class Search:
+class ShiftSearch:
     """The patches that may be copied, and the cells that need one.
 
     All images are ``(1, ·, h, w)``, with sides that are multiples of ``block``.

@@ -11,7 +11,7 @@ from torchdt.tensors import chunk_length
 FEW_PLANES = 4  # up to this count, accumulating products in place is faster than a batched sum
 
 
-class Search:
+class TemplateMatcher:
     r"""Weighted squared distances from a block to every position in a stack of image planes.
 
     The distance at a position is :math:`\sum w x^2 - 2 \sum w b x + \sum w b^2`, whose first two
