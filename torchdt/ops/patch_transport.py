@@ -3,10 +3,7 @@
 import torch
 from torch import Tensor
 
-SINKHORN_STEPS = 6
-# Sinkhorn's epsilon, as a fraction of the mean squared distance from a patch to its nearest target.
-ENTROPIC_REGULARISER = 0.1
-MAX_EXPONENT = 30  # beyond it, exp would give subnormal numbers, which are slow
+from torchdt.ops.sinkhorn import sinkhorn
 
 
 def transport_cost(patches: Tensor, targets: Tensor) -> Tensor:
@@ -25,21 +22,9 @@ def transport_cost(patches: Tensor, targets: Tensor) -> Tensor:
 
 
 def assignment(patches: Tensor, targets: Tensor) -> Tensor:
-    """Return each patch's target ``([B,] N)``, so that all targets are used about equally often.
-
-    It minimises the squared distance plus the target's dual potential. Without the potentials,
-    most patches would choose the same few targets, which have little contrast.
-    """
+    """Return each patch's target ``([B,] N)``, so that all targets are used about equally often."""
     centre = targets.mean(-2, keepdim=True)
     patches, targets = patches - centre, targets - centre
-    costs = targets.square().sum(-1).unsqueeze(-2) - (2 * patches) @ targets.mT
-    nearest = costs.amin(-1, keepdim=True)
-    mean_nearest = (nearest + patches.square().sum(-1, keepdim=True)).mean(-2, keepdim=True)
-    epsilon = (ENTROPIC_REGULARISER * mean_nearest).clamp_min(1e-12)
-    # Every row and column then holds a 0, so the kernel's sums cannot underflow.
-    costs = costs - nearest
-    kernel = ((costs.amin(-2, keepdim=True) - costs) / epsilon).clamp_min(-MAX_EXPONENT).exp()
-    scaling = torch.ones_like(kernel[..., :1, :])
-    for _ in range(SINKHORN_STEPS):
-        scaling = 1 / ((1 / (scaling @ kernel.mT)) @ kernel)
-    return (kernel * scaling).max(-1).indices
+    distances = ((-2 * patches) @ targets.mT).add_(patches.square().sum(-1, keepdim=True))
+    distances += targets.square().sum(-1).unsqueeze(-2)
+    return distances.add_(sinkhorn(distances).sources).min(-1).indices

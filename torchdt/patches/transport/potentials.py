@@ -10,12 +10,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchdt.ops.sinkhorn import sinkhorn
 from torchdt.patches.transport.catalogue import Catalogue
 from torchdt.tensors import chunk_length, divide
 
-SINKHORN_STEPS = 8
-# Sinkhorn's epsilon, as a fraction of the mean squared distance from a target to its nearest patch.
-ENTROPIC_REGULARISER = 0.1
 # A target is partly made of neighbouring patches of the clip, which have no bias to correct.
 POTENTIAL_SCALE = 0.6  # factor on the dual potentials
 MAX_USE = 1.5  # in `overuse_potentials`: targets for each source, or times the mean if that is more
@@ -36,17 +34,14 @@ def fit_potentials(catalogue: Catalogue, targets: Tensor) -> Tensor:
         return norms.baddbmm_(targets, patches.mT, alpha=-2).clamp_min_(0)
 
     targets = catalogue.grouped(targets)
-    target_potential, epsilon = _sinkhorn(distances_to(catalogue.shortlist()))
+    target_potentials, _, epsilon = sinkhorn(distances_to(catalogue.shortlist()))
 
-    # The targets' potential determines that of any patch, whether on the shortlist or not.
+    # The targets' potentials determine that of any patch, whether on the shortlist or not.
     potentials = catalogue.potentials.new_zeros(catalogue.potentials.shape)
     length = chunk_length(targets.shape[:2].numel(), targets.device)
     for sources in catalogue.all_sources().split(length, -2):
-        found = (
-            POTENTIAL_SCALE
-            * epsilon
-            * _log_mean_exp(target_potential - distances_to(sources) / epsilon, 1)
-        )
+        log_use = _log_mean_exp(distances_to(sources).add_(target_potentials).div_(-epsilon), 1)
+        found = POTENTIAL_SCALE * epsilon * log_use
         potentials.view(-1)[catalogue.index(sources)[..., -1].flatten()] = found.flatten()
     return potentials
 
@@ -60,23 +55,7 @@ def overuse_potentials(distances: Tensor) -> Tensor:
         distances: Squared, ``(G, targets, sources)``.
     """
     targets, sources = distances.shape[1:]
-    log_limit = math.log(MAX_USE * max(1, sources / targets))
-    target_potential, epsilon = _sinkhorn(distances, log_limit)
-    use = _log_mean_exp(target_potential - distances / epsilon, 1)
-    return epsilon * (use - log_limit).relu()
-
-
-def _sinkhorn(distances: Tensor, log_limit: float | None = None) -> tuple[Tensor, Tensor]:
-    """Return the targets' potential in units of epsilon, and epsilon."""
-    nearest = distances.amin(2, keepdim=True).mean(1, keepdim=True)
-    epsilon = (ENTROPIC_REGULARISER * nearest).clamp_min(1e-8)
-    log_kernel = -distances / epsilon
-    target_potential = log_kernel.new_zeros(*log_kernel.shape[:2], 1)
-    for _ in range(SINKHORN_STEPS):
-        use = _log_mean_exp(log_kernel + target_potential, 1)
-        excess = use if log_limit is None else (use - log_limit).relu()
-        target_potential = -_log_mean_exp(log_kernel - excess, 2)
-    return target_potential, epsilon
+    return sinkhorn(distances, MAX_USE * max(1, sources / targets)).sources
 
 
 class MomentMatching:
