@@ -20,6 +20,7 @@ from torchdt.checks import check_choice, check_pair, check_video
 from torchdt.linalg.bures import bures_distance
 from torchdt.linalg.matrices import abs_squared, trace
 from torchdt.ops.sliced import downsample_by_two, patches_at, quantiles, random_directions
+from torchdt.ops.template_matching import TemplateMatcher
 from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails
 from torchdt.randomness import uniform
 from torchdt.tensors import as_float, chunk_length, divide, full_precision, has_float64, safe_sqrt
@@ -218,23 +219,16 @@ def originality(output: Tensor, exemplar: Tensor) -> Tensor:
     """
     videos = _pair(output, exemplar, 2)
     factor = min(1, _ORIGINALITY_SIDE / min(exemplar.shape[-2:]))
-    ours, theirs = (
-        _in_float64(grey_thumbnails(video, factor, exact=True).squeeze(-3)) for video in videos
-    )
+    greys = (grey_thumbnails(video, factor, exact=True) for video in videos)
+    ours, theirs = (_in_float64(grey.transpose(-4, -3)) for grey in greys)  # one plane (T, h, w)
     extent = theirs.shape[-3:]
     limits = _MAX_WINDOW_FRAMES, *extent[1:]
     window = [
         max(1, min(length // 2, limit, own))
         for length, limit, own in zip(extent, limits, ours.shape[-3:], strict=True)
     ]
-    inside = [slice(length - side + 1) for length, side in zip(extent, window, strict=True)]
-
-    def correlate(spectrum: Tensor, block: Tensor) -> Tensor:
-        product = spectrum * torch.fft.rfftn(block, extent).conj()
-        return torch.fft.irfftn(product, extent)[..., *inside]
-
-    spectrum = torch.fft.rfftn(theirs, extent)
-    energies = correlate(torch.fft.rfftn(theirs.square(), extent), theirs.new_ones(window))
+    matcher = TemplateMatcher(theirs, dims=3)
+    energies = matcher.energies(theirs.new_ones(window))
     positions = torch.rand(
         _WINDOW_COUNT, 3, generator=torch.Generator().manual_seed(0), device="cpu"
     )
@@ -243,10 +237,10 @@ def originality(output: Tensor, exemplar: Tensor) -> Tensor:
         block = ours
         for dim, fraction, side in zip((-3, -2, -1), position, window, strict=True):
             block = block.narrow(dim, int(fraction * (block.shape[dim] - side + 1)), side)
-        nearest = (energies - 2 * correlate(spectrum, block)).amin((-3, -2, -1))
-        squared = nearest / math.prod(window) + block.square().mean((-3, -2, -1))
+        nearest = (energies - 2 * matcher.products(block)).amin((-3, -2, -1))
+        squared = nearest / math.prod(window) + block.square().mean((-4, -3, -2, -1))
         distances.append(safe_sqrt(squared * (squared > _FFT_ROUNDING)))
-    deviation = safe_sqrt(theirs.var(-3, correction=0).mean((-2, -1)))
+    deviation = safe_sqrt(theirs.var(-3, correction=0).mean((-3, -2, -1)))
     return _ratio(torch.stack(distances).quantile(0.5, 0), deviation, ideal=1).to(videos[0])
 
 

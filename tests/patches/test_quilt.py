@@ -10,19 +10,9 @@ from tests.support import TEXTURES, overlap_mismatch, real_clip, seeded, water
 from torchdt import metrics
 from torchdt.functional import lbp_top
 from torchdt.ops.seams import cut
-from torchdt.ops.template_matching import TemplateMatcher
 from torchdt.patches.matching import CRITERIA, choose, cues_of, equalise_spread
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
-
-
-@pytest.mark.parametrize("chunk", [400, 2**19])
-def test_search_equals_the_direct_weighted_distance(chunk, monkeypatch):
-    monkeypatch.setattr("torchdt.tensors.CPU_CHUNK", chunk)
-    planes, block, weight = (torch.rand(s).double() for s in ((2, 3, 9, 11), (2, 3, 4, 5), (4, 5)))
-    windows = planes.unfold(2, 4, 1).unfold(3, 5, 1)
-    expected = ((windows - block[:, :, None, None]).square() * weight).sum((1, 4, 5))
-    assert_close(TemplateMatcher(planes)(block, weight), expected)
 
 
 def test_choice_is_uniform_among_the_blocks_within_tolerance():

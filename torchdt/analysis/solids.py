@@ -25,6 +25,7 @@ from torchdt.linalg.neighbours import centred, gram_of, squared_distances
 from torchdt.ops.blur import blurred
 from torchdt.ops.jumps import DEFAULT_BLEND, IDLE_COST, distances_in_steps, jump_costs
 from torchdt.ops.morphology import closed, connected_components, dilate, erode, opened, spanned
+from torchdt.ops.template_matching import TemplateMatcher
 from torchdt.ops.thumbnails import evenly_spaced, thumbnails
 from torchdt.tensors import as_float, divide, kth_smallest, stored_as
 
@@ -238,8 +239,7 @@ def _displaced(frame: Tensor, others: Tensor) -> Tensor:
     others = pad(others, [SEARCH + step // 2] * 4)
     blocks = pad(frame, [step // 2] * 4).unfold(1, BLOCK, step).unfold(2, BLOCK, step)
     windows = others.unfold(2, window, step).unfold(3, window, step)
-    spectra = torch.fft.rfft2(windows) * torch.fft.rfft2(blocks, (window, window)).conj()
-    products = torch.fft.irfft2(spectra.sum(1))[..., :shifts, :shifts] / BLOCK**2
+    products = TemplateMatcher(windows.movedim(1, 3)).products(blocks.movedim(0, 2)) / BLOCK**2
     energies = avg_pool2d(avg_pool2d(others.square().sum(1), (BLOCK, 1), 1), (1, BLOCK), 1)
     energy = blocks.square().mean((-2, -1)).sum(0)
     energies = energies.unfold(1, shifts, step).unfold(2, shifts, step)

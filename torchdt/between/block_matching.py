@@ -115,8 +115,8 @@ def _match_row(blocks: Tensor, regions: Tensor) -> tuple[Tensor, Tensor]:
     blocks = blocks - mean
     side = 2 * MAX_DISPLACEMENT + 1
     extra = -regions.shape[-1] % 8  # an FFT is slow at a length with a large prime factor
-    search = TemplateMatcher(pad(regions - mean, (0, extra, 0, extra)))
-    errors = search(blocks, blocks.new_ones(blocks.shape[-2:]))[..., :side, :side]
+    matcher = TemplateMatcher(pad(regions - mean, (0, extra, 0, extra)))
+    errors = matcher.distances(blocks, blocks.new_ones(blocks.shape[-2:]))[..., :side, :side]
     min_error, best = errors.flatten(-2).min(-1, keepdim=True)
     ys, xs = best // side, best % side
     index = torch.arange(side, device=blocks.device)

@@ -1,6 +1,7 @@
 """Finding the part of a video that best continues what lies around a hole."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -47,35 +48,27 @@ class SourceFinder:
         times = _evenly_spaced(length, COMPARED_FRAMES)
         starts = _evenly_spaced(len(video) - length + 1, TIME_SHIFTS)
 
-        distances = []
+        def compare(segments: Iterable[Tensor], target: Tensor, weight: Tensor) -> Tensor:
+            maps = (TemplateMatcher(frames).distances(target, weight) for frames in segments)
+            return torch.stack([per_frame.sum(0) for per_frame in maps])
+
+        distances, compared = [], [[start + time for time in times] for start in starts]
         if self.match != "pixels":
             target, weight = self._target_features(output, empty, window, times)
             if weight.any():  # the known border may be too thin or ragged for a complete code
-                segments = (
-                    self._source_features([start + t for t in times], region) for start in starts
-                )
-                distances.append(
-                    [TemplateMatcher(segment)(target, weight).sum(0) for segment in segments]
-                )
+                features = (self._source_features(frames, region) for frames in compared)
+                distances.append(compare(features, target, weight))
         if self.match in ("pixels", "both") or not distances:
             target, weight = window.of(output)[times], (~window.of(empty)[times, 0]).to(video)
-            segments = (video[[start + t for t in times]] for start in starts)
-            distances.append(
-                [TemplateMatcher(segment)(target, weight).sum(0) for segment in segments]
-            )
+            distances.append(compare((video[frames] for frames in compared), target, weight))
 
         footprint = window.of(empty).any(0).to(video)
         missing = (hole[start : start + length].sum(0).to(video) for start in starts)
-        overlap = torch.stack(
-            [TemplateMatcher(part).products(footprint).round() for part in missing]
-        )
+        overlap = torch.stack([TemplateMatcher(x).products(footprint).round() for x in missing])
         allowed = (overlap <= overlap.min() * 1.01 + 0.5).nonzero()
-        per_criterion = torch.stack(
-            [torch.stack(maps)[allowed.unbind(1)] for maps in distances]
-        ).sqrt()
-        distance = equalise_spread(divide(per_criterion, per_criterion.mean(1, keepdim=True))).mean(
-            0
-        )
+        per_criterion = torch.stack([maps[allowed.unbind(1)] for maps in distances]).sqrt()
+        relative = divide(per_criterion, per_criterion.mean(1, keepdim=True))
+        distance = equalise_spread(relative).mean(0)
         level = uniform((1,), distance.new_empty(0, dtype=torch.float32), generator)
         shift, y, x = map(int, allowed[choose(distance, self.tolerance, level)])
         corner = starts[shift], region.rows.start + y, region.columns.start + x

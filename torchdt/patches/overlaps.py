@@ -1,6 +1,5 @@
 """The distance between each candidate block and the blocks already placed around it in a quilt."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,7 +8,6 @@ from torch import Tensor
 
 from torchdt.ops.template_matching import TemplateMatcher
 from torchdt.patches.plan import QuiltAxis
-from torchdt.tensors import chunk_length
 
 Cell = tuple[int, int]
 
@@ -42,102 +40,55 @@ def crop(planes: Tensor, corner: Tensor, height: int, width: int) -> Tensor:
     """Crop ``(..., F, height, width)`` from ``([B,] F, H, W)`` at flat corners ``(..., [B])``."""
     ys, xs = (torch.arange(length, device=planes.device) for length in (height, width))
     index = corner[..., None, None] + (ys.unsqueeze(1) * planes.shape[-1] + xs).flatten()
+    if planes.ndim == 4 and planes.stride(1) == 1:  # channels last, so whole pixels are gathered
+        clips = torch.arange(len(planes), device=planes.device).view(-1, 1, 1)
+        index = (index + clips * planes[0, 0].numel()).flatten()
+        pixels = planes.movedim(1, -1).flatten(0, 2).index_select(0, index)
+        return pixels.view(*corner.shape, height, width, planes.shape[1]).movedim(-1, -3)
     table = planes.flatten(-2).expand(*corner.shape, -1, -1)
     return table.gather(-1, index.expand(*table.shape[:-1], -1)).unflatten(-1, (height, width))
 
 
 class Overlaps:
-    """Computes the mean squared distance over a block's overlaps, for every source position."""
+    """Computes the mean squared distance over a block's overlaps, for every source position.
 
-    def __init__(self, cues: Tensor, grid: tuple[QuiltAxis, QuiltAxis]) -> None:
-        self.cues, self.grid, self.search = cues, grid, TemplateMatcher(cues)
-
-    def __call__(self, known: PlacedNeighbours) -> Tensor:
-        extent = [axis.extent for axis in self.grid]
-        target = self.cues.new_zeros(*known[0][0].shape, self.cues.shape[-3], *extent)
-        for corner, (dim, ours, theirs) in known:
-            strip = crop(self.cues, corner, *extent).narrow(dim - 2, theirs, self.grid[dim].overlap)
-            target.narrow(dim - 2, ours, self.grid[dim].overlap).copy_(strip)
-        weight = _covered(known, self.grid, target)
-        return self.search(target, weight) / weight.sum().clamp_min(1)
-
-
-class StripOverlaps:
-    """Computes the distances of :class:`Overlaps` strip by strip: faster for many samples."""
-
-    def __init__(self, cues: Tensor, grid: tuple[QuiltAxis, QuiltAxis]) -> None:
-        planes, self.grid = cues.reshape(-1, *cues.shape[-3:]), grid
-        self.searches = StripSearch(planes.mT, grid[1].extent), StripSearch(planes, grid[0].extent)
-        self.energy = TemplateMatcher(planes.square().sum(1, keepdim=True))
-        self.size = planes.shape[-2:]
-        self.batch = len(planes)
-
-    def __call__(self, known: PlacedNeighbours) -> Tensor:
-        weight = _covered(known, self.grid, self.energy.spectra.real)
-        total = self.energy.products(weight.unsqueeze(0)).unsqueeze(1)
-        for corner, (dim, ours, theirs) in known:
-            flat, search = corner.reshape(-1, self.batch).T, self.searches[dim]
-            position = flat // self.size[1], flat % self.size[1]
-            strips = search.strips(
-                position[1 - dim], position[dim] + theirs, self.grid[dim].overlap
-            )
-            for _, side in known:
-                if side.dim > dim:  # count a corner once, in the left or right overlap
-                    strips.narrow(1, side.ours, self.grid[1].overlap).zero_()
-            products = search.products(strips, ours, self.size[dim] - self.grid[dim].extent + 1)
-            energies = torch.linalg.vector_norm(strips.flatten(3), dim=3).square().sum(1)
-            total = (total + energies[..., None, None]).sub(
-                products if dim else products.mT, alpha=2
-            )
-        total = total.transpose(0, 1).reshape(*known[0][0].shape, *total.shape[2:])
-        return total.clamp_min(0) / weight.sum()
-
-
-def _covered(known: PlacedNeighbours, grid: tuple[QuiltAxis, QuiltAxis], like: Tensor) -> Tensor:
-    """Return 1 at the pixels of a block that its neighbours cover, and 0 elsewhere."""
-    weight = like.new_zeros(grid[0].extent, grid[1].extent)
-    for _, (dim, ours, _) in known:
-        weight.narrow(dim, ours, grid[dim].overlap).fill_(1)
-    return weight
-
-
-class StripSearch:
-    """Cross-correlates thin vertical strips with feature planes ``(B, F, H, W)``.
-
-    Only the vertical axis is Fourier transformed. The sum over a strip's planes and columns is then
-    one matrix product per frequency for all samples, which is much cheaper than a 2D FFT for each.
+    Args:
+        cues: The planes on which blocks are compared, ``([B,] F, H, W)``.
+        grid: The quilt's rows and columns of blocks.
+        by_strips: Whether to match each overlap on its own, which is faster for many samples.
     """
 
-    def __init__(self, planes: Tensor, length: int) -> None:
-        self.height, self.width = planes.shape[-2:]
-        self.pixels = planes.flatten(-2).mT.flatten(0, 1).contiguous()
-        spectra = torch.view_as_real(torch.fft.rfft(planes, dim=-2))
-        self.spectra = spectra.transpose(1, 2).flatten(0, 1).flatten(-2).contiguous()  # (Bf, F, 2W)
-        self.rows = torch.arange(length, device=planes.device)
-        phases = torch.arange(self.height // 2 + 1, device=planes.device).outer(self.rows)
-        angles = (phases % self.height).to(planes) * (math.tau / self.height)
-        self.conjugate_dft = torch.stack([angles.cos(), angles.sin()], 1).flatten(0, 1)
+    def __init__(self, cues: Tensor, grid: tuple[QuiltAxis, QuiltAxis], by_strips: bool) -> None:
+        cues = cues.reshape(-1, *cues.shape[-3:])
+        self.matcher, self.grid, self.by_strips = TemplateMatcher(cues), grid, by_strips
+        self.cues = cues.contiguous(memory_format=torch.channels_last) if by_strips else cues
 
-    def strips(self, y: Tensor, x: Tensor, thickness: int) -> Tensor:
-        """Crop the strips ``(B, length, n, thickness, F)`` at corners ``(B, n)``."""
-        images, columns = (torch.arange(n, device=y.device) for n in (len(y), thickness))
-        corners = (images.unsqueeze(1) * self.height + y) * self.width + x
-        index = corners[:, None, :, None] + self.rows.view(-1, 1, 1) * self.width + columns
-        return self.pixels.index_select(0, index.flatten()).view(*index.shape, -1)
+    def __call__(self, known: PlacedNeighbours) -> Tensor:
+        strips, weight = self._strips(known)
+        if self.by_strips:
+            total = self.matcher.energies(weight)
+            for strip, (dim, ours, _) in strips:
+                products = self.matcher.strip_products(strip, dim - 2, ours, total.shape[dim - 2])
+                energy = torch.linalg.vector_norm(strip, dim=(2, 3, 4)).square()
+                total = (total + energy[..., None, None]).sub(products, alpha=2)
+        else:
+            target = weight.new_zeros(*strips[0][0].shape[:3], *weight.shape)
+            for strip, (dim, ours, _) in strips:
+                target.narrow(dim - 2, ours, self.grid[dim].overlap).add_(strip)
+            total = self.matcher.distances(target, weight)
+        total = total.reshape(*known[0][0].shape, *total.shape[2:])
+        return total.clamp_min(0) / weight.sum().clamp_min(1)
 
-    def products(self, strips: Tensor, start: int, count: int) -> Tensor:
-        """Return inner products ``(B, n, H - length + 1, count)``, from column ``start`` onward."""
-        batch, length, n = strips.shape[:3]
-        templates = self.conjugate_dft @ strips.flatten(2)
-        templates = templates.view(len(self.spectra), 2 * n, -1)
-        # Each of a strip's columns meets the planes shifted by that column.
-        shifted = self.spectra[..., 2 * start :].unfold(2, 2 * count, 2)[:, :, : strips.shape[3]]
-        total = strips.new_empty(len(self.spectra), 2 * n, 2 * count)
-        chunk = chunk_length(shifted[0].numel(), strips.device)
-        for out, left, right in zip(
-            *(x.split(chunk) for x in (total, templates, shifted)), strict=True
-        ):
-            torch.bmm(left, right.transpose(1, 2).flatten(1, 2), out=out)
-        real, imaginary = torch.view_as_complex(total.view(batch, -1, 2, n, count, 2)).unbind(2)
-        products = torch.fft.irfft(real.add(imaginary, alpha=1j), self.height, 1)
-        return products[:, : self.height - length + 1].transpose(1, 2)
+    def _strips(self, known: PlacedNeighbours) -> tuple[list[tuple[Tensor, Side]], Tensor]:
+        """Return what each neighbour shows in its overlap, and a mask of the block's overlaps.
+
+        A strip is ``(n, B, F, h, w)``. A corner counts once, in the left or right overlap.
+        """
+        covered, strips = self.cues.new_zeros([axis.extent for axis in self.grid]), []
+        for corner, side in reversed(known):
+            overlap = covered.narrow(side.dim, side.ours, self.grid[side.dim].overlap)
+            corner = corner + side.theirs * (1 if side.dim else self.cues.shape[-1])
+            strip = crop(self.cues, corner.view(-1, len(self.cues)), *overlap.shape)
+            strips.append((strip if side.dim else strip.mul_(1 - overlap), side))
+            overlap.fill_(1)
+        return strips, covered

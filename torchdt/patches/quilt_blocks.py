@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from torchdt._core.tracing import is_plain
 from torchdt.ops.seams import cut, feather
 from torchdt.patches.matching import PLANES, block_means, choose, equalise_spread
-from torchdt.patches.overlaps import Overlaps, StripOverlaps, crop, neighbours
+from torchdt.patches.overlaps import Overlaps, crop, neighbours
 from torchdt.patches.plan import QuiltAxis
 from torchdt.randomness import uniform
 from torchdt.tensors import safe_sqrt, select_flat
@@ -22,7 +22,7 @@ BALANCE_WEIGHT = 0.2  # weight of the squared surplus in a block's distance
 MAX_IMBALANCE = 2.0  # bound on the surplus, so that it cannot dominate the distance
 
 SOFT_CANDIDATES = 3  # best matches blended with the chosen block, at a temperature above 0
-MIN_STRIP_SAMPLES = 4  # samples per model from which `StripOverlaps` is used, for speed
+MIN_STRIP_SAMPLES = 4  # samples per model from which overlaps are matched by strips, for speed
 DISTANCE_FLOOR = 0.01  # the features have unit variance, so a smaller distance is rounding error
 
 
@@ -44,9 +44,8 @@ def place_blocks(
     down, across = grid
     criteria = [slice(-PLANES), slice(-PLANES, None)] if match == "both" else [slice(None)]
     many = math.prod(lead) // cues.shape[:-3].numel() >= MIN_STRIP_SAMPLES and is_plain(cues)
-    many = many and not cues.requires_grad
-    kind = StripOverlaps if many and down.overlap and across.overlap else Overlaps
-    searches = [kind(cues[..., planes, :, :], grid) for planes in criteria]
+    by_strips = many and not cues.requires_grad and down.overlap > 0 and across.overlap > 0
+    searches = [Overlaps(cues[..., planes, :, :], grid, by_strips) for planes in criteria]
     width = cues.shape[-1]
     ys = torch.arange(cues.shape[-2] - down.extent + 1, device=cues.device).unsqueeze(1)
     xs = torch.arange(width - across.extent + 1, device=cues.device)

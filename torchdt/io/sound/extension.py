@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from torchdt.io.sound.source import Samples
 from torchdt.ops.blending import blended
+from torchdt.ops.template_matching import TemplateMatcher
 
 FADE_SECONDS = 0.2
 MIN_SAMPLES = 64
@@ -53,17 +54,16 @@ class _Joins:
     """Rates the cross-fade between one window of a sound and every other."""
 
     def __init__(self, sound: Samples, fade: int) -> None:
-        self.sound, self.fade = sound, fade
-        self.size = 1 << (sound.shape[1] - 1).bit_length()
-        self.spectrum = np.fft.rfft(sound, self.size)
+        self.fade = fade
+        extra = (1 << (sound.shape[1] - 1).bit_length()) - sound.shape[1]  # for a fast FFT
+        self.matcher = TemplateMatcher(torch.from_numpy(np.pad(sound, [(0, 0), (0, extra)])), 1)
         totals = np.concatenate([[0], np.square(sound, dtype=np.float64).sum(0).cumsum()])
         self.energies = totals[fade:] - totals[:-fade] + SILENCE * fade
         self.levels = 10 * np.log10(self.energies)
 
     def costs(self, start: int) -> NDArray[np.float64]:
         """Return, for each window, the difference in level plus a cost for being out of phase."""
-        window = np.fft.rfft(self.sound[:, start : start + self.fade], self.size)
-        products = np.fft.irfft((self.spectrum * window.conj()).sum(0), self.size)
+        products = self.matcher.products(self.matcher.planes[:, start : start + self.fade]).numpy()
         correlation = products[: len(self.energies)] / np.sqrt(self.energies * self.energies[start])
         return np.abs(self.levels - self.levels[start]) - CANCELLATION_COST * correlation.clip(
             -1, 0
