@@ -135,7 +135,7 @@ def test_yuv_planes_keep_the_colours_of_the_rgb_path(tmp_path, monkeypatch, name
     assert (errors > 2).mean() < 1e-3
 
 
-@pytest.mark.filterwarnings("ignore:the light in")
+@pytest.mark.filterwarnings("ignore:the exposure of")
 @pytest.mark.parametrize("darkest", [0.6, 1])
 def test_planes_are_not_used_once_the_clip_is_edited(tmp_path, monkeypatch, darkest):
     light = torch.linspace(darkest, 1, 60).view(-1, 1, 1, 1)

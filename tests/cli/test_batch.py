@@ -120,7 +120,7 @@ def test_a_clip_that_crashes_its_worker_is_named_and_a_rerun_finishes_the_rest(r
         for _ in range(2)
     )
     assert (first.returncode, second.returncode) == (139, 2)
-    assert b"a/sea.mkv: it crashes its worker" in second.stderr
+    assert b"a/sea.mkv: the worker process crashed" in second.stderr
     assert [record["source"] for record in manifest("out")["results"]] == names[1:]
     assert "an earlier run crashed on clips/a/sea.mkv" in run(f"batch clips -o out {FLAGS}")
     assert [record["source"] for record in manifest("out")["results"]] == names

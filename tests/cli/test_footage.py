@@ -122,7 +122,7 @@ def test_fire_on_black_has_no_bars(run):
 
 def test_a_drift_of_light_does_not_pulse_in_the_loop(run):
     light = torch.linspace(0.75, 1.25, 60).view(-1, 1, 1, 1)
-    assert "the light in in.mkv drifts by 6" in fitted(run, valley(60) * light)[0]
+    assert "the exposure of in.mkv drifts by 6" in fitted(run, valley(60) * light)[0]
     run("synth in.mkv -o out.mkv --loop --frames 60 --method videotexture")
     rocks = dt.read_video("out.mkv")[..., :50, :].mean((1, 2, 3))
     assert rocks.max() / rocks.min() < 1.03
@@ -144,7 +144,7 @@ def test_a_calm_stretch_is_taken_where_the_whole_would_cost_much_zoom(run):
     for time in range(60):
         clip[time] = clip[time].roll((60 - time) // 5, 1)
     said, kept, _ = fitted(run, clip)
-    assert "on the calmest 140 of 200 frames" in said
+    assert "on the steadiest 140 of 200 frames" in said
     assert metrics.steadiness(kept) > metrics.steadiness(valley(200, (64, 96))) - 0.03
 
 
@@ -185,7 +185,7 @@ def test_progress_covers_reading_and_fitting_too(run):
     events = []
     dt.workflows.synth("clip.mkv", "out.mp4", frames=3, progress=events.append)
     stages = list(dict.fromkeys(event.text for event in events if event.done is not None))
-    assert stages == ["Reading", "Watching the camera", "Fitting", "Writing"]
+    assert stages == ["Reading", "Estimating camera motion", "Fitting", "Writing"]
 
 
 @pytest.mark.parametrize(("frames", "side"), [(30, 32), (50, 64), (80, 96)])

@@ -75,7 +75,7 @@ def test_auto_excludes_what_crosses_also_in_a_batch(run):
     dt.write_video("clips/in.mkv", crossing())
     run("batch clips -o out --exclude auto --frames 90 --format mkv")
     assert redness(dt.read_video("out/in.mkv.mkv")).max() < 0.05
-    assert "nothing is excluded" in run("synth clip.mkv -o a.mkv --exclude auto --frames 2")
+    assert "no transient object" in run("synth clip.mkv -o a.mkv --exclude auto --frames 2")
 
 
 @pytest.mark.parametrize(

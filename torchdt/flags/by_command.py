@@ -87,7 +87,7 @@ _BETWEEN = {
 _FILL = {
     "mask": Flag(
         FILE_OR_AUTO,
-        "An image or a video, painted or erased where to fill; auto finds what passes through.",
+        "An image or a video, painted or erased where to fill; auto detects transient objects.",
     ),
     "method": Flag(_TEXT, "patches (default), or blocks, which its options also select."),
     "sample_from": Flag(_PATH, "An image that is white where to copy from."),

@@ -144,7 +144,7 @@ class Excerpt(Group):
     )
     exclude: str | None = _flag(
         kinds.FILE_OR_AUTO,
-        "An image or a video that is white on what to remove; auto finds what passes through.",
+        "An image or a video that is white on what to remove; auto detects transient objects.",
         only="synth fit",
     )
     arrow: Sequence[Sequence[float]] | None = _flag(

@@ -87,7 +87,7 @@ def _run_batch(spec: BatchSpec, run: Run, report: Reporter) -> None:
         _exchange(None)  # torchrun ends all workers once one has ended with an error
     if failed and rank == 0:
         more = f" and {len(failed) - 10} more" if len(failed) > 10 else ""
-        raise ValueError(f"all is done except for {', '.join(sorted(failed)[:10])}{more}")
+        raise ValueError(f"the batch is done, except for {', '.join(sorted(failed)[:10])}{more}")
 
 
 @contextmanager

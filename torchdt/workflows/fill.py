@@ -49,7 +49,7 @@ def fill(
         source: A clip, a still or a folder of frames.
         output: The file or folder to write; its suffix sets the format.
         mask: An image or a video of the same aspect ratio, painted or erased where to fill; or
-            ``"auto"``, for what passes through.
+            ``"auto"``, to detect transient objects.
         size: Extend the borders to this ``(H, W)``, or to a named size such as ``"1080p"``.
         progress: Called with each message and step.
         flags: The command's other flags, such as ``method``, ``sample_from`` and ``grow``.
@@ -158,7 +158,7 @@ def _streamed(
         )
 
     generator = job.generator()
-    job.report.step("Planning")
+    job.report.step("Planning the fill")
     pairs = zip(footage.samples, footage.times, strict=True)
     samples = [(placed(frame, time), sampled.get(time, sampled[0])) for frame, time in pairs]
     footage.samples.clear()
@@ -176,7 +176,7 @@ def _streamed(
 def _check_marked(holes: Tensor, mask: Path | str | None) -> None:
     if mask is not None and not holes.any():
         cause = (
-            "nothing passes through"
+            "no transient object was found"
             if mask == "auto"
             else f"{mask} has no white pixel or other mark here"
         )

@@ -107,7 +107,8 @@ def remaining_tasks(spec: BatchSpec, run: Run, records: Records, report: Reporte
     report.say(f"{len(left)} to make, {len(tasks) - len(left)} already done")
     for clip in dict.fromkeys(task.clip for task in left if task.crashes):
         report.say(
-            f"an earlier run crashed on {clip}; it comes last, in a separate process", always=True
+            f"an earlier run crashed on {clip}; it is retried last, in a separate process",
+            always=True,
         )
     return sorted(left, key=lambda task: task.crashes)
 

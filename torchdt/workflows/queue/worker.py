@@ -47,7 +47,7 @@ class BatchWorker:
             return False
         for note in record["notes"]:
             warnings.warn(f"{record['source']}: {note}", stacklevel=1)
-        self.report.say(f"wrote {record['result']} by {record['method']}")
+        self.report.say(f"wrote {record['result']} with method {record['method']}")
         return True
 
     def _attempt(self, task: Task) -> Record:
@@ -71,7 +71,7 @@ class BatchWorker:
         command = [sys.executable, "-c", f"import {__name__}; {__name__}.serve()"]
         child = subprocess.run(command, input=request, stdout=subprocess.PIPE, check=False)
         if child.returncode:
-            error = f"it crashes its worker, with status {child.returncode}"
+            error = f"the worker process crashed, with status {child.returncode}"
             return {"state": "failed", "error": error, CRASHES: task.crashes + 1}
         return pickle.loads(child.stdout)
 

@@ -69,7 +69,8 @@ class ClipReader(Reader):
         """Give a notice if ``alpha`` does not suit the frames that were read."""
         if self.transparent and not self.alpha:
             warnings.warn(
-                f"{self.path} is laid over black; `alpha` keeps its transparency", stacklevel=2
+                f"{self.path} is composited over black; `alpha` keeps its transparency",
+                stacklevel=2,
             )
         elif self.alpha and not self.transparent:
             warnings.warn(

@@ -61,7 +61,7 @@ class Holes:
         self.still: Tensor | None = None
         """The hole, if it is the same in all frames."""
         if mask == "auto":
-            frames = report.track("Detecting moving objects", footage, footage.frames)
+            frames = report.track("Detecting transient objects", footage, footage.frames)
             self.found, shifts = _transients(frames, footage.frames)
             self.shifts = (shifts * (footage.size[0] / self.found.shape[1])).round().long()
         elif self.file is None:

@@ -94,12 +94,12 @@ def open_input(
     if excerpt.arrow is not None:
         flow = drawn_flow(excerpt, segment, framing, mask, clip.shape[-2:])
     if excerpt.exclude is not None:
-        report.step("Excluding")
+        report.step("Removing objects")
         hole = (
             excluded_part(exclusion, excerpt, framing) if exclusion else Solids(clip).transients()
         )
         if not exclusion and not hole.any():
-            warnings.warn(f"nothing passes through {path}, so nothing is excluded", stacklevel=1)
+            warnings.warn(f"{path} has no transient object to exclude", stacklevel=1)
         with without_copying(clip):
             clip = removed(clip, hole)
     if originals and not originals.match(clip):
@@ -122,7 +122,9 @@ def _read_model(path: Path, excerpt: Excerpt, alpha: bool) -> tuple[Texture, Pla
     if alpha and not has_alpha:
         raise ValueError(f"{path} is a model without transparency; fit the clip with `alpha`")
     if has_alpha and not alpha:
-        warnings.warn(f"{path} is laid over black; `alpha` keeps its transparency", stacklevel=1)
+        warnings.warn(
+            f"{path} is composited over black; `alpha` keeps its transparency", stacklevel=1
+        )
     return model, playback
 
 

@@ -85,7 +85,7 @@ def prepare(
     may_trim: bool,
     report: Reporter,
 ) -> tuple[Tensor, Verdict, Framing]:
-    """Crop bars, stabilise and even out the exposure.
+    """Crop bars, stabilise and correct the exposure.
 
     Args:
         path: The clip's file, for notices.
@@ -110,13 +110,13 @@ def prepare(
     if stabilise or (stabilise is None and is_opaque):
         clip, verdict = _stabilised(path, clip, first, framing, bool(stabilise), may_trim, report)
     if is_opaque and (light := find_exposure(clip)) is not None:
-        for index in report.track("Evening the light", range(len(clip)), len(clip)):
+        for index in report.track("Correcting exposure", range(len(clip)), len(clip)):
             clip[index] = stored_as(
                 correct_exposure(as_float(clip[index]), light, index), clip.dtype
             )
         gains = light.gains().mean(0)
         change = gains.max() / gains.min() - 1
-        _notice(f"the light in {path} drifts by {change:.0%}, which is evened out")
+        _notice(f"the exposure of {path} drifts by {change:.0%}, and is corrected")
     return clip, verdict, framing
 
 
@@ -133,13 +133,13 @@ def report_travel(path: Path, verdict: Verdict, stats: ClipStats) -> bool:
     cause = ", as when the camera travels" if ground_moves else ""
     if verdict is Verdict.PANS:
         _notice(
-            f"the whole picture in {path} moves steadily{cause}; it is left as it is, but "
+            f"the whole picture in {path} moves steadily{cause}; it is not stabilised, but "
             "`stabilise` can remove a pan"
         )
     else:
         _notice(
             f"the whole picture in {path} moves{cause}, and no shift, rotation or zoom holds it "
-            "still; it is left as it is"
+            "still; it is not stabilised"
         )
     return True
 
@@ -165,14 +165,14 @@ def _stabilised(
     report: Reporter,
 ) -> tuple[Tensor, Verdict]:
     """Stabilise the clip if that helps, and record in ``framing`` how its frames were moved."""
-    report.step("Watching the camera")
+    report.step("Estimating camera motion")
     motion = camera.estimate_motion(clip[None], forced=forced)[0]
     part, verdict = _part_to_stabilise(clip, motion, forced, may_trim)
     if verdict is not Verdict.STABILISE:
         if forced:
             _notice(
                 f"stabilising would not make {path} steadier, or would zoom in more than twofold, "
-                "so it is left as it is"
+                "so it is not stabilised"
             )
         return clip, verdict
 
@@ -192,7 +192,7 @@ def _stabilised(
     zoom = required_zoom(motion[part], clip.shape[-2:]) - 1
     notice = f"the camera in {path} moves, and is stabilised by zooming in {zoom:.1%}"
     if len(kept) < len(clip):
-        notice += f", on the calmest {len(kept)} of {len(clip)} frames, from frame {part.start}"
+        notice += f", on the steadiest {len(kept)} of {len(clip)} frames, from frame {part.start}"
     _notice(notice)
     return kept, verdict
 
