@@ -132,15 +132,6 @@ def test_a_workflow_refuses_what_its_command_lacks(name, inputs, keywords, messa
         getattr(dt.workflows, name)(inputs, "out.mkv", **keywords)
 
 
-def test_the_released_modules_stay_importable():
-    from torchdt.workflows.synthesis import Result, fit, synth
-
-    from torchdt.workflows.progress import Progress
-
-    assert (Progress, fit, synth) == (dt.workflows.Progress, dt.workflows.fit, dt.workflows.synth)
-    assert dt.workflows.synthesis.Result is Result
-
-
 def test_an_existing_output_is_kept_unless_forced():
     Path("out.mkv").write_text("mine")
     with pytest.raises(FileExistsError, match="`force`"):

@@ -1,26 +1,20 @@
-"""All that exists only for older releases: old import paths, pickles and ``state_dict`` files.
+"""All that exists only for older releases: pickled models and ``state_dict`` files.
 
 Saved model files need no upgrade, since every argument added to a constructor is optional. Classes
 are named as strings here, because they all import this module.
 """
 
-import sys
 import warnings
 from collections.abc import Callable, Mapping
-from importlib.machinery import ModuleSpec
-from types import ModuleType
 from typing import Any
 
 State = dict[str, Any]
 
 # Attributes that a class gained after version 0.1, with the values that keep its old behaviour.
 ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
-    "ClipFolder": {"step": 1, "clips_per_file": 1},
     "LLE": {"blend": 1},
     "LinearDynamics": {"lagged": None},
     "Quilt": {"match": "pixels"},
-    "SyntheticClips": {"controls": {}},
-    "TextureLoss": {"layout": None},
 }
 # Options of `fit` whose default has changed since version 0.1: (part, attribute, old default).
 CHANGED_DEFAULTS: dict[str, dict[str, tuple[str, str, Any]]] = {
@@ -33,23 +27,6 @@ CHANGED_DEFAULTS: dict[str, dict[str, tuple[str, str, Any]]] = {
         "window_width": ("dynamics", "window_width", 0.1),
     },
 }
-# Former modules of `torchdt.workflows` that programs and pickles may name, with their contents.
-FORMER_WORKFLOW_MODULES = {
-    "batching": ["batch"],
-    "comparison": ["compare"],
-    "synthesis": ["Result", "fit", "synth"],
-}
-
-
-def add_former_modules(workflows: ModuleType) -> None:
-    """Make the former modules of ``torchdt.workflows`` importable."""
-    current = vars(workflows.progress) | vars(workflows)
-    for name, contents in FORMER_WORKFLOW_MODULES.items():
-        module = ModuleType(f"{workflows.__name__}.{name}")
-        module.__spec__ = ModuleSpec(module.__name__, None)
-        vars(module).update({item: current[item] for item in contents})
-        sys.modules[module.__name__] = module
-        setattr(workflows, name, module)
 
 
 def upgrade_pickle(instance: Any) -> None:

@@ -11,6 +11,3 @@ __all__ = [
     "SyntheticMixes",
     "SyntheticMosaics",
 ]
-
-for _name in __all__:
-    globals()[_name].__module__ = __name__  # the path that pickles name

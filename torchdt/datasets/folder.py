@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.utils.data import Dataset
 from torchvision.tv_tensors import Video
 
-from torchdt._core import compat
 from torchdt.checks import check_count, check_size
 from torchdt.io.decoders.frame import StartPastEndError
 from torchdt.io.files import PathLike
@@ -80,10 +79,6 @@ class ClipFolder(Dataset[tuple[Any, int]]):
             self.samples += [(clip, label) for clip in clips for _ in range(clips_per_file)]
         self._lengths: dict[Path, int] = {}
         self._warn_of_short_files()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        compat.upgrade_pickle(self)
 
     def __len__(self) -> int:
         return len(self.samples)

@@ -11,7 +11,6 @@ import torch
 from torch import distributed
 from torch.utils.data import IterableDataset, get_worker_info
 
-from torchdt._core import compat
 from torchdt.checks import check_count
 from torchdt.gaussian.ar import ARTexture
 from torchdt.texture import Texture
@@ -52,18 +51,17 @@ class SeededDataset(IterableDataset[tuple[Any, Any]], ABC):
         self._rank = distributed.get_rank() if grouped else int(os.environ.get("RANK", 0))
         # Workers are copies, so they count epochs in shared memory, each in slots of its own.
         self._epochs = torch.zeros(MAX_WORKERS, dtype=torch.long, device="cpu")
-        self._share()
-
-    def _share(self) -> None:
-        self._epochs.share_memory_()
         # A seed that a worker loads must reach the workers of later epochs too.
-        unset = torch.tensor(-1, device="cpu")
-        self._loaded_seed = vars(self).get("_loaded_seed", unset).share_memory_()
+        self._loaded_seed = torch.tensor(-1, device="cpu")
+        self._share()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        compat.upgrade_pickle(self)
-        self._share()
+        self._share()  # a copy's tensors are no longer in shared memory
+
+    def _share(self) -> None:
+        self._epochs.share_memory_()
+        self._loaded_seed.share_memory_()
 
     def __len__(self) -> int:
         if self.length is None:

@@ -15,6 +15,3 @@ from torchdt.losses.shapes import FeatureLoss, PatchLoss
 from torchdt.losses.statistics import BuresLoss, LBPTopLoss, SlicedWassersteinLoss
 
 __all__ = ["BuresLoss", "FeatureLoss", "LBPTopLoss", "PatchLoss", "SlicedWassersteinLoss"]
-
-for _name in __all__:
-    globals()[_name].__module__ = __name__  # the path that pickles name

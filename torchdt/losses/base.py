@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdt._core import compat
 from torchdt.checks import (
     check_choice,
     check_comparable,
@@ -27,10 +26,6 @@ class TextureLoss(nn.Module):
         if layout is not None:
             check_choice(layout, "layout", ("TCHW", "CTHW"))
         self.reduction, self.layout = reduction, layout
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)  # type: ignore[no-untyped-call]
-        compat.upgrade_pickle(self)
 
     def _prepare(self, input: Tensor, target: Tensor) -> tuple[list[Tensor], Tensor]:
         """Check both videos, and convert them to finite floats ``([B,] T, C, H, W)``.

@@ -6,9 +6,6 @@ As on the command line, ``"1080p"`` is also a size, and ``"2.5s"`` a ``start`` o
 Nothing is printed. Notices are warnings, and ``progress`` is called with each :class:`Progress`.
 """
 
-import sys
-
-from torchdt._core import compat
 from torchdt.workflows.batch import batch
 from torchdt.workflows.between import between
 from torchdt.workflows.compare import compare
@@ -19,5 +16,3 @@ from torchdt.workflows.progress import Progress
 from torchdt.workflows.synth import synth
 
 __all__ = ["Progress", "batch", "between", "compare", "fill", "fit", "mix", "synth"]
-
-compat.add_former_modules(sys.modules[__name__])
