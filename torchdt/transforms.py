@@ -8,6 +8,7 @@ Like torchvision's transforms, they use the global random state, which a ``DataL
 each worker, and all videos in one call get the same random draws.
 """
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,7 @@ from torch.utils.data import get_worker_info
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from torchdt._core.limits import check_elements, check_frames
 from torchdt._core.stacking import stack
 from torchdt.auto.fitting import fit
 from torchdt.checks import (
@@ -130,8 +132,9 @@ class Resynthesis(_RandomVideoTransform):
         if check_fraction(p, "p") < 1 and (frames, size) != (None, None):
             raise ValueError("with p below 1, frames or size would give videos of two shapes")
         self.method, self.p, self.options = method, p, options
-        self.frames = None if frames is None else check_count(frames, "frames")
+        self.frames = None if frames is None else check_frames(check_count(frames, "frames"))
         self.size = None if size is None else check_size(size)
+        _check_result(self.frames or 1, *(self.size or ()))
 
     def check_inputs(self, flat_inputs: list[Any]) -> None:
         super().check_inputs(flat_inputs)
@@ -157,6 +160,7 @@ class Resynthesis(_RandomVideoTransform):
             return inpt
         size = self.size or (inpt.shape[-2], inpt.shape[-1])  # "auto" may fit a smaller copy
         frames, generator = self.frames or inpt.shape[-4], _generator(inpt, params)
+        _check_result(*inpt.shape[:-4], frames, inpt.shape[-3], *size)  # before the fit
         model = fit(_unwrap(inpt), self.method, size=size, **self.options)
         return _cast_like(model.sample(frames, size, generator=generator), inpt)
 
@@ -207,6 +211,8 @@ class OTMixUp(v2.MixUp):
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if inpt is params["labels"]:
+            one_hot = 3 * len(inpt) * (self.num_classes or 0)  # as int64, and then as floats
+            check_elements(one_hot, "the labels", "lower num_classes")
             return super().transform(inpt, params)
         if not isinstance(inpt, Tensor):
             return inpt
@@ -327,6 +333,11 @@ class LBPTopHistogram(LBPTopCodes):
     def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
         histogram = lbp_top_histogram(_unwrap(inpt), self.points, self.radius, mapping=self.mapping)
         return histogram.flatten(-3)
+
+
+def _check_result(*shape: int) -> None:
+    """Refuse a result of this shape, with the copy that casts it, if they are over the limit."""
+    check_elements(2 * math.prod(shape), "the result", "lower frames, size or the batch size")
 
 
 def _draw_seed() -> int:

@@ -1,5 +1,6 @@
 """A dataset of the clips in a folder."""
 
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 from torchvision.tv_tensors import Video
 
+from torchdt._core.limits import check_elements
 from torchdt.checks import check_count, check_size
 from torchdt.io.decoders.frame import StartPastEndError
 from torchdt.io.files import PathLike
@@ -67,6 +69,8 @@ class ClipFolder(Dataset[tuple[Any, int]]):
         if frames is None and (random_start or clips_per_file > 1):
             name = "random_start" if random_start else "clips_per_file"
             raise ValueError(f"{name} needs frames=, the length of the segment to read")
+        elements = 3 * (self.frames or 1) * math.prod(self.size or ())
+        check_elements(elements, "an item of ClipFolder", "lower frames or size")
         self.classes = sorted(path.name for path in visible(Path(root)) if path.is_dir())
         if not self.classes:
             raise ValueError(f"{root} has no subfolders; put the clips of each class in one")
@@ -76,7 +80,10 @@ class ClipFolder(Dataset[tuple[Any, int]]):
             if not clips:
                 raise ValueError(f"{Path(root, name)} holds no clip; fill or remove that class")
             clips = list(map(as_clip, clips)) if self._span > 1 else clips
-            self.samples += [(clip, label) for clip in clips for _ in range(clips_per_file)]
+            pointers = len(self.samples) + len(clips) * clips_per_file
+            check_elements(2 * pointers, "the list of items", "lower clips_per_file")
+            for clip in clips:
+                self.samples += [(clip, label)] * clips_per_file
         self._lengths: dict[Path, int] = {}
         self._warn_of_short_files()
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 from torchvision.tv_tensors import BoundingBoxes, Mask, Video
 
+from torchdt._core.limits import check_elements
 from torchdt.checks import check_count, check_fraction, check_range, check_size, check_video
 from torchdt.datasets.seeded import SeededDataset, check_models, prepared, shared_channels
 from torchdt.ops.compositing import composite
@@ -20,6 +21,7 @@ from torchdt.tensors import as_float
 from torchdt.texture import Texture
 
 MIN_LABELLED_ALPHA = 0.1  # a fainter pixel is labelled as background
+COMPOSITE_CHANNELS = 6  # RGB, alpha, and a mask of int64, which counts twice
 # The waves that bend the borders of a mosaic's regions, relative to the frame's longer side.
 BORDER_WAVES = 4
 BORDER_AMPLITUDE = 0.03
@@ -85,6 +87,9 @@ class SyntheticComposites(SeededDataset):
         self.opacity = check_range(opacity, "opacity")
         for end in self.opacity:
             check_fraction(end, "opacity")
+        self._check_size(COMPOSITE_CHANNELS, *self.size)
+        for model in models:
+            self._check_size(model.frame_shape[0], *self._foreground_size(model))
         self.models = [prepared(model, self._foreground_size(model)) for model in models]
 
     def _foreground_size(self, model: Texture) -> tuple[int, int]:
@@ -188,6 +193,10 @@ class SyntheticMosaics(SeededDataset):
         self.regions = tuple(check_count(end, "regions") for end in check_range(regions, "regions"))
         if self.regions[1] > math.prod(self.size):
             raise ValueError(f"regions must be at most the number of pixels, got {regions}")
+        self._check_size(self.channels, *self.size)
+        # Each pixel's offset from each region's centre, and its square, are pairs of float64.
+        offsets = 8 * self.regions[1] * math.prod(self.size)
+        check_elements(offsets, "the mosaic's layout", "lower regions or size")
         self.models = [prepared(at_size(model, self.size), self.size) for model in models]
 
     def _item(self, random: np.random.Generator, generator: torch.Generator) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
 """What the synthetic datasets share: seeds, epochs, workers, ranks and resuming."""
 
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,12 +12,14 @@ import torch
 from torch import distributed
 from torch.utils.data import IterableDataset, get_worker_info
 
+from torchdt._core.limits import check_elements, check_frames
 from torchdt.checks import check_count
 from torchdt.gaussian.ar import ARTexture
 from torchdt.texture import Texture
 
 MAX_WORKERS = 1024  # of one DataLoader; each has a slot in shared memory
 MAX_DRAWN_SEED = 2**62
+ITEM_COPIES = 3  # a sample, the item that is made of it, and the loader's batch
 
 
 class Position(NamedTuple):
@@ -41,7 +44,7 @@ class SeededDataset(IterableDataset[tuple[Any, Any]], ABC):
         seed: int | None,
         transform: Callable[..., Any] | None,
     ) -> None:
-        self.frames = check_count(frames, "frames")
+        self.frames = check_frames(check_count(frames, "frames"))
         self.length = None if length is None else check_count(length, "length")
         self.seed = int(torch.randint(MAX_DRAWN_SEED, ())) if seed is None else seed
         check_count(self.seed, "seed", least=0)
@@ -134,6 +137,11 @@ class SeededDataset(IterableDataset[tuple[Any, Any]], ABC):
     @abstractmethod
     def _item(self, random: np.random.Generator, generator: torch.Generator) -> tuple[Any, Any]:
         """Make a video and its label, with no other source of randomness."""
+
+    def _check_size(self, *frame_shape: int) -> None:
+        """Refuse now an item that is over the limit, before a worker tries to make it."""
+        elements = ITEM_COPIES * self.frames * math.prod(frame_shape)
+        check_elements(elements, f"an item of {type(self).__name__}", "lower frames or size")
 
     def _transformed(self, video: Any, label: Any) -> tuple[Any, Any]:
         return self.transform(video, label) if self.transform else (video, label)

@@ -9,8 +9,15 @@ from torch import Tensor
 from torchvision.tv_tensors import Video
 
 from torchdt._core.controls import NEUTRAL
+from torchdt._core.limits import check_elements
 from torchdt.checks import check_choice, check_count, check_positive, check_range, choose_count
-from torchdt.datasets.seeded import SeededDataset, check_models, prepared, shared_channels
+from torchdt.datasets.seeded import (
+    ITEM_COPIES,
+    SeededDataset,
+    check_models,
+    prepared,
+    shared_channels,
+)
 from torchdt.directing.mixing import check_family, mix
 from torchdt.texture import Texture
 
@@ -64,6 +71,8 @@ class SyntheticClips(SeededDataset):
         self.size = size
         self.controls = _check_ranges(controls or {}, models)
         self.models = [prepared(model, size) for model in models]
+        largest = (max(model.frame_shape[axis] for model in models) for axis in (1, 2))
+        self._check_size(self.channels, *(size or largest))
         labels = range(len(models)) if labels is None else labels
         if len(labels) != len(models):
             raise ValueError(
@@ -126,6 +135,8 @@ class SyntheticMixes(SyntheticClips):
         self.components = choose_count(components, "components", 2, len(models), "the models")
         self.alpha = check_positive(alpha, "alpha")
         super().__init__(models, frames, size, **options)
+        classes = max(self.labels) + 1
+        check_elements(ITEM_COPIES * classes, "a label", "number the classes from 0")
 
     def _draw(self, random: np.random.Generator) -> tuple[Texture, Tensor]:
         chosen = random.choice(len(self.models), self.components, replace=False)
@@ -142,10 +153,13 @@ def _check_ranges(
         raise ValueError("one of the models is of a still, which has no speed or drift to control")
     for name in controls:
         check_choice(name, "a control", NEUTRAL)
-    return {
+    ranges = {
         name: check_range(ends, f"the range of {name}", positive=name in FACTORS)
         for name, ends in controls.items()
     }
+    for speed in ranges.get("speed", ()):  # refused now if it is over a limit, and not in a worker
+        models[0].steered(speed=speed)
+    return ranges
 
 
 def _draw_control(name: str, low: float, high: float, random: np.random.Generator) -> Tensor:

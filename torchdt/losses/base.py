@@ -1,5 +1,6 @@
 """What all losses share: checked inputs, layouts, scales and the reduction."""
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,16 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdt.checks import (
-    check_choice,
-    check_comparable,
-    check_video,
-)
+from torchdt._core.limits import check_elements
+from torchdt.checks import check_choice, check_comparable, check_video
 from torchdt.ops.sliced import downsample_by_two
 from torchdt.tensors import as_float
 
 # Pixels. Frames no larger than this are assumed to be feature maps, which may be very narrow.
 MAX_FEATURE_MAP_SIDE = 16
+WORKING_COPIES = 4  # of a loss's largest tensors, such as its patches and their distances
 
 
 class TextureLoss(nn.Module):
@@ -51,6 +50,22 @@ class TextureLoss(nn.Module):
         dtype = torch.promote_types(input.dtype, target.dtype)
         finite = input.detach().isfinite().flatten(-4).all(-1)
         return [input.nan_to_num(0, 0, 0).to(dtype), target.to(dtype)], finite
+
+    def _check_size(self, elements: int, remedy: str, videos: Sequence[Tensor] = ()) -> None:
+        """Refuse working tensors over the limit, given their ``elements`` for each item."""
+        items = max((math.prod(video.shape[:-4]) for video in videos), default=1)
+        check_elements(items * elements, type(self).__name__, remedy)
+
+    def _check_samples(
+        self, samples: int, others: int, videos: Sequence[Tensor] = (), patch: Sequence[int] = ()
+    ) -> None:
+        """Refuse too many patches, which are each compared with ``others`` patches or directions.
+
+        Without ``videos``, it refuses what no video could make small enough.
+        """
+        length = math.prod(patch) * (videos[0].shape[-3] if videos else 1)
+        elements = WORKING_COPIES * (samples * others + (samples + others) * length)
+        self._check_size(elements, "lower samples, any directions, or the batch size", videos)
 
     def _reduce(self, losses: Tensor, finite: Tensor) -> Tensor:
         losses = losses * torch.where(finite, 1.0, torch.nan)

@@ -8,10 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchdt._core.tracing import uncompiled
-from torchdt.checks import (
-    check_count,
-    check_extent,
-)
+from torchdt.checks import check_count, check_extent
 from torchdt.io.networks import downloaded_weights, resnet_layers
 from torchdt.losses.base import TextureLoss, pyramid, shrink_to_fit
 from torchdt.ops.patch_transport import transport_cost
@@ -66,6 +63,7 @@ class PatchLoss(TextureLoss):
         self.patch = check_extent(patch, "patch")
         self.samples = check_count(samples, "samples")
         self.scales = check_count(scales, "scales")
+        self._check_samples(self.samples, self.samples)
 
     def forward(
         self, input: Tensor, target: Tensor, *, generator: Generator | None = None
@@ -73,6 +71,7 @@ class PatchLoss(TextureLoss):
         with full_precision():
             videos, finite = self._prepare(input, target)
             patch, losses = shrink_to_fit(self.patch, videos), []
+            self._check_samples(self.samples, self.samples, videos, patch)
             for pair in pyramid(videos, self.scales, patch[1:]):
                 positions = spread_positions(self.samples, pair[0], generator)
                 # Few patches reach the border, so those that do are drawn more often.
@@ -128,6 +127,7 @@ class FeatureLoss(TextureLoss):
         self.network = network
         self.directions = check_count(directions, "directions")
         self.samples = check_count(samples, "samples")
+        self._check_samples(self.samples, self.directions)
 
     def forward(
         self, input: Tensor, target: Tensor, *, generator: Generator | None = None
@@ -141,6 +141,7 @@ class FeatureLoss(TextureLoss):
                 network = partial(_resnet_features, shift=shift)
             for pair in zip(_features(network, input), _features(network, target), strict=True):
                 patch = shrink_to_fit(FEATURE_PATCH, pair)
+                self._check_samples(self.samples, self.directions, pair, patch)
                 positions = spread_positions(self.samples, input, generator)
                 distance = sliced_distance(pair, patch, positions, self.directions, generator)
                 losses.append(distance / _variance(pair[1].movedim(-3, -1).flatten(-4, -2)))

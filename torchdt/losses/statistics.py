@@ -1,23 +1,18 @@
 """Losses on statistics of grain and motion: spectra, binary patterns and projected patches."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from torchdt.checks import (
-    check_choice,
-    check_count,
-    check_extent,
-    check_positive,
-)
+from torchdt.checks import check_choice, check_count, check_extent, check_positive
 from torchdt.lbp.circles import Circles, Points, Radius
 from torchdt.lbp.mappings import MAPPINGS
 from torchdt.lbp.soft import histograms_of
 from torchdt.linalg.bures import squared_factor_distance
 from torchdt.linalg.roots import hermitian_root
-from torchdt.losses.base import TextureLoss, pyramid, shrink_to_fit
+from torchdt.losses.base import WORKING_COPIES, TextureLoss, pyramid, shrink_to_fit
 from torchdt.ops.sliced import sliced_distance
 from torchdt.ops.welch import welch_spectrum
 from torchdt.randomness import uniform
@@ -27,6 +22,7 @@ from torchdt.tensors import full_precision
 CHI_SQUARED_EPS = 1e-6
 # Weight of a patch's mean colour. At 1, it would dominate the detail and the motion.
 PATCH_MEAN_WEIGHT = 0.25
+SPECTRUM_COPIES = 8  # both videos' spectra and their roots, as complex numbers
 
 
 class BuresLoss(TextureLoss):
@@ -68,12 +64,14 @@ class BuresLoss(TextureLoss):
         videos, finite = self._prepare(input, target)
         window = shrink_to_fit(self.window, videos)
         channels = videos[0].shape[-3]
+        group = min(self.group, channels)
+        # A covariance matrix for each frequency, and the matrix of the DFT along each axis.
+        elements = math.prod(window) * channels * group + max(window) ** 2
+        self._check_size(SPECTRUM_COPIES * elements, "lower window or group", videos)
         means = [video.mean((-4, -2, -1), keepdim=True) for video in videos]
         centred = [video - mean for video, mean in zip(videos, means, strict=True)]
         with full_precision():
-            spectra = [
-                welch_spectrum(video, window, min(self.group, channels)) for video in centred
-            ]
+            spectra = [welch_spectrum(video, window, group) for video in centred]
             bures = squared_factor_distance(*map(hermitian_root, spectra)).sum((-2, -1))
         shift = (means[0] - means[1]).square().sum((-4, -3, -2, -1))
         return self._reduce((shift + bures.to(shift.dtype)) / channels, finite)
@@ -120,21 +118,22 @@ class LBPTopLoss(TextureLoss):
     ) -> None:
         super().__init__(reduction, layout)
         check_choice(mapping, "mapping", MAPPINGS)
-        self.options: dict[str, Any] = {"points": points, "radius": radius, "mapping": mapping}
+        self.circles, self.mapping = Circles.in_three_planes(points, radius), mapping
         self.temperature = check_positive(temperature, "temperature")
         self.scales = check_count(scales, "scales")
 
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
         videos, finite = self._prepare(input, target)
-        circles = Circles.in_three_planes(self.options["points"], self.options["radius"])
+        bins = (videos[0].shape[-3] + 1) * sum(2**points for points in self.circles.points)
+        self._check_size(WORKING_COPIES * bins, "lower points, or the batch size", videos)
 
         def histograms(video: Tensor) -> Tensor:
             batch = video.reshape(-1, *video.shape[-4:])
-            found = histograms_of(batch, circles, self.temperature, self.options["mapping"])
+            found = histograms_of(batch, self.circles, self.temperature, self.mapping)
             return found if video.ndim == 5 else found[0]
 
         losses = []
-        pattern = [2 * halo + 1 for halo in circles.halo[1:]]
+        pattern = [2 * halo + 1 for halo in self.circles.halo[1:]]
         for pair in pyramid([_with_mean_channel(video) for video in videos], self.scales, pattern):
             ours, theirs = map(histograms, pair)
             terms = (ours - theirs).square() / (ours + theirs + CHI_SQUARED_EPS)
@@ -178,6 +177,7 @@ class SlicedWassersteinLoss(TextureLoss):
         self.scales = check_count(scales, "scales")
         self.directions = check_count(directions, "directions")
         self.samples = check_count(samples, "samples")
+        self._check_samples(self.samples, self.directions)
 
     def forward(
         self, input: Tensor, target: Tensor, *, generator: Generator | None = None
@@ -185,6 +185,7 @@ class SlicedWassersteinLoss(TextureLoss):
         with full_precision():
             videos, finite = self._prepare(input, target)
             patch = shrink_to_fit(self.patch, videos)
+            self._check_samples(self.samples, self.directions, videos, patch)
             losses = []
             for pair in pyramid(videos, self.scales, patch[1:]):
                 positions = uniform((3, self.samples), pair[0], generator)
