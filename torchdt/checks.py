@@ -220,17 +220,18 @@ def check_axes(tensors: Mapping[str, Tensor], axes: Mapping[str, str]) -> torch.
 
 
 def check_hole(hole: Any, name: str, video: Tensor) -> Tensor:
-    """Return a boolean mask ``(H, W)`` or ``(T, H, W)`` as the latter, on the video's device."""
-    frames, _, height, width = video.shape[-4:]
+    """Return a boolean mask ``(H, W)`` or ``([B,] T, H, W)`` as the latter, on a video's device."""
+    full = (*video.shape[:-3], *video.shape[-2:])
     if not isinstance(hole, Tensor) or hole.dtype != torch.bool:
         found = hole.dtype if isinstance(hole, Tensor) else type(hole).__name__
         raise TypeError(f"{name} must be a boolean tensor, got {found}; use, e.g., {name} > 0.5")
-    if hole.shape not in ((height, width), (frames, height, width)):
+    shapes = [full[-count:] for count in range(2, len(full) + 1)]
+    if hole.shape not in shapes:
         raise ValueError(
-            f"{name} must have shape {(height, width)} or {(frames, height, width)} to match the "
-            f"video, got {tuple(hole.shape)}"
+            f"{name} must have shape {' or '.join(map(str, shapes))} to match the video, got "
+            f"{tuple(hole.shape)}"
         )
-    return hole.to(video.device).expand(frames, -1, -1)
+    return hole.to(video.device).expand(full[-max(3, hole.ndim) :])
 
 
 def check_mask(mask: Any, video: Tensor) -> Tensor:

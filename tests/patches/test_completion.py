@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 import torchdt as dt
-from tests.support import TEXTURES, data, real_clip, seeded, water
+from tests.support import TEXTURES, data, real_clip, seeded, valley, water, with_disc
 from torchdt import metrics
 
 
@@ -51,6 +51,32 @@ def test_a_passing_object_is_replaced_by_the_background_from_other_times(method)
     for t in range(30):
         mask[t, 10:16, 2 * t : 2 * t + 5] = True
     assert_close(dt.complete(scene * ~mask[:, None], mask, method=method), scene, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("options", [{"method": "patches"}, {"method": "blocks", "block": 12}])
+def test_each_clip_of_a_batch_is_filled_by_its_own_transient_mask(options):
+    ground = valley(1, (48, 64)).expand(30, -1, -1, -1)
+    clips = torch.stack(
+        [with_disc(ground, 2 * torch.arange(30), y, 4, [1.0] * 3) for y in (12, 36)]
+    )
+    masks = dt.functional.transient_mask(clips)
+    assert not (masks[0] & masks[1]).any()
+    filled, generator = dt.complete(clips, masks, generator=seeded(), **options), seeded()
+    for clip, mask, result in zip(clips, masks, filled, strict=True):
+        assert torch.equal(result, dt.complete(clip, mask, generator=generator, **options))
+        assert (result - ground).square().sum() < (clip - ground).square().sum() / 2
+
+
+def test_a_batch_of_masks_is_checked_clip_by_clip():
+    clips, masks = torch.stack([water(6)] * 2), torch.zeros(2, 6, 20, 28, dtype=torch.bool)
+    with pytest.raises(ValueError, match=r"or \(2, 6, 20, 28\) to match"):
+        dt.complete(clips, masks[:1])
+    masks[1, ..., :14] = True
+    with pytest.raises(ValueError, match="wholly inside the hole"):
+        dt.complete(clips, masks, sample_from=masks[1, 0])
+    masks[1] = True
+    with pytest.raises(ValueError, match="covers the whole video"):
+        dt.complete(clips, masks)
 
 
 @both

@@ -6,10 +6,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
-from torchdt.checks import (
-    check_choice,
-    check_positive,
-)
+from torchdt.checks import check_choice, check_positive
 from torchdt.ops.smooth_fill import extrapolate, extrapolate_in_time
 from torchdt.patches.hole_matches import SourceFinder, Window
 from torchdt.patches.matching import CRITERIA, TOLERANCE, block_size
@@ -30,19 +27,22 @@ def fill_with_blocks(
     match: str = "pixels",
     tolerance: float = TOLERANCE,
 ) -> Tensor:
-    """Fill a hole ``(T, 1, H, W)`` in ``([B,] T, C, H, W)``, and the padding ``borders``."""
+    """Fill a hole ``([B,] T, 1, H, W)`` in ``([B,] T, C, H, W)``, and the padding ``borders``."""
     check_choice(match, "match", CRITERIA)
     check_positive(tolerance, "tolerance", or_zero=True)
-    known_mean = divide(video.sum((-4, -2, -1), True), (~hole).sum().to(video.dtype))
+    known_mean = divide(
+        video.sum((-4, -2, -1), True), (~hole).sum((-4, -2, -1), True).to(video.dtype)
+    )
     if block is None:  # half a quilt's default, since source blocks must fit between the holes
         block = max(1, block_size(video + hole * known_mean, None) // 2)
     block = block_size(video, block)
     video, hole = pad(video, borders), pad(hole, borders, value=True)
-    clips = [
-        _fill(clip, SourceFinder(clip, hole, match, tolerance), block, generator)
-        for clip in video.view(-1, *video.shape[-4:])
+    clips = video.view(-1, *video.shape[-4:])
+    filled = [
+        _fill(clip, SourceFinder(clip, own, match, tolerance), block, generator)
+        for clip, own in zip(clips, hole.expand(len(clips), -1, -1, -1, -1), strict=True)
     ]
-    return torch.stack(clips).view(video.shape)
+    return torch.stack(filled).view(video.shape)
 
 
 def _fill(video: Tensor, sources: SourceFinder, block: int, generator: Generator | None) -> Tensor:

@@ -48,7 +48,7 @@ def complete(
 
     Args:
         video: The video to complete, ``([B,] T, C, H, W)``.
-        mask: A boolean mask ``(H, W)`` or ``(T, H, W)``, true where to fill.
+        mask: A boolean mask ``(H, W)`` or ``([B,] T, H, W)``, true where to fill.
         size: A larger ``(H, W)`` to extend the frames to, equally on all sides.
         grow: Pixels by which to dilate the mask, to cover an object's shadow.
         method: ``"patches"``, the default, or ``"blocks"`` (Lizarraga-Morales et al., 2014), which
@@ -81,22 +81,21 @@ def complete(
     if size is not None:
         count = 3 * video[..., 0, 0].numel() * size[0] * size[1]
         check_elements(count, "the extended video", "ask for fewer or smaller frames")
-    video = as_float(video).masked_fill(hole.unsqueeze(1), 0)
+    video = as_float(video).masked_fill(hole.unsqueeze(-3), 0)
     check_finite(video, "video, outside the mask,")
-    if hole.all():
+    if hole.flatten(-3).all(-1).any():
         raise ValueError(COVERS_ALL)
     if method == "blocks":
-        return fill_with_blocks(video, hole.unsqueeze(1), borders, generator, **options)
+        return fill_with_blocks(video, hole.unsqueeze(-3), borders, generator, **options)
     if sample_from is not None:
-        sample_from = pad(check_sample_from(sample_from, hole.all(0)), borders)
+        sample_from = pad(check_sample_from(sample_from, hole.all(-3)), borders)
     video, hole = pad(video, borders), pad(hole, borders, value=True)
-    clips = [
-        torch.stack(
-            list(filled_frames(clip.unbind(), hole, hole.__getitem__, sample_from, generator))
-        )
-        for clip in video.view(-1, *video.shape[-4:])
-    ]
-    return torch.stack(clips).view(video.shape)
+    clips = video.view(-1, *video.shape[-4:])
+    filled = []
+    for clip, holes in zip(clips, hole.expand(len(clips), -1, -1, -1), strict=True):
+        frames = filled_frames(clip.unbind(), holes, holes.__getitem__, sample_from, generator)
+        filled.append(torch.stack(list(frames)))
+    return torch.stack(filled).view(video.shape)
 
 
 def filled_frames(
@@ -125,19 +124,19 @@ def choose_fill(method: str | None, block_options: Sequence[str], has_sample_fro
 
 
 def check_sample_from(sample_from: Any, always_hidden: Tensor) -> Tensor:
-    """Return a mask of where to copy from, given the pixels that every frame's hole covers."""
+    """Return a mask of where to copy from, given the pixels ``([B,] H, W)`` that no frame shows."""
     if not isinstance(sample_from, Tensor) or sample_from.dtype != torch.bool:
         found = sample_from.dtype if isinstance(sample_from, Tensor) else type(sample_from).__name__
         raise TypeError(f"sample_from must be a boolean tensor, got {found}")
-    if sample_from.shape != always_hidden.shape:
+    if sample_from.shape != always_hidden.shape[-2:]:
         raise ValueError(
-            f"sample_from must have the frames' shape {tuple(always_hidden.shape)}, got "
+            f"sample_from must have the frames' shape {tuple(always_hidden.shape[-2:])}, got "
             f"{tuple(sample_from.shape)}"
         )
     sample_from = sample_from.to(always_hidden.device)
     if not sample_from.any():
         raise ValueError("`sample_from` is empty, so there is nothing to copy")
-    if not (sample_from & ~always_hidden).any():
+    if not (sample_from & ~always_hidden).flatten(-2).any(-1).all():
         raise ValueError("`sample_from` lies wholly inside the hole, so there is nothing to copy")
     return sample_from
 
