@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import torch
@@ -64,8 +65,23 @@ class Circles:
         return [math.ceil(radius) for radius in self.radii]
 
     def taps(self, plane: int) -> list[list[tuple[Offset, float]]]:
-        """Return the pixels and weights that interpolate each point of a plane."""
-        return _taps(self.points[plane], self.radii, plane)
+        """Return the pixels and weights that interpolate each point of a plane.
+
+        The centre pixel is omitted, since its difference from itself is zero.
+        """
+        row_axis, column_axis = PLANES[plane]
+        circle = []
+        for point in range(self.points[plane]):
+            angle = 2 * math.pi * point / self.points[plane]
+            rows = _linear_taps(-self.radii[row_axis] * math.sin(angle))
+            columns = _linear_taps(self.radii[column_axis] * math.cos(angle))
+            taps = []
+            for (row, row_weight), (column, column_weight) in product(rows, columns):
+                t, y, x = ({row_axis: row, column_axis: column}.get(axis, 0) for axis in range(3))
+                if row or column:
+                    taps.append(((t, y, x), row_weight * column_weight))
+            circle.append(taps or [((0, 0, 0), 1.0)])
+        return circle
 
     def padded(self, videos: Tensor) -> Tensor:
         """Convert videos ``(N, T, C, H, W)`` to floats, and replicate-pad them by :attr:`halo`."""
@@ -114,27 +130,6 @@ class Circles:
             for offset, weight in others:
                 total = total.add(cache[offset], alpha=weight / factor)
             yield total, factor
-
-
-def _taps(points: int, radii: tuple[float, ...], plane: int) -> list[list[tuple[Offset, float]]]:
-    """Return the pixels and weights that interpolate each point.
-
-    The centre pixel is omitted, since its difference from itself is zero.
-    """
-    row_axis, column_axis = PLANES[plane]
-    circle = []
-    for point in range(points):
-        angle = 2 * math.pi * point / points
-        taps = []
-        for row, row_weight in _linear_taps(-radii[row_axis] * math.sin(angle)):
-            for column, column_weight in _linear_taps(radii[column_axis] * math.cos(angle)):
-                offset = [0, 0, 0]
-                offset[row_axis], offset[column_axis] = row, column
-                t, y, x = offset
-                if row or column:
-                    taps.append(((t, y, x), row_weight * column_weight))
-        circle.append(taps or [((0, 0, 0), 1.0)])
-    return circle
 
 
 def _linear_taps(position: float) -> list[tuple[int, float]]:

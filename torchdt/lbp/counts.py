@@ -41,25 +41,18 @@ def plain_counts(volumes: Tensor, points: Sequence[int], radii: Sequence[float])
     videos = volumes.reshape(-1, *volumes.shape[-3:]).unsqueeze(2)
     for plane, count in enumerate(points):
         logits = [part * factor for part, factor in circles.differences(videos, plane)]
-        low, high = _halves(torch.stack(logits, 1).flatten(2).sigmoid())
+        bits = torch.stack(logits, 1).flatten(2).sigmoid()
+        low, high = map(_codes, bits.tensor_split(2, 1))
         planes.append(pad((high @ low.mT).flatten(1), (0, 2 ** max(points) - 2**count)))
     return torch.stack(planes, 1).view(*volumes.shape[:-3], len(points), -1)
 
 
-def _halves(bits: Tensor) -> tuple[Tensor, Tensor]:
-    """Turn bit probabilities ``(..., P, V)`` into those of the low and the high half-codes."""
-    middle = bits.shape[-2] // 2
-    return _codes(bits[..., :middle, :]), _codes(bits[..., middle:, :])
-
-
 def _codes(bits: Tensor) -> Tensor:
     """Turn bit probabilities ``(..., P, V)`` into those of the codes, ``(..., 2^P, V)``."""
-    if bits.shape[-2] == 0:
-        return bits.new_ones(*bits.shape[:-2], 1, bits.shape[-1])
-    if bits.shape[-2] == 1:
-        return torch.cat([1 - bits, bits], -2)
-    low, high = _halves(bits)
-    return (high.unsqueeze(-2) * low.unsqueeze(-3)).flatten(-3, -2)
+    codes = bits.new_ones(*bits.shape[:-2], 1, bits.shape[-1])
+    for bit in bits.unsqueeze(-2).unbind(-3):  # each bit splits every code in two
+        codes = torch.cat([codes * (1 - bit), codes * bit], -2)
+    return codes
 
 
 def _paired(bits: Tensor) -> Tensor:
@@ -72,13 +65,13 @@ def _masked_codes(bits: Tensor, mask: Tensor) -> Tensor:
     """Return :func:`_codes` times a mask ``(V,)``. It is faster, but not differentiable."""
     codes = bits.new_empty(*bits.shape[:-2], 2 ** bits.shape[-2], len(mask))
     codes[..., 0, :] = mask
-    for k, bit in enumerate(bits.split(1, -2)):  # each bit splits every code in two
+    for k, bit in enumerate(bits.split(1, -2)):
         without, with_bit = codes[..., : 2**k, :], codes[..., 2**k : 2 ** (k + 1), :]
         without.sub_(torch.mul(without, bit, out=with_bit))
     return codes
 
 
-class _Stencil:
+class _Neighbours:
     """One plane's neighbours as shifts of flattened volumes, so that every read is contiguous."""
 
     def __init__(self, circles: Circles, plane: int, volumes: Tensor) -> None:
@@ -128,10 +121,10 @@ class _Counts(Primitive):
         circles, counts = Circles(tuple(points), tuple(radii)), _empty_counts(volumes, points)
         rows = volumes.reshape(-1, volumes.shape[-3:].numel())
         totals = counts.zero_().view(-1, *counts.shape[-2:])
-        stencils = [_Stencil(circles, plane, volumes) for plane in range(len(points))]
+        planes = [_Neighbours(circles, plane, volumes) for plane in range(len(points))]
         for items, span, inside in _chunks(volumes, circles):
-            for plane, stencil in enumerate(stencils):
-                bits = _paired(stencil.bits(rows[items], span))
+            for plane, neighbours in enumerate(planes):
+                bits = _paired(neighbours.bits(rows[items], span))
                 low, high = _masked_codes(bits, inside).unbind(1)
                 used = slice(2 ** points[plane])
                 totals[items, plane, used] += (high @ low.mT).flatten(1)[:, used]
@@ -158,21 +151,21 @@ class _Gradient(Primitive):
         rows, onto = (x.reshape(-1, x.shape[-3:].numel()) for x in (volumes, result))
         gradient = gradient.reshape(len(rows), *gradient.shape[-2:])
         for plane, count in enumerate(points):
-            stencil, half = _Stencil(circles, plane, volumes), math.ceil(count / 2)
+            neighbours, half = _Neighbours(circles, plane, volumes), math.ceil(count / 2)
             by_code = pad(gradient[:, plane, : 2**count], (0, 4**half - 2**count))
             by_code = by_code.view(len(rows), 2**half, 2**half)
             by_other_half = torch.stack([by_code, by_code.mT], 1)
             # Sums over the codes in which each bit is set, and last over all codes.
             summation = pad(_bits_of_codes(half, volumes), (0, 0, 0, 1), value=1)
             for items, span, inside in _chunks(volumes, circles):
-                bits = _paired(stencil.bits(rows[items], span))
+                bits = _paired(neighbours.bits(rows[items], span))
                 codes = _masked_codes(bits, inside)
                 by_half = by_other_half[items] @ codes  # the high half comes first
                 by_half[:, 0].mul_(codes[:, 1])
                 by_half[:, 1].mul_(codes[:, 0])
                 sums = (summation @ by_half).flip(1)
                 logits = sums[:, :, :-1].addcmul(bits, sums[:, :, -1:], value=-1)
-                stencil.scatter(logits.flatten(1, 2)[:, :count], onto[items], span)
+                neighbours.scatter(logits.flatten(1, 2)[:, :count], onto[items], span)
         return result
 
     @staticmethod

@@ -10,8 +10,6 @@ and its name in scikit-image:
 - ``"uniform_rotation_invariant"``: 10, ``uniform``
 """
 
-from functools import reduce
-
 import torch
 from torch import Tensor
 
@@ -19,7 +17,9 @@ from torchdt._core.tracing import is_plain
 from torchdt.lbp.cells import Window, split_into_cells
 from torchdt.lbp.circles import Circles, Points, Radius
 from torchdt.lbp.mappings import bin_count, map_codes, to_bins
-from torchdt.tensors import as_float, grouped
+from torchdt.tensors import as_float
+
+MAX_FLOAT_POINTS = 24  # float32 holds integers of this many bits exactly
 
 
 def lbp(image: Tensor, points: int = 8, radius: float = 1, *, mapping: str = "plain") -> Tensor:
@@ -92,9 +92,8 @@ def lbp_histogram(
         torch.Size([59])
     """
     circles, videos = Circles.of_image(image, points, radius)
-    return _histograms(_codes(videos, circles), circles, mapping, videos).view(
-        *image.shape[:-2], -1
-    )
+    histograms = _histograms(_codes(videos, circles), circles, mapping, videos)
+    return histograms.view(*image.shape[:-2], -1)
 
 
 def lbp_top_histogram(
@@ -132,43 +131,35 @@ def _code_dtype(points: int) -> torch.dtype:
 
 def _codes(videos: Tensor, circles: Circles) -> Tensor:
     """Return the plain codes ``(N, planes, T, C, H, W)``."""
-    return (
-        _codes_in_chunks(videos, circles) if is_plain(videos) else _codes_at_once(videos, circles)
-    )
-
-
-def _codes_at_once(videos: Tensor, circles: Circles) -> Tensor:
-    """Compute the codes out of place, so that a compiler can fuse them and ``vmap`` batch them."""
-    padded, dtype = circles.padded(videos.detach()), _code_dtype(max(circles.points))
-    # A compiler vectorises floats best, and float32 holds integers of up to 24 bits exactly.
-    one = padded.new_ones((), dtype=torch.float32 if max(circles.points) <= 24 else dtype)
-    planes = []
-    for plane in range(len(circles.points)):
-        bits = enumerate(circles.differences(padded, plane))
-        planes.append(
-            reduce(torch.add, [(one * 2**position).where(d >= 0, 0) for position, (d, _) in bits])
-        )
-    return torch.stack([codes.to(dtype) for codes in planes], 1)
-
-
-def _codes_in_chunks(videos: Tensor, circles: Circles) -> Tensor:
-    dtype = _code_dtype(max(circles.points))
-    codes = videos.new_empty(len(videos), len(circles.points), *videos.shape[1:], dtype=dtype)
-    for items, frames, padded in circles.chunks(videos.detach()):
-        bit = torch.empty(codes[items, 0, frames].shape, dtype=padded.dtype, device=padded.device)
-        for plane in range(len(circles.points)):
-            target = codes[items, plane, frames]
-            # Accumulate each byte in floating point, where comparing and adding are vectorised.
-            for byte, group in enumerate(grouped(circles.differences(padded, plane), 8)):
-                first, *others = (difference for difference, _ in group)
-                total = torch.ge(first, 0, out=torch.empty_like(bit))
-                for position, difference in enumerate(others, 1):
-                    total.add_(torch.ge(difference, 0, out=bit), alpha=2**position)
-                if byte:
-                    target.add_(total.to(dtype), alpha=256**byte)
-                else:
-                    target.copy_(total)
+    videos, dtype = videos.detach(), _code_dtype(max(circles.points))
+    planes = range(len(circles.points))
+    if not is_plain(videos):  # in one piece, which a compiler can fuse and `vmap` can batch
+        padded = circles.padded(videos)
+        return torch.stack([_plane_codes(padded, circles, plane).to(dtype) for plane in planes], 1)
+    codes = videos.new_empty(len(videos), len(planes), *videos.shape[1:], dtype=dtype)
+    for items, frames, padded in circles.chunks(videos):
+        for plane in planes:
+            codes[items, plane, frames] = _plane_codes(padded, circles, plane)
     return codes
+
+
+def _plane_codes(padded: Tensor, circles: Circles, plane: int) -> Tensor:
+    """Sum the bits of one plane's codes, as floats if that is exact, since they are vectorised."""
+    dtype = padded.dtype if circles.points[plane] <= MAX_FLOAT_POINTS else torch.int64
+    differences = (difference for difference, _ in circles.differences(padded, plane))
+    first = next(differences)
+    buffer = torch.empty_like(first, dtype=dtype)
+    codes = _bit(first, torch.empty_like(buffer))
+    for position, difference in enumerate(differences, 1):
+        codes.add_(_bit(difference, buffer), alpha=2**position)
+    return codes
+
+
+def _bit(difference: Tensor, buffer: Tensor) -> Tensor:
+    """Return 1 where the difference is not negative, and else 0, in the buffer's dtype."""
+    if is_plain(difference):  # several times faster than going through booleans
+        return torch.ge(difference, 0, out=buffer)
+    return buffer.new_ones(()).where(difference >= 0, 0)
 
 
 def _histograms(codes: Tensor, circles: Circles, mapping: str, like: Tensor) -> Tensor:
