@@ -12,13 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdt._core.tracing import (
-    Primitive,
-    empty_like_first,
-)
+from torchdt._core.tracing import Primitive, empty_like_first
 from torchdt.linalg.matrices import abs_squared
 from torchdt.linalg.planes import suits
-from torchdt.linalg.polar import align, inner, polar, polar_derivative, product
+from torchdt.linalg.polar import align, polar, polar_derivative
 from torchdt.linalg.roots import sqrtm
 from torchdt.tensors import divide, full_precision, map_matrices, real_dtype, widened
 
@@ -73,11 +70,11 @@ def _step_gradients(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Backpropagate a gradient through :func:`_step`, to each of its arguments."""
     current, gradient = current.unsqueeze(-3), gradient.unsqueeze(-3)
-    overlaps = inner(factors, current)
-    rotations, rotation_gradients = polar(overlaps), inner(factors, gradient)
+    overlaps = factors.mH @ current
+    rotations, rotation_gradients = polar(overlaps), factors.mH @ gradient
     overlap_gradients = polar_derivative(overlaps, rotations, rotation_gradients)
     return (
-        (weights * product(factors, overlap_gradients)).sum(-3),
+        (weights * (factors @ overlap_gradients)).sum(-3),
         weights * (gradient @ rotations.mH + current @ overlap_gradients.mH),
         (rotations.conj() * rotation_gradients).real.sum((-2, -1), keepdim=True),
     )
@@ -143,11 +140,8 @@ def _warn(what: str, tolerance: float, iterations: int) -> None:
 
 def _attainable_tolerance(tolerance: float, like: Tensor) -> float:
     """Raise the tolerance to what the dtype of ``like`` can attain."""
-    return (
-        tolerance
-        if like.dtype.to_real() == torch.float64
-        else max(tolerance, MIN_FLOAT32_TOLERANCE)
-    )
+    is_double = like.dtype.to_real() == torch.float64
+    return tolerance if is_double else max(tolerance, MIN_FLOAT32_TOLERANCE)
 
 
 class _FixedPoint(Primitive):

@@ -11,14 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdt._core.tracing import (
-    Primitive,
-    require,
-)
+from torchdt._core.tracing import Primitive, require
 from torchdt.checks import check_count, check_finite, check_positive, check_weights
 from torchdt.linalg.barycenter import MAX_ITERATIONS, barycenter_factor
 from torchdt.linalg.matrices import abs_squared, check_square
-from torchdt.linalg.polar import align, inner, polar, product
+from torchdt.linalg.planes import matmul
+from torchdt.linalg.polar import align, polar
 from torchdt.linalg.roots import sqrtm
 from torchdt.tensors import full_precision, map_matrices, real_dtype, safe_sqrt, widened
 
@@ -152,8 +150,8 @@ class _Distance(Primitive):
 
 def _offsets(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """Return each factor minus the other, after aligning the other with it."""
-    rotation = polar(inner(b, a))
-    return a - product(b, rotation), b - product(a, rotation.mH)
+    rotation = polar(matmul(b.mH, a))
+    return a - matmul(b, rotation), b - matmul(a, rotation.mH)
 
 
 _distance = _Distance.operator(

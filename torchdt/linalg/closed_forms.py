@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, addcmul
 
 from torchdt.linalg.matrices import abs_squared
+from torchdt.linalg.planes import normalised_, plane_product, squared_norm, to_planes
 from torchdt.tensors import widest
 
 NEGLIGIBLE_EPSILONS = 9  # machine epsilons; at unit trace, a smaller eigenvalue is rounding error
@@ -70,31 +71,31 @@ def small_root(a: Tensor, general: Callable[[Tensor], Tensor]) -> Tensor:
 def small_polar(m: Tensor) -> Tensor:
     """Return the unitary polar factors of double-precision ``(N, d, d)``, for ``d`` up to 3."""
     d = m.shape[-1]
-    x = _normalise(m.permute(1, 2, 0).contiguous())
+    x = normalised_(to_planes(m, copy=True))
     identity = torch.eye(3, dtype=m.dtype, device=m.device).unsqueeze(-1)
     if d < 3:
         x = torch.nn.functional.pad(x, (0, 0, 0, 3 - d, 0, 3 - d))
         x[d:, d:] = identity[d:, d:]
-        x = _normalise(x)
+        x = normalised_(x)
     cofactors = _cofactors(x)
     # Below rank 2 the factor is not unique; a small multiple of the identity selects one.
-    ambiguous = _norm_squared(cofactors) < _negligible(m.dtype) / 16
+    ambiguous = squared_norm(cofactors) < _negligible(m.dtype) / 16
     if ambiguous.any():
-        x = _normalise(
+        x = normalised_(
             addcmul(x, identity, ambiguous.to(m.dtype.to_real()), value=_negligible(m.dtype) ** 0.5)
         )
         cofactors = _cofactors(x)
     # Cofactors of cofactors are the matrix times its determinant, and stay accurate near rank 1.
     determinant = (_cofactors(cofactors) * x.conj()).sum((0, 1))
     abs_determinant = determinant.abs()
-    pair_sum = _norm_squared(cofactors)
+    pair_sum = squared_norm(cofactors)
 
     large = _largest_eigenvalue(pair_sum, abs_determinant.square())
     first = large.sqrt()
     product = abs_determinant / first  # of the two smaller singular values
     lower = ((pair_sum - product.square()) / large + 2 * product).sqrt_()  # their sum
     phase = (determinant / abs_determinant).where(abs_determinant > torch.finfo(m.dtype).tiny, 1)
-    cube = _matmul(_matmul(x, x.transpose(0, 1).conj()), x)
+    cube = plane_product(plane_product(x, x.transpose(0, 1).conj()), x)
     factor = x * (large + first * lower + lower.square() - product) - cube
     factor.addcmul_(cofactors.conj(), phase * (first + lower))
     return (factor / (lower * (large + first * lower + product)))[:d, :d].permute(2, 0, 1)
@@ -102,29 +103,17 @@ def small_polar(m: Tensor) -> Tensor:
 
 def small_spectral_norm(m: Tensor) -> Tensor:
     """Return the largest singular values of ``(N, 3, 3)``."""
-    planes = m.permute(1, 2, 0).contiguous()
-    x = _normalise(planes)
+    x = to_planes(m, copy=True)
+    energy = squared_norm(x)
+    normalised_(x)
     cofactors = _cofactors(x)
     determinant = abs_squared((x[0] * cofactors[0]).sum(0))
-    largest = _largest_eigenvalue(_norm_squared(cofactors), determinant)
-    return (largest * _norm_squared(planes)).sqrt()
+    largest = _largest_eigenvalue(squared_norm(cofactors), determinant)
+    return (largest * energy).sqrt()
 
 
 def _negligible(dtype: torch.dtype) -> float:
     return NEGLIGIBLE_EPSILONS * torch.finfo(dtype).eps
-
-
-def _norm_squared(planes: Tensor) -> Tensor:
-    return abs_squared(planes).sum((0, 1))
-
-
-def _normalise(planes: Tensor) -> Tensor:
-    return planes * _norm_squared(planes).clamp_min_(torch.finfo(planes.dtype).tiny).rsqrt_()
-
-
-def _matmul(a: Tensor, b: Tensor) -> Tensor:
-    """Multiply matrices that are laid out as planes, ``(3, 3, N)``."""
-    return (a[:, :1] * b[0]).addcmul_(a[:, 1:2], b[1]).addcmul_(a[:, 2:], b[2])
 
 
 def _cofactors(planes: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ def to_matrices(planes: Tensor) -> Tensor:
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """Return ``a @ b``."""
-    return to_matrices(_product(to_planes(a), to_planes(b))) if suits(a, b) else a @ b
+    return to_matrices(plane_product(to_planes(a), to_planes(b))) if suits(a, b) else a @ b
 
 
 def cat(matrices: list[Tensor], dim: int) -> Tensor:
@@ -88,25 +88,26 @@ def newton_polar(m: Tensor) -> tuple[Tensor, Tensor]:
     x = start.clone()
     for _ in range(MAX_NEWTON_STEPS):
         other = _invert_(x.clone()).conj_physical_().transpose(0, 1)
-        ours, theirs = _energy(x), _energy(other)
+        ours, theirs = squared_norm(x), squared_norm(other)
         scale = (theirs / ours).sqrt_().sqrt_()
         x.mul_((scale / 2).to(x.dtype)).addcmul_(other, (0.5 / scale).to(x.dtype))
         # The product of the norms exceeds `side` by about the squared error before this step.
         converged = (ours * theirs).sqrt_() - side < 3 * eps**0.5
         if converged.float().mean() > 0.995:
             break
-    root = _product(x.conj_physical().transpose(0, 1), start)
-    is_hermitian = _energy(root - root.conj_physical().transpose(0, 1)) < (1000 * eps) ** 2
+    root = plane_product(x.conj_physical().transpose(0, 1), start)
+    is_hermitian = squared_norm(root - root.conj_physical().transpose(0, 1)) < (1000 * eps) ** 2
     return to_matrices(x), converged & is_hermitian
 
 
 def normalised_(planes: Tensor) -> Tensor:
     """Scale each matrix to unit norm, in place."""
-    energy = _energy(planes).clamp_min_(torch.finfo(planes.dtype).tiny)
+    energy = squared_norm(planes).clamp_min_(torch.finfo(planes.dtype).tiny)
     return planes.mul_(energy.rsqrt_().to(planes.dtype))
 
 
-def _product(a: Tensor, b: Tensor) -> Tensor:
+def plane_product(a: Tensor, b: Tensor) -> Tensor:
+    """Multiply matrices that are laid out as planes."""
     result = torch.empty(len(a), *b.shape[1:], dtype=a.dtype, device=a.device)
     torch.mul(a[:, :1], b[0], out=result)
     for k in range(1, len(b)):
@@ -126,7 +127,8 @@ def _invert_(planes: Tensor) -> Tensor:
     return planes
 
 
-def _energy(planes: Tensor) -> Tensor:
+def squared_norm(planes: Tensor) -> Tensor:
+    """Return each matrix's squared Frobenius norm."""
     if not planes.is_complex():
         return planes.square().sum((0, 1))
     real, imaginary = torch.view_as_real(planes).square().sum((0, 1)).unbind(-1)

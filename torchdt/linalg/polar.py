@@ -22,19 +22,7 @@ def align(factor: Tensor, target: Tensor) -> Tensor:
         factor: The factor to rotate, ``(..., d, r)`` or ``(..., d, 1)``.
         target: The factor to approach, ``(..., d, r)``.
     """
-    return product(factor, polar(inner(factor, target)))
-
-
-def inner(factor: Tensor, target: Tensor) -> Tensor:
-    """Return ``factor* target``. For one column, elementwise products beat ``matmul``."""
-    if factor.shape[-1] > 1:
-        return matmul(factor.mH, target)
-    return (factor.conj() * target).sum(-2, keepdim=True)
-
-
-def product(factor: Tensor, rotation: Tensor) -> Tensor:
-    """Return ``factor rotation``. For one column, an elementwise product beats ``matmul``."""
-    return matmul(factor, rotation) if factor.shape[-1] > 1 else factor * rotation
+    return matmul(factor, polar(matmul(factor.mH, target)))
 
 
 def polar(m: Tensor) -> Tensor:
