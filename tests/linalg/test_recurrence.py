@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchdt.linalg.recurrence import contraction, driven_states, to_unconstrained
+from torchdt.linalg.recurrence import contraction, to_unconstrained, white_states
 
 
 @pytest.mark.parametrize("scale", [0, 1, 100])
@@ -18,7 +18,8 @@ def test_any_unconstrained_matrix_keeps_the_state_white_and_can_be_recovered(sca
 def test_every_state_of_a_loop_has_unit_variance(period):
     # With one basis vector for each frame of noise, a state's squared norm is its variance.
     noise = torch.eye(2 * period, dtype=torch.float64)
-    states = torch.stack(list(driven_states(lambda z, w: 0.96 * z + 0.28 * w, noise, period)))
+    loop = white_states(lambda z, w: 0.96 * z + 0.28 * w, noise, period, None, noise.device)
+    states = torch.stack(list(loop))
     assert_close(states.square().sum(1), torch.ones(period, dtype=torch.float64))
     if period == 20:
         assert_close(

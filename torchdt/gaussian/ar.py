@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Generator, Tensor
@@ -21,12 +21,13 @@ from torchdt.linalg.kalman import Estimate, kalman_filter, observation_noise
 from torchdt.linalg.matrices import inverse, regularise, trace
 from torchdt.linalg.recurrence import (
     REGULARISER,
+    Noise,
     Step,
-    drawn_states,
-    driven_states,
-    states_after,
+    ar_from_covariance,
+    ar_from_factor,
+    white_states,
 )
-from torchdt.linalg.roots import sqrtm
+from torchdt.linalg.roots import hermitian_factor
 from torchdt.ops.periodic import periodic_component
 from torchdt.ops.spectra import (
     apply_filter,
@@ -37,8 +38,13 @@ from torchdt.ops.spectra import (
 )
 from torchdt.tensors import as_float, block_length, full_precision, grouped
 
-# The colouring S as (..., C, C, H, F), the state update, and the map to output colours.
-Filters = tuple[Tensor, Step, ColourTransform]
+
+class Filters(NamedTuple):
+    """Everything that is needed to synthesise frames of one size."""
+
+    colouring: Tensor  # S, as (..., C, C, H, F)
+    step: Step
+    colours: ColourTransform
 
 
 class ARTexture(GaussianTexture):
@@ -109,7 +115,8 @@ class ARTexture(GaussianTexture):
         check_elements(needed, "the fit", "fit smaller frames, or fewer channels")
         mean = mean_colour(video)
         palette = fit_palette(video, match_colours)
-        kernels = Kernels.of_pairs(pair_covariance(video, mean), video.shape[-2:], mean.dtype)
+        pairs = pair_covariance(video, mean)
+        kernels = Kernels.of(ar_from_covariance, pairs, video.shape[-2:], mean.dtype)
         return cls(mean, *kernels, palette)
 
     @property
@@ -141,9 +148,8 @@ class ARTexture(GaussianTexture):
                 colouring @ colouring.mH, max(REGULARISER**2, torch.finfo(colouring.dtype).eps)
             )
         )
-        noise = colouring @ innovation
         feedback = to_texton(colouring @ transition @ whitening, self._extent)
-        excitation = to_texton(sqrtm(noise @ noise.mH), self._extent)
+        excitation = to_texton(hermitian_factor(colouring @ innovation), self._extent)
         return feedback.to(as_float(self.mean)), excitation.to(as_float(self.mean))
 
     @full_precision()
@@ -235,14 +241,12 @@ class ARTexture(GaussianTexture):
     def _from_factor(
         cls, mean: Tensor, palette: Tensor | None, factor: Tensor, extent: tuple[int, ...]
     ) -> Self:
-        return cls(mean, *Kernels.of_factor(factor, extent, mean.dtype), palette)
+        return cls(mean, *Kernels.of(ar_from_factor, factor, extent, mean.dtype), palette)
 
     def _filters(self, size: tuple[int, int]) -> Filters:
-        """Return everything that is needed to synthesise frames of ``size``."""
-
         def prepare() -> Filters:
             kernels = self._kernels_at(size)
-            return *kernels.recurrence(), self._colour_transform(kernels.colouring)
+            return Filters(*kernels.recurrence(), self._colour_transform(kernels.colouring))
 
         return self._cached(size, prepare)
 
@@ -273,10 +277,10 @@ class ARTexture(GaussianTexture):
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         colouring, step, colours = self._filters(request.size)
         like, period = colours.mean, request.frames if request.loop else None
-        draw = partial(white_frames, (*request.lead, request.shape[0]), request.size, like)
-        noise = None
+        noise: Noise = partial(white_frames, (*request.lead, request.shape[0]), request.size, like)
         if request.noise is not None:
             noise = torch.fft.rfft2(request.noise.to(like), norm="ortho").unbind(-4)
+        trajectory = partial(white_states, step, noise, period, request.generator, like.device)
 
         def blocks(states: Iterable[Tensor]) -> Iterator[Tensor]:
             length = block_length(math.prod(request.lead + request.shape), like.device)
@@ -284,17 +288,14 @@ class ARTexture(GaussianTexture):
                 block = torch.stack(group, -4) if len(group) > 1 else group[0].unsqueeze(-4)
                 yield _frames(block, colouring, colours, request.size)
 
-        if request.start is not None:
-            start = request.start.to(like)
-            *_, estimate = self._estimates(periodic_component(colours.undo(start)))
-            state = estimate.state.squeeze(-1).movedim(-1, -3).to(colouring.dtype)
-            remainder = start[..., -1:, :, :, :] - next(blocks([state]))
-            states = states_after(state, step, noise or draw(request.generator))
-            yield from with_remainder(blocks(states), remainder, len(request.lead))
-        elif noise is None:
-            yield from blocks(drawn_states(step, draw, period, request.generator, like.device))
-        else:
-            yield from blocks(driven_states(step, noise, period))
+        if request.start is None:
+            yield from blocks(trajectory())
+            return
+        start = request.start.to(like)
+        *_, estimate = self._estimates(periodic_component(colours.undo(start)))
+        state = estimate.state.squeeze(-1).movedim(-1, -3).to(colouring.dtype)
+        remainder = start[..., -1:, :, :, :] - next(blocks([state]))
+        yield from with_remainder(blocks(trajectory(after=state)), remainder, len(request.lead))
 
 
 def _frames(

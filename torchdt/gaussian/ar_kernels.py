@@ -4,7 +4,7 @@
 is the joint covariance of two consecutive frames; see ``pairs.py``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -25,12 +25,12 @@ from torchdt.linalg.matrices import abs_squared, trace
 from torchdt.linalg.planes import cat, matmul
 from torchdt.linalg.recurrence import (
     Step,
-    ar_from_covariance,
+    ar_from_factor,
     contraction,
     stationary_ar,
     to_unconstrained,
 )
-from torchdt.linalg.roots import hermitian_root
+from torchdt.linalg.roots import hermitian_factor
 from torchdt.ops.spectra import (
     apply_filter,
     as_matrices,
@@ -41,6 +41,9 @@ from torchdt.ops.spectra import (
 )
 from torchdt.tensors import divide, map_matrices, widened
 
+# A function from the matrices that describe a process, such as Γ, to its S and P.
+Solver = Callable[[Tensor], tuple[Tensor, Tensor]]
+
 
 class Kernels(NamedTuple):
     """The kernels ``([B,] C, C, H, W)`` of ``S`` and of the unconstrained form of ``P``."""
@@ -49,24 +52,15 @@ class Kernels(NamedTuple):
     dynamics: Tensor
 
     @classmethod
-    def of_pairs(cls, pair: Tensor, size: Sequence[int], dtype: torch.dtype) -> Self:
-        """Build the kernels from ``Γ`` at each frequency."""
-        return cls._of_matrices(map_matrices(_parameter_matrices, pair), size, dtype)
+    def of(cls, solve: Solver, matrices: Tensor, size: Sequence[int], dtype: torch.dtype) -> Self:
+        """Build the kernels from matrices at each frequency, upcast in chunks to bound memory."""
 
-    @classmethod
-    def of_factor(cls, factor: Tensor, size: Sequence[int], dtype: torch.dtype) -> Self:
-        """Build the kernels from a factor of ``Γ``, upcasting it in chunks to bound memory."""
+        def parameters(chunk: Tensor) -> Tensor:
+            colouring, transition = solve(widened(chunk))
+            return cat([colouring, to_unconstrained(transition)], -2).to(chunk.dtype)
 
-        def matrices(chunk: Tensor) -> Tensor:
-            chunk = widened(chunk)
-            return _parameter_matrices(matmul(chunk, chunk.mH)).to(factor.dtype)
-
-        return cls._of_matrices(map_matrices(matrices, factor), size, dtype)
-
-    @classmethod
-    def _of_matrices(cls, both: Tensor, size: Sequence[int], dtype: torch.dtype) -> Self:
-        colouring, dynamics = to_kernel(both, size).to(dtype).chunk(2, -4)
-        return cls(colouring.contiguous(), dynamics.contiguous())
+        both = to_kernel(map_matrices(parameters, matrices), size).to(dtype)
+        return cls(*(kernel.contiguous() for kernel in both.chunk(2, -4)))
 
     @property
     def size(self) -> tuple[int, int]:
@@ -102,8 +96,8 @@ class Kernels(NamedTuple):
         if size == self.size:
             return self
         factor, dtype = pair_factor(*self.matrices()), self.colouring.dtype
-        root = to_kernel(hermitian_root(matmul(factor, factor.mH)), self.size).to(dtype)
-        return Kernels.of_factor(to_matrices(resize_kernel(root, size)), size, dtype)
+        root = to_kernel(hermitian_factor(factor), self.size).to(dtype)
+        return Kernels.of(ar_from_factor, to_matrices(resize_kernel(root, size)), size, dtype)
 
     def steered(self, controls: Controls) -> "Kernels":
         """Apply all controls except contrast."""
@@ -136,15 +130,4 @@ class Kernels(NamedTuple):
         # Where there is almost no power, rounding could otherwise make the model unstable.
         floor = torch.finfo(moved.dtype).eps * before[..., None, None].detach() / self.size[1]
         moved = moved + floor * torch.eye(*both.shape[-2:], device=both.device).to(floor)
-
-        def matrices(chunk: Tensor) -> Tensor:
-            colouring, transition = stationary_ar(*chunk.chunk(2, -2))
-            return cat([colouring, to_unconstrained(transition)], -2)
-
-        return self._of_matrices(map_matrices(matrices, moved), self.size, self.colouring.dtype)
-
-
-def _parameter_matrices(pair: Tensor) -> Tensor:
-    """Return the colouring and dynamics matrices for ``Γ``, concatenated along the rows."""
-    colouring, transition = ar_from_covariance(pair)
-    return cat([colouring, to_unconstrained(transition)], -2)
+        return Kernels.of(stationary_ar, moved, self.size, self.colouring.dtype)

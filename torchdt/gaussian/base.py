@@ -35,6 +35,12 @@ class ColourTransform(NamedTuple):
             return centred
         return undo_palette(centred, self.covariance, self.palette)
 
+    def lerp(self, other: "ColourTransform", fraction: float) -> "ColourTransform":
+        """Interpolate toward a transform that has a palette if this one does."""
+        pairs = zip(self, other, strict=True)
+        present = [a.lerp(b, fraction) for a, b in pairs if a is not None and b is not None]
+        return ColourTransform(*present)
+
 
 def pixel_covariance(kernel: Tensor, dims: int) -> Tensor:
     """Return the covariance ``([B,] C, C)`` of a pixel's channels in filtered white noise."""

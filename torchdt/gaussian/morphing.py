@@ -21,7 +21,6 @@ from torchdt.gaussian.convolution import TimeFilter
 from torchdt.gaussian.mixing import Blend
 from torchdt.gaussian.spot import SpotNoise
 from torchdt.linalg.polar import align
-from torchdt.linalg.recurrence import Step
 from torchdt.ops.blending import contrast_gain
 from torchdt.ops.spectra import apply_filter, to_kernel, white_frames
 from torchdt.randomness import cloneable
@@ -33,14 +32,6 @@ LOOP_FADE_FRAMES = 100  # the most over which the end of a loop fades into its s
 
 # The model at a key, and the interpolation fraction in (0, 1] of each frame since the previous key.
 Segment = tuple[Any, list[float]]
-
-
-class _ARKey(NamedTuple):
-    """The prepared filters of an AR model at a key frame."""
-
-    colouring: Tensor
-    step: Step
-    colours: ColourTransform
 
 
 class _SpotKey(NamedTuple):
@@ -105,19 +96,6 @@ def _segments(blend: Blend[Any], weights: Tensor, keys: list[int]) -> Iterator[S
         yield blend.at(weights[last]), fractions
 
 
-def _lerp_colours(
-    earlier: ColourTransform, later: ColourTransform, fraction: float
-) -> ColourTransform:
-    def lerp(a: Tensor | None, b: Tensor | None) -> Tensor | None:
-        return a if a is None or b is None else a.lerp(b, fraction)
-
-    return ColourTransform(
-        earlier.mean.lerp(later.mean, fraction),
-        lerp(earlier.covariance, later.covariance),
-        lerp(earlier.palette, later.palette),
-    )
-
-
 def _play_ar(
     segments: Iterator[Segment], request: Request
 ) -> Iterator[tuple[Tensor, ColourTransform]]:
@@ -127,7 +105,7 @@ def _play_ar(
     """
     earlier = noise = state = None
     for model, fractions in segments:
-        later = _ARKey(*model._filters(request.size))
+        later = model._filters(request.size)
         earlier = earlier or later
         lead = (*request.lead, request.shape[0])
         noise = noise or white_frames(lead, request.size, model.mean, request.generator)
@@ -135,7 +113,7 @@ def _play_ar(
             step = earlier.step if fraction < 0.5 else later.step
             state = next(noise) if state is None else step(state, next(noise))
             spectrum = apply_filter(earlier.colouring.lerp(later.colouring, fraction), state)
-            yield spectrum, _lerp_colours(earlier.colours, later.colours, fraction)
+            yield spectrum, earlier.colours.lerp(later.colours, fraction)
         earlier = later
 
 
@@ -167,7 +145,7 @@ def _play_spot(
                 for key in (earlier, later)
             )
             for a, b, fraction in zip(*ends, block_fractions, strict=True):
-                yield a.lerp(b, fraction), _lerp_colours(earlier.colours, later.colours, fraction)
+                yield a.lerp(b, fraction), earlier.colours.lerp(later.colours, fraction)
             if convolve.history:
                 del window[: len(block_fractions)]
         earlier = later

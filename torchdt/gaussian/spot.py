@@ -20,7 +20,7 @@ from torchdt.gaussian.palette import check_palette, fit_palette, mean_colour
 from torchdt.gaussian.steering import mean_velocity, phasor, retimed, travel_phase, warped
 from torchdt.linalg.matrices import abs_squared
 from torchdt.linalg.polar import align
-from torchdt.linalg.roots import sqrtm
+from torchdt.linalg.roots import hermitian_factor
 from torchdt.ops.periodic import PeriodicTransform
 from torchdt.ops.spectra import (
     apply_filter,
@@ -35,16 +35,7 @@ from torchdt.ops.spectra import (
     white_strips,
 )
 from torchdt.randomness import cloneable
-from torchdt.tensors import (
-    as_float,
-    block_length,
-    chunk_length,
-    divide,
-    full_precision,
-    map_matrices,
-    safe_sqrt,
-    widened,
-)
+from torchdt.tensors import as_float, block_length, chunk_length, divide, full_precision, safe_sqrt
 
 TIME_AND_SPACE = (-3, -2, -1)
 WORKING_COPIES = 6  # peak memory, in copies of the kernel at the output's size
@@ -120,7 +111,7 @@ class SpotNoise(GaussianTexture):
     @full_precision()
     def texton(self) -> Tensor:
         """Return the canonical texton (3.7), ``([B,] C, C, T, H, W)``, centred in each axis."""
-        return to_texton(_hermitian_factor(self._factor(self._extent)), self._extent)
+        return to_texton(hermitian_factor(self._factor(self._extent)), self._extent)
 
     def _resized(self, extent: tuple[int, ...]) -> Tensor:
         kernel = as_float(self.kernel)
@@ -140,7 +131,7 @@ class SpotNoise(GaussianTexture):
         factor = (
             align(factor, _phase_reference(factor))
             if factor.shape[-1] == 1
-            else _hermitian_factor(factor)
+            else hermitian_factor(factor)
         )
         rows = [to_kernel(row, extent).to(mean.dtype) for row in factor.split(1, -2)]
         return cls(mean, torch.cat(rows, -5), palette)
@@ -299,13 +290,3 @@ def _phase_reference(factor: Tensor) -> Tensor:
     """Return channel weights that are almost equal, but on which no simple colour sums to zero."""
     channels = torch.arange(factor.shape[-2], device=factor.device).unsqueeze(1)
     return (1 + 0.1 * channels.to(factor.dtype.to_real()).sqrt()).to(factor.dtype)
-
-
-def _hermitian_factor(factor: Tensor) -> Tensor:
-    """Return the Hermitian factor of the same covariance."""
-
-    def root(chunk: Tensor) -> Tensor:
-        chunk = widened(chunk).contiguous()
-        return sqrtm(chunk @ chunk.mH).to(factor.dtype)
-
-    return map_matrices(root, factor)

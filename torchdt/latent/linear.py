@@ -19,10 +19,8 @@ from torchdt.linalg.recurrence import (
     Step,
     ar_from_covariance,
     contraction,
-    drawn_states,
-    driven_states,
-    states_after,
     to_unconstrained,
+    white_states,
 )
 from torchdt.randomness import normal
 from torchdt.tensors import MAX_BLOCK, as_float, divide, full_precision, grouped, safe_sqrt, widened
@@ -189,13 +187,8 @@ class LinearDynamics(Dynamics):
                 yield normal((*request.lead, size), like, generator)
 
         period = request.frames if request.loop else None
-        noise = None if request.noise is None else request.noise[..., :size].to(like).unbind(-2)
-        if after is not None:
-            states = states_after(after, step, noise or draw(request.generator))
-        elif noise is None:
-            states = drawn_states(step, draw, period, request.generator, like.device)
-        else:
-            states = driven_states(step, noise, period)
+        noise = draw if request.noise is None else request.noise[..., :size].to(like).unbind(-2)
+        states = white_states(step, noise, period, request.generator, like.device, after)
         blocks = (self._coloured(torch.stack(block)) for block in grouped(states, MAX_BLOCK))
         return chain.from_iterable(blocks)
 

@@ -199,11 +199,8 @@ class LLE(Fitted, Embedding):
         return self._frames(self._weights(states))
 
     def _decoded_blocks(self, states: Iterator[Tensor], request: Request) -> Iterator[Tensor]:
-        if self.blend == 1:
-            yield from super()._decoded_blocks(states, request)
-            return
         blocks = (self._weights(torch.stack(block, -2)) for block in grouped(states, MAX_BLOCK))
-        yield from map(self._frames, moving_means(blocks, self.blend, request.loop))
+        return map(self._frames, moving_means(blocks, self.blend, request.loop))
 
     def _weights(self, states: Tensor) -> Tensor:
         """Return the weights ``(..., N, T)`` that rebuild each state from the frames' states."""

@@ -6,7 +6,7 @@ state needs no burn-in.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import accumulate, chain, islice
 
 import torch
@@ -32,6 +32,8 @@ FLOAT32_REGULARISER = 1e-4  # fraction of the mean eigenvalue; float32 has large
 FLOAT32_SHRINK_FACTOR = 0.995  # scales a transition if rounding has pushed a singular value to 1
 
 Step = Callable[[Tensor, Tensor], Tensor]
+# Given frames of white noise, or a function from a generator to an endless, lazy iterator of them.
+Noise = Sequence[Tensor] | Callable[[Generator | None], Iterator[Tensor]]
 
 
 def regulariser_for(x: Tensor) -> float:
@@ -82,8 +84,14 @@ def ar_from_covariance(pair: Tensor) -> tuple[Tensor, Tensor]:
     return matmul(covariance, _whitening(covariance)), transition
 
 
-def stationary_ar(covariance: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
-    """Return :func:`ar_from_covariance` for ``G₀ = G₁``, which needs a third of the work."""
+def ar_from_factor(factor: Tensor) -> tuple[Tensor, Tensor]:
+    """Return :func:`ar_from_covariance` for ``Γ = K K*``."""
+    return ar_from_covariance(matmul(factor, factor.mH))
+
+
+def stationary_ar(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """Return :func:`ar_from_covariance` from ``[[G], [C]]``. Equal ``G`` need far less work."""
+    covariance, cross = blocks.chunk(2, -2)
     whitening = _whitening(covariance)
     return matmul(covariance, whitening), matmul(matmul(whitening, cross), whitening)
 
@@ -92,34 +100,31 @@ def _whitening(covariance: Tensor) -> Tensor:
     return positive_inverse(sqrtm(regularise(covariance, regulariser_for(covariance))))
 
 
-def drawn_states(
+def white_states(
     step: Step,
-    draw: Callable[[Generator | None], Iterator[Tensor]],
+    noise: Noise,
     period: int | None,
     generator: Generator | None,
     device: torch.device,
+    after: Tensor | None = None,
 ) -> Iterator[Tensor]:
-    """Yield white states driven by random noise: indefinitely, or one loop of ``period`` states.
+    """Yield white states for as long as the noise lasts, or one loop of ``period`` states.
 
     Args:
         step: A function from a state and a frame of noise to the next state.
-        draw: A function from a generator to an endless, lazy iterator of noise frames.
+        noise: One frame for each state, or two for a loop.
         period: The length of the loop, if any.
-        generator: The source of randomness.
+        generator: The source of randomness, if the noise is drawn.
         device: The device whose default generator is used if ``generator`` is ``None``.
+        after: The state before the first, unless it is a loop. By default the first is noise.
     """
     if period is None:
-        return accumulate(draw(generator), step)
+        states = accumulate(noise(generator) if callable(noise) else noise, step, initial=after)
+        return states if after is None else islice(states, 1, None)
+    if not callable(noise):
+        return _loop(step, period, noise[:period], noise[period:], noise[period:])
     generator = cloneable(generator, device)
-    return _loop(step, period, draw(generator), draw(generator), draw(generator.clone_state()))
-
-
-def driven_states(step: Step, noise: Iterable[Tensor], period: int | None) -> Iterator[Tensor]:
-    """Yield white states driven by the given noise: one frame per state, or two for a loop."""
-    if period is None:
-        return accumulate(noise, step)
-    frames = list(noise)
-    return _loop(step, period, frames[:period], frames[period:], frames[period:])
+    return _loop(step, period, noise(generator), noise(generator), noise(generator.clone_state()))
 
 
 def _loop(
@@ -143,8 +148,3 @@ def _loop(
     for t, (b, a) in enumerate(zip(wrapped, accumulate(first, step), strict=False)):
         angle = math.pi * t / period
         yield torch.add(b * abs(math.cos(angle)), a, alpha=math.sin(angle))
-
-
-def states_after(state: Tensor, step: Step, noise: Iterable[Tensor]) -> Iterator[Tensor]:
-    """Yield the states that follow a given one, one for each frame of noise."""
-    return islice(accumulate(noise, step, initial=state), 1, None)

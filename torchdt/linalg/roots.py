@@ -11,6 +11,7 @@ from torchdt._core.tracing import Primitive, empty_like_first
 from torchdt.checks import check_finite
 from torchdt.linalg.closed_forms import small_root
 from torchdt.linalg.matrices import check_square, hermitian_part
+from torchdt.linalg.planes import matmul
 from torchdt.tensors import as_float, chunk_length, full_precision, map_matrices, widened
 
 MAX_EIGH_BATCH = 2**14  # matrices; CUDA's batched eigensolver fails on larger batches
@@ -42,6 +43,16 @@ def sqrtm(a: Tensor) -> Tensor:
     if a.shape[-1] > 3:  # the closed form just passes NaN on, but the eigensolver would fail
         check_finite(a, "a")
     return hermitian_root(as_float(a))
+
+
+def hermitian_factor(factor: Tensor) -> Tensor:
+    """Return the Hermitian factor of the covariance ``K K*``, given any factor ``K``."""
+
+    def root(chunk: Tensor) -> Tensor:
+        chunk = widened(chunk)
+        return hermitian_root(matmul(chunk, chunk.mH)).to(factor.dtype)
+
+    return map_matrices(root, factor)
 
 
 def map_eigh(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
