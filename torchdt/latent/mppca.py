@@ -32,12 +32,13 @@ COEFFICIENT_NEIGHBOURS = 3  # in a compact model
 RESIDUAL_NEIGHBOURS = 8  # otherwise; residuals change abruptly between frames, so they need more
 
 
-def stack_local(memberships: Tensor, local: Tensor) -> Tensor:
-    """Append a 1 to local coordinates ``(..., K, T, q)``, weight by membership, and concatenate.
+def stack_local(mixture: Mixture, memberships: Tensor, local: Tensor) -> Tensor:
+    """Whiten local coordinates ``(..., K, T, q)``, append a 1, and weight them by membership.
 
-    The result has shape ``(..., T, K × (q + 1))``.
+    They are concatenated, to shape ``(..., T, K × (q + 1))``.
     """
-    return (pad(local, (0, 1), value=1).transpose(-3, -2) * memberships.unsqueeze(-1)).flatten(-2)
+    whitened = pad(local * mixture.variances.rsqrt().unsqueeze(-2), (0, 1), value=1)
+    return (whitened.transpose(-3, -2) * memberships.unsqueeze(-1)).flatten(-2)
 
 
 def align_subspaces(stacked: Tensor, cost: Tensor, dimensions: int) -> Tensor:
@@ -147,7 +148,7 @@ class MPPCA(Fitted, Embedding):
         *_, mixture = islice(steps, iterations)
         densities, local = mixture.project(points, rank)
         memberships = densities.softmax(-1)
-        stacked = stack_local(memberships, local * mixture.variances.rsqrt().unsqueeze(-2))
+        stacked = stack_local(mixture, memberships, local)
         alignment = align_subspaces(stacked, embedding_cost(gram, neighbours), dimensions)
         origin, states = centred(stacked @ alignment)
         charts = _fit_charts(states, memberships, local)
@@ -173,9 +174,7 @@ class MPPCA(Fitted, Embedding):
     def encode(self, values: Tensor) -> Tensor:
         mixture = Mixture(*(as_float(getattr(self, name)) for name in Mixture._fields))
         densities, local = mixture.project(as_float(values), self.rank)
-        stacked = stack_local(
-            densities.softmax(-1), local * mixture.variances.rsqrt().unsqueeze(-2)
-        )
+        stacked = stack_local(mixture, densities.softmax(-1), local)
         return combine(stacked, self.alignment) - self.origin.unsqueeze(-2)
 
     def decode(self, states: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torchdt.linalg.matrices import regularise
 from torchdt.tensors import divide, safe_sqrt, widened
 
 MIN_DISTANCE = 1e-6  # fraction of the largest distance; closer points differ only by rounding
+RIDGE = 1e-3  # fraction of a local Gram matrix's trace; repeated frames make it singular
 
 
 def centred(points: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,15 +39,14 @@ def distances_to(points: Tensor, known: Tensor) -> Tensor:
     return safe_sqrt((points.unsqueeze(-2) - known.unsqueeze(-3)).square().sum(-1))
 
 
-def affine_weights(local: Tensor, *, eps: float = 1e-3) -> Tensor:
+def affine_weights(local: Tensor) -> Tensor:
     """Return the weights, summing to 1, that best rebuild a point from its neighbours.
 
     Args:
         local: The Gram matrix ``(..., K, K)`` of the neighbours' offsets (Roweis and Saul, 2000).
-        eps: Regulariser, as a fraction of the matrix's trace. Repeated frames make it singular.
     """
     ones = local.new_ones(*local.shape[:-1], 1)
-    weights = torch.linalg.solve_ex(regularise(local, eps), ones).result.squeeze(-1)
+    weights = torch.linalg.solve_ex(regularise(local, RIDGE), ones).result.squeeze(-1)
     return weights / weights.sum(-1, keepdim=True)
 
 
