@@ -96,12 +96,12 @@ def test_a_reflection_stays_in_place_under_its_ripples():
 
 
 def test_paths_follow_a_curved_flow():
-    axis = (2 * torch.arange(64) + 1) / 64 - 1
+    axis = torch.arange(64) - 31.5
     y, x = torch.meshgrid(axis, axis, indexing="ij")
     offset = _paths(2 * torch.stack([-y, x])[None])[0, 2 * STEPS, :, 32, 48]  # one radian back
     start = torch.complex(x[32, 48], y[32, 48])
     end = start * complex(math.cos(1), -math.sin(1))
-    assert_close(offset, torch.view_as_real(end - start), atol=0.01, rtol=0)
+    assert_close(offset, torch.view_as_real(end - start), atol=0.32, rtol=0)
 
 
 @pytest.mark.parametrize("frames", [7, 16, 45])

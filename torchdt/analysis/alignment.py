@@ -2,7 +2,8 @@
 
 A *warp* ``(..., 2, 3)`` is a similarity transform (translation, rotation and zoom) that maps a
 point of the reference image to the matching point of a frame. Points are ``(x, y)`` from the
-centre, in units of half the frame's height, so the same warp is valid at every resolution.
+centre, in units of half the frame's height, so the same warp is valid at every resolution. Warps
+stay inside this module: :func:`align` returns homographies in pixels.
 
 Each frame's warp minimises a robust sum, over points ``p``, of the squared residuals
 ``frame(warp(p)) - reference(p)``. :class:`Reference` solves that problem at one resolution, and
@@ -115,15 +116,16 @@ class Reference:
         return warps
 
 
-def align(grey: Tensor, edges_only: Tensor) -> Tensor:
-    """Return the warps ``(B, T, 2, 3)`` from the middle frame of ``(B, T, 1, H, W)`` to each frame.
+def align(grey: Tensor, edges_only: Tensor, size: torch.Size) -> Tensor:
+    """Return the homographies ``(B, T, 3, 3)`` from each of ``(B, T, 1, H, W)`` to the middle one.
 
     1. Align every frame to the middle frame, from coarse to fine. Chaining frame-to-frame warps
        instead would follow slowly moving content, such as clouds.
     2. Refine at the resolution of ``grey`` against the mean of the aligned frames. Moving content
        is blurred out of that mean, so the static background determines the result.
 
-    For the clips where ``edges_only`` ``(B,)`` is true, the middle of the frame is ignored.
+    For the clips where ``edges_only`` ``(B,)`` is true, the middle of the frame is ignored. The
+    homographies are in the pixels of frames of ``size``.
     """
     (batch, frames), middle, height = grey.shape[:2], grey.shape[1] // 2, grey.shape[-2]
     levels = [_band_pass(grey_thumbnails(grey, h / height)) for h in COARSE_HEIGHTS if h < height]
@@ -142,16 +144,25 @@ def align(grey: Tensor, edges_only: Tensor) -> Tensor:
 
     sampled = torch.linspace(0, frames - 1, min(frames, MEAN_FRAMES), device=grey.device).long()
     for _ in range(2):  # better warps give a sharper mean for the second pass
-        aligned, inside = warp_frames(fine[:, sampled], warps[:, sampled])
+        aligned, inside = _aligned_frames(fine[:, sampled], warps[:, sampled])
         mean = divide((aligned * inside).sum(1), inside.sum(1))
         variance = divide(((aligned - mean.unsqueeze(1)).square() * inside).sum(1), inside.sum(1))
         reference = Reference(mean, prior, box_blur(variance, 5, "replicate"))
         chunks = zip(fine.split(4 * CHUNK_FRAMES, 1), warps.split(4 * CHUNK_FRAMES, 1), strict=True)
         warps = torch.cat([reference.refine(*chunk) for chunk in chunks], 1)
-    return warps
+    return _to_homographies(warps, size)
 
 
-def warp_frames(frames: Tensor, warps: Tensor) -> tuple[Tensor, Tensor]:
+def _to_homographies(warps: Tensor, size: torch.Size) -> Tensor:
+    """Invert warps, and express them in the pixels of frames of ``size``."""
+    height, width = size
+    to_points = warps.new_tensor([[2, 0, 1 - width], [0, 2, 1 - height], [0, 0, height]]) / height
+    square = pad(warps, (0, 0, 0, 1))
+    square[..., 2, 2] = 1
+    return to_points.inverse() @ torch.linalg.inv_ex(square).inverse @ to_points
+
+
+def _aligned_frames(frames: Tensor, warps: Tensor) -> tuple[Tensor, Tensor]:
     """Resample frames ``(B, T, 1, H, W)`` onto the reference's grid, with a validity mask."""
     values, inside = _sample(frames, _points(frames.shape[-2], frames.shape[-1], frames) @ warps.mT)
     return values.view_as(frames), inside.view_as(frames)

@@ -142,17 +142,14 @@ def estimate_motion(clips: Tensor, *, forced: bool = False) -> Tensor:
     if min(size) < MIN_SIDE or clips.shape[1] < 2:
         return identity
 
-    def aligned(grey: Tensor, edges_only: Tensor) -> Tensor:
-        return _to_homographies(align(grey, edges_only), size)
-
     # A few frames are enough to recognise a tripod.
     sampled = _small_grey(evenly_spaced(clips, SAMPLED_FRAMES))
     edges_only = torch.zeros(len(clips), dtype=torch.bool, device=clips.device)
-    shakes = (displacement(motion, size) for motion in aligned(sampled, edges_only))
+    shakes = (displacement(motion, size) for motion in align(sampled, edges_only, size))
     if not forced and max(shakes) < MIN_SHAKE:
         return identity
     grey = _small_grey(clips)
-    motions = aligned(grey, edges_only)
+    motions = align(grey, edges_only, size)
 
     def still_cells(motions: Tensor) -> Tensor:
         return torch.stack(
@@ -162,8 +159,9 @@ def estimate_motion(clips: Tensor, *, forced: bool = False) -> Tensor:
     # A texture that fills a close-up can outweigh the ground around it, so the edges get a try.
     found = still_cells(motions).float().mean((1, 2))
     if found.min() < 1 / 2:
-        edges_only = still_cells(aligned(sampled, ~edges_only)).float().mean((1, 2)) > 1.1 * found
-    return aligned(grey, edges_only) if edges_only.any() else motions
+        from_edges = align(sampled, ~edges_only, size)
+        edges_only = still_cells(from_edges).float().mean((1, 2)) > 1.1 * found
+    return align(grey, edges_only, size) if edges_only.any() else motions
 
 
 def verdicts(video: Tensor) -> list[Verdict]:
@@ -265,12 +263,3 @@ def _is_slow_translation(motion: Tensor, size: torch.Size) -> bool:
     )
     is_slow = total < MAX_CREEP and per_frame < MAX_CREEP_PER_FRAME
     return is_slow and rotation < MAX_CREEP_ROTATION * total
-
-
-def _to_homographies(warps: Tensor, size: torch.Size) -> Tensor:
-    """Invert the warps of :func:`align`, and express them in the pixels of frames of ``size``."""
-    height, width = size
-    to_points = warps.new_tensor([[2, 0, 1 - width], [0, 2, 1 - height], [0, 0, height]]) / height
-    square = pad(warps, (0, 0, 0, 1))
-    square[..., 2, 2] = 1
-    return to_points.inverse() @ torch.linalg.inv_ex(square).inverse @ to_points

@@ -7,10 +7,10 @@ view. Each is a similarity: a shift, a rotation and a zoom. ``size`` is the fram
 from collections.abc import Iterator
 
 import torch
-from kornia.geometry import remap, transform_points
+from kornia.geometry import transform_points
 from torch import Tensor
 
-from torchdt.ops.flow import pixel_centres
+from torchdt.ops.flow import pixel_centres, warp
 from torchdt.tensors import as_float, chunk_length
 
 
@@ -79,12 +79,9 @@ def warp_affine(frames: Tensor, maps: Tensor, size: torch.Size) -> Tensor:
 
     The frames may be a reduced copy. kornia's ``warp_perspective`` takes three times as long.
     """
-    height, width = size
-    to_unit = maps.new_tensor(  # from pixels to the coordinates of `grid_sample`
-        [[2 / width, 0, 1 / width - 1], [0, 2 / height, 1 / height - 1], [0, 0, 1]]
-    )
-    maps = to_unit @ maps @ to_unit.inverse()
-    xs, ys = pixel_centres(frames.shape[-2:], maps)
-    rows = maps[:, :2, :, None, None].to(frames)
-    x, y = ((rows[:, :, 0] * xs + rows[:, :, 2]) + rows[:, :, 1] * ys).unbind(1)
-    return remap(frames, x, y, "bicubic", "border", False, True)
+    y, x = (new / old for new, old in zip(frames.shape[-2:], size, strict=True))
+    to_copy = maps.new_tensor([[x, 0, (x - 1) / 2], [0, y, (y - 1) / 2], [0, 0, 1]])
+    shifts = to_copy @ (maps - torch.eye(3, device=maps.device)) @ to_copy.inverse()
+    per_x, per_y, at_origin = shifts[:, :2, :, None, None].to(frames).unbind(2)
+    xs, ys = pixel_centres(frames.shape[-2:], frames)
+    return warp(frames, (per_x * xs + at_origin) + per_y * ys, "bicubic")

@@ -1,14 +1,13 @@
 """Per-patch optical flow by block matching, and motion-compensated interpolation along it."""
 
-from collections.abc import Sequence
-
 import torch
 from kornia.filters import box_blur
-from kornia.geometry import remap
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from torchdt.between.grid import PatchGrid
+from torchdt.between.grid import Grid
+from torchdt.ops.block_search import Search
+from torchdt.ops.flow import inside_frame, warp
 from torchdt.ops.morphology import dilate
 from torchdt.ops.smooth_fill import extrapolate
 from torchdt.ops.template_matching import TemplateMatcher
@@ -28,75 +27,68 @@ MIN_DISPLACEMENT = 0.75  # pixels
 
 
 @torch.no_grad()
-def estimate_flow(first: Tensor, last: Tensor, grid: PatchGrid) -> tuple[Tensor, Tensor]:
-    """Return each patch's displacement from ``first`` to ``last``, and whether the patch slides.
+def estimate_flow(first: Tensor, last: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """Return the flow from ``first`` to ``last``, and whether each patch slides.
 
     Content that enters or leaves the frame matches in one direction only, so both are tried. A
     patch without a trusted match gets its flow from nearby patches that have one.
 
     Returns:
-        The flow ``(B, rows, columns, 2)`` as ``(dy, dx)`` in pixels, and a mask
-        ``(B, rows, columns)`` of the moving patches whose change it explains.
+        The flow ``(B, 2, H, W)``, and a mask ``(B, rows, columns)`` of the moving patches whose
+        change it explains.
     """
     forward, forward_trusted = _match(first, last, grid)
     backward, backward_trusted = _match(last, first, grid)
-    flow = forward.where(forward_trusted.unsqueeze(-1), -backward)
+    flow = forward.where(forward_trusted.unsqueeze(1), -backward)
     matched = forward_trusted | backward_trusted
     # An isolated match is probably chance, so over 40% of its 5×5 neighbourhood must match.
     support = avg_pool2d(matched.float(), 5, 1, 2, count_include_pad=False)
     trusted = matched & (support > 0.4)
-    flow = extrapolate(flow.movedim(-1, 1), trusted.unsqueeze(1)).movedim(1, -1)
+    flow = extrapolate(flow, trusted.unsqueeze(1))
 
-    (early, late), inside = _warp_to_time(first, last, _dense_flow(flow, grid), 0.5)
+    dense = _dense_flow(flow, grid)
+    (early, late), inside = _warp_to_time(first, last, dense, 0.5)
     visible = inside[0] & inside[1]
     residual, change = (
         grid.windows(difference.square() * visible).sum((-3, -2, -1))
         for difference in (early - late, first - last)
     )
-    moving = dilate(trusted & (flow.norm(dim=-1) >= MIN_DISPLACEMENT), 2)
-    return flow, moving & (residual <= MAX_RESIDUAL * change)
+    moving = dilate(trusted & (flow.norm(dim=1) >= MIN_DISPLACEMENT), 2)
+    return dense, moving & (residual <= MAX_RESIDUAL * change)
 
 
-def interpolate_along_flow(
-    first: Tensor, last: Tensor, flow: Tensor, frames: int, grid: PatchGrid
-) -> Tensor:
+def interpolate_along_flow(first: Tensor, last: Tensor, flow: Tensor, frames: int) -> Tensor:
     """Return the inner frames ``(B, T - 2, C, H, W)``: both images warped by the flow, blended."""
-    dense = _dense_flow(flow, grid)
     result = []
     for time in (t / (frames - 1) for t in range(1, frames - 1)):
-        (early, late), inside = _warp_to_time(first, last, dense, time)
+        (early, late), inside = _warp_to_time(first, last, flow, time)
         before, after = (1 - time) * (inside[0] + 1e-3), time * (inside[1] + 1e-3)
         result.append(early.lerp(late, (after / (before + after)).to(early)))
     return torch.stack(result, 1)
 
 
-def _pixel_coordinates(size: Sequence[int], like: Tensor) -> Tensor:
-    """Return each pixel's ``(y, x)``, ``(H, W, 2)``."""
-    ys, xs = (torch.arange(n, dtype=like.dtype, device=like.device) for n in size)
-    return torch.cartesian_prod(ys, xs).view(*size, 2)
+def _dense_flow(flow: Tensor, grid: Grid) -> Tensor:
+    """Interpolate the vectors at the patches' centres, ``(B, 2, rows, columns)``, to all pixels."""
 
+    def linear_weights(length: int, count: int) -> Tensor:
+        pixels, cells = (torch.arange(n, device=flow.device).to(flow) for n in (length, count))
+        positions = ((pixels - (grid.patch - 1) / 2) / grid.step).clamp(0, count - 1)
+        return (1 - (positions.unsqueeze(1) - cells).abs()).relu()
 
-def _sample(images: Tensor, at: Tensor, mode: str) -> Tensor:
-    return remap(images, at[..., 1], at[..., 0], mode, "border", align_corners=True)
-
-
-def _dense_flow(flow: Tensor, grid: PatchGrid) -> Tensor:
-    """Interpolate the per-patch flow to every pixel, ``(B, H, W, 2)``."""
-    cells = (_pixel_coordinates(grid.size, flow) - (grid.patch - 1) / 2) / grid.step
-    return _sample(flow.movedim(-1, 1), cells[None], "bilinear").movedim(1, -1)
+    rows, columns = map(linear_weights, grid.size, grid.shape)
+    return rows @ flow @ columns.T
 
 
 def _warp_to_time(
-    first: Tensor, last: Tensor, dense: Tensor, time: float
+    first: Tensor, last: Tensor, flow: Tensor, time: float
 ) -> tuple[list[Tensor], list[Tensor]]:
     """Warp both images along the flow to ``time``, which is 0 at ``first`` and 1 at ``last``.
 
     Also return, for each image, a mask of the pixels whose source lies inside it.
     """
-    coordinates = _pixel_coordinates(first.shape[-2:], dense)
-    sources = coordinates - time * dense, coordinates + (1 - time) * dense
-    inside = [((at >= 0) & (at <= coordinates[-1, -1])).all(-1).unsqueeze(1) for at in sources]
-    return [_sample(x, at, "bicubic") for x, at in zip((first, last), sources, strict=True)], inside
+    flows = -time * flow, (1 - time) * flow
+    warped = [warp(*pair, "bicubic") for pair in zip((first, last), flows, strict=True)]
+    return warped, [inside_frame(part) == 1 for part in flows]
 
 
 def _match(source: Tensor, target: Tensor, grid: PatchGrid) -> tuple[Tensor, Tensor]:
@@ -107,7 +99,7 @@ def _match(source: Tensor, target: Tensor, grid: PatchGrid) -> tuple[Tensor, Ten
     regions = grid.windows(target, BLOCK_MARGIN + MAX_DISPLACEMENT)
     rows = [_match_row(*pair) for pair in zip(blocks.unbind(1), regions.unbind(1), strict=True)]
     displacement, trusted = zip(*rows, strict=True)
-    return torch.stack(displacement, 1), torch.stack(trusted, 1)
+    return torch.stack(displacement, 2), torch.stack(trusted, 1)
 
 
 def _match_row(blocks: Tensor, regions: Tensor) -> tuple[Tensor, Tensor]:
@@ -129,11 +121,11 @@ def _match_row(blocks: Tensor, regions: Tensor) -> tuple[Tensor, Tensor]:
     centre = (ys + 1) * (side + 2) + xs + 1
     refined_error = min_error
     displacement = []
-    for position, stride in ((ys, side + 2), (xs, 1)):
+    for position, stride in ((xs, 1), (ys, side + 2)):
         before, after = padded.gather(-1, centre - stride), padded.gather(-1, centre + stride)
         fraction = divide(before - after, 2 * (before + after - 2 * min_error)).clamp(-0.5, 0.5)
         refined_error = refined_error - (before - after) * fraction / 4
         displacement.append(position - MAX_DISPLACEMENT + fraction)
     is_close = refined_error[..., 0] < MAX_MATCH_ERROR * energy
     is_unique = min_error[..., 0] < MAX_ERROR_RATIO * second_best
-    return torch.cat(displacement, -1), is_close & is_unique
+    return torch.cat(displacement, -1).mT, is_close & is_unique

@@ -57,7 +57,7 @@ def seed_patches(
     patches = cross_fade(torch.stack([early[seeds], late[seeds]], 1), frames - 2)
     if sliding.any():
         moved = grid.windows(
-            interpolate_along_flow(first, last, displacement, frames, grid).flatten(1, 2)
+            interpolate_along_flow(first, last, displacement, frames).flatten(1, 2)
         )[seeds]
         patches = moved.view_as(patches).where(sliding[seeds].view(-1, 1, 1, 1, 1), patches)
     return seeds, sliding, patches

@@ -8,13 +8,14 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
-from torchdt.flow.layers import CLOUD_SIGMA, at_full_size, on_grid, split
+from torchdt.flow.layers import CLOUD_SIGMA, on_grid, split
 from torchdt.ops.blending import blending_loss, contrast_gain
 from torchdt.ops.blur import blurred
-from torchdt.ops.flow import pixel_centres, shifted
+from torchdt.ops.enlarging import enlarged
+from torchdt.ops.flow import pixel_centres, scaled_flow, warp
 from torchdt.ops.morphology import feathered
+from torchdt.ops.resampling import folded
 from torchdt.tensors import add_product, divide
 
 STEPS = 4  # of the midpoint rule, for half a period
@@ -42,25 +43,26 @@ class Advection:
         known = ramp > 0.5
         self.grain, self.shapes = split(picture, known)
         # In the feathered edge, the layers fade in over what the picture already has there.
-        still = self.grain + at_full_size(self.shapes, self.size)
+        still = self.grain + enlarged(self.shapes, self.size)
         self.base = picture - self.weight * still
 
         velocity = on_grid(flow, (mask > 0).to(flow)) * period
         travel = (velocity.square().sum(1).mean((1, 2)) / min(self.size) ** 2).view(-1, 1, 1, 1)
         # A third of a cycle mixes the phases well. Over a long path it would stretch too much.
         self.amplitude = (6**2 + travel * (2 * math.tau / MAX_STRAIN) ** 2).rsqrt()
-        x, y = velocity.unbind(1)
-        velocity = torch.stack([x * (2 / self.size[1]), y * (2 / self.size[0])], 1)
-        self.paths, self.centres = _paths(velocity), (_centres(self.shapes), _centres(picture))
+        rows, columns = velocity.shape[-2:]
+        self.paths = _paths(scaled_flow(velocity, columns / self.size[1], rows / self.size[0]))
+        self.centres = torch.stack(torch.broadcast_tensors(*pixel_centres((rows, columns), flow)))
+        self.lengths = self.centres[:, -1:, -1:] + 1
         half = self.paths[:, STEPS + STEPS // 2], self.paths[:, STEPS // 2]
-        self.correlations = [self._correlation(layer, *half) for layer in (self.grain, self.shapes)]
+        layers = self.grain, self.shapes
+        self.correlations = torch.stack([self._correlation(layer, *half) for layer in layers])
 
     def phases(self, draws: Tensor) -> Tensor:
         """Return smooth phases ``(n, B, 1, h, w)`` from uniform draws ``(n, B, 2 WAVES + 1)``."""
-        xs, ys = pixel_centres(self.paths.shape[-2:], self.paths)
-        xs, ys = (
-            x * (math.tau * n / min(self.size)) for x, n in ((xs, self.size[1]), (ys, self.size[0]))
-        )
+        # Positions from the middle of the picture, in radians of a wave.
+        down, across = (math.tau * n / min(self.size) for n in self.size)
+        xs, ys = scaled_flow((2 * self.centres + 1) / self.lengths - 1, across, down)
         start, *others = draws[..., None, None, None].unbind(-4)
         phase = start
         for index, (turn, offset) in enumerate(zip(others[::2], others[1::2], strict=True)):
@@ -77,29 +79,29 @@ class Advection:
         knot = position.detach().floor().clamp(0, 2 * STEPS - 1)
         paths = self.paths.expand(*ages.shape[:2], *self.paths.shape)
         index = knot.long().expand(*ages.shape[:3], 1, *paths.shape[-3:])
-        offsets = (
-            paths.gather(3, index).lerp(paths.gather(3, index + 1), position - knot).squeeze(3)
-        )
-        fine, coarse = (
-            weights * contrast_gain(blending_loss(weights, rho)) for rho in self.correlations
-        )
+        before, after = (part.gather(3, index) for part in (paths, paths[:, :, :, 1:]))
+        offsets = before.lerp(after, position - knot).squeeze(3)
+        gains = contrast_gain(blending_loss(weights, self.correlations.unsqueeze(1)))
+        fine, coarse = (weights * gain for gain in gains)
 
         # Mirroring at the borders is cheaper on the grid than in `grid_sample`.
-        centres, fine_centres = self.centres
-        offsets = ((centres + offsets - 1) % 4 - 2).abs() - 1 - centres
-        shapes = (_sampled(self.shapes, centres, offsets) * coarse).sum(0)
-        grain = _sampled(self.grain, fine_centres, offsets)
-        fine, shapes = (self._enlarged(x) for x in (fine, shapes))
-        return self.base.addcmul(
-            add_product(add_product(shapes, grain[0], fine[0]), grain[1], fine[1]), self.weight
-        )
+        offsets = folded(self.centres + offsets, self.lengths, wrap=False) - self.centres
+        if self.grain.shape == self.shapes.shape:  # a small picture needs only one warp
+            both = torch.cat([self.grain, self.shapes], 1)
+            grain, shapes = _warped_copies(both, offsets).chunk(2, -3)
+        else:
+            grain, shapes = (_warped_copies(layer, offsets) for layer in (self.grain, self.shapes))
+        moving = self._enlarged(add_product(shapes[0] * coarse[0], shapes[1], coarse[1]))
+        for copy, weight in zip(grain, self._enlarged(fine), strict=True):
+            moving = add_product(moving, copy, weight)
+        return self.base.addcmul(moving, self.weight)
 
     def _enlarged(self, values: Tensor) -> Tensor:
-        return at_full_size(values.flatten(0, -4), self.size).unflatten(0, values.shape[:-3])
+        return enlarged(values.flatten(0, -4), self.size).unflatten(0, values.shape[:-3])
 
     def _correlation(self, layer: Tensor, early: Tensor, late: Tensor) -> Tensor:
         """Return the local correlation of a layer with itself half a period on, on the grid."""
-        a, b = _sampled(layer, _centres(layer), torch.stack([early, late]))
+        a, b = _warped_copies(layer, torch.stack([early, late]))
         sums = torch.cat([(2 * a * b).sum(1, True), (a.square() + b.square()).sum(1, True)], 1)
         product, energy = blurred(
             on_grid(sums, torch.ones_like(sums[:, :1])), CLOUD_SIGMA / 2
@@ -114,22 +116,13 @@ def _paths(velocity: Tensor) -> Tensor:
         offsets.reverse()
         offset = torch.zeros_like(velocity)
         for _ in range(STEPS):
-            halfway = offset + step / 2 * shifted(velocity, offset)
-            offset = offset + step * shifted(velocity, halfway)
+            halfway = offset + step / 2 * warp(velocity, offset)
+            offset = offset + step * warp(velocity, halfway)
             offsets.append(offset)
     return torch.stack(offsets, 1)
 
 
-def _centres(images: Tensor) -> Tensor:
-    """Return the pixels' coordinates ``(2, H, W)``, in the units of ``grid_sample``."""
-    return torch.stack(torch.broadcast_tensors(*pixel_centres(images.shape[-2:], images)))
-
-
-def _sampled(layer: Tensor, centres: Tensor, offsets: Tensor) -> Tensor:
-    """Sample a layer ``(B, C, H, W)`` at offsets ``(..., B, 2, h, w)`` from its pixels' centres."""
-    small = offsets.flatten(0, -4)
-    grid = at_full_size(small, layer.shape[-2:])
-    grid = grid + centres if grid is small else grid.add_(centres)
+def _warped_copies(layer: Tensor, offsets: Tensor) -> Tensor:
+    """Warp a layer ``(B, C, H, W)`` by each of the offsets ``(..., B, 2, h, w)``."""
     copies = layer.expand(*offsets.shape[:-3], -1, -1, -1)
-    sampled = grid_sample(copies.flatten(0, -4), grid.movedim(1, -1), "bicubic", "border", False)
-    return sampled.view(copies.shape)
+    return warp(copies.flatten(0, -4), offsets.flatten(0, -4), "bicubic").view(copies.shape)

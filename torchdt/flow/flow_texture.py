@@ -13,8 +13,8 @@ from torchdt._core.request import Request
 from torchdt._core.tracing import eager_only
 from torchdt.checks import check_count, check_finite, check_mask, check_video
 from torchdt.flow.advection import WAVES, Advection
-from torchdt.flow.layers import at_full_size, grid_size
-from torchdt.ops.flow import optical_flow
+from torchdt.flow.layers import grid_size
+from torchdt.ops.flow import optical_flow, resized_flow
 from torchdt.ops.sharpness import sharpest_frame
 from torchdt.ops.thumbnails import thumbnails
 from torchdt.randomness import uniform
@@ -172,9 +172,7 @@ def _measured_flow(video: Tensor) -> Tensor:
         thumbnails(video[..., t : t + 2, :, :, :], small, grey=True, exact=True) for t in starts
     ]
     flows = optical_flow(torch.stack(pairs).flatten(0, -5)).view(len(pairs), -1, 2, *small)
-    x, y = at_full_size(flows.mean(0), size).unbind(1)
-    flow = torch.stack([x * (size[1] / small[1]), y * (size[0] / small[0])], 1)
-    return flow.view(*video.shape[:-4], 2, *size)
+    return resized_flow(flows.mean(0), size).view(*video.shape[:-4], 2, *size)
 
 
 def _checked_flow(flow: Tensor | Sequence[float], picture: Tensor) -> Tensor:

@@ -44,11 +44,6 @@ def on_grid(values: Tensor, weight: Tensor) -> Tensor:
     return pull_push(area_means(values * weight, size), area_means(weight, size))
 
 
-def at_full_size(values: Tensor, size: tuple[int, ...]) -> Tensor:
-    """Enlarge values on the reduced grid."""
-    return values if values.shape[-2:] == size else enlarged(values, size)
-
-
 def split(picture: Tensor, known: Tensor) -> Layers:
     """Split ``(B, C, H, W)``, reading it only where ``known`` ``(B, 1, H, W)`` is true."""
     weight = known.to(picture)
@@ -60,7 +55,7 @@ def split(picture: Tensor, known: Tensor) -> Layers:
         return blurred(values * weights, sigma) / blurred(weights, sigma)
 
     smooth, calm, shading = (local_mean(small, s) for s in (GRAIN_SIGMA, RIPPLE_SIGMA, CLOUD_SIGMA))
-    grain = (picture - at_full_size(smooth, picture.shape[-2:])) * weight
+    grain = (picture - enlarged(smooth, picture.shape[-2:])) * weight
     # Water has fine ripples over a reflection that must stay. A cloud has none, and must move.
     fine, coarse = (
         local_mean(energy.mean(1, keepdim=True), CLOUD_SIGMA / 2)

@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool2d
 from torchdt._core.tracing import on_host
 from torchdt.ops.blending import contrast_gain
 from torchdt.ops.enlarging import enlarged
-from torchdt.ops.flow import COARSEST_SIDE, inside_frame, shifted, trusted_flow, window_mean
+from torchdt.ops.flow import COARSEST_SIDE, inside_frame, trusted_flow, warp, window_mean
 from torchdt.tensors import divide, safe_sqrt
 
 BAND_SCALES = 2, 8  # pixels; contrast is restored in two frequency bands, each finer than its scale
@@ -54,9 +54,8 @@ def _aligned_mean(a: Tensor, b: Tensor, progress: Tensor, align: bool) -> tuple[
         weight = enlarged(
             late / (late + (1 - progress) * inside_frame(-progress * flow)), a.shape[-2:]
         )
-        flow = enlarged(flow, a.shape[-2:])
-        moved_a = shifted(a, -progress * flow, "bicubic")
-        moved_b = shifted(b, (1 - progress) * flow, "bicubic")
+        moved_a = warp(a, -progress * flow, "bicubic")
+        moved_b = warp(b, (1 - progress) * flow, "bicubic")
     lost_signal = (moved_a - moved_b).mean(1, keepdim=True) * safe_sqrt(weight * (1 - weight))
     return moved_a.lerp(moved_b, weight), lost_signal
 

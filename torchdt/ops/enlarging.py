@@ -13,8 +13,10 @@ def enlarged(maps: Tensor, size: Sequence[int], box: tuple[slice, slice] = WHOLE
     """Resize ``(N, C, h, w)`` as bilinear ``interpolate`` does, several times faster on a CPU.
 
     The width is interpolated first. Each output row is then a weighted sum of two of those rows.
-    Only the rows and columns in ``box`` are returned.
+    Only the rows and columns in ``box`` are returned. At the same size, it may be no copy.
     """
+    if maps.shape[-2:] == tuple(size):
+        return maps[..., *box].contiguous()
     if not maps.is_cpu:  # CUDA's 1-D kernel would loop over all the rows in each thread
         return interpolate(maps, tuple(size), mode="bilinear")[..., *box]
     (height, width), rows = size, maps.shape[-2]

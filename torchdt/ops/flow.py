@@ -1,9 +1,16 @@
-"""Dense optical flow, to measure motion and to interpolate frames (Lucas and Kanade, 1981)."""
+"""Dense optical flow (Lucas and Kanade, 1981), and warping along a flow.
+
+All motion in the package has one convention. A point or a vector is ``(x, y)`` in pixels, with y
+downward and the centre of the top-left pixel at ``(0, 0)``. A *flow* ``(..., 2, h, w)`` holds one
+vector for each pixel, in the pixels of its own grid. It says where the content goes, so
+``warp(later, flow)`` looks like the earlier frame.
+"""
+
+from collections.abc import Sequence
 
 import torch
-from kornia.geometry import remap
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import avg_pool2d, grid_sample
 
 from torchdt._core.limits import check_elements
 from torchdt._core.tracing import eager_only
@@ -58,9 +65,7 @@ def optical_flow(video: Tensor) -> Tensor:
         part = as_float(video[..., start : start + length + 1, :, :, :])
         a, b = part[..., :-1, :, :, :].flatten(0, -4), part[..., 1:, :, :, :].flatten(0, -4)
         flow = _pyramid_flow(_pyramid(a, b, MEASURING_SIDE), 0, 2 * COARSE_STEPS, 2 * COARSE_STEPS)
-        x, y = enlarged(flow, size).unbind(1)
-        flow = torch.stack([x * (size[1] / 2), y * (size[0] / 2)], 1)
-        parts.append(flow.view(*part.shape[:-4], -1, 2, *size))
+        parts.append(resized_flow(flow, size).view(*part.shape[:-4], -1, 2, *size))
     return torch.cat(parts, -4)
 
 
@@ -76,9 +81,9 @@ def _pyramid_flow(levels: list[Tensor], time: float, coarse_steps: int, fine_ste
     """Refine the flow from coarse to fine, on the pixel grid of the frame at ``time`` in [0, 1]."""
     flow = levels[-1].new_zeros(levels[-1].shape[1], 2, *levels[-1].shape[-2:])
     for early, late in (level.unbind() for level in reversed(levels)):
-        flow = interpolate(flow, early.shape[-2:], mode="bilinear")
+        flow = resized_flow(flow, early.shape[-2:])
         for _ in range(coarse_steps if 3 * early.shape[-1] < levels[0].shape[-1] else fine_steps):
-            step = _flow_step(shifted(early, -time * flow), shifted(late, (1 - time) * flow))
+            step = _flow_step(warp(early, -time * flow), warp(late, (1 - time) * flow))
             flow = window_mean(flow + step, 5)
     return flow
 
@@ -86,14 +91,13 @@ def _pyramid_flow(levels: list[Tensor], time: float, coarse_steps: int, fine_ste
 def trusted_flow(a: Tensor, b: Tensor) -> Tensor:
     """Return the flow ``(N, 2, h, w)`` from ``a`` to ``b``, faded to zero where it is unreliable.
 
-    Its channels are ``(x, y)``, in the units of ``grid_sample``. It is defined on the pixel grid of
-    the frame halfway between the two.
+    Its grid is a reduced copy of the frame halfway between the two.
     """
     levels = _pyramid(a, b, FINEST_SIDE)
     flow = _pyramid_flow(levels, 0.5, COARSE_STEPS, FINE_STEPS)
     early, late = levels[0].unbind()
     before = window_mean((early - late).square())
-    after = window_mean((shifted(early, -flow / 2) - shifted(late, flow / 2)).square())
+    after = window_mean((warp(early, -flow / 2) - warp(late, flow / 2)).square())
     explained = divide(before - after, before + 0.1 * before.mean((2, 3), keepdim=True))
     trust = window_mean(
         ((explained - MIN_EXPLAINED) / (TRUSTED_EXPLAINED - MIN_EXPLAINED)).clamp(0, 1)
@@ -103,34 +107,59 @@ def trusted_flow(a: Tensor, b: Tensor) -> Tensor:
 
 def _flow_step(early: Tensor, late: Tensor) -> Tensor:
     """Solve for each window's shift, with a regulariser that limits it to about a pixel."""
-    height, width = early.shape[-2:]
-    fit = solve_translation(
+    return solve_translation(
         (early + late) / 2,
         late - early,
         pool=window_mean,
         regulariser=lambda slope, change: 0.25 * change + 0.02 * slope.mean((1, 2), keepdim=True),
+    ).shift
+
+
+def warp(images: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
+    """Sample each pixel from where the flow points to. Beyond the frame, its border is repeated.
+
+    Differentiable in both tensors.
+
+    Args:
+        images: Shape ``(N, C, H, W)``.
+        flow: Shape ``(N, 2, h, w)``. A smaller one is interpolated to the images' size.
+        mode: ``"bilinear"`` or ``"bicubic"``.
+    """
+    size, (rows, columns) = images.shape[-2:], flow.shape[-2:]
+    grid = enlarged(scaled_flow(flow, 2 / columns, 2 / rows), size)  # `grid_sample` spans -1 to 1
+    ys, xs = (
+        torch.linspace(1 / n - 1, 1 - 1 / n, n, dtype=grid.dtype, device=grid.device) for n in size
     )
-    return torch.stack([fit.shift[:, 0] * (2 / width), fit.shift[:, 1] * (2 / height)], 1)
+    grid.select(1, 0).add_(xs)
+    grid.select(1, 1).add_(ys.unsqueeze(1))
+    return grid_sample(images, grid.movedim(1, -1), mode, "border", align_corners=False)
+
+
+def resized_flow(flow: Tensor, size: Sequence[int]) -> Tensor:
+    """Enlarge a flow ``(N, 2, h, w)`` to ``size``, and express it in the new pixels."""
+    return enlarged(scaled_flow(flow, size[1] / flow.shape[-1], size[0] / flow.shape[-2]), size)
+
+
+def scaled_flow(flow: Tensor, x: float, y: float) -> Tensor:
+    """Multiply the components of a flow by ``x`` and ``y``."""
+    factors = flow.new_full((2, 1, 1), x)  # `new_tensor` would wait for the device
+    factors[1].fill_(y)
+    return flow * factors
 
 
 def inside_frame(flow: Tensor) -> Tensor:
-    """Return about 1 where the flow points into the frame, falling to nearly 0 a pixel beyond."""
+    """Return ``(N, 1, h, w)``: 1 where the flow points into the frame, nearly 0 a pixel beyond."""
     height, width = flow.shape[-2:]
-    (xs, ys), (right, down) = pixel_centres(flow.shape[-2:], flow), flow.unbind(1)
-    beyond = (((xs + right).abs() - 1) * width / 2).maximum(((ys + down).abs() - 1) * height / 2)
-    return (0.5 - beyond).clamp(1e-3, 1).unsqueeze(1)
+    (xs, ys), (right, down) = pixel_centres((height, width), flow), flow.unbind(1)
+    x, y = xs + right, ys + down
+    margin = x.minimum(width - 1 - x).minimum(y.minimum(height - 1 - y))
+    return (1 + margin).clamp(1e-3, 1).unsqueeze(1)
 
 
-def pixel_centres(size: torch.Size, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the pixels' x ``(W,)`` and y ``(H, 1)``, in the units of ``grid_sample``."""
-    ys, xs = ((2 * torch.arange(n, device=like.device).to(like) + 1) / n - 1 for n in size)
+def pixel_centres(size: Sequence[int], like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the pixels' x ``(W,)`` and y ``(H, 1)``."""
+    ys, xs = (torch.arange(n, device=like.device).to(like) for n in size)
     return xs, ys.unsqueeze(1)
-
-
-def shifted(images: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
-    """Warp images backward: sample each pixel from the position that the flow points to."""
-    (xs, ys), (right, down) = pixel_centres(flow.shape[-2:], flow), flow.unbind(1)
-    return remap(images, xs + right, ys + down, mode, "border", False, True)
 
 
 def window_mean(maps: Tensor, side: int = WINDOW) -> Tensor:

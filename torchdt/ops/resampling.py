@@ -58,7 +58,7 @@ def _doubled_width(frames: Tensor, kernels: Tensor, wrap: bool) -> Tensor:
     return phases.view(*frames.shape[:2], 2, *phases.shape[-2:]).movedim(2, -1).flatten(-2)
 
 
-def folded(position: Tensor, length: int, wrap: bool) -> Tensor:
+def folded(position: Tensor, length: int | Tensor, wrap: bool) -> Tensor:
     """Bring positions into a frame that repeats, or that is mirrored at its borders."""
     if wrap:
         return position % length

@@ -130,7 +130,7 @@ def _streamed(
 
     def placed(image: Tensor, time: int) -> Tensor:
         image = pad(image, borders, value=image.dtype == torch.bool)
-        for dim, length, corner in zip((-2, -1), (height, width), corners[time], strict=True):
+        for dim, length, corner in zip((-1, -2), (width, height), corners[time], strict=True):
             if margin:
                 lines = torch.arange(length + 2 * margin) - corner
                 image = image.index_select(dim, lines.clamp(0, length - 1))
@@ -170,7 +170,7 @@ def _streamed(
         for time, (frame, hole) in enumerate(zip(footage, holes, strict=True))
     )
     filled = zip(plan(frames), corners, strict=True)
-    return (frame[:, y : y + height, x : x + width] for frame, (y, x) in filled)
+    return (frame[:, y : y + height, x : x + width] for frame, (x, y) in filled)
 
 
 def _check_marked(holes: Tensor, mask: Path | str | None) -> None:

@@ -57,7 +57,7 @@ class Holes:
         self.file = MaskFile(mask, reader.path, "filled") if isinstance(mask, Path) else None
         self.found = None
         self.shifts = torch.zeros(1, 2, dtype=torch.long).expand(footage.frames, 2)
-        """The ``(y, x)`` that hold a hand-held scene in place, if they were measured."""
+        """The ``(x, y)`` that hold a hand-held scene in place, if they were measured."""
         self.still: Tensor | None = None
         """The hole, if it is the same in all frames."""
         if mask == "auto":
@@ -104,4 +104,4 @@ def _in_segment(clip: Tensor) -> tuple[Tensor, Tensor]:
     found = solids.Solids(steady).transients().unsqueeze(1)
     pairs = zip(found.split(16), view_maps(motion, size).inverse().split(16), strict=True)
     masks = torch.cat([warp_affine(part.float(), maps, size)[:, 0] > 0.25 for part, maps in pairs])
-    return masks, corner_paths(motion, size).mean(1).flip(1)
+    return masks, corner_paths(motion, size).mean(1)
