@@ -10,7 +10,6 @@ from torch.utils.checkpoint import checkpoint
 
 from torchdt._core.request import Request
 from torchdt._core.tracing import has_values, is_transforming, on_host
-from torchdt.ops.blending import blended
 from torchdt.replay.jump_schedule import FrameBlend
 from torchdt.tensors import as_float, block_length, grouped
 
@@ -82,12 +81,12 @@ def render_staggered(
     dim = -1 if clip.shape[-1] >= clip.shape[-2] else -2
     mean = as_float(clip).mean(-4)
     positions = torch.linspace(-0.5, 0.5, clip.shape[dim], dtype=mean.dtype, device=mean.device)
-    angle = (
-        (positions / STAGGER_OVERLAP + 0.5).clamp(0, 1).view(-1, *[1] * (-1 - dim)) * math.pi / 2
-    )
-    weights = torch.stack([angle.cos(), angle.sin()])
+    ramp = (positions / STAGGER_OVERLAP + 0.5).clamp(0, 1).view(-1, *[1] * (-1 - dim))
+    # The halves are uncorrelated, and for these weights `ops.blending` would find a gain of 1.
+    first, second = (ramp * math.pi / 2).cos(), (ramp * math.pi / 2).sin()
+    rest = mean * (1 - first - second)
     halves = (
         render_frames(clip, part, request.lead) for part in (islice(ahead, lag, None), behind)
     )
     for one, other in zip(*halves, strict=False):
-        yield mean + blended([one - mean, other - mean], weights)
+        yield rest.addcmul(one, first).addcmul(other, second)
