@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from tests.support import seeded
 from torchdt.between.block_matching import estimate_flow
-from torchdt.between.grid import Grid
+from torchdt.between.grid import PatchGrid
 from torchdt.ops.blur import blurred
 from torchdt.ops.flow import inside_frame, optical_flow, resized_flow, trusted_flow, warp
 
@@ -43,7 +43,7 @@ def test_a_source_is_inside_up_to_the_centre_of_the_last_pixel():
     [
         lambda a, b: optical_flow(torch.cat([a, b])),
         trusted_flow,
-        lambda a, b: estimate_flow(a, b, Grid((64, 80), 13, 8))[0],
+        lambda a, b: estimate_flow(a, b, PatchGrid((64, 80), 13, 8))[0],
     ],
 )
 def test_every_estimate_says_how_far_right_and_down_the_content_goes(estimate):

@@ -5,9 +5,8 @@ from kornia.filters import box_blur
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from torchdt.between.grid import Grid
-from torchdt.ops.block_search import Search
-from torchdt.ops.flow import inside_frame, warp
+from torchdt.between.grid import PatchGrid
+from torchdt.ops.flow import inside_frame, warp_between
 from torchdt.ops.morphology import dilate
 from torchdt.ops.smooth_fill import extrapolate
 from torchdt.ops.template_matching import TemplateMatcher
@@ -27,7 +26,7 @@ MIN_DISPLACEMENT = 0.75  # pixels
 
 
 @torch.no_grad()
-def estimate_flow(first: Tensor, last: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+def estimate_flow(first: Tensor, last: Tensor, grid: PatchGrid) -> tuple[Tensor, Tensor]:
     """Return the flow from ``first`` to ``last``, and whether each patch slides.
 
     Content that enters or leaves the frame matches in one direction only, so both are tried. A
@@ -47,8 +46,8 @@ def estimate_flow(first: Tensor, last: Tensor, grid: Grid) -> tuple[Tensor, Tens
     flow = extrapolate(flow, trusted.unsqueeze(1))
 
     dense = _dense_flow(flow, grid)
-    (early, late), inside = _warp_to_time(first, last, dense, 0.5)
-    visible = inside[0] & inside[1]
+    early, late, _ = warp_between(first, last, dense, 0.5)
+    visible = inside_frame(dense / 2) * inside_frame(-dense / 2) == 1
     residual, change = (
         grid.windows(difference.square() * visible).sum((-3, -2, -1))
         for difference in (early - late, first - last)
@@ -59,15 +58,11 @@ def estimate_flow(first: Tensor, last: Tensor, grid: Grid) -> tuple[Tensor, Tens
 
 def interpolate_along_flow(first: Tensor, last: Tensor, flow: Tensor, frames: int) -> Tensor:
     """Return the inner frames ``(B, T - 2, C, H, W)``: both images warped by the flow, blended."""
-    result = []
-    for time in (t / (frames - 1) for t in range(1, frames - 1)):
-        (early, late), inside = _warp_to_time(first, last, flow, time)
-        before, after = (1 - time) * (inside[0] + 1e-3), time * (inside[1] + 1e-3)
-        result.append(early.lerp(late, (after / (before + after)).to(early)))
-    return torch.stack(result, 1)
+    times = (index / (frames - 1) for index in range(1, frames - 1))
+    return torch.stack([torch.lerp(*warp_between(first, last, flow, time)) for time in times], 1)
 
 
-def _dense_flow(flow: Tensor, grid: Grid) -> Tensor:
+def _dense_flow(flow: Tensor, grid: PatchGrid) -> Tensor:
     """Interpolate the vectors at the patches' centres, ``(B, 2, rows, columns)``, to all pixels."""
 
     def linear_weights(length: int, count: int) -> Tensor:
@@ -77,18 +72,6 @@ def _dense_flow(flow: Tensor, grid: Grid) -> Tensor:
 
     rows, columns = map(linear_weights, grid.size, grid.shape)
     return rows @ flow @ columns.T
-
-
-def _warp_to_time(
-    first: Tensor, last: Tensor, flow: Tensor, time: float
-) -> tuple[list[Tensor], list[Tensor]]:
-    """Warp both images along the flow to ``time``, which is 0 at ``first`` and 1 at ``last``.
-
-    Also return, for each image, a mask of the pixels whose source lies inside it.
-    """
-    flows = -time * flow, (1 - time) * flow
-    warped = [warp(*pair, "bicubic") for pair in zip((first, last), flows, strict=True)]
-    return warped, [inside_frame(part) == 1 for part in flows]
 
 
 def _match(source: Tensor, target: Tensor, grid: PatchGrid) -> tuple[Tensor, Tensor]:

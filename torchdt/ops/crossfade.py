@@ -10,7 +10,12 @@ from torch.nn.functional import avg_pool2d
 from torchdt._core.tracing import on_host
 from torchdt.ops.blending import contrast_gain
 from torchdt.ops.enlarging import enlarged
-from torchdt.ops.flow import COARSEST_SIDE, inside_frame, trusted_flow, warp, window_mean
+from torchdt.ops.flow import (
+    COARSEST_SIDE,
+    trusted_flow,
+    warp_between,
+    window_mean,
+)
 from torchdt.tensors import divide, safe_sqrt
 
 BAND_SCALES = 2, 8  # pixels; contrast is restored in two frequency bands, each finer than its scale
@@ -46,18 +51,11 @@ def crossfade(a: Tensor, b: Tensor, progress: Tensor, *, align: bool = True) -> 
 def _aligned_mean(a: Tensor, b: Tensor, progress: Tensor, align: bool) -> tuple[Tensor, Tensor]:
     """Return the weighted mean of the aligned frames, and the grey signal that it loses."""
     flow = trusted_flow(a, b) if align else None
-    moved_a, moved_b, weight = a, b, progress
+    weight = progress
     # Zero flow is skipped only on a CPU, where the check needs no synchronisation.
     if flow is not None and (not on_host(flow) or flow.any()):
-        # Where one frame would be sampled outside its border, the other gets all the weight.
-        late = progress * inside_frame((1 - progress) * flow)
-        weight = enlarged(
-            late / (late + (1 - progress) * inside_frame(-progress * flow)), a.shape[-2:]
-        )
-        moved_a = warp(a, -progress * flow, "bicubic")
-        moved_b = warp(b, (1 - progress) * flow, "bicubic")
-    lost_signal = (moved_a - moved_b).mean(1, keepdim=True) * safe_sqrt(weight * (1 - weight))
-    return moved_a.lerp(moved_b, weight), lost_signal
+        a, b, weight = warp_between(a, b, flow, progress)
+    return a.lerp(b, weight), (a - b).mean(1, keepdim=True) * safe_sqrt(weight * (1 - weight))
 
 
 def _restore_contrast(blend: Tensor, lost_signal: Tensor, detail: Tensor) -> Tensor:

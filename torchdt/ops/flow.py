@@ -135,6 +135,21 @@ def warp(images: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     return grid_sample(images, grid.movedim(1, -1), mode, "border", align_corners=False)
 
 
+def warp_between(
+    a: Tensor, b: Tensor, flow: Tensor, progress: Tensor | float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Move two frames along the flow from ``a`` to ``b``, until they meet at ``progress``.
+
+    Returns:
+        Both frames, and the weight ``(N, 1, H, W)`` of the second in their blend. That is
+        ``progress``, except where only one of them is sampled inside its border.
+    """
+    back, ahead = -progress * flow, (1 - progress) * flow
+    early, late = (1 - progress) * inside_frame(back), progress * inside_frame(ahead)
+    weight = enlarged(late / (early + late), a.shape[-2:])
+    return warp(a, back, "bicubic"), warp(b, ahead, "bicubic"), weight
+
+
 def resized_flow(flow: Tensor, size: Sequence[int]) -> Tensor:
     """Enlarge a flow ``(N, 2, h, w)`` to ``size``, and express it in the new pixels."""
     return enlarged(scaled_flow(flow, size[1] / flow.shape[-1], size[0] / flow.shape[-2]), size)
