@@ -73,6 +73,8 @@ def assert_works_as_recorded(item, release, name):
         # Another draw from the same model. `test_saved.py` holds such files to fixed states.
         recorded, expected = expected, record.use(open_file(release, name), clip)
         assert_close(expected.mean((0, 2, 3)), recorded.mean((0, 2, 3)), atol=0.05, rtol=0)
+    if name == "inbetweener":  # in the first two releases it followed `pace` less closely
+        clip, expected = load("3e3693f", "clip"), load("3e3693f", f"{name}.result")
     assert_close(record.use(item, clip), expected, atol=1e-4, rtol=0)
     if f"{name}.loop" in ARCHIVES[release]:
         assert_close(record.loop(item), load(release, f"{name}.loop"), atol=1e-4, rtol=0)

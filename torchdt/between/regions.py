@@ -69,9 +69,7 @@ def cross_fade(ends: Tensor, count: int) -> Tensor:
     return ends[:, :1].lerp(ends[:, 1:], weights.view(-1, 1, 1, 1))
 
 
-def regulate_motion(
-    inner: Tensor, ends: Tensor, exempt: Tensor, pace: float, hold_pace: bool
-) -> Tensor:
+def regulate_motion(inner: Tensor, ends: Tensor, exempt: Tensor, pace: float) -> Tensor:
     """Scale the frames' deviation from the cross-fade to the motion that the two images justify.
 
     It is damped where a patch holds both water and rock, since the rock would shake. Its coarse
@@ -83,7 +81,7 @@ def regulate_motion(
         ends: The first and last frames, ``(B, 2, C, H, W)``.
         exempt: A mask of the pixels to leave unchanged, ``(B, 1, H, W)``.
         pace: The target step between frames, as a fraction of the distance between the two images.
-        hold_pace: If false, only damp.
+            At 0, the motion is only damped.
     """
     change = _local_mean(ends.diff(dim=1).square()[:, 0].mean(1, True))
     images = ends.flatten(1, 2)
@@ -98,7 +96,7 @@ def regulate_motion(
     allowed = (MAX_STEP_FACTOR * max(pace, MIN_PACE)) ** 2 * change * churn.pow(CHURN_POWER)
     damping = safe_sqrt(divide(allowed, _local_mean(steps).maximum(allowed))).masked_fill(exempt, 1)
     deviation = deviation * damping.unsqueeze(1)
-    if not (pace and hold_pace):
+    if not pace:
         return fade + deviation
 
     target = _local_mean(pace**2 * change * safe_sqrt(churn), PACE_WINDOW_SIDE)

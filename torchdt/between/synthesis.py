@@ -46,7 +46,6 @@ class Options:
     dimensions: int = 3
     pull: float = 4
     pace: float = 0.4
-    hold_pace: bool = True
     flow: bool = True
     temperature: float = 0
 
@@ -106,8 +105,8 @@ def inbetween(first: Tensor, last: Tensor, frames: int, **options: Any) -> Tenso
         dimensions: The dimension of the tangent spaces from which curvature is measured (3).
         pull: How strongly candidates are pulled toward a cross-fade (4); 0 is the paper's method.
         pace: The target step between frames, as a fraction of the distance between the two images
-            (0.4). Shorter steps are penalised; 0 is the paper's method.
-        hold_pace: Also scale the coarse part of the motion toward ``pace`` (true).
+            (0.4). Shorter steps are penalised, and the coarse part of the motion is scaled toward
+            it; 0 is the paper's method.
         flow: Follow optical flow where it is reliable (true).
         temperature: Above 0, blend paths by a soft minimum (0). In units of the mean edge cost.
 
@@ -145,21 +144,17 @@ class Inbetweener(nn.Module):
         Xu, Zha and Davenport (2014), IEEE Conference on Computer Vision and Pattern Recognition.
     """
 
-    hold_pace = False  # for pickles from before the option existed
-
     def __init__(self, **options: Any) -> None:
         super().__init__()
         settings = Options.of(**options)
         self.options = {name: value for name, value in options.items() if name != "beta"}
-        self.hold_pace = settings.hold_pace
         self.beta = nn.Parameter(
             torch.tensor(float(settings.beta)), requires_grad=settings.temperature > 0
         )
 
     def forward(self, first: Tensor, last: Tensor, frames: int) -> Tensor:
         beta = self.beta.where(self.beta >= 0, -self.beta)  # `abs`, but with gradient 1 at 0
-        options = {"hold_pace": self.hold_pace, **self.options}
-        video = inbetween(first, last, frames, beta=beta, **options)
+        video = inbetween(first, last, frames, beta=beta, **self.options)
         # DistributedDataParallel needs a gradient for beta even when no patch was searched.
         return video + 0 * self.beta if self.beta.requires_grad else video
 
@@ -199,7 +194,7 @@ def _inner_frames(first: Tensor, last: Tensor, frames: int, options: Options) ->
         table.index_put_(cells.unbind(1), patches)
     inner = grid.stitch(table)
     ends = torch.stack([first, last], 1)
-    return regulate_motion(inner, ends, grid.covered(sliding), options.pace, options.hold_pace)
+    return regulate_motion(inner, ends, grid.covered(sliding), options.pace)
 
 
 def _synthesise_patches(regions: Tensor, target: Tensor, known: Tensor, options: Options) -> Tensor:

@@ -80,7 +80,6 @@ _BETWEEN = {
     "dimensions": Flag(_INT, "The dimension of the tangent spaces (3)."),
     "pull": Flag(_FLOAT, "How strongly candidates are drawn toward a cross-fade (4)."),
     "pace": Flag(_FLOAT, "Raise it for a fast texture, and lower it for a calm one (0.4)."),
-    "hold_pace": Flag(SWITCH, "Scale the coarse motion toward the pace (default)."),
     "flow": Flag(SWITCH, "Follow optical flow where it is reliable (default)."),
     "temperature": Flag(_FLOAT, "Above 0, blend paths by a soft minimum."),
 }
