@@ -34,6 +34,11 @@ def clip(seed=0, size=(8, 8), frames=8):
     return placed(water(frames, size, seed)) + 0.02 * noise(frames, 3, *size).roll(seed, 0)
 
 
+def pair_for_a_pyramid():
+    """Two frames, large enough that their optical flow is found on two levels."""
+    return clip(size=(24, 26), frames=2)
+
+
 def sparks():
     """Fire on black, for which colour matching comes on by itself."""
     return (20 * clip() + 2 * noise(8, 3, 8, 8) - 11).sigmoid()
@@ -43,7 +48,8 @@ def of_model(cls):
     if cls in (dt.ARTexture, dt.SpotNoise, dt.LDSTexture):
         drive = noise(*cls.fit(sparks()).noise_shape(3))
         return lambda video: cls.fit(video).sample(3, noise=drive), sparks()
-    return lambda video: cls.fit(video).sample(3, generator=generator()), clip()
+    example = pair_for_a_pyramid() if cls is dt.FlowTexture else clip()
+    return lambda video: cls.fit(video).sample(3, generator=generator()), example
 
 
 def of_models(function):
@@ -115,7 +121,7 @@ CALLS = {
     "stabilise": lambda: by_gain(dt.stabilise, shaky()),
     "transient_mask": lambda: (functional.transient_mask, placed(crossing(40, (48, 64), 3))),
     "flow_from_arrows": of_arrows,
-    "optical_flow": lambda: (functional.optical_flow, clip(size=(12, 14), frames=2)),
+    "optical_flow": lambda: (functional.optical_flow, pair_for_a_pyramid()),
     "retime": lambda: (partial(functional.retime, speed=0.6), clip(size=(12, 14), frames=2)),
     "camera_motion": lambda: (functional.camera_motion, shaky()),
     "sqrtm": lambda: of_matrices(lambda a, _: functional.sqrtm(a)),
