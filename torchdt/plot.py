@@ -12,9 +12,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchdt.checks import check_count, check_finite, check_positive, check_tensor, check_video
-from torchdt.gaussian.ar import ARTexture
 from torchdt.gaussian.mixing import Blend, Model
-from torchdt.gaussian.spot import SpotNoise
 from torchdt.io.write import write_video
 from torchdt.latent.model import LatentTexture
 from torchdt.tensors import as_float, divide, widest
@@ -117,7 +115,7 @@ def play(*videos: Tensor, labels: Sequence[str] = (), fps: float = 25, zoom: flo
     return _Html(f'<div style="{row}">{"".join(figures)}</div>')
 
 
-def textons(model: ARTexture | SpotNoise, *, radius: int = 16) -> Figure:
+def textons(model: Any, *, radius: int = 16) -> Figure:
     """Show the diagonal of a model's textons as colours (Xia et al., 2014, figure 5.1).
 
     Zero is mid-grey. A signed square root makes the small coefficients visible.
@@ -127,10 +125,10 @@ def textons(model: ARTexture | SpotNoise, *, radius: int = 16) -> Figure:
             at the time lags 0, 1 and 2.
         radius: The number of pixels to show on each side of the origin.
     """
-    if not isinstance(model, ARTexture | SpotNoise):
+    if not (hasattr(model, "textons") or hasattr(model, "texton")):
         raise TypeError(f"model must be an ARTexture or a SpotNoise, got {type(model).__name__}")
     _check_single([model])
-    if isinstance(model, ARTexture):
+    if hasattr(model, "textons"):
         kernels = dict(zip("AL", model.textons(), strict=True))
         peaks = [kernel.abs().max() for kernel in kernels.values()]
     else:
@@ -139,9 +137,8 @@ def textons(model: ARTexture | SpotNoise, *, radius: int = 16) -> Figure:
         kernels = {f"K, t = {time}": kernel for time, kernel in enumerate(later)}
         peaks = [texton.abs().max()] * len(later)
     radius = check_count(radius, "radius")
-    rows, columns = (
-        slice(max(0, n // 2 - radius), n // 2 + radius + 1) for n in model._extent[-2:]
-    )
+    size = model.frame_shape[1:]
+    rows, columns = (slice(max(0, n // 2 - radius), n // 2 + radius + 1) for n in size)
     figure, (panels,) = _grid(1, len(kernels))
     for panel, (name, kernel), peak in zip(panels, kernels.items(), peaks, strict=True):
         taps = divide(kernel.diagonal().movedim(-1, 0)[:, rows, columns], peak)
@@ -191,7 +188,7 @@ def trajectory(
         frames: The length of the synthesised path.
         generator: The source of randomness.
     """
-    if not isinstance(model, LatentTexture):
+    if not hasattr(model, "sample_states"):
         raise TypeError(f"model must be a latent model, got {type(model).__name__}")
     _check_single([model])
     if video.shape[1:] != model.frame_shape:

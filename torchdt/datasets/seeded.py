@@ -14,7 +14,6 @@ from torch.utils.data import IterableDataset, get_worker_info
 
 from torchdt._core.limits import check_elements, check_frames
 from torchdt.checks import check_count
-from torchdt.gaussian.ar import ARTexture
 from torchdt.texture import Texture
 
 MAX_WORKERS = 1024  # of one DataLoader; each has a slot in shared memory
@@ -172,7 +171,7 @@ def shared_channels(models: Sequence[Texture]) -> int:
 
 
 @torch.no_grad()
-def prepared(model: Texture, size: tuple[int, int] | None) -> Texture:
+def prepared(model: Any, size: tuple[int, int] | None) -> Texture:
     """Refuse now a size that a worker would refuse later, and do any resizing once."""
     model.stream(size)
-    return model.resized(size) if size and type(model) is ARTexture else model
+    return model.resized(size) if size and getattr(model, "_resize_first", False) else model

@@ -85,6 +85,7 @@ class ARTexture(GaussianTexture):
         "dynamics": "C C H W",
         "palette": "rows K",
     }
+    _resize_first = True  # steering or mixing at another size would resize the kernels every time
     learnable = ("mean", "colouring", "dynamics", "palette")
     _dims = 2
 

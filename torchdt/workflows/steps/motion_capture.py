@@ -16,7 +16,6 @@ from torchdt.io.files import Playback
 from torchdt.io.originals import keep_original
 from torchdt.io.read import Span
 from torchdt.io.write import PLAIN
-from torchdt.latent.model import LatentTexture
 from torchdt.mocap import from_features, to_features
 from torchdt.mocap.drawing import stick_figure
 from torchdt.registry import check_method, model_class
@@ -36,7 +35,7 @@ def synth_motion(
     """Write a longer take, as BVH or as video of a stick figure, and return the method."""
     method = "mppca" if method == "auto" else method
     kind, suffix = model_class(method), job.output.suffix.lower()
-    if not issubclass(kind, LatentTexture):
+    if not hasattr(kind, "fit_sequence"):
         raise ValueError(f"motion capture needs `method` mppca, lle or lds, not {method}")
     check_method(method, options)
     if excerpt.crop or excerpt.scale or excerpt.stabilise is not None:

@@ -15,8 +15,6 @@ from torch import Tensor
 
 from torchdt.io.read import Reader
 from torchdt.io.yuv import FROM_RGB, Planes
-from torchdt.patches.patch_texture import PatchTexture
-from torchdt.texture import Texture
 
 YUV_SUFFIXES = ".mp4", ".mov", ".webm"
 
@@ -40,14 +38,14 @@ class Originals(NamedTuple):
 
     def frames(
         self,
-        model: Texture,
+        model: Any,
         count: int,
         size: tuple[int, int] | None,
         loop: bool,
         generator: torch.Generator,
     ) -> Iterator[Planes] | None:
         """Return the frames of a sample, if the model only rearranges patches in time."""
-        if not isinstance(model, PatchTexture) or not self.match(clip := model._stored):
+        if not hasattr(model, "_companion_frames") or not self.match(clip := model._stored):
             return None
         if size not in (None, model.frame_shape[1:]) or model._is_still:
             return None
