@@ -7,7 +7,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -60,17 +60,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: _complain("note", message)
+            warnings.showwarning = lambda message, *_, **__: show(f"note: {message}")
             app(arguments, prog_name="torchdt")
     except OptionError as error:
-        _complain("error", f"{spelling(error.option)} does not apply to --method {error.method}")
-        sys.exit(USER_ERROR)
+        _fail(f"{spelling(error.option)} does not apply to --method {error.method}")
     except (ValueError, OSError) as error:
-        _complain("error", error)
-        sys.exit(USER_ERROR)
+        _fail(error)
     except OverflowError as error:
-        _complain("error", f"a number among the flags is too large: {error}")
-        sys.exit(USER_ERROR)
+        _fail(f"a number among the flags is too large: {error}")
     except (MemoryError, RuntimeError) as error:
         from torchdt._core.devices import is_out_of_memory
 
@@ -79,15 +76,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
             sys.exit(INTERRUPTED)
         if not is_out_of_memory(error):
             raise
-        _complain("error", str(error) or "out of memory")
-        sys.exit(USER_ERROR)
+        _fail(str(error) or "out of memory")
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
 
 
-def _complain(kind: str, message: object) -> None:
-    show(f"{kind}: {message}")
+def _fail(message: object) -> NoReturn:
+    show(f"error: {message}")
+    sys.exit(USER_ERROR)
 
 
 def _tune_process() -> None:

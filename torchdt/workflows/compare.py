@@ -55,9 +55,7 @@ def compare(
     output.mkdir(parents=True, exist_ok=True)
     job = Job(output / "compare.mp4", run, progress, inputs=[source])
     page = check_output(output / "index.html", run.force, "`force`")
-    opened = job.open(
-        job.clip_at(source, excerpt), excerpt, "spot"
-    )  # the method that needs the most memory
+    opened = job.open(job.clip_at(source, excerpt), excerpt, "spot")  # it needs the most memory
 
     verdict, trials = run_trials(job, opened, frames, _network(features, str(job.device)))
     job.write(side_by_side(trials), len(trials[-1].tile), opened.playback)

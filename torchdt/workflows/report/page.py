@@ -8,22 +8,8 @@ from pathlib import Path
 from PIL import Image
 
 from torchdt.io.files import atomic_write
-from torchdt.workflows.report.trials import Trial
+from torchdt.workflows.report.trials import METRICS, Trial
 
-# Each metric's ideal value, and what a departure from it means.
-MEANINGS = {
-    "sharpness": "1; lower is blurred",
-    "motion": "1; lower freezes, higher flickers",
-    "jump": "at most 1; higher has cuts",
-    "seam": "1; otherwise the loop point shows",
-    "drift": "the exemplar's, rightward and downward",
-    "repetition": "the exemplar's; higher shows a grid of copies",
-    "steadiness": "the exemplar's; how much of the picture stays in place",
-    "patch distance": "0; higher has lost structure",
-    "novelty": "0 is a replay; above 1 on a scene usually means ghosts",
-    "originality": "about 1, as new footage scores; 0 is a copy, also of shifted parts",
-    "feature distance": "0; higher has lost shapes, as ResNet-18 sees them",
-}
 PAGE = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -72,7 +58,7 @@ def write_page(
         summary=escape(summary),
         video=_data_url("video/mp4", video.read_bytes()),
         rows="\n".join(f"<tr>{row}</tr>" for row in rows),
-        meanings="\n".join(f"<li><b>{k}</b>: {MEANINGS[k]}</li>" for k in MEANINGS if k in columns),
+        meanings="\n".join(f"<li><b>{k}</b>: {METRICS[k]}</li>" for k in METRICS if k in columns),
     )
     with atomic_write(path, overwrite) as scratch:
         scratch.write_text(text, "utf-8", errors="replace")

@@ -3,9 +3,9 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +25,23 @@ MIN_TILE_SIDE = 192  # pixels, along the longer side of each video in the grid
 MAX_TILE_SIDE = 400
 LABEL_HEIGHT = 22  # pixels
 TILE_GAP = 4  # pixels
+
+# Functions of `torchdt.metrics`, each with its ideal value and what a departure from it means.
+METRICS = {
+    "sharpness": "1; lower is blurred",
+    "motion": "1; lower freezes, higher flickers",
+    "jump": "at most 1; higher has cuts",
+    "seam": "1; otherwise the loop point shows",
+    "drift": "the exemplar's, rightward and downward",
+    "repetition": "the exemplar's; higher shows a grid of copies",
+    "steadiness": "the exemplar's; how much of the picture stays in place",
+    "patch distance": "0; higher has lost structure",
+    "novelty": "0 is a replay; above 1 on a scene usually means ghosts",
+    "originality": "about 1, as new footage scores; 0 is a copy, also of shifted parts",
+    "feature distance": "0; higher has lost shapes, as ResNet-18 sees them",
+}
+WITHOUT_EXEMPLAR = "seam", "drift", "steadiness"  # these accept the video alone
+OF_EXEMPLAR = "drift", "repetition", "steadiness"  # these are also measured on the exemplar
 
 Network = Callable[[Tensor], Tensor]
 Metrics = dict[str, float | list[float]]
@@ -49,7 +66,7 @@ def run_trials(
     choice = choose_method(stats, camera_travels=source.camera_travels, has_cut=source.has_cut)
     if len(clip) == 1:
         frames = 1
-    trials = [Trial("exemplar", _tile(clip[:frames]), _measure(clip, None, None))]
+    trials = [Trial("exemplar", _tile(clip[:frames]), _measure(OF_EXEMPLAR, clip, clip))]
     for method in suited_to(kind_of(stats)):
         generator = job.generator()
         start = _clock(job.device)
@@ -61,7 +78,7 @@ def run_trials(
             warnings.warn(f"{method} is left out: {error}", stacklevel=1)
             continue
         times = {"fit, s": fitted - start, "sample, s": _clock(job.device) - fitted}
-        results = _measure(video, clip, network) | times
+        results = _measure(METRICS, video, clip, network) | times
         trials.append(Trial(method, _tile(video), results))
         job.report.say(f"{method}: {sum(times.values()):.1f} s")
     if len(trials) == 1:
@@ -74,32 +91,19 @@ def _clock(device: torch.device) -> float:
     return time.perf_counter()
 
 
-def _measure(video: Tensor, exemplar: Tensor | None, network: Network | None) -> Metrics:
+def _measure(
+    names: Iterable[str], video: Tensor, exemplar: Tensor, network: Network | None = None
+) -> Metrics:
     """Return those metrics that the video is long and large enough for."""
-    measures: dict[str, Callable[[], Tensor]] = {
-        "drift": lambda: metrics.drift(video),
-        "repetition": lambda: metrics.repetition(video, video if exemplar is None else exemplar),
-        "steadiness": lambda: metrics.steadiness(video),
-    }
-    if exemplar is not None:
-        measures = {
-            "sharpness": lambda: metrics.sharpness(video, exemplar),
-            "motion": lambda: metrics.motion(video, exemplar),
-            "jump": lambda: metrics.jump(video, exemplar),
-            "seam": lambda: metrics.seam(video),
-            **measures,
-            "patch distance": lambda: metrics.patch_distance(video, exemplar),
-            "novelty": lambda: metrics.novelty(video, exemplar),
-            "originality": lambda: metrics.originality(video, exemplar),
-        }
-        if network and video.shape[1] in (1, 3):
-            measures["feature distance"] = lambda: metrics.feature_distance(
-                video, exemplar, network
-            )
-    results: Metrics = {}
-    for name, measure in measures.items():
+    results = {}
+    for name in names:
+        arguments: list[Any] = [video] if name in WITHOUT_EXEMPLAR else [video, exemplar]
+        if name == "feature distance":
+            if network is None or video.shape[1] not in (1, 3):
+                continue
+            arguments.append(network)
         with suppress(ValueError):
-            results[name] = measure().tolist()
+            results[name] = getattr(metrics, name.replace(" ", "_"))(*arguments).tolist()
     return results
 
 
