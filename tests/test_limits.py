@@ -112,3 +112,11 @@ def test_a_transform_refuses_the_batch_that_takes_it_over_the_limit():
         dt.transforms.Resynthesis(frames=10**6)(videos)
     with pytest.raises(ValueError, match="lower num_classes"):
         dt.transforms.OTMixUp(num_classes=10**9)(water(4).expand(64, -1, -1, -1, -1), labels)
+
+
+def test_a_radius_that_pads_a_video_over_the_limit_is_refused():
+    with pytest.raises(ValueError, match="lower radius"):
+        dt.losses.LBPTopLoss(radius=1000)(water(4), water(4))
+    for transform in (dt.transforms.LBPTopCodes, dt.transforms.LBPTopHistogram):
+        with pytest.raises(ValueError, match="lower radius"):
+            transform(radius=1000)(water(4))

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdt._core.limits import check_elements
 from torchdt.checks import (
     check_channels_first,
     check_count,
@@ -85,6 +86,7 @@ class Circles:
 
     def padded(self, videos: Tensor) -> Tensor:
         """Convert videos ``(N, T, C, H, W)`` to floats, and replicate-pad them by :attr:`halo`."""
+        self._check_padding(videos.shape)
         padded = as_float(videos)
         # Compiled, `cat` fills one buffer, whereas `pad` would clamp an index on every read.
         for axis, halo in zip((4, 3, 1), reversed(self.halo), strict=True):
@@ -97,6 +99,7 @@ class Circles:
         count, frames = videos.shape[:2]
         length = chunk_length(TEMPORARIES * math.prod(videos.shape[2:]), videos.device)
         items = max(1, length // frames)
+        self._check_padding((min(items, count), min(length, frames), *videos.shape[2:]))
         t, y, x = self.halo
         for first in range(0, count, items):
             for start in range(0, frames, length):
@@ -105,6 +108,11 @@ class Circles:
                 pads = (x, x, y, y, max(0, t - start), max(0, stop + t - frames))
                 padded = torch.nn.functional.pad(as_float(part).transpose(1, 2), pads, "replicate")
                 yield slice(first, first + items), slice(start, stop), padded.transpose(1, 2)
+
+    def _check_padding(self, shape: Sequence[int]) -> None:
+        (count, frames, channels, height, width), (t, y, x) = shape, self.halo
+        voxels = (frames + 2 * t) * (height + 2 * y) * (width + 2 * x)
+        check_elements(count * channels * voxels, "the padded video", "lower radius")
 
     def differences(self, padded: Tensor, plane: int) -> Iterator[tuple[Tensor, float]]:
         """Yield each point's value minus the centre's, as a tensor and a positive factor to apply.
