@@ -26,7 +26,7 @@ from torchdt.ops.blur import blurred
 from torchdt.ops.jumps import DEFAULT_BLEND, IDLE_COST, distances_in_steps, jump_costs
 from torchdt.ops.morphology import closed, connected_components, dilate, erode, opened, spanned
 from torchdt.ops.template_matching import TemplateMatcher
-from torchdt.ops.thumbnails import evenly_spaced, thumbnails
+from torchdt.ops.thumbnails import evenly_spaced, reduced_size, thumbnails
 from torchdt.tensors import as_float, divide, kth_smallest, stored_as
 
 SIDE = 144
@@ -57,7 +57,7 @@ class Solids:
     """The solid objects of one clip ``(T, C, H, W)``. They are found on the CPU."""
 
     def __init__(self, clip: Tensor) -> None:
-        self.size = measured_size(clip.shape[-2:])
+        self.size = reduced_size(clip.shape[-2:], SIDE)
         parts = (thumbnails(part, self.size) for part in clip.detach().split(16))
         self.clip = torch.cat([stored_as(part, torch.uint8).cpu() for part in parts])
         self.measurable = len(clip) >= 2 * PERIODS and min(self.size) >= 2 * BLOCK
@@ -211,12 +211,6 @@ class Solids:
         usual = _local_quantile(least, 0.3)
         calm = (4 * least < usual) & (usual > 1 / 255) & is_lit & (not self._on_black)
         return opened(calm & (most > usual), 1), opened(calm & (MIN_RATIO * most < usual), 1)
-
-
-def measured_size(size: torch.Size) -> tuple[int, int]:
-    """Return the size at which frames are searched for solid objects."""
-    factor = min(1, SIDE / min(size))
-    return max(1, round(size[0] * factor)), max(1, round(size[1] * factor))
 
 
 def blend_length(frames: int) -> int:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdt.analysis.correlation import correlation_length, decorrelation_time
 from torchdt.analysis.solids import Solids
 from torchdt.ops.blur import blurred
-from torchdt.ops.thumbnails import area_means, grey_thumbnails, thumbnails
+from torchdt.ops.thumbnails import area_means, grey_thumbnails, reduced_size, thumbnails
 from torchdt.tensors import divide, full_precision
 
 SAMPLED_FRAMES = 64  # evenly spaced; the reduced copy also holds the frame after each
@@ -171,9 +171,8 @@ class ClipStats:
     @cached_property
     def _grey_pairs(self) -> Tensor:
         """The copy in grey, at ``SIDE``: ``(B, N, 2, h, w)``."""
-        factor = min(1, SIDE / min(self.size))
-        height, width = (max(1, round(length * factor)) for length in self.size)
-        return thumbnails(self._copy, (height, width), grey=True, exact=True).squeeze(-3)
+        size = reduced_size(self.size, SIDE)
+        return thumbnails(self._copy, size, grey=True, exact=True).squeeze(-3)
 
     @property
     def _grey(self) -> Tensor:

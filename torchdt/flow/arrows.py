@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdt._core.tracing import eager_only
 from torchdt.checks import check_finite, check_mask
+from torchdt.ops.flow import pixel_centres
 from torchdt.ops.morphology import connected_components
 from torchdt.tensors import as_float, full_precision
 
@@ -56,8 +57,7 @@ def _interpolated(arrows: Tensor, size: torch.Size) -> Tensor:
     gram = offsets.T @ offsets
     ridge = (TREND_REGULARISER * gram.diagonal().sum() + 1e-6) * torch.eye(2, device=gram.device)
     slopes = torch.linalg.solve(gram + ridge, offsets.T @ (vectors - mean))
-    ys, xs = (torch.arange(n, device=arrows.device).to(arrows) for n in size)
-    ys = ys.unsqueeze(1)
+    xs, ys = pixel_centres(size, arrows)
     trend = slopes[0].view(2, 1, 1) * (xs - centre[0]) + slopes[1].view(2, 1, 1) * (ys - centre[1])
     total, weights = arrows.new_zeros(()), arrows.new_zeros(())
     for (x, y), residual in zip(points, vectors - offsets @ slopes, strict=True):

@@ -13,10 +13,10 @@ from torchdt._core.request import Request
 from torchdt._core.tracing import eager_only
 from torchdt.checks import check_count, check_finite, check_mask, check_video
 from torchdt.flow.advection import WAVES, Advection
-from torchdt.flow.layers import grid_size
+from torchdt.flow.layers import GRID_SIDE
 from torchdt.ops.flow import optical_flow, resized_flow
 from torchdt.ops.sharpness import sharpest_frame
-from torchdt.ops.thumbnails import thumbnails
+from torchdt.ops.thumbnails import reduced_size, thumbnails
 from torchdt.randomness import uniform
 from torchdt.tensors import as_float, full_precision
 from torchdt.texture import Texture
@@ -164,7 +164,7 @@ def _measured_flow(video: Tensor) -> Tensor:
     frames, size = video.shape[-4], video.shape[-2:]
     if frames == 1:
         raise ValueError(NO_DIRECTION)
-    small = grid_size(size)
+    small = reduced_size(size, GRID_SIDE)
     if min(small) < 3:
         return as_float(video[..., 0, :1, :, :]) * 0
     starts = range(0, frames - 1, -(-(frames - 1) // MEASURED_PAIRS))

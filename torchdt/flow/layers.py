@@ -4,15 +4,13 @@
 and lie on a reduced grid. What remains is shading, which stays in place with the reflections.
 """
 
-from typing import NamedTuple
-
 from torch import Tensor
 
 from torchdt.ops.blur import blurred
 from torchdt.ops.enlarging import enlarged
 from torchdt.ops.mirroring import Mirror
 from torchdt.ops.smooth_fill import pull_push
-from torchdt.ops.thumbnails import area_means
+from torchdt.ops.thumbnails import area_means, reduced_size
 from torchdt.tensors import divide
 
 GRID_SIDE = 256  # pixels along the shorter side of the reduced grid, at most
@@ -25,27 +23,17 @@ CLOUD_GRAIN = 0.15
 REFLECTIONS = 3  # how often the mask's content is mirrored outward
 
 
-class Layers(NamedTuple):
-    """Zero-mean layers ``(B, C, ...)``, each continued beyond the mask."""
-
-    grain: Tensor
-    shapes: Tensor
-
-
-def grid_size(size: tuple[int, ...]) -> tuple[int, int]:
-    """Return the size of the reduced grid of a picture."""
-    factor = min(1, GRID_SIDE / min(size))
-    return max(1, round(size[0] * factor)), max(1, round(size[1] * factor))
-
-
 def on_grid(values: Tensor, weight: Tensor) -> Tensor:
     """Reduce ``(B, C, H, W)`` where ``weight`` is positive, and continue it smoothly elsewhere."""
-    size = grid_size(values.shape[-2:])
+    size = reduced_size(values.shape[-2:], GRID_SIDE)
     return pull_push(area_means(values * weight, size), area_means(weight, size))
 
 
-def split(picture: Tensor, known: Tensor) -> Layers:
-    """Split ``(B, C, H, W)``, reading it only where ``known`` ``(B, 1, H, W)`` is true."""
+def split(picture: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the grain and the shapes of ``(B, C, H, W)``, each of zero mean.
+
+    It is read only where ``known`` ``(B, 1, H, W)`` is true, and the layers continue beyond that.
+    """
     weight = known.to(picture)
     small = on_grid(picture, weight)
     support = area_means(weight, (small.shape[-2], small.shape[-1]))
@@ -65,10 +53,10 @@ def split(picture: Tensor, known: Tensor) -> Layers:
         (CLOUD_GRAIN * coarse).square(), (CLOUD_GRAIN * coarse).square() + fine.square()
     )
     shapes = smooth - calm.lerp(shading, cloudiness)
-    return Layers(mirrored_outward(grain, known), mirrored_outward(shapes, support > 0))
+    return _mirrored_outward(grain, known), _mirrored_outward(shapes, support > 0)
 
 
-def mirrored_outward(layer: Tensor, known: Tensor) -> Tensor:
+def _mirrored_outward(layer: Tensor, known: Tensor) -> Tensor:
     """Continue a layer beyond the known pixels, by mirroring it at their nearest edge."""
     layer = layer * known
     for _ in range(REFLECTIONS):

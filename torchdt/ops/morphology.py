@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
-from torchdt.ops.thumbnails import area_means
+from torchdt.ops.thumbnails import area_means, reduced_size
 
 INSCRIBED_CELLS = 48  # along the shorter side, at least
 
@@ -69,8 +69,8 @@ def resized(masks: Tensor, size: tuple[int, ...]) -> Tensor:
 
 def reduced(masks: Tensor, side: int) -> Tensor:
     """Shrink ``(..., H, W)`` by :func:`resized` to a shorter side of at most ``side``."""
-    size = [max(1, round(n * min(1, side / min(masks.shape[-2:])))) for n in masks.shape[-2:]]
-    return resized(masks.reshape(-1, *masks.shape[-2:]), tuple(size)).view(*masks.shape[:-2], *size)
+    size = reduced_size(masks.shape[-2:], side)
+    return resized(masks.reshape(-1, *masks.shape[-2:]), size).view(*masks.shape[:-2], *size)
 
 
 def bounding_box(mask: Tensor) -> tuple[slice, slice]:

@@ -1,5 +1,6 @@
 """Low-resolution copies of a video, for analysis and planning."""
 
+from collections.abc import Sequence
 from functools import lru_cache, reduce
 
 import torch
@@ -70,10 +71,18 @@ def _pooled_rows(old: int, new: int) -> tuple[Tensor, Tensor]:
     return torch.tensor(rows, device="cpu"), torch.tensor(lengths, device="cpu")
 
 
+def reduced_size(size: Sequence[int], side: int) -> tuple[int, int]:
+    """Return ``(H, W)``, scaled down to a shorter side of at most ``side``."""
+    return _scaled_size(size, min(1, side / min(size)))
+
+
+def _scaled_size(size: Sequence[int], factor: float) -> tuple[int, int]:
+    return max(1, round(size[0] * factor)), max(1, round(size[1] * factor))
+
+
 def grey_thumbnails(video: Tensor, factor: float, *, exact: bool = False) -> Tensor:
     """Scale ``(..., C, H, W)`` by ``factor``, and average its channels into one."""
-    height, width = (max(1, round(length * factor)) for length in video.shape[-2:])
-    return thumbnails(video, (height, width), grey=True, exact=exact)
+    return thumbnails(video, _scaled_size(video.shape[-2:], factor), grey=True, exact=exact)
 
 
 def evenly_spaced(video: Tensor, most: int) -> Tensor:

@@ -13,7 +13,7 @@ from torchdt.analysis import camera, solids
 from torchdt.analysis.budget import MAX_FRAMES
 from torchdt.analysis.warping import corner_paths, stabilised_frames, view_maps, warp_affine
 from torchdt.ops.morphology import dilate, resized
-from torchdt.ops.thumbnails import thumbnails
+from torchdt.ops.thumbnails import reduced_size, thumbnails
 from torchdt.patches.fill.stream import sampled_times
 from torchdt.tensors import grouped, stored_as
 from torchdt.workflows.progress import Reporter
@@ -84,7 +84,7 @@ def _transients(frames: Iterable[Tensor], count: int) -> tuple[Tensor, Tensor]:
     """Return ``transient_mask`` and the camera's shifts, at a low resolution, for any length."""
 
     def small(frame: Tensor) -> Tensor:
-        size = solids.measured_size(frame.shape[-2:])
+        size = reduced_size(frame.shape[-2:], solids.SIDE)
         return stored_as(thumbnails(frame, size), torch.uint8)
 
     masks, paths = [], [torch.zeros(1, 2)]
