@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
 
-from torchdt.analysis.tracks import BLACK, MIN_RATIO, NOISE, Tracks, find_tracks
+from torchdt.analysis.tracks import BLACK, NOISE, Tracks, find_tracks
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
 from torchdt.ops.blur import blurred
 from torchdt.ops.jumps import DEFAULT_BLEND, IDLE_COST, distances_in_steps, jump_costs
@@ -38,6 +38,16 @@ BLOCK = 12  # side of the blocks that are searched for; they overlap by half
 SEARCH = 10  # how far each is searched for
 
 MIN_MATCHES = 0.2  # fraction of the pairs of frames in which a block must be found displaced
+MIN_MATCHES_ON_BLACK = 0.6  # the same, where what moves is probably light, whose shapes recur
+MIN_MATCH_RATIO = 3  # a rigid block's squared error in place or elsewhere, over that at its match
+MIN_MISMATCH = 3  # times the noise's variance; a smaller error in place shows no displacement
+MIN_RESHAPING_RATIO = 3  # change of outline over that around it, which the texture explains
+MIN_CALM_RATIO = 3  # motion around a pixel over its own, if something always hides it
+MIN_LINGERING = 1 / 3  # fraction of the frames; an object that stays longer passes for background
+
+TEXTURE_WEIGHT = 1 / 3  # of the pixels beside an object, in the distances between frames
+MAX_RIM_ENERGY = 1 / 9  # fraction of the object's mean; with more, it goes on past its region
+MIN_OBJECT_ENERGY = 1 / 3  # fraction of the region's total; with less, a jump hardly shows
 
 
 class Region(NamedTuple):
@@ -116,7 +126,7 @@ class Solids:
                 # Where an object lingers, it is the background, and the true one is unknown.
                 stays = self._recurring[0] | self._reshaping
                 fraction = self._attached.float().mean(0)
-                lingers = stays | (MIN_RATIO * fraction > 1)
+                lingers = stays | (fraction > MIN_LINGERING)
                 lingers |= dilate(stays, 2 * BLOCK) & (PERIODS * fraction > 1)
                 lingers = dilate(closed(lingers & region.mask, 2 * BLOCK), 1)
                 mask |= region.mask & (dilate(self._attached, 1) | lingers)
@@ -131,7 +141,7 @@ class Solids:
         features = (residual * residual.abs()).double()
         energy, seen = features.square().sum((0, 1)), dilate(self._seeds | self._hiding[0], 1)
         on_object = seen.flatten()[chosen]
-        features = features.where(on_object, features / MIN_RATIO).flatten(1)
+        features = features.where(on_object, TEXTURE_WEIGHT * features).flatten(1)
         distances = distances_in_steps(squared_distances(gram_of(centred(features)[1]))).float()
         jumps = jump_costs(distances, blend_length(len(pixels)))
         costs, starts = zip(*(jumps.diagonal(-n).min(0) for n in range(len(jumps))), strict=True)
@@ -142,12 +152,12 @@ class Solids:
         if not self._certain[mask].any():
             # A wave front only looks like a solid. It goes on past the edge, which would cut it.
             rim = (mask & ~erode(mask, 2)).flatten()[chosen]
-            is_cut = MIN_RATIO**2 * energy[rim].mean() > energy[on_object].mean()
+            is_cut = energy[rim].mean() > MAX_RIM_ENERGY * energy[on_object].mean()
             return None if is_cut and not self._hiding[0][mask].any() else region
         # A jump is hidden if it differs no more than ordinary motion, or much less than most do.
         limit = max(distances.diagonal(2).median(), distances.square().mean().sqrt() / 2)
         is_hidden = region.costs[len(pixels) // 4 :].min() <= limit
-        is_mostly_texture = MIN_RATIO * energy[on_object].sum() < energy.sum()
+        is_mostly_texture = energy[on_object].sum() < MIN_OBJECT_ENERGY * energy.sum()
         return region._replace(loops=bool(is_hidden or is_mostly_texture))
 
     @cached_property
@@ -182,7 +192,7 @@ class Solids:
         detail = _band_pass(frames)
         matches = [_displaced(x, detail.roll(-2 - time, 0)[:3]) for time, x in enumerate(detail)]
         fractions = interpolate(torch.cat(matches).float().mean(0, keepdim=True), self.size)[0]
-        rigid, similar = fractions > MIN_MATCHES * (MIN_RATIO if self._on_black else 1)
+        rigid, similar = fractions > (MIN_MATCHES_ON_BLACK if self._on_black else MIN_MATCHES)
         return rigid, dilate(similar, 2 * BLOCK) & (fractions[1] > MIN_MATCHES / 2)
 
     @cached_property
@@ -197,7 +207,7 @@ class Solids:
         # A shift of one pixel leaves no ghost, so each value is compared with a range.
         changes = (x.amax(0) - max_pool2d(x, 3, 1, 1).amin(0) for x in (detail, -detail))
         change = blurred(torch.stack(list(changes)).relu().square().sum(0), 2).sqrt()
-        found = change > MIN_RATIO * _local_quantile(change, 0.7) + NOISE
+        found = change > MIN_RESHAPING_RATIO * _local_quantile(change, 0.7) + NOISE
         return found & (not self._on_black)
 
     @cached_property
@@ -210,7 +220,7 @@ class Solids:
         is_lit = self._means.gather(0, when[None])[0] > 2 * BLACK
         usual = _local_quantile(least, 0.3)
         calm = (4 * least < usual) & (usual > 1 / 255) & is_lit & (not self._on_black)
-        return opened(calm & (most > usual), 1), opened(calm & (MIN_RATIO * most < usual), 1)
+        return opened(calm & (most > usual), 1), opened(calm & (MIN_CALM_RATIO * most < usual), 1)
 
 
 def blend_length(frames: int) -> int:
@@ -244,8 +254,8 @@ def _displaced(frame: Tensor, others: Tensor) -> Tensor:
     unmatched = energy - explained.amax((-2, -1))
     best, elsewhere = (kth_smallest(errors.flatten(-2), k, -1) for k in (1, BLOCK))
     noise = len(frame) * NOISE**2
-    rigid = unmatched.minimum(elsewhere) > MIN_RATIO * best + noise / 2
-    return torch.stack([rigid, unmatched > 2 * best + MIN_RATIO * noise], 1)
+    rigid = unmatched.minimum(elsewhere) > MIN_MATCH_RATIO * best + noise / 2
+    return torch.stack([rigid, unmatched > 2 * best + MIN_MISMATCH * noise], 1)
 
 
 def _local_quantile(image: Tensor, fraction: float) -> Tensor:

@@ -24,7 +24,10 @@ MIN_FRAMES = 9  # of a track
 MAX_SOFTNESS = 0.38  # contrast just outside a track's outline, over the contrast just inside
 MAX_AREA_CHANGE = 0.13  # median fraction in `LAG` frames; flames and foam change faster
 LAG = MIN_FRAMES // 2
-MIN_RATIO = 3  # for one quantity to count as far above another
+OBJECT_DISTANCE = 3 * MIN_DISTANCE  # a track's mean distance; foam and flames stay below it
+# A track must outweigh every track that was rejected as texture, by one of these factors.
+MIN_EVIDENCE_RATIO = 3  # in its volume times its squared distance
+MIN_VOLUME_RATIO = 9
 BLACK = 0.06  # brightness; what shows on a darker background is light, which blends naturally
 
 
@@ -96,7 +99,7 @@ def find_tracks(clip: Tensor) -> Tracks:
         present[:, LAG:] & present[:, :-LAG], torch.nan
     )
     distances = mean(distance[times, ys, xs])
-    strangeness = distances / (MIN_RATIO * MIN_DISTANCE)
+    strangeness = distances / OBJECT_DISTANCE
     steady = changes.nanmedian(1).values < MAX_AREA_CHANGE * strangeness.clamp_min(1)
     # An object does not fade in or out, so it begins and ends at a border of the clip. It may also
     # come from behind something, but then its colour must be far more unusual than foam is.
@@ -109,8 +112,8 @@ def find_tracks(clip: Tensor) -> Tracks:
     # A texture that makes tracks makes many, and some pass these tests by chance.
     volume, rejected = area.sum(1), outlined & ~likely
     evidence = distances.square() * volume
-    is_stronger = evidence > MIN_RATIO * (evidence * rejected).max()
-    solid = likely & (is_stronger | (volume > MIN_RATIO**2 * (volume * rejected).max()))
+    is_stronger = evidence > MIN_EVIDENCE_RATIO * (evidence * rejected).max()
+    solid = likely & (is_stronger | (volume > MIN_VOLUME_RATIO * (volume * rejected).max()))
     faint = unusual & (contrast > MIN_CONTRAST / 3)
     return Tracks(
         _painted(solid, owners, inside),
