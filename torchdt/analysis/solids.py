@@ -24,7 +24,14 @@ from torchdt.analysis.tracks import BLACK, NOISE, Tracks, find_tracks
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
 from torchdt.ops.blur import blurred
 from torchdt.ops.jumps import DEFAULT_BLEND, IDLE_COST, distances_in_steps, jump_costs
-from torchdt.ops.morphology import closed, connected_components, dilate, erode, opened, spanned
+from torchdt.ops.morphology import (
+    closed,
+    connected_components,
+    dilate,
+    erode,
+    opened,
+    orthogonal_hull,
+)
 from torchdt.ops.template_matching import TemplateMatcher
 from torchdt.ops.thumbnails import evenly_spaced, reduced_size, thumbnails
 from torchdt.tensors import as_float, divide, kth_smallest, stored_as
@@ -83,7 +90,7 @@ class Solids:
         # Where an object always is, it is the background, so only its outskirts were found.
         found = torch.zeros_like(suspected)
         for part in range(1, int(parts.max()) + 1):
-            found |= spanned(parts == part)
+            found |= orthogonal_hull(parts == part)
         labels = connected_components(dilate(found, MARGIN))
         order = labels.flatten().bincount()[1:].argsort(descending=True, stable=True) + 1
         groups = [*order[: MAX_REGIONS - 1].split(1), order[MAX_REGIONS - 1 :]]
@@ -99,7 +106,7 @@ class Solids:
         if not self.measurable:
             return False
         signs = [*self._hiding, self._reshaping, self._recurring[0] & is_long]
-        return self._tracks.is_striking or any(sign.any() for sign in signs)
+        return self._tracks.has_distinct_colour or any(sign.any() for sign in signs)
 
     def texture_area(self) -> float:
         """Return the fraction of the frame outside the regions that is worth new footage.

@@ -36,7 +36,7 @@ class Tracks(NamedTuple):
 
     solid: Tensor
     """Tracks that are almost certainly objects."""
-    is_striking: bool
+    has_distinct_colour: bool
     """Whether one of those has a colour far beyond what foam or flames give."""
     outlined: Tensor
     """Tracks with a sharp outline, which may be parts of objects."""
@@ -99,8 +99,8 @@ def find_tracks(clip: Tensor) -> Tracks:
         present[:, LAG:] & present[:, :-LAG], torch.nan
     )
     distances = mean(distance[times, ys, xs])
-    strangeness = distances / OBJECT_DISTANCE
-    steady = changes.nanmedian(1).values < MAX_AREA_CHANGE * strangeness.clamp_min(1)
+    distinctness = distances / OBJECT_DISTANCE
+    steady = changes.nanmedian(1).values < MAX_AREA_CHANGE * distinctness.clamp_min(1)
     # An object does not fade in or out, so it begins and ends at a border of the clip. It may also
     # come from behind something, but then its colour must be far more unusual than foam is.
     rim = dilate(pad(torch.zeros_like(inside[0, 1:-1, 1:-1]), [1] * 4, value=True), 1)
@@ -108,7 +108,7 @@ def find_tracks(clip: Tensor) -> Tracks:
     at_border[:, [0, -1]] = True
     ends = present & ~(pad(present, (1, -1)) & pad(present, (-1, 1)))
     permanent = (at_border | ~ends).all(1)
-    likely = outlined & steady & (permanent | (strangeness > 1))
+    likely = outlined & steady & (permanent | (distinctness > 1))
     # A texture that makes tracks makes many, and some pass these tests by chance.
     volume, rejected = area.sum(1), outlined & ~likely
     evidence = distances.square() * volume
@@ -117,7 +117,7 @@ def find_tracks(clip: Tensor) -> Tracks:
     faint = unusual & (contrast > MIN_CONTRAST / 3)
     return Tracks(
         _painted(solid, owners, inside),
-        bool((solid & (strangeness > 1.5)).any()),
+        bool((solid & (distinctness > 1.5)).any()),
         _painted(outlined, owners, inside),
         strong,
         faint,

@@ -2,7 +2,7 @@
 
 - A still region hardly changes, and is cross-faded.
 - A sliding region is explained by optical flow, and is interpolated along it.
-- A churning region is any other, such as turbulent water. Only these need the patch search.
+- A turbulent region is any other, such as white water. Only these need the patch search.
 """
 
 import torch
@@ -21,9 +21,9 @@ WINDOW_SIDE = 7  # pixels; the box filter over which local change and variance a
 # MAX_STEP_FACTOR × max(pace, MIN_PACE), as a fraction of the local distance between the images.
 MAX_STEP_FACTOR = 2.5
 MIN_PACE = 0.4
-# Where they are related, the limit on the squared step is scaled by churn ** CHURN_POWER. Churn is
-# the fraction of the local detail that differs between the images.
-CHURN_POWER = 1.25
+# Where they are related, the limit on the squared step is scaled by this power of their
+# decorrelation: the fraction of the local detail that differs between them.
+DECORRELATION_POWER = 1.25
 
 # The gain on the coarse part of the motion is PACE_GAIN × (target step / actual step)², measured
 # over a window the size of the default search region, and kept within GAIN_RANGE.
@@ -54,7 +54,7 @@ def seed_patches(
         displacement, sliding = estimate_flow(first, last, grid)
         sliding = sliding & (change > still_threshold)
         seeds = seeds | sliding
-    patches = cross_fade(torch.stack([early[seeds], late[seeds]], 1), frames - 2)
+    patches = linear_fade(torch.stack([early[seeds], late[seeds]], 1), frames - 2)
     if sliding.any():
         moved = grid.windows(
             interpolate_along_flow(first, last, displacement, frames).flatten(1, 2)
@@ -63,7 +63,7 @@ def seed_patches(
     return seeds, sliding, patches
 
 
-def cross_fade(ends: Tensor, count: int) -> Tensor:
+def linear_fade(ends: Tensor, count: int) -> Tensor:
     """Return ``count`` inner frames of a cross-fade between ``(N, 2, C, H, W)``."""
     weights = torch.linspace(0, 1, count + 2, dtype=ends.dtype, device=ends.device)[1:-1]
     return ends[:, :1].lerp(ends[:, 1:], weights.view(-1, 1, 1, 1))
@@ -88,18 +88,19 @@ def regulate_motion(inner: Tensor, ends: Tensor, exempt: Tensor, pace: float) ->
     images = images - images.mean((2, 3), keepdim=True)
     variance = (_local_mean(images.square()) - _local_mean(images).square()).mean(1, True)
     # 1 where the two images are uncorrelated, and 0 where they are identical.
-    churn = divide(change, (2 * variance).maximum(change))
+    decorrelation = divide(change, (2 * variance).maximum(change))
 
-    fade = cross_fade(ends, inner.shape[1])
+    fade = linear_fade(ends, inner.shape[1])
     deviation, zero = inner - fade, torch.zeros_like(inner[:, :1])
     steps = deviation.diff(dim=1, prepend=zero, append=zero).square().mean((1, 2)).unsqueeze(1)
-    allowed = (MAX_STEP_FACTOR * max(pace, MIN_PACE)) ** 2 * change * churn.pow(CHURN_POWER)
+    max_step = MAX_STEP_FACTOR * max(pace, MIN_PACE)
+    allowed = max_step**2 * change * decorrelation.pow(DECORRELATION_POWER)
     damping = safe_sqrt(divide(allowed, _local_mean(steps).maximum(allowed))).masked_fill(exempt, 1)
     deviation = deviation * damping.unsqueeze(1)
     if not pace:
         return fade + deviation
 
-    target = _local_mean(pace**2 * change * safe_sqrt(churn), PACE_WINDOW_SIDE)
+    target = _local_mean(pace**2 * change * safe_sqrt(decorrelation), PACE_WINDOW_SIDE)
     actual = _local_mean(steps * damping.square(), PACE_WINDOW_SIDE)
     gain = (PACE_GAIN * divide(target, actual)).clamp(*GAIN_RANGE).masked_fill(exempt, 1)
     result = (fade + deviation).addcmul(blurred(deviation, COARSE_SIGMA), gain.unsqueeze(1) - 1)

@@ -11,7 +11,7 @@ from torchdt._core.limits import check_elements
 from torchdt._core.tracing import eager_only
 from torchdt.between.candidates import centres_of, samples_at, select_candidates
 from torchdt.between.grid import PatchGrid
-from torchdt.between.regions import cross_fade, regulate_motion, seed_patches
+from torchdt.between.regions import linear_fade, regulate_motion, seed_patches
 from torchdt.between.tangents import edge_costs
 from torchdt.checks import (
     check_amount,
@@ -201,7 +201,7 @@ def _synthesise_patches(regions: Tensor, target: Tensor, known: Tensor, options:
     """Return patches' inner frames, from their regions in the images, ``(P, 2, C, side, side)``."""
     offsets = _colour_offsets(regions)
     regions = regions - offsets
-    colour = cross_fade(offsets, target.shape[1])
+    colour = linear_fade(offsets, target.shape[1])
     chosen = select_candidates(regions, target - colour, known, options.candidates, options.pull)
     ends = centres_of(regions, options.patch).unsqueeze(2).expand(-1, -1, options.candidates)
     index = torch.cat([ends[:, :1], chosen, ends[:, 1:]], 1)

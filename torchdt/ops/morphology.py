@@ -39,7 +39,7 @@ def closed(mask: Tensor, radius: int) -> Tensor:
     return erode(grown, radius)[..., radius : radius + height, radius : radius + width]
 
 
-def spanned(mask: Tensor) -> Tensor:
+def orthogonal_hull(mask: Tensor) -> Tensor:
     """Mark every pixel of ``(H, W)`` that lies between two of the mask's, in a row or a column."""
     rows, columns = (mask.cummax(d).values & mask.flip(d).cummax(d).values.flip(d) for d in (0, 1))
     return rows | columns
