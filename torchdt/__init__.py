@@ -21,9 +21,6 @@ if TYPE_CHECKING:
     from torchdt.auto.fitting import fit as fit
     from torchdt.between.synthesis import Inbetweener as Inbetweener
     from torchdt.between.synthesis import inbetween as inbetween
-    from torchdt.directing.mixing import mix as mix
-    from torchdt.directing.mixing import morph as morph
-    from torchdt.directing.mixing import mosaic as mosaic
     from torchdt.gaussian.clustering import cluster as cluster
     from torchdt.gaussian.clustering import ot_distances as ot_distances
     from torchdt.gaussian.mixing import ot_distance as ot_distance
@@ -39,15 +36,19 @@ if TYPE_CHECKING:
     from torchdt.latent.model import LatentTexture as LatentTexture
     from torchdt.lbp.soft import SoftLBP as SoftLBP
     from torchdt.lbp.soft import SoftLBPTop as SoftLBPTop
+    from torchdt.mixing.functions import mix as mix
+    from torchdt.mixing.functions import morph as morph
+    from torchdt.mixing.functions import mosaic as mosaic
     from torchdt.patches.completion import complete as complete
     from torchdt.registry import *  # noqa: F403
-    from torchdt.scaling import Rescaled as Rescaled
+    from torchdt.rescaled import Rescaled as Rescaled
     from torchdt.texture import Texture as Texture
 
 __version__ = "0.4.0"
 
 # Names load on first use, so that `torchdt --help` answers without importing PyTorch.
 _MODULES = (
+    "migrations",
     "datasets",
     "examples",
     "functional",
@@ -63,7 +64,7 @@ _HOMES = {
     **{method.class_name: method.module for method in _REGISTRY.values()},
     "Inbetweener": "between.synthesis",
     "LatentTexture": "latent.model",
-    "Rescaled": "scaling",
+    "Rescaled": "rescaled",
     "SoftLBP": "lbp.soft",
     "SoftLBPTop": "lbp.soft",
     "Texture": "texture",
@@ -73,9 +74,9 @@ _HOMES = {
     "inbetween": "between.synthesis",
     "load": "io.model_files",
     "martin_distances": "latent.martin",
-    "mix": "directing.mixing",
-    "morph": "directing.mixing",
-    "mosaic": "directing.mixing",
+    "mix": "mixing.functions",
+    "morph": "mixing.functions",
+    "mosaic": "mixing.functions",
     "ot_distance": "gaussian.mixing",
     "ot_distances": "gaussian.clustering",
     "probe": "io.read",

@@ -1,6 +1,7 @@
 """Stateless operations. Each accepts leading batch axes."""
 
 from torchdt.analysis.camera import camera_motion
+from torchdt.auto.exclusion import transient_mask
 from torchdt.between.tangents import curvature_costs
 from torchdt.flow.arrows import flow_from_arrows
 from torchdt.lbp.cells import chi_square
@@ -14,7 +15,6 @@ from torchdt.ops.compositing import composite
 from torchdt.ops.flow import optical_flow
 from torchdt.ops.periodic import periodic_component
 from torchdt.ops.retiming import retime
-from torchdt.regions.exclusion import transient_mask
 
 __all__ = [
     "bleed_colours",

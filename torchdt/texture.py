@@ -236,7 +236,7 @@ class Texture(Fitted, ABC):
             >>> model.steered(speed=0.5, angle=30).sample(10).shape
             torch.Size([10, 3, 32, 32])
         """
-        from torchdt.directing.steered import Steered  # a subclass of this one
+        from torchdt.effects.steering import Steered  # a subclass of this one
 
         return Steered.around(
             self, speed=speed, drift=drift, angle=angle, zoom=zoom, contrast=contrast

@@ -31,12 +31,12 @@ from torchdt.checks import (
     check_size,
     check_video,
 )
-from torchdt.directing.mixing import mix
 from torchdt.lbp.circles import Points, Radius
 from torchdt.lbp.hard import lbp_top, lbp_top_histogram
+from torchdt.mixing.functions import mix
 from torchdt.randomness import seeded_generator, uniform
 from torchdt.registry import check_method
-from torchdt.scaling import at_size
+from torchdt.rescaled import at_size
 from torchdt.tensors import as_float, stored_as
 from torchdt.texture import Texture
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
-from torchdt._core import compat
+from torchdt import migrations as compat
 from torchdt._core.limits import MAX_METADATA, MAX_NESTING
 from torchdt._core.tracing import is_plain, is_transforming
 from torchdt.checks import check_axes, check_positive

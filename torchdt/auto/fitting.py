@@ -16,17 +16,17 @@ from torchdt.analysis.kinds import is_scenic_still
 from torchdt.analysis.light import find_light
 from torchdt.analysis.stats import ClipStats
 from torchdt.auto.choice import choose_method
+from torchdt.auto.exclusion import Exclusion, without
 from torchdt.checks import check_mask, check_size, check_video
+from torchdt.effects.light import Relit, in_steady_light
+from torchdt.effects.mask import Masked, Stencil
+from torchdt.effects.replay import WithSolids
 from torchdt.flow.flow_texture import NO_DIRECTION, FlowTexture
 from torchdt.ops.rescaling import rescale
 from torchdt.ops.thumbnails import area_means
 from torchdt.patches.patch_texture import PatchTexture
-from torchdt.regions.exclusion import Exclusion, without
-from torchdt.regions.masked import Masked, Stencil
-from torchdt.regions.relit import Relit, in_steady_light
-from torchdt.regions.replayed import WithSolids
 from torchdt.registry import REGISTRY, check_method, methods_for_options, model_class, suited_to
-from torchdt.scaling import MAX_CROPPED, Rescaled, at_size, cropped_fraction
+from torchdt.rescaled import MAX_CROPPED, Rescaled, at_size, cropped_fraction
 from torchdt.tensors import full_precision
 from torchdt.texture import Texture
 

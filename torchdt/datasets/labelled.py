@@ -16,7 +16,7 @@ from torchdt.datasets.seeded import SeededDataset, check_models, prepared, share
 from torchdt.ops.compositing import composite
 from torchdt.ops.layering import layered
 from torchdt.ops.rescaling import rescale
-from torchdt.scaling import at_size
+from torchdt.rescaled import at_size
 from torchdt.tensors import as_float
 from torchdt.texture import Texture
 

@@ -18,7 +18,7 @@ from torchdt.datasets.seeded import (
     prepared,
     shared_channels,
 )
-from torchdt.directing.mixing import check_family, mix
+from torchdt.mixing.functions import check_family, mix
 from torchdt.texture import Texture
 
 # The controls that multiply something, and so are drawn log-uniformly.

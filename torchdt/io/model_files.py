@@ -15,17 +15,17 @@ from torchdt._core.clip_texture import ClipTexture
 from torchdt._core.fitted import Fitted, build, describe, parse, tensors_of
 from torchdt._core.limits import check_elements
 from torchdt.checks import check_finite
-from torchdt.directing.mixed import Mixed
-from torchdt.directing.steered import Steered
+from torchdt.effects.light import Relit
+from torchdt.effects.mask import Masked
+from torchdt.effects.replay import WithSolids
+from torchdt.effects.steering import Steered
 from torchdt.flow.flow_texture import FlowTexture
 from torchdt.io.files import PathLike, Playback, atomic_write, check_input
 from torchdt.latent import HOSVD, LLE, MPPCA, PCA, ClosedLoop, LinearDynamics, Traversal
 from torchdt.latent.model import LatentTexture
-from torchdt.regions.masked import Masked
-from torchdt.regions.relit import Relit
-from torchdt.regions.replayed import WithSolids
+from torchdt.mixing.model import Mixed
 from torchdt.registry import REGISTRY, model_class
-from torchdt.scaling import Rescaled
+from torchdt.rescaled import Rescaled
 from torchdt.texture import Texture
 
 # Version 2 extends version 1: a model's clip may be uint8, and some classes have more arguments.

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Generator, Tensor, nn
 
-from torchdt._core import compat
+from torchdt import migrations as compat
 from torchdt._core.limits import check_compared, check_elements
 from torchdt._core.request import Request
 from torchdt._core.tracing import uncompiled

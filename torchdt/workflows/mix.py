@@ -11,12 +11,12 @@ from torch import Tensor
 from torchdt._core.devices import memory_advice
 from torchdt.analysis.stats import ClipStats
 from torchdt.checks import check_switch, check_weights
-from torchdt.directing import mixing
 from torchdt.flags.groups import Excerpt, Target
 from torchdt.flags.kinds import as_path
 from torchdt.io.files import PathLike, Playback, check_input
 from torchdt.io.model_files import is_model
 from torchdt.io.read import Reader
+from torchdt.mixing import functions as mixing
 from torchdt.ops.rescaling import rescale
 from torchdt.registry import check_method, method_of
 from torchdt.texture import Texture

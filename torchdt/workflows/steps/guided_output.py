@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import Generator, Tensor
 
-from torchdt.directing.mixed import Mixed
-from torchdt.directing.steered import Steered
+from torchdt.effects.mask import Masked
+from torchdt.effects.steering import Steered
 from torchdt.flags.groups import Target
 from torchdt.io.read import Reader
+from torchdt.mixing.model import Mixed
 from torchdt.ops.thumbnails import thumbnails
 from torchdt.patches.patch_texture import PatchTexture
-from torchdt.regions.masked import Masked
 from torchdt.texture import Texture
 
 GUIDE_BLOCK_SIDE = 8  # pixels per block at which a guide is read; the search sees fewer

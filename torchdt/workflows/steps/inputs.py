@@ -15,11 +15,11 @@ from torchdt._core.limits import MAX_COMPARED_FRAMES, check_compared, check_elem
 from torchdt.analysis.budget import float_budget, stored_budget
 from torchdt.analysis.solids import Solids
 from torchdt.analysis.stats import ClipStats
+from torchdt.auto.exclusion import removed
 from torchdt.flags.groups import Excerpt
 from torchdt.io.files import Playback
 from torchdt.io.model_files import is_model, read_model
 from torchdt.io.read import count_frames
-from torchdt.regions.exclusion import removed
 from torchdt.registry import REGISTRY, methods_for_options
 from torchdt.texture import Texture
 from torchdt.workflows.progress import Reporter, frames_in_words

@@ -7,7 +7,7 @@ from torchdt.analysis.stats import ClipStats
 from torchdt.flags.groups import Target
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.patches.patch_texture import PatchTexture
-from torchdt.scaling import Rescaled
+from torchdt.rescaled import Rescaled
 from torchdt.texture import Texture
 from torchdt.workflows.steps.inputs import Input
 

@@ -10,10 +10,10 @@ from torchdt._core.request import Request
 from torchdt._core.stacking import check_matching
 from torchdt._core.tracing import eager_only, uncompiled
 from torchdt.checks import check_positive, check_switch, check_weights
-from torchdt.directing.mixed import Mixed
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.gaussian.mixing import TOLERANCE, Blend, Model
 from torchdt.gaussian.morphing import morph_frames
+from torchdt.mixing.model import Mixed
 from torchdt.patches.patch_texture import PatchTexture
 from torchdt.tensors import full_precision, without_autocast
 from torchdt.texture import Texture

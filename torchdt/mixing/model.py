@@ -21,7 +21,7 @@ from torch import Tensor
 
 from torchdt._core.request import Request, forked
 from torchdt.analysis.stats import ClipStats
-from torchdt.directing.colour_curves import (
+from torchdt.mixing.colour_curves import (
     QUANTILES,
     ColourCurve,
     look_up,

@@ -16,8 +16,8 @@ from tests.support import (
     with_disc,
 )
 from torchdt import metrics
+from torchdt.auto.exclusion import without
 from torchdt.functional import transient_mask
-from torchdt.regions.exclusion import without
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 

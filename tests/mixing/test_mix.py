@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import torchdt as dt
 from tests.support import correlation, real_clip, seeded, water
 from torchdt import metrics
-from torchdt.directing.colour_curves import MAX_GAIN
+from torchdt.mixing.colour_curves import MAX_GAIN
 from torchdt.randomness import forked_generators
 
 
