@@ -16,6 +16,7 @@ from benchmarks.quality import outside
 from tests.support import dip, likeness
 from torchdt import metrics
 from torchdt.ops.morphology import inscribed_box
+from torchdt.texture import source_and_effects
 from torchdt.workflows import fit
 
 TARGETS = {
@@ -70,7 +71,7 @@ def loops() -> Iterator[Row]:
                 model.weights[(model.held >= 0) == is_held] if has_regions else torch.zeros(1, 1)
             )
             row[name] = float(chosen.sum(0).mean())
-        yield row | measured(loop_of(model), model._unwrapped.state_dict()["clip"])
+        yield row | measured(loop_of(model), source_and_effects(model)[0]._stored)
 
 
 def fitted(source: Path, **flags: Any) -> dt.Texture:

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import torchdt as dt
 from tests.support import pond, seeded, water
-from torchdt._core.fitted import tensors_of
+from torchdt._core.description import tensors_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 holders = pytest.mark.parametrize("method", ["patch", "videotexture"])

@@ -9,7 +9,7 @@ from torch import nn
 
 import torchdt as dt
 from tests.support import METHODS, seeded, water
-from torchdt._core.fitted import describe, tensors_of
+from torchdt._core.description import describe, tensors_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 

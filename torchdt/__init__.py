@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torchdt import latent as latent
     from torchdt import losses as losses
     from torchdt import metrics as metrics
+    from torchdt import migrations as migrations
     from torchdt import mocap as mocap
     from torchdt import plot as plot
     from torchdt import transforms as transforms
@@ -48,13 +49,13 @@ __version__ = "0.4.0"
 
 # Names load on first use, so that `torchdt --help` answers without importing PyTorch.
 _MODULES = (
-    "migrations",
     "datasets",
     "examples",
     "functional",
     "latent",
     "losses",
     "metrics",
+    "migrations",
     "mocap",
     "plot",
     "transforms",
@@ -90,8 +91,8 @@ _HOMES = {
     "write_video": "io.write",
 }
 
-# `plot` needs an extra, so a star import leaves it out.
-__all__ = [name for name in (*sorted(_HOMES), *_MODULES) if name != "plot"]
+# A star import leaves out `plot`, which needs an extra, and `migrations`, which is for old data.
+__all__ = [name for name in (*sorted(_HOMES), *_MODULES) if name not in ("migrations", "plot")]
 
 
 def __getattr__(name: str) -> Any:

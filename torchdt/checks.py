@@ -1,7 +1,7 @@
 """Input checks. Each error names the argument, the expected and actual values, and the remedy."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -184,6 +184,15 @@ def _stacked(values: Any, device: torch.device) -> Tensor:
     if isinstance(values, list | tuple) and values:
         return torch.stack([_stacked(value, device) for value in values])
     return torch.as_tensor(values, dtype=widest(device), device=device)
+
+
+def common_batch(shapes: Iterable[torch.Size], what: str) -> torch.Size:
+    """Return the batch shape of things that are each single, or a batch of one common size."""
+    batches = {shape for shape in shapes if shape}
+    if len(batches) > 1:
+        found = sorted(shape[0] for shape in batches)
+        raise ValueError(f"{what} must share one batch size, or be single; got {found}")
+    return batches.pop() if batches else torch.Size()
 
 
 def check_axes(tensors: Mapping[str, Tensor], axes: Mapping[str, str]) -> torch.Size:

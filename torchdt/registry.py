@@ -162,9 +162,10 @@ def model_class(method: str) -> "type[Texture]":
 
 
 def method_of(model: "Texture") -> str:
-    """Return the name of a model's method, or else of its class."""
-    kind = type(model._unwrapped)
-    return next((name for name in REGISTRY if model_class(name) is kind), kind.__name__)
+    """Return the name of the first method in a model, or else that of its class."""
+    names = {method.class_name: name for name, method in REGISTRY.items()}
+    classes = (type(part).__name__ for part in model.modules())
+    return next((names[name] for name in classes if name in names), type(model).__name__)
 
 
 def check_method(method: str, options: Collection[str]) -> None:

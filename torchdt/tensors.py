@@ -33,6 +33,11 @@ def as_float(x: Tensor) -> Tensor:
     return three_copies.add(three_copies, alpha=2**-24)
 
 
+def with_precision_of(x: Tensor, like: Tensor) -> Tensor:
+    """Convert ``uint8`` to float64 if ``like`` is that, since :func:`as_float` would not."""
+    return x.double().div_(255) if (x.dtype, like.dtype) == (torch.uint8, torch.float64) else x
+
+
 def stored_as(x: Tensor, dtype: torch.dtype) -> Tensor:
     """Undo :func:`as_float`: for ``uint8``, clamp to [0, 1], scale and round."""
     if dtype != torch.uint8 or x.dtype == torch.uint8:
@@ -104,6 +109,11 @@ def safe_sqrt(x: Tensor) -> Tensor:
     """Return the square root, with value and gradient zero where ``x`` is not positive."""
     flat = x <= 0
     return x.masked_fill(flat, 1).sqrt().masked_fill(flat, 0)
+
+
+def magnitude(x: Tensor) -> Tensor:
+    """Return ``x.abs()``, with a gradient of 1 at zero, so that training can leave it."""
+    return x.where(x >= 0, -x)
 
 
 def cumulative_sum(x: Tensor) -> Tensor:

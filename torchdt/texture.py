@@ -1,4 +1,4 @@
-"""The interface that every model shares."""
+"""The interface that every model shares, and the pipeline that adds effects to any model."""
 
 import math
 from abc import ABC, abstractmethod
@@ -6,25 +6,34 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from inspect import Parameter, signature
 from itertools import chain
-from typing import Any, Literal, Self
+from typing import Any, NoReturn, Self, cast
 
 import torch
 from torch import Generator, Tensor
 
-from torchdt._core.controls import Control, Drift
+from torchdt._core.controls import Control, Controls, Drift
+from torchdt._core.description import (
+    as_part,
+    describe,
+    described,
+    part_names,
+    replace_within,
+    tensors_of,
+    within,
+)
 from torchdt._core.devices import memory_advice
-from torchdt._core.fitted import Fitted, combined
+from torchdt._core.fitted import Fitted, aliased, combined
 from torchdt._core.limits import check_elements, check_frames
-from torchdt._core.request import Request
+from torchdt._core.properties import Properties
+from torchdt._core.request import Request, forked, frames_of, truncated, with_start
 from torchdt._core.tracing import on_host, uncompiled
-from torchdt.checks import check_count, check_finite, check_size, check_tensor
+from torchdt.checks import check_count, check_finite, check_tensor, common_batch
+from torchdt.effects.chain import Chain, inserted
+from torchdt.effects.effect import Effect
+from torchdt.effects.steering import Steering
 from torchdt.tensors import MAX_BLOCK, as_float, without_autocast
 
-MAX_START_FRAMES = 16  # only the last frames of `start=` are used
 EXAMPLE_FRAMES = 16  # that a mix measures each model's colours on
-
-# How to get pixels beyond a frame: it tiles, or a larger one can be sampled, or neither.
-Border = Literal["wrap", "extend", "mirror"]
 
 
 def keywords_of(*functions: Any) -> list[str]:
@@ -52,28 +61,19 @@ class Texture(Fitted, ABC):
     """Whether frames may have any size."""
 
     @property
-    def _continues(self) -> bool:
-        """Whether :meth:`_blocks` can continue from a request's ``start``."""
-        return False
-
-    @property
-    def _unwrapped(self) -> "Texture":
-        """The fitted model inside any wrappers, such as ``Rescaled``."""
-        return self
-
-    @property
-    def _is_still(self) -> bool:
-        """Whether the exemplar is one image, and so has no motion."""
-        return False
-
-    @property
-    def _has_still_part(self) -> bool:
-        """Whether a mask keeps part of the frame still, which steering must then leave alone."""
-        return False
-
-    @property
-    def _border(self) -> Border:
-        return "extend" if self.resizable else "mirror"
+    def _properties(self) -> Properties:
+        """What the model can do. A subclass overrides this to replace some of the defaults."""
+        return Properties(
+            self.frame_shape,
+            any_height=self.resizable,
+            any_width=self.resizable,
+            size_rule=(
+                f"{type(self).__name__} makes frames of its exemplar's shape {self.frame_shape} "
+                "only; methods such as patch, ar and quilt make any size"
+            ),
+            border="extend" if self.resizable else "mirror",
+            accepts_noise=type(self)._noise_axes is not Texture._noise_axes,
+        )
 
     @property
     def _like(self) -> Tensor:
@@ -81,9 +81,21 @@ class Texture(Fitted, ABC):
         floats = (x for x in chain(self.parameters(), self.buffers()) if x.is_floating_point())
         return as_float(next(floats).new_zeros(()))
 
-    def _example_frames(self) -> Tensor:
-        """Return a few typical frames ``([B,] t, C, H, W)``, the same on every call."""
-        return self.sample(EXAMPLE_FRAMES, generator=torch.Generator().manual_seed(0))
+    def _example_frames(self, request: Request) -> Tensor:
+        """Return a few typical frames ``([B,] t, C, H, W)`` for a mix, the same on every call."""
+        own = self._request(EXAMPLE_FRAMES, None, None, False, Generator().manual_seed(0))
+        return self._whole_sample(replace(own, examples=request.examples), EXAMPLE_FRAMES)
+
+    def _check_loaded(self) -> None:
+        """Check a model from a file, in ways that cost too much to do in every constructor."""
+
+    def _resolved(self) -> "Texture":
+        """Return the method's own model that this one equals at present, or else this one."""
+        return self
+
+    def _steered_exactly(self, controls: Controls) -> "Texture":
+        """Apply controls, which are among ``Properties.exact_controls``, to the tensors."""
+        raise NotImplementedError
 
     def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> Self:
         """Select one model, or a smaller batch, from a batch. Differentiable in its tensors."""
@@ -125,7 +137,7 @@ class Texture(Fitted, ABC):
 
     def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
         """Return the shape of the noise that drives ``frames`` frames, from the time axis on."""
-        raise TypeError(f"{type(self).__name__} is not driven by noise; use generator=, not noise=")
+        raise NotImplementedError
 
     @uncompiled
     def sample(
@@ -221,8 +233,11 @@ class Texture(Fitted, ABC):
         The controls apply in the order zoom, angle, speed, drift. Each may be a tensor, optionally
         with a batch axis, and the result is differentiable in it. The frame size is unchanged.
 
-        A Gaussian model gives one of its own class, with transformed filters. Any other is wrapped,
-        and its frames are resampled; a scene is mirrored where the view leaves it.
+        An ``nn.Parameter`` becomes a parameter of the result, which reads it on every call.
+
+        A Gaussian model is steered exactly, and keeps its class unless a control is a parameter.
+        The frames of any other are resampled; a scene is mirrored where the view leaves it. With a
+        mask, only what is inside it moves.
 
         Args:
             speed: The factor by which all motion speeds up.
@@ -236,11 +251,17 @@ class Texture(Fitted, ABC):
             >>> model.steered(speed=0.5, angle=30).sample(10).shape
             torch.Size([10, 3, 32, 32])
         """
-        from torchdt.effects.steering import Steered  # a subclass of this one
-
-        return Steered.around(
-            self, speed=speed, drift=drift, angle=angle, zoom=zoom, contrast=contrast
-        )
+        given: dict[str, Any] = {"speed": speed, "drift": drift, "angle": angle}
+        given |= {"zoom": zoom, "contrast": contrast}
+        controls = Controls.checked(self._like.expand(*self.batch_shape, 1), **given)
+        steering = Steering.of(controls, given, self._like)
+        if (
+            steering.is_exact(self._properties)
+            and not steering.is_live
+            and self._resolved() is self
+        ):
+            return self._steered_exactly(controls)
+        return with_effect(self, steering)
 
     def noise_shape(
         self,
@@ -251,14 +272,8 @@ class Texture(Fitted, ABC):
         loop: bool = False,
     ) -> tuple[int, ...]:
         """Return the shape that ``noise=`` must have in a call with these arguments."""
-        request = self._request(check_count(frames, "frames"), size, n, loop, None, None)
-        return request.lead + self._noise_axes(request, frames)
-
-    def _frames_to_write(
-        self, frames: int, size: tuple[int, int] | None, loop: bool, generator: Generator
-    ) -> Iterator[Tensor]:
-        """Like :meth:`stream`, but a subclass may yield ``uint8`` to avoid converting twice."""
-        return self.stream(size, frames=frames, loop=loop, generator=generator)
+        request = self._request(check_count(frames, "frames"), size, n, loop, None)
+        return self._noise_shape(request, frames)
 
     def _request(
         self,
@@ -267,7 +282,7 @@ class Texture(Fitted, ABC):
         n: int | None,
         loop: bool,
         generator: Generator | None,
-        noise: Tensor | None,
+        noise: Tensor | None = None,
         start: Tensor | None = None,
     ) -> Request:
         if frames is not None:
@@ -280,67 +295,28 @@ class Texture(Fitted, ABC):
                 "for a seed, pass torch.Generator().manual_seed(seed)"
             )
         lead = (*(() if n is None else (check_count(n, "n"),)), *self.batch_shape)
-        request = Request(lead, frames, self._shape_at(size), loop, generator)
+        properties = self._properties
+        request = Request(lead, frames, properties.shape_at(size), loop, generator)
         if start is not None:
-            request = self._with_start(request, start, size)
+            request = with_start(request, start, properties, self.resizable and size is None)
         remedy = "ask for a smaller size or n, or a shorter loop"
         check_elements(self._working_elements(request), f"this {type(self).__name__}", remedy)
         return request if noise is None else self._with_noise(request, noise)
 
-    def _shape_at(self, size: tuple[int, int] | None) -> tuple[int, ...]:
-        own = self.frame_shape
-        shape = own if size is None else (own[0], *check_size(size))
-        if shape != own and not self._supports_size((shape[-2], shape[-1])):
-            raise ValueError(f"cannot make the size {shape[-1]}x{shape[-2]}: {self._size_rule()}")
-        return shape
-
-    def _supports_size(self, size: tuple[int, int]) -> bool:
-        return self.resizable or size == self.frame_shape[1:]
-
-    def _size_rule(self) -> str:
-        """Return the part of an error message that gives the supported sizes and the remedy."""
-        return (
-            f"{type(self).__name__} makes frames of its exemplar's shape {self.frame_shape} only; "
-            "methods such as patch, ar and quilt make any size"
-        )
-
-    def _with_start(self, request: Request, start: Tensor, size: tuple[int, int] | None) -> Request:
-        if not self._continues:
+    def _noise_shape(self, request: Request, frames: int) -> tuple[int, ...]:
+        if not self._properties.accepts_noise:
             raise TypeError(
-                f"start= needs ar, or lds without a closed loop; got a {type(self).__name__} "
-                "that does not support it"
+                f"this {type(self).__name__} is not driven by noise; use generator=, not noise="
             )
-        if request.loop:
-            raise ValueError("a loop has no start; pass either start= or loop=True")
-        axes = len(self.frame_shape) + 1
-        check_tensor(start, "start", "T, C, H, W" if axes == 4 else "T, D")
-        check_finite(start, "start")
-        shape, batch = tuple(start.shape[1 - axes :]), tuple(start.shape[:-axes])
-        wanted = (
-            (request.shape[0], *shape[1:]) if self.resizable and size is None else request.shape
-        )
-        lead = max(request.lead, batch, key=len)
-        if (
-            shape != wanted
-            or not start.numel()
-            or any(x != lead[len(lead) - len(x) :] for x in (batch, request.lead))
-        ):
-            raise ValueError(
-                f"start must hold frames of shape {wanted}, preceded by a time axis and optionally "
-                f"by the axes {request.lead} of n and the batch; got {tuple(start.shape)}"
-            )
-        count = min(MAX_START_FRAMES, start.shape[-axes])
-        start = start.narrow(-axes, -count, count)
-        start = as_float(start).expand(*lead, *start.shape[-axes:])
-        return replace(request, lead=lead, shape=shape, start=start)
+        return request.lead + self._noise_axes(request, frames)
 
     def _with_noise(self, request: Request, noise: Tensor) -> Request:
         check_tensor(noise, "noise", ", ".join("N" * (len(request.lead) + 1)))
         frames = request.frames
         if frames is None:
-            extra = self._noise_axes(request, 1)[0] - 1
+            extra = self._noise_shape(request, 1)[len(request.lead)] - 1
             frames = max(1, noise.shape[len(request.lead)] - extra)
-        expected = request.lead + self._noise_axes(request, frames)
+        expected = self._noise_shape(request, frames)
         if noise.shape != expected:
             raise ValueError(
                 f"noise must have shape {expected}, got {tuple(noise.shape)}; "
@@ -351,16 +327,148 @@ class Texture(Fitted, ABC):
         return replace(request, frames=frames, noise=as_float(noise))
 
     def _single_frames(self, request: Request) -> Iterator[Tensor]:
-        for block in self._truncated_blocks(request):
-            yield from block.unbind(len(request.lead))
+        return frames_of(self._truncated_blocks(request), len(request.lead))
 
     def _truncated_blocks(self, request: Request) -> Iterator[Tensor]:
-        """Yield the model's blocks, truncated to the requested number of frames."""
-        time, left = len(request.lead), request.frames
-        for block in without_autocast(self._blocks(request)):
-            if left is not None:
-                if left <= block.shape[time]:
-                    yield block.narrow(time, 0, left)
-                    return
-                left -= block.shape[time]
-            yield block
+        # As a generator, so that the model draws nothing until its first block is read.
+        yield from truncated(without_autocast(self._blocks(request)), request)
+
+
+class Pipeline(Texture):
+    """One source, which is a method's model or a mix, and the effects that edit its frames.
+
+    ``steered``, ``Rescaled`` and ``torchdt.fit`` build it. Each effect is a submodule named after
+    its class, so a steered model's zoom is ``model.steering.zoom``.
+    """
+
+    source: Texture
+
+    def __init__(self, source: Texture, **effects: Effect) -> None:
+        if not isinstance(source, Texture) or len(source.frame_shape) != 3:
+            raise TypeError(
+                "model must be a fitted model of video, not a clip or one of a sequence"
+            )
+        if not all(isinstance(effect, Effect) for effect in effects.values()):
+            raise TypeError(f"a pipeline holds a source and effects; got {', '.join(effects)}")
+        names = part_names(type(effect).__name__ for effect in effects.values())
+        parts = dict(zip(names, map(aliased, effects.values()), strict=True))
+        super().__init__(source=aliased(source), **parts)
+        batches = (part.batch_shape for part in (source, *effects.values()))
+        self.batch_shape = common_batch(batches, "a model and its effects")
+        self.resizable = self._properties.any_height and self._properties.any_width
+
+    @classmethod
+    def _from_fields(cls, **fields: Any) -> Self:
+        pipeline = cls.__new__(cls)  # a subclass's constructor has other arguments
+        Pipeline.__init__(pipeline, **fields)
+        return pipeline
+
+    @classmethod
+    def _of(cls, source: Texture, effects: Sequence[Effect]) -> Self:
+        return cls._from_fields(source=source, **{str(i): x for i, x in enumerate(effects)})
+
+    @classmethod
+    def fit(cls, video: Tensor, **options: Any) -> Self:
+        raise TypeError(f"{cls.__name__} wraps a model that is already fitted")
+
+    @property
+    def effects(self) -> list[Effect]:
+        """The effects, in the order in which they apply."""
+        return [part for part in self._modules.values() if isinstance(part, Effect)]
+
+    @property
+    def clip(self) -> Tensor:
+        """The source's clip, if it stores one. Samples follow any change to it."""
+        return cast(Tensor, self.source.clip)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "clip":
+            super().__setattr__(name, value)
+        elif "clip" in self.source.axes:
+            self.source.clip = value
+        else:
+            raise AttributeError(f"{type(self.source).__name__} stores no clip")
+
+    def plan(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse, since the result would lack the effects."""
+        names = ", ".join(type(effect).__name__ for effect in self.effects)
+        raise TypeError(
+            f"plan and project would leave out this model's effects ({names}); fit with a method "
+            'such as "patch", which adds none, or call them on model.source'
+        )
+
+    project = plan
+
+    @property
+    def _chain(self) -> Chain:
+        return Chain(self.source._properties, self.effects)
+
+    @property
+    def _properties(self) -> Properties:
+        return self._chain.result
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        return self._properties.frame_shape
+
+    def _example_frames(self, request: Request) -> Tensor:
+        if any(effect.changes_look for effect in self.effects):
+            return super()._example_frames(request)
+        return self.source._example_frames(request)
+
+    def _resolved(self) -> Texture:
+        return self if self._chain.effects else self._steered_source(1)._resolved()
+
+    def _steered_source(self, scale: float) -> Texture:
+        """Return the source, after the steering that it applies to its own tensors."""
+        source = self.source
+        for steering in self._chain.exact:
+            source = source._resolved()
+            batch = max(source.batch_shape, steering.batch_shape)
+            source = source._steered_exactly(steering.controls(scale)._replace(batch_shape=batch))
+        return source
+
+    def _upstream(self, request: Request) -> tuple[Texture, Request]:
+        """Return the model whose frames the effects edit, and what is asked of it."""
+        asked = self._chain.requests(request)[0]
+        # A source steers in its own pixels: the scale is for the effects here.
+        return self._steered_source(asked.scale), replace(asked, scale=1)
+
+    def _working_elements(self, request: Request) -> int:
+        asked = self._chain.requests(request)[0]
+        return self.source._working_elements(asked) + super()._working_elements(request)
+
+    def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
+        source, asked = self._upstream(request)
+        return source._noise_axes(asked, frames)
+
+    def _blocks(self, request: Request) -> Iterator[Tensor]:
+        if any(effect.needs_single_items for effect in self._chain.effects):
+            singles = forked(replace(request, lead=request.lead[:-1]), self.batch_shape[0])
+            streams = [self[item]._single_frames(own) for item, own in enumerate(singles)]
+            return (torch.stack(x, -4).unsqueeze(-4) for x in zip(*streams, strict=True))
+        source, asked = self._upstream(request)
+        return self._chain.edit(source._truncated_blocks(asked), request)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        entries = within(state, prefix)
+        owners = {key.partition(".")[0] for key in entries}
+        # Unless it is that of a pipeline, which began its keys with "model" before format 4:
+        if not owners & {"model", *self._modules}:
+            source = described(entries, self.source)
+            if source != describe(self.source) or entries.keys() & tensors_of(self.source).keys():
+                self._modules, self.resizable = {"source": self.source}, self.source.resizable
+                replace_within(state, prefix, as_part(entries, "source", source, self))
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def source_and_effects(model: Texture) -> tuple[Texture, list[Effect]]:
+    """Return a pipeline's source and effects, or else the model and no effects."""
+    return (model.source, model.effects) if isinstance(model, Pipeline) else (model, [])
+
+
+def with_effect(model: Texture, effect: Effect) -> Pipeline:
+    """Return a model with one more effect, which takes its place in the fixed order."""
+    source, effects = source_and_effects(model)
+    kind = type(model) if isinstance(model, Pipeline) else Pipeline
+    return kind._of(source, inserted(effects, effect, source._properties))

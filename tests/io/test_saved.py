@@ -15,21 +15,34 @@ from torch.testing import assert_close
 
 import torchdt as dt
 from tests.support import seeded
-from torchdt._core.fitted import SETTINGS, tensors_of
-from torchdt.io.model_files import CLASSES, NEW_IN_VERSION_3
+from torchdt._core.description import OWN_CLASSES, SETTINGS, import_own_classes, tensors_of
+from torchdt.mixing.model import Mix
+from torchdt.texture import Pipeline
 
 FOLDER = Path(__file__).with_name("saved")
 FILES = sorted(path for path in FOLDER.glob("v*/*") if path.stem != "expected")
+RENAMED = {"Masked": "Pipeline", "Steered": "Pipeline", "Mixed": "Mix"}
+
+
+def by_last_name(tensors):
+    """The tensors' values, under names that do not depend on how a version nests its parts."""
+    found = {}
+    for name, tensor in sorted(tensors.items()):
+        last = name.rpartition(".")[2].replace("maps", "weights")
+        found.setdefault(last, []).append(tensor.flatten())
+    return found
 
 
 def behaviour(model):
     """The frames from fixed noise or fixed states, or the frames that the model plays."""
     if isinstance(model, dt.Rescaled):
         return behaviour(model.model)
-    if isinstance(model, NEW_IN_VERSION_3):
-        return torch.cat(
-            [x.flatten() for x in (*model.buffers(False), *map(behaviour, model.children()))]
-        )
+    if isinstance(model, Pipeline):  # from the last effect to the source
+        tensors = [x for effect in model.effects[::-1] for x in effect.buffers()]
+        return torch.cat([x.flatten() for x in (*tensors, behaviour(model.source))])
+    if isinstance(model, Mix | dt.FlowTexture):
+        tensors = (*model.buffers(False), *map(behaviour, model.children()))
+        return torch.cat([x.flatten() for x in tensors])
     if isinstance(model, dt.PatchTexture | dt.Quilt | dt.VideoTexture):
         return model.clip
     if hasattr(getattr(model, "dynamics", None), "states"):
@@ -44,9 +57,10 @@ def behaviour(model):
 def test_a_file_of_any_version_opens_whole(path):
     model = dt.load(path)
     with safe_open(path, "pt") as file:
-        assert type(model).__name__ == file.metadata()["class"]
+        kind = file.metadata()["class"]
+    assert type(model).__name__ == RENAMED.get(kind, kind)
     saved = {name: x for name, x in load_file(path).items() if name != SETTINGS}
-    assert_close(tensors_of(model), saved, atol=0, rtol=0)
+    assert_close(by_last_name(tensors_of(model)), by_last_name(saved), atol=0, rtol=0)
     expected = load_file(path.with_name("expected.safetensors"))[path.stem]
     assert_close(behaviour(model), expected, atol=1e-4, rtol=0)
     for loop in (False, True):
@@ -54,4 +68,7 @@ def test_a_file_of_any_version_opens_whole(path):
 
 
 def test_every_class_that_can_be_saved_has_a_file():
-    assert {type(part) for path in FILES for part in dt.load(path).modules()} == {*CLASSES.values()}
+    import_own_classes()
+    saved = {type(part).__name__ for path in FILES for part in dt.load(path).modules()}
+    bases = {base.__name__ for name in saved for base in OWN_CLASSES[name].__mro__}
+    assert OWN_CLASSES.keys() - bases == set()

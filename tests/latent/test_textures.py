@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import torchdt as dt
 from tests.support import SCENES, TEXTURES, assert_in_band, real_clip, seeded, sliding, water
 from torchdt import metrics
-from torchdt._core.fitted import tensors_of
+from torchdt._core.description import tensors_of
 from torchdt.latent import LLE, LinearDynamics
 from torchdt.latent.lle import moving_means
 

@@ -1,19 +1,25 @@
 """Every release's pickles, `state_dict`s and saved files keep working. `record.py` made them."""
 
+import copy
 import io
 import pickle
+import subprocess
+import sys
 import tarfile
+import types
 import warnings
 from contextlib import chdir
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
+from torch import nn
 from torch.testing import assert_close
 
 import torchdt as dt
 from tests.release import record
-from torchdt._core.fitted import describe, tensors_of
+from torchdt._core.description import describe, tensors_of
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:the clip has no usable jump", "ignore:at this speed"
@@ -25,7 +31,7 @@ def unpack(path):
         return {member.name: archive.extractfile(member).read() for member in archive}
 
 
-FIRST = "41c2cc1"
+FIRST, LATEST = "41c2cc1", "3e3693f"
 ARCHIVES = {path.name[:7]: unpack(path) for path in sorted(Path(__file__).parent.glob("*.tar.xz"))}
 # Older archives also hold transforms, losses, datasets and plans, which are not stored data.
 PICKLES, MODELS = (
@@ -33,7 +39,7 @@ PICKLES, MODELS = (
         (release, name.removesuffix(end))
         for release, files in ARCHIVES.items()
         for name in files
-        if name.endswith(end) and name in ARCHIVES["3e3693f"]
+        if name.endswith(end) and name in ARCHIVES[LATEST]
     ]
     for end in (".pickle", ".state")
 )
@@ -47,12 +53,10 @@ def load(release, name):
 
 
 def unpickle(release, name):
-    return pickle.loads(ARCHIVES[release][f"{name}.pickle"])
+    return dt.migrations.loads(ARCHIVES[release][f"{name}.pickle"])
 
 
 def open_file(release, name):
-    if name == "mosaic-repeated":
-        pytest.xfail("a model that is used twice is described once")
     Path("model.safetensors").write_bytes(ARCHIVES[release][f"{name}.safetensors"])
     return dt.load("model.safetensors")
 
@@ -74,10 +78,14 @@ def assert_works_as_recorded(item, release, name):
         recorded, expected = expected, record.use(open_file(release, name), clip)
         assert_close(expected.mean((0, 2, 3)), recorded.mean((0, 2, 3)), atol=0.05, rtol=0)
     if name == "inbetweener":  # in the first two releases it followed `pace` less closely
-        clip, expected = load("3e3693f", "clip"), load("3e3693f", f"{name}.result")
-    assert_close(record.use(item, clip), expected, atol=1e-4, rtol=0)
+        clip, expected = load(LATEST, "clip"), load(LATEST, f"{name}.result")
+    pairs = [(record.use(item, clip), expected)]
     if f"{name}.loop" in ARCHIVES[release]:
-        assert_close(record.loop(item), load(release, f"{name}.loop"), atol=1e-4, rtol=0)
+        pairs.append((record.loop(item), load(release, f"{name}.loop")))
+    for pair in pairs:
+        if name == "steered-contrast":  # the release moved each frame's mean, which was a fault
+            pair = [frames - frames.mean((-2, -1), keepdim=True) for frames in pair]
+        assert_close(*pair, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(("release", "name"), PICKLES)
@@ -104,3 +112,62 @@ def test_a_state_dict_restores_its_model(todays, release, name):
         tensor.zero_()
     model.load_state_dict(load(release, f"{name}.state"))
     assert_works_as_recorded(model, release, name)
+
+
+@pytest.mark.parametrize("name", [name for release, name in MODELS if release == LATEST])
+def test_any_state_dict_restores_its_model_into_a_pipeline(todays, name):
+    model = dt.Rescaled(todays["spot"], (4, 4))
+    model.load_state_dict(load(LATEST, f"{name}.state"))
+    assert_works_as_recorded(model, LATEST, name)
+
+
+@pytest.mark.parametrize("name", ["masked-steered", "automatic-whole", "rescaled-twice", "mix"])
+def test_an_averaged_state_dict_takes_its_options_from_the_receiver(todays, name):
+    state = {k: x for k, x in load(LATEST, f"{name}.state").items() if "settings" not in k}
+    model = copy.deepcopy(todays[name])
+    for tensor in tensors_of(model).values():
+        tensor.zero_()
+    model.load_state_dict(state)
+    assert_works_as_recorded(model, LATEST, name)
+
+
+def test_torch_load_opens_old_models_inside_a_network():
+    class Renamer(pickle.Unpickler):
+        """Reads the old classes as empty ones of the same names, to write them again."""
+
+        def find_class(self, module, name):
+            if not module.startswith("torchdt.directing"):
+                return super().find_class(module, name)
+            former = sys.modules.setdefault(module, types.ModuleType(module))
+            return vars(former).setdefault(name, type(name, (nn.Module,), {"__module__": module}))
+
+    with mock.patch.dict(sys.modules, {"torchdt.directing": types.ModuleType("directing")}):
+        old = Renamer(io.BytesIO(ARCHIVES[LATEST]["mix-steered.pickle"])).load()
+        torch.save({"network": nn.ModuleList([old, old.model])}, file := io.BytesIO())
+    with pytest.raises(ModuleNotFoundError):
+        torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+    loaded = torch.load(
+        io.BytesIO(file.getvalue()), weights_only=False, pickle_module=dt.migrations
+    )
+    assert_works_as_recorded(loaded["network"][0], LATEST, "mix-steered")
+    assert loaded["network"][1].weights.tolist() == [[0.5, 0.5], [0.25, 0.75]]
+
+
+def test_an_old_masked_model_is_steered_inside_its_mask(todays):
+    video = open_file(LATEST, "masked").steered(drift=(1, 1)).sample(6)
+    assert video[:, :, :4].std(0).max() == 0 < video[:, :, 20].std(0).max()
+
+
+@pytest.mark.slow
+def test_current_data_never_imports_the_migrations(tmp_path):
+    script = """
+import sys, torchdt as dt
+clip = dt.examples.water(8, (16, 16))
+mix = dt.mix([dt.fit(clip), dt.fit(clip, "lds")], [1, 2])
+for model in (dt.fit(clip, "ar"), mix.steered(zoom=2)):
+    model.load_state_dict(model.state_dict())
+    dt.save(model, "model.safetensors", overwrite=True)
+    dt.load("model.safetensors").sample(2)
+assert "torchdt.migrations" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdt._core.limits import MAX_SPEED
 from torchdt._core.tracing import require
 from torchdt.checks import check_finite, check_numbers
 
@@ -36,7 +37,7 @@ class Controls(NamedTuple):
             batches[name] = tensor.shape[:-1] if name == "drift" else tensor.shape
             # Keep a tensor even at its neutral value, since it may need a gradient.
             parts = value if isinstance(value, list | tuple) else [value]
-            is_number = not any(isinstance(part, Tensor) for part in parts)
+            is_number = not batches[name] and not any(isinstance(x, Tensor) for x in parts)
             neutral = is_number and bool((tensor == tensor.new_tensor(NEUTRAL[name])).all())
             controls[name] = None if neutral else tensor
         sizes = {shape for shape in batches.values() if shape}
@@ -46,7 +47,14 @@ class Controls(NamedTuple):
                 "the controls may have one batch axis, whose size must be the same in all of them "
                 f"and in a batched model; got {listed}"
             )
+        if (0,) in sizes:
+            raise ValueError("a batch of controls must not be empty")
         return cls(**controls, batch_shape=max(batches.values()))
+
+    @property
+    def given(self) -> dict[str, Tensor]:
+        """The controls that have an effect, by name."""
+        return {name: x for name in NEUTRAL if (x := getattr(self, name)) is not None}
 
     @property
     def warps(self) -> bool:
@@ -58,6 +66,8 @@ def _checked(name: str, value: Any, device: torch.device) -> Tensor:
     check_finite(tensor, name)
     if name in ("speed", "zoom"):
         require(tensor > 0, f"{name} must be positive")
+    if name == "speed":
+        require(tensor <= MAX_SPEED, f"speed is over the limit of {MAX_SPEED:,}")
     if name == "contrast":
         require(tensor >= 0, "contrast must be zero or positive")
     return tensor

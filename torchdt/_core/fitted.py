@@ -1,41 +1,27 @@
 """The base class of every module whose state comes from a fit."""
 
-import json
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from copy import deepcopy
-from itertools import accumulate
+from collections.abc import Callable, Hashable, Sequence
+from copy import copy, deepcopy
+from itertools import chain
 from typing import Any, ClassVar, Self, TypeVar
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
-from torchdt import migrations as compat
-from torchdt._core.limits import MAX_METADATA, MAX_NESTING
-from torchdt._core.tracing import is_plain, is_transforming
+from torchdt._core import description
+from torchdt._core.cache import CACHES, Result, cache_of
+from torchdt._core.description import FORMAT_VERSION, SETTINGS, STATE_VERSION, describe, parts_of
 from torchdt.checks import check_axes, check_positive
-from torchdt.tensors import widest
 
-# The state_dict key of a module's description, stored as a uint8 tensor of JSON.
-SETTINGS = "settings"
-# The state_dict key that marks a state as newer than version 0.1. Its value is a float, so that it
-# survives checkpoint averaging, which has to drop the settings.
-STATE_VERSION = "state_version"
+Module = TypeVar("Module", bound=nn.Module)
 
-# A module's "class" by name, its "options", and the descriptions of its "parts" (submodules).
-Description = dict[str, Any]
-Result = TypeVar("Result")
-
-# The cache of `Fitted._cached`, kept outside the modules so that copies and pickles omit it.
-# Each entry holds a fingerprint of the module's tensors, the tensors themselves (so that their ids
-# cannot be reused), and the results by key.
-_CACHE: WeakKeyDictionary[nn.Module, tuple[Any, list[Tensor], dict[Hashable, Any]]] = (
-    WeakKeyDictionary()
-)
-MAX_CACHED_RESULTS = 6  # per module; the oldest is evicted first
 # Floor on the RMS that scales a parameter's learning rate, so that one that starts at zero learns.
 MIN_PARAMETER_RMS = 1e-4
+OTHER_CLASS = (
+    "a state_dict restores only a model of the same class, or one with effects; dt.save and "
+    "dt.load restore any model"
+)
 
 
 class Fitted(nn.Module):
@@ -58,28 +44,38 @@ class Fitted(nn.Module):
     batch_shape: torch.Size
     """``()`` for one model, ``(B,)`` for a batch."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        is_own = cls.__module__.startswith("torchdt.")
+        (description.OWN_CLASSES if is_own else description.USER_CLASSES)[cls.__name__] = cls
+
     def __init__(self, **fields: Any) -> None:
         super().__init__()
         tensors = {name: fields.pop(name) for name in self.axes}
         present = {name: tensor for name, tensor in tensors.items() if tensor is not None}
-        self.batch_shape = check_axes(present, self.axes)
+        self.batch_shape = self._check_axes(present)
         for name, tensor in tensors.items():
             if isinstance(tensor, nn.Parameter):
                 self.register_parameter(name, tensor)
             else:  # contiguous, so that a reloaded model rounds exactly as the fitted one does
                 self.register_buffer(name, None if tensor is None else tensor.contiguous())
         for name, value in fields.items():
+            if name in vars(self) or callable(getattr(type(self), name, None)):
+                raise TypeError(f"{type(self).__name__} has no option {name}")
             setattr(self, name, value)
         self._options = {k: v for k, v in fields.items() if not isinstance(v, nn.Module)}
 
     def trainable(self) -> Self:
         """Return a copy in which the tensors named in ``learnable`` are parameters."""
-        copy = deepcopy(self)
-        for module in copy.modules():
+        result, memories = deepcopy(self), set()
+        for module in result.modules():
             for name in module.learnable if isinstance(module, Fitted) else ():
                 if (tensor := getattr(module, name)) is not None:
-                    setattr(module, name, nn.Parameter(tensor.detach()))
-        return copy
+                    # A model that a mix uses twice shares its memory, which parameters must not.
+                    own = tensor.detach().clone() if tensor.data_ptr() in memories else tensor
+                    memories.add(tensor.data_ptr())
+                    setattr(module, name, nn.Parameter(own.detach()))
+        return result
 
     def parameter_groups(self, lr: float = 0.05) -> list[dict[str, Any]]:
         """Return parameter groups for Adam or AdamW, with a learning rate scaled to each tensor.
@@ -111,48 +107,39 @@ class Fitted(nn.Module):
         return ", ".join(f"{name}={value}" for name, value in (shapes | self._options).items())
 
     def __getstate__(self) -> dict[str, Any]:
+        self._settle()
         # After a differentiable fit, buffers are non-leaf tensors, which cannot be deep-copied.
         buffers = {k: t.detach() if isinstance(t, Tensor) else t for k, t in self._buffers.items()}
         return super().__getstate__() | {"_buffers": buffers}  # type: ignore[no-untyped-call]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)  # type: ignore[no-untyped-call]
-        compat.upgrade_pickle(self)
+    @classmethod
+    def _from_fields(cls, **fields: Any) -> Self:
+        """Construct the module from its tensors, parts and options."""
+        return cls(**fields)
+
+    def _check_axes(self, tensors: dict[str, Tensor]) -> torch.Size:
+        """Check the constructor's tensors against ``axes``, and return their batch shape."""
+        return check_axes(tensors, self.axes)
+
+    def _settle(self) -> None:
+        """Bring the stored tensors up to date, before they are read."""
 
     def _cached(self, key: Hashable, prepare: Callable[[], Result]) -> Result:
         """Return ``prepare()``, cached under ``key`` until the module's own tensors change.
 
-        The result must not refer to the module. Nothing is cached for a module with parameters,
-        because updates through ``.data``, as in an exponential moving average, cannot be detected.
+        The result must not refer to the module.
         """
-        tensors = list(self._state().values())
-        if (
-            next(self.parameters(), None) is not None
-            or any(x.requires_grad or not is_plain(x) or x.is_inference() for x in tensors)
-            or is_transforming()
-        ):
-            return prepare()
-        fingerprint = (
-            [(id(x), x._version, x.data_ptr()) for x in tensors],
-            widest(tensors[0].device),
-        )
-        known = _CACHE.get(self)
-        if known is None or known[0] != fingerprint:
-            known = _CACHE[self] = fingerprint, tensors, {}
-        results = known[2]
-        if key not in results:
-            if len(results) == MAX_CACHED_RESULTS:
-                del results[next(iter(results))]
-            with torch.inference_mode(False):  # autograd may use the result later
-                results[key] = prepare()
-        return results[key]
+        cache = cache_of(self, list(self._state().values()))
+        return prepare() if cache is None else cache.get(key, prepare)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
-        _CACHE.pop(self, None)
+        self._settle()
+        CACHES.pop(self, None)
         return super()._apply(*args, **kwargs)  # type: ignore[no-untyped-call]
 
     def _tensors(self) -> dict[str, Tensor | None]:
         """Return the tensors named in ``axes`` as stored, or ``None`` where there is none."""
+        self._settle()
         return {name: self._parameters.get(name, self._buffers.get(name)) for name in self.axes}
 
     def _state(self) -> dict[str, Tensor]:
@@ -160,39 +147,65 @@ class Fitted(nn.Module):
         found = {k: getattr(self, k) if x is None else x for k, x in self._tensors().items()}
         return {name: x for name, x in found.items() if x is not None}
 
+    def _valid_state(self) -> dict[str, Tensor]:
+        """Return :meth:`_state`, with values that training has pushed out of range folded back."""
+        return self._state()
+
     def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        self._settle()
         super()._save_to_state_dict(state, prefix, keep_vars)
-        if self._options:
-            state[prefix + STATE_VERSION] = torch.tensor(2.0, device="cpu")
+        if self._has_settings:
+            state[prefix + STATE_VERSION] = torch.tensor(float(FORMAT_VERSION), device="cpu")
             try:
-                state[prefix + SETTINGS] = encode(describe(self))
+                state[prefix + SETTINGS] = description.encode(describe(self))
             except TypeError:  # a user's model, whose options are not JSON-serialisable
                 return
 
+    @property
+    def _has_settings(self) -> bool:
+        return bool(self._options or parts_of(self))
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if prefix + SETTINGS not in state and prefix + STATE_VERSION not in state:
-            compat.upgrade_state(self, state, prefix)
-        state.pop(prefix + STATE_VERSION, None)
-        own, settings = describe(self), state.pop(prefix + SETTINGS, None)
-        tensors = {k.removeprefix(prefix): x for k, x in state.items() if k.startswith(prefix)}
-        saved = None
-        try:
-            saved = own if settings is None else decode(settings)
-            classes = {cls.__name__: cls for cls in _subclasses(Fitted)}
-            classes[saved["class"]] = type(self)
-            self._adopt_structure(build(saved, tensors, classes, self))
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
-            # A partial state cannot be built into a model, but PyTorch reports its missing keys.
-            # It would not notice different options, so those are reported here.
-            if settings is not None and saved != decode(encode(own)):
-                errors = rest[-1]
-                errors.append(f"{prefix}{SETTINGS} do not match a {type(self).__name__}: {error!r}")
+        entries, errors = description.within(state, prefix), rest[-1]
+        version = round(float(entries.get(STATE_VERSION, 0)))
+        if entries and self._has_settings and version < FORMAT_VERSION:
+            from torchdt.migrations import upgraded_state
+
+            entries = upgraded_state(self, entries)
+        if (error := self._adopt_state(entries)) is not None:
+            kind = type(self).__name__
+            errors.append(f"{prefix}{SETTINGS} do not match a {kind}: {error!r}; {OTHER_CLASS}")
+        entries = {k: x for k, x in entries.items() if k not in (SETTINGS, STATE_VERSION)}
+        description.replace_within(state, prefix, entries)
+        # Another model may share the buffers, so they are not overwritten in place.
+        for name in entries.keys() & self._buffers.keys():
+            if (buffer := self._buffers[name]) is not None:
+                self._buffers[name] = buffer.detach().clone()
         super()._load_from_state_dict(state, prefix, *rest)
 
+    def _adopt_state(self, entries: dict[str, Tensor]) -> Exception | None:
+        """Take on the structure of the module that wrote a state, or return why that fails.
+
+        A partial state cannot be built into a model either, but PyTorch reports its missing keys.
+        """
+        own = saved = describe(self)
+        try:
+            saved = description.described(entries, self)
+            kinds = {saved["class"]: type_before_parametrizations(self)}
+            other = description.build(
+                saved, entries, lambda name: kinds.get(name) or description.any_class(name), self
+            )
+            self._adopt_structure(other)
+        except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError) as error:
+            writers = {key.partition(".")[0] for key in entries if key.endswith(f".{SETTINGS}")}
+            is_same = saved == own or (SETTINGS in entries and _as_json(own) == saved)
+            return None if is_same and writers <= self._modules.keys() else error
+        return None
+
     def _adopt_structure(self, other: "Fitted") -> None:
-        """Adopt the options and submodule classes of ``other``, and resize tensors to match."""
-        like = next(x for x in (*self.parameters(), *self.buffers()) if x.is_floating_point())
-        trains = any(parameter.requires_grad for parameter in self.parameters())
+        """Adopt the options and parts of ``other``, and resize tensors to match."""
+        floats = (x for x in chain(self.parameters(), self.buffers()) if x.is_floating_point())
+        like = next(floats, torch.empty(0))
         for (name, own), new in zip(
             self._tensors().items(), other._tensors().values(), strict=True
         ):
@@ -200,100 +213,67 @@ class Fitted(nn.Module):
                 setattr(self, name, None)
             elif own is None:
                 empty = like.new_empty(new.shape)
-                learns = name in self._parameters or (trains and name in self.learnable)
+                learns = name in self._parameters or (_trains(self) and name in self.learnable)
                 setattr(self, name, nn.Parameter(empty) if learns else empty)
             elif own.shape != new.shape and isinstance(own, nn.Parameter):
                 own.data, own.grad = own.new_empty(new.shape), None  # an optimiser may hold it
             elif own.shape != new.shape:
                 setattr(self, name, own.new_empty(new.shape))
-        for name, part in other.named_children():
-            if isinstance(part, Fitted) and type(part) is not type(getattr(self, name)):
+        previous, self._modules = self._modules, dict(other._modules)
+        for name, part in parts_of(other).items():
+            if type(part) is type(previous.get(name)):
+                self._modules[name] = previous[name]
+                getattr(self, name)._adopt_structure(part)
+            else:  # a new part trains if the one that it replaces did, or else the first
+                trains = _trains(previous.get(name) or next(iter(previous.values()), None) or self)
                 part = deepcopy(part).to(like)
-                setattr(self, name, part.trainable() if trains else part)
+                self._modules[name] = part.trainable() if trains else part
         internals = vars(nn.Module())
         vars(self).update({k: v for k, v in vars(other).items() if k not in internals})
 
 
-def describe(module: Fitted) -> Description:
-    """Return a module's class name and options, and the same for its ``Fitted`` submodules."""
-    return {
-        "class": type(module).__name__,
-        "options": {name: getattr(module, name) for name in module._options},
-        "parts": {
-            k: describe(part) for k, part in module.named_children() if isinstance(part, Fitted)
-        },
-    }
+def _trains(module: nn.Module) -> bool:
+    return any(parameter.requires_grad for parameter in module.parameters())
 
 
-def build(
-    description: Description,
-    tensors: Mapping[str, Tensor],
-    classes: Mapping[str, type[Fitted]],
-    like: nn.Module | None = None,
-) -> Fitted:
-    """Construct a module from its description and its ``state_dict``.
+def _as_json(value: Any) -> Any:
+    return description.decode(description.encode(value))
 
-    Args:
-        description: The result of :func:`describe`.
-        tensors: The ``state_dict``, whose tensors are used without copying.
-        classes: The classes that the description may name.
-        like: A module that supplies the submodules without a description, such as a user's network.
+
+def aliased(module: Module) -> Module:
+    """Return a module for another to hold, so that moving or loading that one leaves this alone.
+
+    It shares the tensors and the cache, and so costs nothing. A module with parameters is returned
+    itself, since training it through the holder is the purpose.
     """
-    existing = dict(like.named_children()) if like else {}
-    parts = {name: part for name, part in existing.items() if not isinstance(part, Fitted)}
-    for name, part in description["parts"].items():
-        within = {k.partition(".")[2]: x for k, x in tensors.items() if k.startswith(f"{name}.")}
-        parts[name] = build(part, within, classes, existing.get(name))
-    others = {SETTINGS, STATE_VERSION, *parts}
-    own = {k: x for k, x in tensors.items() if k.partition(".")[0] not in others}
-    return classes[description["class"]](**own, **parts, **description["options"])
+    if next(module.parameters(), None) is not None:
+        return module
+    alias = object.__new__(type(module))
+    if isinstance(module, Fitted) and (cache := cache_of(module, list(module._state().values()))):
+        CACHES[alias] = cache
+    for name, value in vars(module).items():
+        vars(alias)[name] = copy(value) if isinstance(value, dict | set) else value
+    alias._modules = {name: part and aliased(part) for name, part in module._modules.items()}
+    return alias
 
 
 def combined(modules: Sequence[Any], function: Callable[[str, list[Any]], Tensor]) -> Any:
     """Build a module like the first of ``modules``, by combining their tensors name by name.
 
     ``function`` receives a tensor's name, and a list of that tensor in each module, with ``None``
-    where it is missing. A submodule that is not ``Fitted`` has no batch axis, so the first
-    module's is reused.
+    where it is missing. What lacks the batch axis, such as a user's network, is taken from the
+    first module.
     """
-    states = [module._state() for module in modules]
-    names = dict.fromkeys(name for state in states for name in state)
-    fields: dict[str, Any] = {k: function(k, [state.get(k) for state in states]) for k in names}
-    for name, part in modules[0].named_children():
+    first, states = modules[0], [module._state() for module in modules]
+    fields: dict[str, Any] = {}
+    for name in dict.fromkeys(name for state in states for name in state):
+        tensors = [state.get(name) for state in states]
+        is_shared = first.batch_shape and tensors[0].ndim == len(first.axes[name].split())
+        fields[name] = tensors[0] if is_shared else function(name, tensors)
+    for name, part in first._modules.items():
         if name != "parametrizations":
             parts = [getattr(module, name) for module in modules]
-            shared = not isinstance(part, Fitted) or part.batch_shape != modules[0].batch_shape
-            fields[name] = part if shared else combined(parts, function)
-    kind = type_before_parametrizations(modules[0])
-    return kind(**fields, **describe(modules[0])["options"])
-
-
-def tensors_of(module: nn.Module) -> dict[str, Tensor]:
-    """Return the ``state_dict`` without its settings and version entries."""
-    entries = module.state_dict().items()
-    return {k: x for k, x in entries if k.rpartition(".")[2] not in (SETTINGS, STATE_VERSION)}
-
-
-def encode(description: Description) -> Tensor:
-    return torch.tensor(list(json.dumps(description).encode()), dtype=torch.uint8, device="cpu")
-
-
-def decode(settings: Tensor) -> Description:
-    """Undo :func:`encode`, also after a cast of the whole ``state_dict`` to floats."""
-    return parse(bytes(settings.round().byte().tolist()).decode())
-
-
-def parse(text: str) -> Any:
-    """Parse untrusted JSON, after checking its length and nesting depth."""
-    if len(text) > MAX_METADATA:
-        raise ValueError(f"its description is over the limit of {MAX_METADATA:,} characters")
-    depths = accumulate((sign in "[{") - (sign in "]}") for sign in text)
-    if max(depths, default=0) > MAX_NESTING:
-        raise ValueError(f"its description nests deeper than the limit of {MAX_NESTING}")
-    return json.loads(text)
-
-
-def _subclasses(cls: type[Fitted]) -> Iterator[type[Fitted]]:
-    for subclass in cls.__subclasses__():
-        yield subclass
-        yield from _subclasses(subclass)
+            is_shared = not isinstance(part, Fitted) or part.batch_shape != first.batch_shape
+            fields[name] = part if is_shared else combined(parts, function)
+    kind: Any = type_before_parametrizations(first)
+    return kind._from_fields(**fields, **describe(first)["options"])

@@ -18,8 +18,12 @@ MAX_JOINTS = 10_000
 MAX_JOINT_DEPTH = 1000
 # Characters in a saved model's JSON description. A real one has a few hundred.
 MAX_METADATA = 100_000
-# Nesting depth of a saved model's JSON description. A real one has up to 6 levels.
-MAX_NESTING = 32
+# Nesting depth of a saved model's JSON description. Each mix or pipeline adds two levels.
+MAX_NESTING = 128
+# Effects on one model. Steering by plain values counts once, however often it is repeated.
+MAX_EFFECTS = 64
+# Factor by which motion may be sped up. A resampled model makes this many frames for each shown.
+MAX_SPEED = 1000
 MAX_FPS = 1000
 MAX_SEED = 2**32 - 1
 # Frames in a workflow's output, if no length is given.

@@ -15,6 +15,8 @@ def check_count(value: Any, name: str, *, least: int = 1) -> int:
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
+    if int(value) >= 2**63:
+        raise ValueError(f"{name} is over the limit of a 64-bit integer")
     return int(value)
 
 

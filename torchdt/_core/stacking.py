@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchdt._core.fitted import Description, Fitted, combined, describe
+from torchdt._core.description import Description, describe
+from torchdt._core.fitted import Fitted, combined
+from torchdt.checks import common_batch
 from torchdt.tensors import as_float
 from torchdt.texture import Texture
 
@@ -76,9 +78,12 @@ def _stacked(name: str, tensors: list[Any]) -> Tensor:
 
 def check_matching(models: Sequence[Texture]) -> None:
     """Require models whose samples can be combined pixel by pixel."""
+    for index, model in enumerate(models):
+        if not isinstance(model, Texture) or len(model.frame_shape) != 3:
+            raise TypeError(f"models[{index}] must be a fitted model of video")
+    common_batch((model.batch_shape for model in models), "models")
     for what, found in (
         ("channel count, or be grey", {model.frame_shape[0] for model in models} - {1}),
-        ("batch size, or be single", {m.batch_shape[0] for m in models if m.batch_shape}),
         ("device", {str(model._like.device) for model in models}),
     ):
         if len(found) > 1:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from torchdt.analysis.camera import Verdict, verdicts
 from torchdt.analysis.kinds import is_fine_grained, kind_of, layout_of, scene_evidence
 from torchdt.analysis.stats import ClipStats
+from torchdt.effects.resize import MAX_CROPPED, cropped_fraction
 from torchdt.registry import REGISTRY, methods_for_options, suited_to
-from torchdt.rescaled import MAX_CROPPED, cropped_fraction
 
 MIN_SIDE = 8  # pixels; a smaller frame shows no texture to measure
 MAX_PATCH_ENLARGEMENT = 6  # times the clip's area; beyond it, patches of fine grain would repeat

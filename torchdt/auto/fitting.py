@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdt._core.clip_texture import ClipTexture, own_crop, without_copying
+from torchdt._core.clip_texture import own_crop, without_copying
 from torchdt._core.devices import memory_advice
 from torchdt._core.tracing import uncompiled
 from torchdt.analysis.budget import float_budget
@@ -17,18 +17,27 @@ from torchdt.analysis.light import find_light
 from torchdt.analysis.stats import ClipStats
 from torchdt.auto.choice import choose_method
 from torchdt.auto.exclusion import Exclusion, without
+from torchdt.auto.steady_light import in_steady_light
 from torchdt.checks import check_mask, check_size, check_video
-from torchdt.effects.light import Relit, in_steady_light
-from torchdt.effects.mask import Masked, Stencil
-from torchdt.effects.replay import WithSolids
-from torchdt.flow.flow_texture import NO_DIRECTION, FlowTexture
+from torchdt.effects.light import Relight
+from torchdt.effects.mask import Mask
+from torchdt.effects.replay import Replay
+from torchdt.effects.resize import MAX_CROPPED, cropped_fraction, source_size
+from torchdt.flow.flow_texture import NO_DIRECTION
 from torchdt.ops.rescaling import rescale
 from torchdt.ops.thumbnails import area_means
 from torchdt.patches.patch_texture import PatchTexture
-from torchdt.registry import REGISTRY, check_method, methods_for_options, model_class, suited_to
-from torchdt.rescaled import MAX_CROPPED, Rescaled, at_size, cropped_fraction
+from torchdt.registry import (
+    REGISTRY,
+    check_method,
+    method_of,
+    methods_for_options,
+    model_class,
+    suited_to,
+)
+from torchdt.rescaled import at_size
 from torchdt.tensors import full_precision
-from torchdt.texture import Texture
+from torchdt.texture import Texture, with_effect
 
 
 class Fit(NamedTuple):
@@ -128,11 +137,10 @@ def scaled_if_needed(
 ) -> Texture:
     """Wrap a model that cannot make ``size``, unless the user chose what limits its size."""
     is_our_choice = method in ("auto", "patch") and options.get("layout", "auto") == "auto"
-    scaled = (
-        at_size(model, size) if is_our_choice or isinstance(model, Masked | FlowTexture) else model
-    )
-    if size is not None and scaled is not model and isinstance(scaled, Rescaled):
-        height, width = scaled._source_shape(size)[1:]
+    is_picture = any(isinstance(x, Mask) for x in model.modules()) or method_of(model) == "flow"
+    scaled = at_size(model, size) if is_our_choice or is_picture else model
+    if size is not None and scaled is not model:
+        (height, width), _ = source_size(model._properties, size)
         if (lost := cropped_fraction((height, width), size)) > MAX_CROPPED:
             warnings.warn(
                 f"`size` {size[1]}x{size[0]} crops away {lost:.0%} of the scene, which is "
@@ -178,11 +186,10 @@ def _fit_auto(
         given = {name: value for name, value in options.items() if value != "auto"}
         model = _fit_model(stats, choice.method, {**choice.defaults, **given})
     if choice.has_regions and given.get("layout", "fixed") == "fixed":
-        assert isinstance(model, ClipTexture)
-        model = WithSolids.around(model, [solids.regions for solids in stats.solids])
+        model = with_effect(model, Replay.of(stats.video, [x.regions for x in stats.solids]))
         _report_held(stats)
     if light is not None and light.levels.any():
-        model = Relit(model, *light)
+        model = with_effect(model, Relight(*light))
     return Fit(model, choice.method, options)
 
 
@@ -206,14 +213,14 @@ def _fit_masked(
     known: dict[str, bool],
 ) -> Fit:
     """Fit only the part of the clip that the mask shows."""
-    stencil = Stencil.of(video, mask)
+    effect = Mask.of(video, mask)
     if method == "auto" and not set(options) <= set(PatchTexture._option_names()) - {"temperature"}:
         method = methods_for_options(options, [*suited_to("scene"), *REGISTRY])[0]
     layout = options.get("layout", "auto")
     is_patch = method in ("auto", "patch")
     # A method that moves content about must not find the surroundings in its clip.
     moves_content = layout == "free" if is_patch else model_class(method).resizable
-    part = own_crop(video, stencil.interior() if moves_content else stencil.box)
+    part = own_crop(video, effect.interior() if moves_content else effect.box)
     with without_copying(part):
         if method == "auto":
             fitted = _fit_auto(
@@ -222,7 +229,7 @@ def _fit_masked(
         else:
             fixed = {"layout": "fixed"} if is_patch and layout == "auto" else {}
             fitted = Fit(_fit_model(ClipStats(part), method, options | fixed), method, options)
-    return fitted._replace(model=stencil.around(fitted.model))
+    return fitted._replace(model=with_effect(fitted.model, effect))
 
 
 def _within_budget(video: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from torchdt.datasets.seeded import (
     prepared,
     shared_channels,
 )
-from torchdt.mixing.functions import check_family, mix
+from torchdt.mixing.functions import as_mixable, mix
 from torchdt.texture import Texture
 
 # The controls that multiply something, and so are drawn log-uniformly.
@@ -130,7 +130,7 @@ class SyntheticMixes(SyntheticClips):
         alpha: float = 1,
         **options: Any,
     ) -> None:
-        check_family(models)
+        models = as_mixable(models)
         check_count(components, "components", least=2)
         self.components = choose_count(components, "components", 2, len(models), "the models")
         self.alpha = check_positive(alpha, "alpha")
@@ -149,7 +149,7 @@ class SyntheticMixes(SyntheticClips):
 def _check_ranges(
     controls: Mapping[str, Any], models: Sequence[Texture]
 ) -> dict[str, tuple[float, float]]:
-    if any(model._is_still for model in models) and controls.keys() & {"speed", "drift"}:
+    if any(model._properties.is_still for model in models) and controls.keys() & {"speed", "drift"}:
         raise ValueError("one of the models is of a still, which has no speed or drift to control")
     for name in controls:
         check_choice(name, "a control", NEUTRAL)

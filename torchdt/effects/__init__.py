@@ -1,1 +1,1 @@
-"""Treating parts of a frame differently: masks, exclusions, solid objects and light."""
+"""The effects, one to a file. ``effect.py`` has their interface and their order."""

@@ -6,6 +6,7 @@ References:
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import count
 from typing import ClassVar, Self
 
@@ -13,50 +14,52 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from torchdt._core.clip_texture import ClipTexture
-from torchdt._core.request import Request
-from torchdt._core.wrapper import Repair
+from torchdt._core.properties import Properties
+from torchdt._core.request import Request, frames_of
 from torchdt.analysis.solids import MARGIN, Region, blend_length
+from torchdt.effects.effect import Effect, Stage
 from torchdt.ops.crossfade import crossfade
+from torchdt.ops.layering import layered
 from torchdt.ops.morphology import bounding_box, feathered
 from torchdt.ops.sharpness import sharpest_time
 from torchdt.randomness import uniform
 from torchdt.replay.jump_schedule import FrameBlend
 from torchdt.replay.scheduled_frames import render_frames
-from torchdt.tensors import as_float
+from torchdt.tensors import as_float, with_precision_of
 
 STRETCH_COST = 3  # a change of speed by 1% counts as this many per cent more mismatch
 
 
-class WithSolids(Repair):
-    """A model of a scene, over which each region of solid objects is replayed or held still.
+class Replay(Effect):
+    """Replay or hold each region of solid objects, from the clip that the source stores.
 
     Args:
-        model: A model that keeps the layout of its clip.
         weights: Each region's weight, at any resolution, ``([B,] K, h, w)``.
         costs: For each region, the mismatch of its best loop of each length, ``([B,] K, T)``.
         starts: The first frames of those loops.
         held: The frame at which each region is held, or -1 if it is replayed, ``([B,] K)``.
+
+    Example:
+        >>> model = dt.VideoTexture.fit(dt.examples.flag(60, (24, 32)))
+        >>> costs = torch.ones(1, 60)
+        >>> model = with_effect(model, Replay(torch.eye(2)[None], costs, 0 * costs, -torch.ones(1)))
     """
 
+    stage = Stage.REPLAY
     axes: ClassVar = {"weights": "K h w", "costs": "K T", "starts": "K T", "held": "K"}
 
-    model: ClipTexture
     weights: Tensor
     costs: Tensor
     starts: Tensor
     held: Tensor
 
-    def __init__(self, model: ClipTexture, **tensors: Tensor) -> None:
-        super().__init__(model, **{name: tensors[name] for name in self.axes})
-        frames = model._stored.shape[-4] if isinstance(model, ClipTexture) else None
-        if frames != self.costs.shape[-1] or model.resizable:
-            raise ValueError("the regions need a model that keeps their clip, and its layout")
+    def __init__(self, weights: Tensor, costs: Tensor, starts: Tensor, held: Tensor) -> None:
+        super().__init__(weights=weights, costs=costs, starts=starts, held=held)
 
     @classmethod
-    def around(cls, model: ClipTexture, regions: Sequence[Sequence[Region]]) -> Self:
-        """Wrap a model, given the regions of each of its clips."""
-        clips = model._stored.reshape(-1, *model._stored.shape[-4:])
+    def of(cls, video: Tensor, regions: Sequence[Sequence[Region]]) -> Self:
+        """Prepare the regions of each clip in ``([B,] T, C, H, W)``."""
+        clips, like = video.reshape(-1, *video.shape[-4:]), as_float(video.new_zeros(()))
         longest = max(regions, key=len)
         absent = longest[0]._replace(mask=torch.zeros_like(longest[0].mask), loops=True)
         rows = []
@@ -66,28 +69,39 @@ class WithSolids(Repair):
                 held = -1 if region.loops else int(sharpest_time(clip, where.to(clip.device)))
                 weight = feathered(region.mask, MARGIN - 2)
                 rows.append((weight, region.costs, region.starts, weight.new_tensor(held)))
-        fields = (torch.stack(field).to(model._like) for field in zip(*rows, strict=True))
-        shaped = (x.view(*model.batch_shape, -1, *x.shape[1:]) for x in fields)
-        return cls(model, **dict(zip(cls.axes, shaped, strict=True)))
+        fields = (torch.stack(field).to(like) for field in zip(*rows, strict=True))
+        return cls(*(x.view(*video.shape[:-4], -1, *x.shape[1:]) for x in fields))
 
-    def _blocks(self, request: Request) -> Iterator[Tensor]:
-        phases = uniform((*request.lead, self.held.shape[-1]), self._like, request.generator)
+    @property
+    def changes_look(self) -> bool:
+        return False
+
+    def properties(self, inner: Properties) -> Properties:
+        if inner.clip is None or inner.clip.shape[-4] != self.costs.shape[-1]:
+            raise ValueError("the regions need a model that keeps their clip, and its layout")
+        return replace(inner, any_width=False)
+
+    def edit(
+        self, blocks: Iterator[Tensor], request: Request, inner: Properties
+    ) -> Iterator[Tensor]:
+        assert inner.clip is not None
         weights = as_float(self.weights).reshape(-1, *self.weights.shape[-3:])
+        phases = uniform((*request.lead, self.held.shape[-1]), weights, request.generator)
         weights = interpolate(weights, request.size, mode="bilinear")
         layers = []
         for index, weight in enumerate(weights.unbind(1)):
             if weight.any():
                 box = bounding_box(weight > 0)
                 weight = weight.view(*self.batch_shape, 1, *request.size)[..., *box]
-                layers.append((box, weight, self._replayed(index, box, phases, request)))
-        for frame in self.model._single_frames(request):
-            result = frame.clone()
-            for box, weight, frames in layers:
-                result[..., *box] = result[..., *box] * (1 - weight) + next(frames) * weight
-            yield result.unsqueeze(-4)
+                clip = with_precision_of(inner.clip[..., *box], weights)
+                layers.append((box, weight, self._replayed(index, clip, phases, request)))
+        for frame in frames_of(blocks):
+            for box, weight, replayed in layers:
+                frame = layered(frame, next(replayed), weight, box)
+            yield frame.unsqueeze(-4)
 
     def _replayed(
-        self, index: int, box: tuple[slice, slice], phases: Tensor, request: Request
+        self, index: int, clip: Tensor, phases: Tensor, request: Request
     ) -> Iterator[Tensor]:
         """Yield the frames of the box around one region, which repeats its best loop."""
         frames, held = self.costs.shape[-1], self.held[..., index].long()
@@ -103,7 +117,6 @@ class WithSolids(Repair):
             leaving = (entering + length * fading).clamp_max(frames - 1)
             return FrameBlend(leaving, entering, fading * (age + 1) / (blend + 1))
 
-        clip = self.model._clip_to_render()[..., *box]
         return render_frames(clip, map(entry, count()), request.lead, crossfade)
 
 

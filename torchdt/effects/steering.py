@@ -1,219 +1,244 @@
-"""Steering any model by resampling its frames in time and space."""
+"""Steering any model, by resampling its frames in time and then in space."""
 
 import math
 import warnings
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, count
+from itertools import chain, count, repeat
 from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchdt._core.controls import Controls
-from torchdt._core.limits import check_frames
-from torchdt._core.request import Request, forked
-from torchdt._core.wrapper import Wrapper
-from torchdt.ops.crossfade import crossfade
-from torchdt.ops.resampling import sample_at
+from torchdt._core.controls import NEUTRAL, Controls
+from torchdt._core.limits import MAX_SPEED, check_frames
+from torchdt._core.properties import Properties
+from torchdt._core.request import Request, frames_of
+from torchdt._core.tracing import require
+from torchdt.checks import check_axes, common_batch
+from torchdt.effects.effect import Effect, Stage
+from torchdt.ops.panning import OVERLAP, View, made_to_tile
 from torchdt.ops.retiming import interpolate_frames, split_times
-from torchdt.tensors import block_length, grouped, widened
-from torchdt.texture import Border, Texture
+from torchdt.tensors import block_length, grouped, magnitude, widened
 
-OVERLAP = 1 / 8  # fraction of each side that is cross-faded, to make frames tile that do not
-MIN_LOOP_FRAMES = 5  # of the model, below which a slowed loop gets a warning
+MIN_LOOP_FRAMES = 5  # of the source, below which a slowed loop gets a warning
 MAX_CANVAS_FACTOR = 4  # times the output's side; a view that is zoomed further out repeats
-CLOSING_FRAMES = 10  # how long each place takes to fade, where a drifting loop is closed
+NEAR_ZERO = 1e-3  # stands for a speed or a zoom that training has made exactly 0
 
 
-class Steered(Wrapper):
-    """Another model's frames, zoomed, rotated, retimed and drifting; see ``Texture.steered``.
+class Steering(Effect):
+    """Zoom, rotate, retime and shift the frames, and scale their contrast; see ``Texture.steered``.
 
-    A control that is ``None`` has no effect.
+    A control that is ``None`` has no effect. Each may have the batch axis or lack it, so that any
+    parameter can be held as it is; for the same reason ``drift`` may be given as two components.
+
+    Example:
+        >>> model = dt.VideoTexture.fit(dt.examples.flag(60, (24, 32)))
+        >>> model = model.steered(speed=0.8, drift=(1, -0.5))
     """
 
-    axes: ClassVar = {"speed": "", "drift": "2", "angle": "", "zoom": "", "contrast": ""}
+    stage = Stage.STEER
+    axes: ClassVar = dict.fromkeys([*NEUTRAL, "drift_x", "drift_y"], "") | {"drift": "2"}
+    learnable = tuple(axes)
 
-    speed: Tensor | None
-    drift: Tensor | None
-    angle: Tensor | None
-    zoom: Tensor | None
-    contrast: Tensor | None
+    def __init__(self, **controls: Tensor | None) -> None:
+        if unknown := controls.keys() - self.axes.keys():
+            raise TypeError(f"{min(unknown)} is not a control")
+        if (controls.get("drift_x") is None) != (controls.get("drift_y") is None):
+            raise ValueError("drift needs both of its components")
+        super().__init__(**dict.fromkeys(self.axes) | controls)
 
-    def __init__(self, model: Texture, **controls: Tensor | None) -> None:
-        if not isinstance(model, Texture) or len(model.frame_shape) != 3:
-            raise TypeError("only a model of video can be steered, not one of a sequence")
-        super().__init__(model, **dict.fromkeys(self.axes) | controls)
-        self.resizable = model.resizable
+    def _check_axes(self, tensors: dict[str, Tensor]) -> torch.Size:
+        return common_batch((check_axes({k: x}, self.axes) for k, x in tensors.items()), "controls")
 
     @classmethod
-    def around(cls, model: Texture, **given: Any) -> Self:
-        """Check the controls, and wrap a model in them."""
-        like = model._like
-        *values, batch = Controls.checked(like.expand(*model.batch_shape, 1), **given)
-        controls = {k: x for k, x in zip(cls.axes, values, strict=True) if x is not None}
-        if 0 in batch:
-            raise ValueError("a batch of controls must not be empty")
-        if model._is_still and "speed" in controls:
+    def of(cls, checked: Controls, given: dict[str, Any], like: Tensor) -> Self:
+        """Hold the parameters among the given controls themselves, and copies of the others."""
+        controls = checked.given
+        if isinstance(pair := given["drift"], list | tuple) and any(map(_is_parameter, pair)):
+            given = given | {"drift_x": pair[0], "drift_y": pair[1]}
+            controls["drift_x"], controls["drift_y"] = controls.pop("drift").unbind(-1)
+        for name, value in controls.items():
+            controls[name] = given[name] if _is_parameter(given[name]) else value.to(like).clone()
+            if (device := controls[name].device) != like.device:
+                raise ValueError(f"{name} is a parameter on {device}, not on {like.device}")
+        return cls(**controls)
+
+    def followed_by(self, other: "Steering") -> "Steering":
+        """Return the one steering that equals this one and then another."""
+        first, second = self.controls().given, other.controls().given
+        if "drift" in first:  # it is zoomed, rotated and sped up with all other motion
+            one = first["drift"].new_ones(())
+            gain = second.get("speed", one) * second.get("zoom", one)
+            turn = torch.polar(gain, -second.get("angle", 0 * one).deg2rad())
+            first["drift"] = torch.view_as_real(turn * torch.complex(*first["drift"].unbind(-1)))
+        merged = NEUTRAL | first | second
+        for name in first.keys() & second.keys():
+            combine = torch.add if name in ("angle", "drift") else torch.mul
+            merged[name] = combine(first[name], second[name])
+        like = next(chain(other.buffers(), self.buffers()), torch.empty(0))
+        return Steering.of(Controls.checked(like.new_empty(1), **merged), merged, like)
+
+    def _valid_state(self) -> dict[str, Tensor]:
+        state = self._state()
+        for name in state.keys() & {"speed", "zoom", "contrast"}:
+            value = magnitude(state[name])
+            value = value if name == "contrast" else value + NEAR_ZERO * (value == 0)
+            state[name] = value.clamp_max(MAX_SPEED) if name == "speed" else value
+        return state
+
+    def controls(self, scale: float = 1) -> Controls:
+        """Read the controls, for frames that will be enlarged by ``scale``."""
+        values = {name: widened(x) for name, x in self._valid_state().items()}
+        if "drift_x" in values:
+            pair = torch.broadcast_tensors(values.pop("drift_x"), values.pop("drift_y"))
+            values["drift"] = torch.stack(pair, -1)
+        if "drift" in values:
+            values["drift"] = values["drift"] / scale
+        return Controls(**dict.fromkeys(NEUTRAL) | values, batch_shape=self.batch_shape)
+
+    @property
+    def names(self) -> set[str]:
+        """The names of the controls that have an effect."""
+        return {name.partition("_")[0] for name in self._state()}
+
+    @property
+    def is_live(self) -> bool:
+        """Whether any control is a parameter."""
+        return next(self.parameters(), None) is not None
+
+    @property
+    def warps(self) -> bool:
+        return bool(self.names & {"drift", "angle", "zoom"})
+
+    @property
+    def changes_look(self) -> bool:
+        return bool(self.names & {"zoom", "contrast"})
+
+    @property
+    def needs_single_items(self) -> bool:
+        # Each item consumes its source at its own rate.
+        return "speed" in self.names and self._state()["speed"].ndim > 0
+
+    def is_exact(self, source: Properties) -> bool:
+        """Tell whether a source applies all these controls to its own tensors."""
+        return bool(source.exact_controls) and self.names <= source.exact_controls
+
+    def properties(self, inner: Properties) -> Properties:
+        names = self.names
+        if inner.is_still and "speed" in names:
             raise ValueError("the model of a still has no motion for speed to change")
-        shapes = {name: (*batch, 2) if name == "drift" else batch for name in controls}
-        return cls(model, **{k: x.to(like).expand(shapes[k]).clone() for k, x in controls.items()})
-
-    @property
-    def _is_still(self) -> bool:
-        return self.model._is_still and self.drift is None
-
-    def _example_frames(self) -> Tensor:
-        keeps_look = self.zoom is None and self.contrast is None
-        return self.model._example_frames() if keeps_look else super()._example_frames()
-
-    @property
-    def _border(self) -> Border:
-        is_turned = self.angle is not None or self.zoom is not None
-        return "extend" if is_turned and self.model._border == "wrap" else self.model._border
-
-    def _supports_size(self, size: tuple[int, int]) -> bool:
-        return self.model._supports_size(size)
-
-    def _size_rule(self) -> str:
-        return self.model._size_rule()
-
-    def _working_elements(self, request: Request) -> int:
-        source = replace(request, shape=(request.shape[0], *self._canvas_size(request.size)))
-        return self.model._working_elements(source) + super()._working_elements(source)
-
-    def _blocks(self, request: Request) -> Iterator[Tensor]:
-        if self.speed is not None and self.speed.ndim:
-            # Each item consumes its source at its own rate, so each needs a stream of its own.
-            singles = forked(replace(request, lead=request.lead[:-1]), len(self.speed))
-            streams = [self[item]._single_frames(own) for item, own in enumerate(singles)]
-            for frames in zip(*streams, strict=True):
-                yield torch.stack(frames, -4).unsqueeze(-4)
-            return
-        done, mean = 0, None
-        for block in self._retimed(request):
-            if self._warps:
-                block = self._warped(block, done, request)
-            if self.contrast is not None:
-                mean = block[..., :1, :, :, :].mean((-2, -1), True) if mean is None else mean
-                block = mean + self.contrast.to(block)[..., None, None, None, None] * (block - mean)
-            done += block.shape[-4]
-            yield block
-
-    @property
-    def _warps(self) -> bool:
-        return any(control is not None for control in (self.drift, self.angle, self.zoom))
-
-    def _canvas_size(self, size: tuple[int, int]) -> tuple[int, int]:
-        """Return the size to sample the model at, so that the output shows no place twice.
-
-        It changes in coarse steps, so that a seed gives the same source for nearby controls.
-        """
-        if not self._warps or self.model._border == "mirror":
-            return size
-        height, width = size if self.angle is None else (max(size), max(size))
-        zoom = 1.0 if self.zoom is None else min(1.0, float(self.zoom.detach().min()))
-        factor = min(MAX_CANVAS_FACTOR, 2 ** (round(-2 * math.log2(zoom)) / 2))
-        if self.model._border == "extend":
-            factor /= 1 - OVERLAP
-        return math.ceil(height * factor), math.ceil(width * factor)
-
-    def _retimed(self, request: Request) -> Iterator[Tensor]:
-        """Yield blocks of the model's frames on the canvas, at the chosen speed."""
-        shape = request.shape[0], *self._canvas_size(request.size)
-        length = block_length(math.prod(request.lead + shape), self._like.device)
-        if self.speed is None:
-            frames = self.model._single_frames(replace(request, shape=shape))
-            yield from (torch.stack(group, -4) for group in grouped(frames, length))
-            return
-        speed, period = widened(self.speed), None
-        if request.loop and request.frames:
-            # The source is a loop of a whole number of frames, so the speed is rounded to suit.
-            period = check_frames(max(1, round(request.frames * float(speed.detach()))))
-            if period < min(MIN_LOOP_FRAMES, request.frames):
-                warnings.warn(
-                    f"at this speed the loop covers only {period} of the model's frames, so it "
-                    "will hardly move; make it longer or faster",
-                    stacklevel=1,
-                )
-            speed = speed + (period / request.frames - speed).detach()
-        frames = self.model._single_frames(replace(request, shape=shape, frames=period))
-        first = next(frames)
-        # After the last frame of a loop comes its first, for the rest of the block.
-        source = enumerate(chain([first], frames, iter(lambda: first, None)))
-        index, recent = -1, deque([first] * 3, maxlen=3)  # the source's frames up to `index`
-        for start in count(0, length):
-            times = torch.arange(start, start + length, device=speed.device) * speed
-            earlier, progress = split_times(times)
-            triples = []
-            for wanted in earlier.tolist():
-                while index <= wanted:
-                    index, frame = next(source)
-                    recent.append(frame)
-                triples.append(tuple(recent))
-            neighbours = [torch.stack(side, -4) for side in zip(*triples, strict=True)]
-            yield interpolate_frames(neighbours, progress)
-
-    def _warped(self, block: Tensor, start: int, request: Request) -> Tensor:
-        """Zoom, rotate and shift a block of frames, the first of which has the index ``start``."""
-        if self.model._border == "extend":
-            block = _made_to_tile(_made_to_tile(block).mT).mT
-        times = torch.arange(start, start + block.shape[-4], device=block.device)
-        warped = self._view(block, times, request.size)
-        if not (request.loop and request.frames) or self.drift is None:
-            return warped
-        # A loop ends displaced by `frames * drift`. So it changes, place by place, into the view
-        # that is one loop behind, and which therefore ends where the loop begins.
-        behind = self._view(block, times - request.frames, request.size)
-        progress = _closing_progress(times.to(block), request.frames, request.size)
-        progress = progress.expand(*request.lead, -1, -1, -1, -1)
-        flat = (x.flatten(0, -4) for x in (warped, behind, progress))
-        return crossfade(*flat, align=False).view(warped.shape)
-
-    def _view(self, block: Tensor, times: Tensor, size: tuple[int, int]) -> Tensor:
-        """Resample a block of the canvas as the output shows it at ``times``."""
-        one, wrap = widened(block.new_ones(())), self.model._border != "mirror"
-        # Each of these broadcasts against (*lead, t, H, W).
-        zoom, angle = (
-            (default * one if control is None else control.to(one))[..., None, None, None]
-            for control, default in ((self.zoom, 1), (self.angle, 0))
+        if inner.mask is not None and names - {"speed"}:
+            require(
+                inner.mask != 0,
+                "`angle`, `zoom` and contrast would change the picture outside its mask too; "
+                "`speed` and `drift` steer the flow",
+            )
+        stops_tiling = inner.border == "wrap" and names & {"angle", "zoom"}
+        return replace(
+            inner,
+            border="extend" if stops_tiling else inner.border,
+            accepts_noise=inner.accepts_noise and "speed" not in names,
+            continues=False,
+            is_still=inner.is_still and "drift" not in names,
+            clip=None,
         )
-        cos, sin = angle.deg2rad().cos() / zoom, angle.deg2rad().sin() / zoom
-        drift = one.new_zeros(2) if self.drift is None else self.drift.to(one)
-        dx, dy = (v[..., None, None, None] * times.view(-1, 1, 1) for v in drift.unbind(-1))
-        ys, xs = (torch.arange(n, device=block.device).to(block) - (n - 1) / 2 for n in size)
 
-        def source(along_x: Tensor, along_y: Tensor, length: int) -> Tensor:
-            # The offset grows without bound in a stream, so it is reduced before it is rounded.
-            offset = ((length - 1) / 2 - along_x * dx - along_y * dy) % (2 * length)
-            position = along_x.to(block) * xs + offset.to(block) + along_y.to(block) * ys[:, None]
-            return position.expand(*block.shape[:-3], *size).flatten(0, -3)
+    def request(self, request: Request, inner: Properties) -> Request:
+        controls = self.controls()
+        if self.warps and inner.border != "mirror":
+            request = request.at_size(_canvas_size(request.size, controls, inner))
+        if controls.speed is None:
+            return request
+        if not (request.loop and request.frames):
+            return replace(request, frames=None)
+        # The source is a loop of a whole number of frames, so the speed is rounded to suit.
+        period = round(request.frames * float(controls.speed.detach().max()))
+        return replace(request, frames=check_frames(max(1, period)))
 
-        x, y = source(cos, -sin, block.shape[-1]), source(sin, cos, block.shape[-2])
-        cutoff = zoom[..., 0, 0].clamp_max(1).to(block).expand(block.shape[:-3]).flatten()
-        frames = sample_at(block.flatten(0, -4), x, y, cutoff, wrap=wrap)
-        return frames.view(*block.shape[:-2], *size)
+    def edit(
+        self, blocks: Iterator[Tensor], request: Request, inner: Properties
+    ) -> Iterator[Tensor]:
+        controls, asked = self.controls(request.scale), self.request(request, inner)
+        device = next(iter(controls.given.values()), torch.empty(0)).device
+        length = block_length(math.prod(asked.lead + asked.shape), device)
+        if controls.speed is None:
+            blocks = (torch.stack(group, -4) for group in grouped(frames_of(blocks), length))
+        else:
+            speed = _rounded(controls.speed, request.frames, asked.frames)
+            blocks = _retimed(frames_of(blocks), speed, length)
+        if self.warps:
+            wrap = inner.border != "mirror"
+            view = View(request.size, controls.zoom, controls.angle, controls.drift, wrap)
+            blocks = map(made_to_tile, blocks) if inner.border == "extend" else blocks
+            blocks = _viewed(blocks, view, request.frames if request.loop else None)
+        for block in blocks:
+            yield block if controls.contrast is None else _with_contrast(block, controls.contrast)
 
 
-def _made_to_tile(block: Tensor) -> Tensor:
-    """Cross-fade the frames' right edge into their left one, which makes them narrower."""
-    width = block.shape[-1]
-    overlap = int(OVERLAP * width)
-    if not overlap:
-        return block
-    left, middle, right = block.split([overlap, width - 2 * overlap, overlap], -1)
-    a, b = right.flatten(0, -4), left.flatten(0, -4)
-    ramp = (torch.arange(overlap, device=block.device).to(block) + 0.5) / overlap
-    joined = crossfade(a, b, ramp.expand_as(a[:, :1]), align=False)
-    return torch.cat([joined.view(left.shape), middle], -1)
+def _is_parameter(value: Any) -> bool:
+    return isinstance(value, nn.Parameter)
 
 
-def _closing_progress(times: Tensor, frames: int, size: tuple[int, int]) -> Tensor:
-    """Return ``(t, 1, H, W)``, which rises from 0 to 1 over a loop, at each place in its turn."""
-    ys, xs = (torch.arange(n, device=times.device).to(times) * (math.tau / max(size)) for n in size)
-    ys = ys.unsqueeze(1)
-    # Curved bands, in [0, 1], so that no straight front sweeps over the frame.
-    turn = (xs + ys + (2 * ys).sin() - (2 * xs).cos()).cos().clamp(-1, 1).acos() / math.pi
-    duration = min(frames, CLOSING_FRAMES)
-    return ((times.view(-1, 1, 1, 1) - turn * (frames - duration)) / duration).clamp(0, 1)
+def _canvas_size(size: tuple[int, int], controls: Controls, source: Properties) -> tuple[int, int]:
+    """Return the size to sample the source at, so that the output shows no place twice.
+
+    It changes in coarse steps, so that a seed gives the same source for nearby controls.
+    """
+    height, width = size if controls.angle is None else (max(size), max(size))
+    zoom = 1.0 if controls.zoom is None else min(1.0, float(controls.zoom.detach().min()))
+    factor = min(MAX_CANVAS_FACTOR, 2 ** (round(-2 * math.log2(zoom)) / 2))
+    if source.border == "extend":
+        factor /= 1 - OVERLAP
+    return math.ceil(height * factor), math.ceil(width * factor)
+
+
+def _rounded(speed: Tensor, frames: int | None, period: int | None) -> Tensor:
+    """Return the speed at which ``frames`` cover a loop of ``period``, with the same gradient."""
+    if not (period and frames):
+        return speed
+    if period < min(MIN_LOOP_FRAMES, frames):
+        warnings.warn(
+            f"at this speed the loop covers only {period} of the model's frames, so it will hardly "
+            "move; make it longer or faster",
+            stacklevel=1,
+        )
+    return speed + (period / frames - speed).detach()
+
+
+def _retimed(frames: Iterator[Tensor], speed: Tensor, length: int) -> Iterator[Tensor]:
+    """Yield blocks of ``length`` frames, interpolated at multiples of ``speed``."""
+    first = next(frames)
+    source = enumerate(chain([first], frames, repeat(first)))  # a loop ends with its first frame
+    index, recent = -1, deque([first] * 3, maxlen=3)  # the source's frames up to `index`
+    for start in count(0, length):
+        times = torch.arange(start, start + length, device=speed.device) * speed
+        earlier, progress = split_times(times)
+        triples = []
+        for wanted in earlier.tolist():
+            while index <= wanted:
+                index, frame = next(source)
+                recent.append(frame)
+            triples.append(tuple(recent))
+        neighbours = [torch.stack(side, -4) for side in zip(*triples, strict=True)]
+        yield interpolate_frames(neighbours, progress)
+
+
+def _viewed(blocks: Iterator[Tensor], view: View, loop: int | None) -> Iterator[Tensor]:
+    done = 0
+    for block in blocks:
+        times = torch.arange(done, done + block.shape[-4], device=block.device)
+        done += block.shape[-4]
+        if loop and view.drift is not None:
+            yield view.in_loop(block, times, loop)
+        else:
+            yield view.at(block, times)
+
+
+def _with_contrast(block: Tensor, contrast: Tensor) -> Tensor:
+    """Scale each frame's deviations from its own mean colour, so that flashes and alpha stay."""
+    gain = contrast.to(block)[..., None, None, None, None]
+    if block.shape[-3] == 4:
+        gain = gain.where(torch.arange(4, device=block.device).view(4, 1, 1) < 3, 1)
+    return block.mean((-2, -1), keepdim=True).lerp(block, gain)

@@ -1,14 +1,16 @@
 """Flow maps: a picture that moves along a steady flow (Neyret, 2003; Vlachos, 2010)."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import count
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from torchdt._core.controls import Control, Controls, Drift
-from torchdt._core.limits import check_elements
+from torchdt._core.controls import Controls
+from torchdt._core.limits import check_elements, check_frames
+from torchdt._core.properties import Properties
 from torchdt._core.request import Request
 from torchdt._core.tracing import eager_only
 from torchdt.checks import check_count, check_finite, check_mask, check_video
@@ -36,7 +38,8 @@ class FlowTexture(Texture):
     """One picture, whose detail moves along a steady flow while its shading stays in place.
 
     It brings water and clouds in a photograph to life, and makes an exact loop of a few frames of a
-    river. :meth:`trainable` makes ``picture`` and ``flow`` parameters.
+    river. :meth:`trainable` makes ``picture`` and ``flow`` parameters. Steering its speed or its
+    drift changes the flow itself; the other controls need a model without a mask.
 
     Args:
         picture: Shape ``([B,] C, H, W)``.
@@ -65,9 +68,8 @@ class FlowTexture(Texture):
     period: int
 
     def __init__(self, picture: Tensor, flow: Tensor, mask: Tensor, period: int) -> None:
-        super().__init__(
-            picture=picture, flow=flow, mask=mask, period=check_count(period, "period", least=2)
-        )
+        period = check_frames(check_count(period, "period", least=2))
+        super().__init__(picture=picture, flow=flow, mask=mask, period=period)
 
     @classmethod
     @eager_only
@@ -108,33 +110,12 @@ class FlowTexture(Texture):
         return tuple(self.picture.shape[-3:])
 
     @property
-    def _has_still_part(self) -> bool:
-        return not self.mask.all()
+    def _properties(self) -> Properties:
+        exact = frozenset({"speed", "drift"})
+        return replace(super()._properties, exact_controls=exact, mask=self.mask)
 
-    def steered(
-        self,
-        *,
-        speed: Control = 1,
-        drift: Drift = (0, 0),
-        angle: Control = 0,
-        zoom: Control = 1,
-        contrast: Control = 1,
-    ) -> Texture:
-        """Return a steered model; see :meth:`Texture.steered`.
-
-        ``speed`` and ``drift`` change the flow itself. The others need a model without a mask.
-        """
-        given: dict[str, Any] = {"speed": speed, "drift": drift, "angle": angle}
-        given |= {"zoom": zoom, "contrast": contrast}
-        controls = Controls.checked(self._like.expand(*self.batch_shape, 1), **given)
+    def _steered_exactly(self, controls: Controls) -> "FlowTexture":
         batch = controls.batch_shape
-        if controls.warps or controls.contrast is not None or 0 in batch:
-            if self._has_still_part:
-                raise ValueError(
-                    "`angle`, `zoom` and contrast would change the picture outside its mask too; "
-                    "`speed` and `drift` steer the flow"
-                )
-            return super().steered(**given)
         flow = self.flow
         if controls.speed is not None:
             flow = flow * controls.speed.to(flow)[..., None, None, None]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
@@ -10,6 +11,7 @@ from torch import Generator, Tensor
 
 from torchdt._core.controls import Controls
 from torchdt._core.limits import check_elements
+from torchdt._core.properties import Properties
 from torchdt._core.request import Request, noise_or_draw, with_remainder
 from torchdt._core.tracing import uncompiled
 from torchdt.checks import check_comparable, check_size, check_state, check_video
@@ -219,8 +221,8 @@ class ARTexture(GaussianTexture):
         return (-(torch.stack(deviances).sum(0) + constant) / 2).to(centred.dtype)
 
     @property
-    def _continues(self) -> bool:
-        return True
+    def _properties(self) -> Properties:
+        return replace(super()._properties, continues=True)
 
     @property
     def _kernels(self) -> Kernels:

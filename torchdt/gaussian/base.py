@@ -1,17 +1,19 @@
 """The base class of ``ARTexture`` and ``SpotNoise``, and their map to output colours."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
 from torch import Tensor
 
-from torchdt._core.controls import Control, Controls, Drift
+from torchdt._core.controls import NEUTRAL, Controls
 from torchdt._core.limits import check_elements
-from torchdt._core.tracing import is_plain, uncompiled
+from torchdt._core.properties import Properties
+from torchdt._core.tracing import is_plain
 from torchdt.gaussian.palette import apply_palette, undo_palette, with_contrast
 from torchdt.ops.spectra import with_dense_gradient
 from torchdt.tensors import as_float, full_precision
-from torchdt.texture import Border, Texture
+from torchdt.texture import Texture
 
 
 class ColourTransform(NamedTuple):
@@ -86,24 +88,10 @@ class GaussianTexture(Texture):
         The caller applies contrast by scaling the first kernel.
         """
 
-    @uncompiled
     @full_precision()
-    def steered(
-        self,
-        *,
-        speed: Control = 1,
-        drift: Drift = (0, 0),
-        angle: Control = 0,
-        zoom: Control = 1,
-        contrast: Control = 1,
-    ) -> Self:
-        """Steer the model exactly, by transforming its filters; see :meth:`Texture.steered`.
-
-        The result has the same class, and only ``contrast`` changes its variance.
-        """
+    def _steered_exactly(self, controls: Controls) -> Self:
+        """Transform the filters. Only ``contrast`` changes the variance."""
         mean = as_float(self.mean)
-        given = {"speed": speed, "drift": drift, "angle": angle, "zoom": zoom, "contrast": contrast}
-        controls = Controls.checked(mean, **given)
         batch, batch_dims = controls.batch_shape, len(self.batch_shape)
         count = 40 * batch.numel() * self._kernel.shape[batch_dims:].numel()
         check_elements(count // (self._dims - 1) ** 2, "steering", "steer a smaller model or batch")
@@ -118,8 +106,8 @@ class GaussianTexture(Texture):
         return type(self)(mean.expand(*batch, -1).clone(), *kernels, palette)  # type: ignore[call-arg]
 
     @property
-    def _border(self) -> Border:
-        return "wrap"
+    def _properties(self) -> Properties:
+        return replace(super()._properties, border="wrap", exact_controls=frozenset(NEUTRAL))
 
     @property
     def _extent(self) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ from torchdt._core.stacking import stack
 from torchdt._core.tracing import eager_only
 from torchdt.checks import check_count, check_weights
 from torchdt.gaussian.base import GaussianTexture
-from torchdt.gaussian.mixing import Blend, Model, check_mixable
+from torchdt.gaussian.mixing import Blend, Model, as_gaussian, check_mixable
 from torchdt.randomness import draw_index
 
 # The distance matrix is computed in tiles, to bound memory.
@@ -100,7 +100,8 @@ def cluster(
 
 
 def _as_batch(models: Any, name: str) -> Any:
-    batch = stack(models) if isinstance(models, Sequence) else models
+    is_list = isinstance(models, Sequence)
+    batch = stack(list(map(as_gaussian, models))) if is_list else as_gaussian(models)
     if not isinstance(batch, GaussianTexture) or not batch.batch_shape:
         raise TypeError(
             f"{name} must be a batch or a list of ARTexture or SpotNoise; for one, pass [model]"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence, Sized
 from functools import reduce
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from torchdt.linalg.barycenter import barycenter_factor
 from torchdt.linalg.bures import squared_factor_distance
 from torchdt.ops.spectra import rfft_multiplicity
 from torchdt.tensors import as_float, divide, full_precision, safe_sqrt
+from torchdt.texture import Texture
 
 Model = TypeVar("Model", bound=GaussianTexture)
 
@@ -45,7 +46,12 @@ def ot_distance(a: Model, b: Model) -> Tensor:
         Xia, Ferradans, Peyré and Aujol (2014), SIAM Journal on Imaging Sciences.
         https://doi.org/10.1137/130918010
     """
-    return Blend([a, b]).distance()
+    return Blend([as_gaussian(a), as_gaussian(b)]).distance()
+
+
+def as_gaussian(model: Any) -> Any:
+    """Return what a model is at present, if its controls or its weights are parameters."""
+    return model._resolved() if isinstance(model, Texture) else model
 
 
 class Blend(Generic[Model]):

@@ -43,7 +43,7 @@ class _SpotKey(NamedTuple):
 
 def morph_frames(blend: Blend[Any], weights: Tensor, request: Request) -> Iterator[Tensor]:
     """Yield a frame for each row of normalised ``weights``."""
-    moves = not all(model._is_still for model in blend.models)
+    moves = not all(model._properties.is_still for model in blend.models)
     lead_in = min(LOOP_FADE_FRAMES, len(weights)) if request.loop and moves else 0
     weights = torch.cat([weights[len(weights) - lead_in :], weights])
     keys = choose_keys(weights.detach().cpu())

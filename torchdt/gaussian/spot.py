@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice, repeat
 from typing import ClassVar, Self
@@ -11,6 +12,7 @@ from torch import Generator, Tensor
 
 from torchdt._core.controls import Controls
 from torchdt._core.limits import check_elements
+from torchdt._core.properties import Properties
 from torchdt._core.request import Request
 from torchdt._core.tracing import is_plain, uncompiled
 from torchdt.checks import check_count, check_size, check_video
@@ -137,8 +139,8 @@ class SpotNoise(GaussianTexture):
         return cls(mean, torch.cat(rows, -5), palette)
 
     @property
-    def _is_still(self) -> bool:
-        return self.kernel.shape[-3] == 1
+    def _properties(self) -> Properties:
+        return replace(super()._properties, is_still=self.kernel.shape[-3] == 1)
 
     def _steered_kernels(self, controls: Controls) -> list[Tensor]:
         kernel, (frames, *size) = as_float(self.kernel), self._extent

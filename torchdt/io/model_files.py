@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterable
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -11,45 +12,24 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from torchdt._core.clip_texture import ClipTexture
-from torchdt._core.fitted import Fitted, build, describe, parse, tensors_of
+from torchdt._core.description import (
+    FORMAT_VERSION,
+    OWN_CLASSES,
+    build,
+    describe,
+    own_class,
+    parse,
+    prefixed,
+    tensors_of,
+)
 from torchdt._core.limits import check_elements
 from torchdt.checks import check_finite
-from torchdt.effects.light import Relit
-from torchdt.effects.mask import Masked
-from torchdt.effects.replay import WithSolids
-from torchdt.effects.steering import Steered
-from torchdt.flow.flow_texture import FlowTexture
 from torchdt.io.files import PathLike, Playback, atomic_write, check_input
-from torchdt.latent import HOSVD, LLE, MPPCA, PCA, ClosedLoop, LinearDynamics, Traversal
-from torchdt.latent.model import LatentTexture
-from torchdt.mixing.model import Mixed
-from torchdt.registry import REGISTRY, model_class
-from torchdt.rescaled import Rescaled
 from torchdt.texture import Texture
 
-# Version 2 extends version 1: a model's clip may be uint8, and some classes have more arguments.
-# Version 3 adds classes. A file without them is written as version 2, for older readers.
-FORMAT_VERSION = 3
-NEW_IN_VERSION_3 = Steered, Mixed, Masked, WithSolids, Relit, FlowTexture
 # Elements copied from each memory map of a file. Mapping it just once would keep all its pages
 # resident, in addition to the copy.
 READ_CHUNK = 2**26
-PARTS: tuple[type[Fitted], ...] = (
-    LatentTexture,
-    Rescaled,
-    *NEW_IN_VERSION_3,
-    PCA,
-    HOSVD,
-    LLE,
-    MPPCA,
-    LinearDynamics,
-    ClosedLoop,
-    Traversal,
-)
-CLASSES: dict[str, type[Fitted]] = {
-    cls.__name__: cls for cls in (*map(model_class, REGISTRY), *PARTS)
-}
 
 
 def save(model: Texture, path: PathLike, *, overwrite: bool = False) -> None:
@@ -80,24 +60,27 @@ def write_model(model: Texture, path: PathLike, playback: Playback, overwrite: b
     if not isinstance(model, Texture):
         raise TypeError(f"model must be a texture, got {type(model).__name__}; save its state_dict")
     for module in model.modules():
-        if type(module) not in CLASSES.values():
+        if type(module) not in OWN_CLASSES.values():
             raise TypeError(
                 f"only torchdt's own models and parts can be saved, not {type(module).__name__}; "
                 "for any other module, save the state_dict"
             )
     description = describe(model)
-    is_new = any(isinstance(module, NEW_IN_VERSION_3) for module in model.modules())
     metadata = {
         "format": "torchdt",
-        "format_version": "3" if is_new else "2",
+        "format_version": str(FORMAT_VERSION),
         "class": description["class"],
         "options": json.dumps(description["options"]),
         "parts": json.dumps(description["parts"]),
         "fps": str(playback.fps),
         "aspect": str(playback.aspect),
     }
+    try:
+        parse(metadata["parts"])
+    except ValueError as error:
+        raise ValueError(f"this model could not be loaded again: {error}") from error
     # safetensors refuses tensors that share memory, so all but the first large clip are copied.
-    state = tensors_of(model)
+    state = _valid_tensors(model)
     clip = next((name for name in state if name.endswith("clip")), None)
     tensors = {name: x.to("cpu", copy=name != clip).contiguous() for name, x in state.items()}
     for name, tensor in tensors.items():
@@ -118,8 +101,13 @@ def read_model(path: PathLike) -> tuple[Texture, Playback]:
     try:
         for name, tensor in tensors.items():
             check_finite(tensor, name)
-        nested = {key: parse(metadata[key]) for key in ("options", "parts")}
-        model = build({"class": metadata["class"], **nested}, tensors, CLASSES)
+        description = {key: parse(metadata[key]) for key in ("options", "parts")}
+        description["class"] = metadata["class"]
+        if int(metadata["format_version"]) < FORMAT_VERSION:
+            from torchdt.migrations import upgraded
+
+            description, tensors = upgraded(description, tensors, own_class)
+        model = build(description, tensors, own_class)
         if not isinstance(model, Texture):
             raise ValueError(f"it holds a {metadata['class']}, which is only part of a model")
         _check_consistent(model)
@@ -127,7 +115,7 @@ def read_model(path: PathLike) -> tuple[Texture, Playback]:
         return model, playback
     except KeyError as error:
         raise ValueError(f"{path} is damaged: missing or unknown entry {error}") from error
-    except (AttributeError, IndexError, TypeError, ValueError, ZeroDivisionError) as error:
+    except (ArithmeticError, AttributeError, IndexError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {error}") from error
 
 
@@ -142,21 +130,28 @@ def _ratio(metadata: dict[str, str], key: str) -> Fraction:
     return Fraction(text)
 
 
+def _valid_tensors(model: Texture) -> dict[str, Tensor]:
+    """Return a model's tensors by name, with any trained control or weight in its range."""
+    tensors: dict[str, Tensor] = {}
+    parts: Iterable[tuple[str, Any]] = model.named_modules(remove_duplicate=False)
+    for name, part in parts:
+        tensors |= prefixed(part._valid_state(), name and f"{name}.")
+    return {name: x.detach() for name, x in tensors.items()}
+
+
 def _check_consistent(model: Texture) -> None:
-    """Require tensors of the right dtypes, and submodules whose shapes agree."""
+    """Require tensors of the right dtypes and ranges, and parts that agree with each other."""
+    valid = _valid_tensors(model)
     for name, tensor in tensors_of(model).items():
+        is_bytes = tensor.dtype == torch.uint8 and name.endswith("clip")
         is_mask = name.endswith("usable")
-        owner = model.get_submodule(name.rpartition(".")[0])
-        if tensor.dtype == torch.uint8 and name.endswith("clip") and isinstance(owner, ClipTexture):
-            continue
-        if not (tensor.dtype == torch.bool if is_mask else tensor.is_floating_point()):
+        if not (tensor.dtype == torch.bool if is_mask else is_bytes or tensor.is_floating_point()):
             raise ValueError(f"{name} has the type {tensor.dtype}")
+        if not valid[name].is_set_to(tensor) and not valid[name].equal(tensor):
+            raise ValueError(f"{name} is out of its range")
     for part in model.modules():
-        if isinstance(part, LatentTexture):
-            try:
-                part.sample(1, generator=torch.Generator())
-            except RuntimeError as error:
-                raise ValueError(f"the shapes of its parts do not agree: {error}") from error
+        if isinstance(part, Texture):
+            part._check_loaded()
 
 
 def is_model(path: PathLike) -> bool:

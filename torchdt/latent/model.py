@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Generator, Tensor, nn
 
-from torchdt import migrations as compat
 from torchdt._core.limits import check_compared, check_elements
+from torchdt._core.properties import Properties
 from torchdt._core.request import Request
 from torchdt._core.tracing import uncompiled
 from torchdt.checks import check_count, check_video
@@ -47,6 +48,8 @@ class LatentTexture(Texture):
     embedding: Embedding
     dynamics: Dynamics
     shape: list[int]
+    _given_options: set[str]
+    """The options that ``fit`` was given. A state without settings leaves these as they are."""
 
     def __init__(self, embedding: Embedding, dynamics: Dynamics, shape: Sequence[int]) -> None:
         lengths = [check_count(length, "shape") for length in shape]
@@ -100,7 +103,7 @@ class LatentTexture(Texture):
                 embedding = Autoencoder(embedding, shape)
             states = embedding.encode(values)
         model = cls(embedding, dynamics(states, values), shape)
-        compat.remember_defaults(model, options)
+        model._given_options = {name for name, value in options.items() if value is not None}
         return model
 
     @property
@@ -121,9 +124,18 @@ class LatentTexture(Texture):
         request = self._request(check_count(frames, "frames"), None, n, loop, generator, None)
         return torch.stack(list(islice(self.dynamics._states(request), frames)), -2)
 
+    @property
+    def _properties(self) -> Properties:
+        return replace(super()._properties, accepts_noise=self.dynamics._noise_size is not None)
+
+    def _check_loaded(self) -> None:
+        try:
+            self.sample(1, generator=Generator())
+        except RuntimeError as error:
+            raise ValueError(f"the shapes of its parts do not agree: {error}") from error
+
     def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
-        if self.dynamics._noise_size is None:
-            return super()._noise_axes(request, frames)
+        assert self.dynamics._noise_size is not None
         steps = 2 * frames if request.loop else frames
         return steps, self.dynamics._noise_size
 

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Generator, Tensor
 
+from torchdt._core.properties import Properties
 from torchdt._core.request import Request, noise_or_draw, with_remainder
 from torchdt._core.tracing import is_placeholder
 from torchdt.analysis.correlation import decorrelation_time
@@ -152,8 +154,8 @@ class LDSTexture(LatentTexture):
         return System(transition.clone(), output, innovation @ innovation.mT, mean)
 
     @property
-    def _continues(self) -> bool:
-        return isinstance(self.dynamics, LinearDynamics)
+    def _properties(self) -> Properties:
+        return replace(super()._properties, continues=isinstance(self.dynamics, LinearDynamics))
 
     @property
     def _linear(self) -> LinearDynamics:

@@ -1,1 +1,1 @@
-"""Steering and mixing, each written once as a wrapper around any model."""
+"""Mixes, morphs and mosaics of any models."""

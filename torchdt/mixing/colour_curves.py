@@ -6,6 +6,7 @@ weighted mean of their curves. A pixel moves to that curve, and keeps its offset
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple, Self
 
 import torch
@@ -93,8 +94,11 @@ def recoloured(
     brightness = pixels.mean(-2)
     offsets = pixels - look_up(own.colours, position_among(own.brightness, brightness))
     position = position_among(own.brightness, brightness + shift)
-    result = torch.zeros_like(pixels)
-    for target, weight in zip(targets, weights.split(1, -2), strict=True):
-        gain = 1 + divide(target.scatter - own.scatter, own.scatter)
-        result = result.addcmul(weight, look_up(target.colours, position).addcmul(gain, offsets))
-    return result
+    gains = [1 + divide(target.scatter - own.scatter, own.scatter) for target in targets]
+    terms = list(zip(weights.split(1, -2), (x.colours for x in targets), gains, strict=True))
+    if weights.shape[-1] == 1:  # equal at all pixels, so the curves are averaged once
+        colours = reduce(torch.add, (weight * colours for weight, colours, _ in terms))
+        gain = reduce(torch.add, (weight * gain for weight, _, gain in terms))
+        return look_up(colours, position).addcmul(gain, offsets)
+    moved = (w * look_up(colours, position).addcmul(gain, offsets) for w, colours, gain in terms)
+    return reduce(torch.add, moved)

@@ -1,48 +1,44 @@
-"""Mixing, morphing and mosaics, for the Gaussian models and the patch model."""
+"""Mixing, morphing and mosaics."""
 
 import warnings
 from collections.abc import Iterator, Sequence, Sized
-from typing import Any, overload
 
-from torch import Generator, Tensor
+import torch
+from torch import Generator, Tensor, nn
 
-from torchdt._core.request import Request
+from torchdt._core.request import Request, frames_of
 from torchdt._core.stacking import check_matching
 from torchdt._core.tracing import eager_only, uncompiled
 from torchdt.checks import check_positive, check_switch, check_weights
-from torchdt.gaussian.base import GaussianTexture
-from torchdt.gaussian.mixing import TOLERANCE, Blend, Model
+from torchdt.gaussian.mixing import TOLERANCE, Blend
 from torchdt.gaussian.morphing import morph_frames
-from torchdt.mixing.model import Mixed
-from torchdt.patches.patch_texture import PatchTexture
+from torchdt.mixing.model import Mix, as_gaussians
 from torchdt.tensors import full_precision, without_autocast
 from torchdt.texture import Texture
 
+Models = Sequence[Texture] | Texture
 Weights = Sequence[float] | Tensor
 
 # A loop's weights may change this much more from the last frame to the first than between others.
 MAX_CLOSING_EXCESS = 0.1
 
 
-@overload
-def mix(models: Sequence[Model], weights: Weights, *, tolerance: float = ...) -> Model: ...
-@overload
-def mix(models: Sequence[Texture], weights: Weights, *, tolerance: float = ...) -> Texture: ...
 @uncompiled
 @full_precision()
-def mix(models: Sequence[Any], weights: Weights, *, tolerance: float = TOLERANCE) -> Texture:
+def mix(models: Models, weights: Weights, *, tolerance: float = TOLERANCE) -> Texture:
     """Return a model of a texture between the given ones.
 
-    Patch models keep their shapes: each place shows one of them, in a palette that all share.
-    Gaussian models give their optimal-transport barycenter, as a model of the same class. It is
-    exact for spot noise; AR models are mixed through the covariance of two consecutive frames.
+    Gaussian models of one class give their optimal-transport barycenter, which has that class. It
+    is exact for spot noise; AR models are mixed through the covariance of two consecutive frames.
+    Any other models keep their shapes: each place shows one of them, in a palette that all share.
 
-    The result has the largest size among the models, and is in colour if any of them is.
-    Differentiable in the weights and the models.
+    The result has the largest size among the models, and is in colour if any of them is. A scene
+    is scaled to that size. Differentiable in the weights and the models.
 
     Args:
-        models: All ``PatchTexture`` in the free layout, all ``ARTexture`` or all ``SpotNoise``.
+        models: A list of ``K`` models of any methods, or one batch of ``K``.
         weights: Their weights, ``(K,)``, or ``(B, K)`` for a batch of mixes. They are normalised.
+            An ``nn.Parameter`` becomes a parameter of the result, which reads it on every call.
         tolerance: The convergence tolerance of the iteration used for three or more Gaussian
             models; see ``bures_barycenter``.
 
@@ -56,24 +52,28 @@ def mix(models: Sequence[Any], weights: Weights, *, tolerance: float = TOLERANCE
         Xia, Ferradans, Peyré and Aujol (2014), SIAM Journal on Imaging Sciences.
         https://doi.org/10.1137/130918010
     """
-    check_family(models)
-    weights = check_weights(weights, len(models), models[0]._like)
+    models, given = as_mixable(models), weights
+    weights = check_weights(given, len(models), models[0]._like)
     batch = max(model.batch_shape for model in models)
     if weights.ndim > 2 or (weights.ndim == 2 and batch and weights.shape[:1] != batch):
         raise ValueError(
             f"weights must have shape (K,) or (B, K), where B matches any batched model; "
             f"got {tuple(weights.shape)}"
         )
-    if isinstance(models[0], GaussianTexture):
-        return Blend(models).at(weights, check_positive(tolerance, "tolerance"))
-    if tolerance != TOLERANCE:
-        raise ValueError("tolerance applies to Gaussian models only")
-    return Mixed.of(models, weights[..., None, None])
+    is_live, gaussians = isinstance(given, nn.Parameter), as_gaussians(models)
+    if gaussians is None and tolerance != TOLERANCE:
+        raise ValueError("tolerance applies to Gaussian models of one class only")
+    if gaussians == models and not is_live:
+        return Blend(gaussians).at(weights, check_positive(tolerance, "tolerance"))
+    if gaussians is None and not is_live:
+        models, weights = _flattened(models, weights)
+    held = given if is_live else weights.to(models[0]._like)
+    return Mix.of(models, weights=held, tolerance=None if gaussians is None else tolerance)
 
 
 @eager_only
 def morph(
-    models: Sequence[Texture],
+    models: Models,
     weights: Sequence[Sequence[float]] | Tensor,
     size: tuple[int, int] | None = None,
     *,
@@ -104,29 +104,26 @@ def morph(
         Xia, Ferradans, Peyré and Aujol (2014), SIAM Journal on Imaging Sciences.
         https://doi.org/10.1137/130918010
     """
-    check_family(models)
+    models = as_mixable(models)
     check_switch(loop, "loop")
     weights = check_weights(weights, len(models), models[0]._like)
     if weights.ndim != 2:
         raise ValueError(f"weights must have shape (T, K), got {tuple(weights.shape)}")
     if loop:
         _warn_unless_closed(weights.detach())
-    if gaussian := [model for model in models if isinstance(model, GaussianTexture)]:
-        blend = Blend(gaussian)
-        size = (
-            models[0]._request(None, size or blend.extent[-2:], None, False, generator, None).size
-        )
+    if gaussians := as_gaussians(models):
+        blend = Blend(gaussians)
+        size = gaussians[0]._request(None, size or blend.extent[-2:], None, False, generator).size
         request = Request(blend.batch_shape, None, (blend.channels, *size), loop, generator)
         return without_autocast(morph_frames(blend, weights, request))
     rows = weights.to(models[0]._like)[..., None, None]
-    mixed = Mixed.of(models, rows[0])
-    request = mixed._request(len(rows), size, None, loop, generator, None)
-    blocks = without_autocast(mixed.blocks_for(request, rows))
-    return (frame for block in blocks for frame in block.unbind(-4))
+    mixed = Mix.of(models, weights=rows[0, :, 0, 0])
+    request = mixed._request(len(rows), size, None, loop, generator)
+    return frames_of(without_autocast(mixed.blocks_for(request, rows)))
 
 
 @uncompiled
-def mosaic(models: Sequence[Texture], weights: Tensor) -> Texture:
+def mosaic(models: Models, weights: Tensor) -> Texture:
     """Return a model that shows several textures side by side, mixed where they meet.
 
     Differentiable in the weights and the models.
@@ -143,43 +140,37 @@ def mosaic(models: Sequence[Texture], weights: Tensor) -> Texture:
         >>> dt.mosaic(models, torch.stack([1 - ramp, ramp])).sample(10).shape
         torch.Size([10, 3, 32, 96])
     """
-    check_family(models)
-    weights = check_weights(weights, len(models), models[0]._like, dim=0)
+    models, given = as_mixable(models), weights
+    weights = check_weights(given, len(models), models[0]._like, dim=0)
     if weights.ndim != 3 or weights[0].numel() == 1:
         raise ValueError(
             f"weights must have shape (K, H, W), with several pixels; got {tuple(weights.shape)}"
         )
-    return Mixed.of(models, weights)
+    held = given if isinstance(given, nn.Parameter) else weights.to(models[0]._like)
+    return Mix.of(models, maps=held)
 
 
-def check_family(models: Sequence[Texture]) -> None:
-    """Require two or more models that can be mixed with each other."""
+def as_mixable(models: Models) -> list[Texture]:
+    """Return two or more models that can be mixed, from a list or from a batch."""
+    if isinstance(models, Texture) and models.batch_shape:
+        models = [models[index] for index in range(models.batch_shape[0])]
     if not isinstance(models, Sized) or len(models) < 2:
-        raise ValueError("models must be a list of two or more fitted models")
-    for index, model in enumerate(models):
-        parts = model.modules() if isinstance(model, Texture) else ()
-        if any(isinstance(part, Mixed) and not part.resizable for part in parts):
-            raise ValueError(f"models[{index}] is a mosaic, which cannot be mixed again")
-    kinds = {_family(model) for model in models}
-    if len(kinds) > 1 or not issubclass(min(kinds, key=str), GaussianTexture | PatchTexture):
-        names = " and ".join(sorted(kind.__name__ for kind in kinds))
-        raise TypeError(
-            f"models must be all PatchTexture, all ARTexture or all SpotNoise, got {names}; "
-            "fit every clip with one of those methods"
-        )
-    for index, model in enumerate(models):
-        if model._border == "mirror":
-            raise ValueError(
-                f"models[{index}] has a fixed layout or size, so it cannot be mixed; "
-                'mix models that were fitted with the layout "free"'
-            )
-    check_matching(models)
+        raise ValueError("models must be a list or a batch of two or more fitted models")
+    check_matching(models := list(models))
+    return models
 
 
-def _family(model: Any) -> type:
-    """Return a model's class, looking through the wrappers of a patch model."""
-    is_patch = isinstance(model, Texture) and isinstance(model._unwrapped, PatchTexture)
-    return PatchTexture if is_patch else type(model)
+def _flattened(models: list[Texture], weights: Tensor) -> tuple[list[Texture], Tensor]:
+    """Replace each mix with fixed weights by its own models, so that none is mixed twice."""
+    members, columns = [], []
+    for model, weight in zip(models, weights.unbind(-1), strict=True):
+        if isinstance(model, Mix) and type(model.weights) is Tensor and model.tolerance is None:
+            members += model.models
+            columns += [weight * own for own in model._normalised()[..., 0, 0].unbind(-1)]
+        else:
+            members.append(model)
+            columns.append(weight)
+    return members, torch.stack(torch.broadcast_tensors(*columns), -1)
 
 
 def _warn_unless_closed(weights: Tensor) -> None:

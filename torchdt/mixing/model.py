@@ -12,15 +12,23 @@ probability equal to its weight. The winner's rank is biased upward; ``u ** (1 /
 
 import math
 from collections.abc import Iterable, Iterator
+from copy import deepcopy
 from dataclasses import replace
 from itertools import repeat
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, get_args
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchdt._core.description import are_equal, parts_of, within
+from torchdt._core.fitted import aliased
+from torchdt._core.properties import Border, Properties
 from torchdt._core.request import Request, forked
+from torchdt._core.stacking import check_matching
 from torchdt.analysis.stats import ClipStats
+from torchdt.checks import check_positive, common_batch
+from torchdt.gaussian.base import GaussianTexture
+from torchdt.gaussian.mixing import Blend
 from torchdt.mixing.colour_curves import (
     QUANTILES,
     ColourCurve,
@@ -30,8 +38,17 @@ from torchdt.mixing.colour_curves import (
     recoloured,
 )
 from torchdt.ops.blur import blur_matrix
-from torchdt.tensors import block_length, divide, full_precision, grouped
-from torchdt.texture import Border, Texture
+from torchdt.rescaled import Rescaled
+from torchdt.tensors import (
+    as_float,
+    block_length,
+    divide,
+    full_precision,
+    grouped,
+    magnitude,
+    widened,
+)
+from torchdt.texture import Texture
 
 SHADING_SIGMA = 1.0  # of the blur that gives the shading, in correlation lengths
 SHADING_SIGMA_RANGE = 2, 24  # pixels
@@ -40,33 +57,50 @@ HARDNESS = 6  # exponent that sharpens the choice; a lower one blends wider bord
 MIN_WEIGHT = 1e-3  # below it a model is never shown, and its rank needs no correction
 
 
-class Mixed(Texture):
+class Mix(Texture):
     """Several models in one frame; see ``mix`` and ``mosaic``.
 
     Args:
-        weights: Normalised, ``([B,] K, H, W)``. With one pixel, they apply to frames of any size.
-        count: ``K``, the number of models.
+        weights: The models' weights, ``([B,] K)``. They are normalised on every call.
+        maps: Instead of ``weights``, those of each pixel, ``([B,] K, H, W)``.
+        tolerance: Makes it the barycenter of Gaussian models, to this tolerance, on every call.
         models: The models, named ``model0``, ``model1`` and so on.
     """
 
-    axes: ClassVar = {"weights": "K H W"}
+    axes: ClassVar = {"weights": "K", "maps": "K H W"}
+    learnable = ("weights", "maps")
 
-    weights: Tensor
-    count: int
+    weights: Tensor | None
+    maps: Tensor | None
+    tolerance: float | None
 
-    def __init__(self, weights: Tensor, count: int, **models: Texture) -> None:
-        super().__init__(weights=weights, count=count, **models)
-        if weights.shape[-3] != count or len(self.models) != len(models):
-            raise ValueError(f"a mix of {count} needs that number of models and of weights")
-        self.resizable = weights.shape[-2:] == (1, 1)
+    def __init__(
+        self,
+        weights: Tensor | None = None,
+        maps: Tensor | None = None,
+        tolerance: float | None = None,
+        **models: Texture,
+    ) -> None:
+        names = [f"model{index}" for index in range(len(models))]
+        if models.keys() != set(names) or (weights is None) == (maps is None):
+            raise ValueError(f"a mix needs weights and numbered models; got {list(models)}")
+        check_matching(list(models.values()))
+        parts = {name: aliased(models[name]) for name in names}
+        super().__init__(weights=weights, maps=maps, tolerance=tolerance, **parts)
+        if self._normalised().shape[-3] != len(models):
+            raise ValueError(f"a mix of {len(models)} models needs that number of weights")
+        if tolerance is not None:
+            check_positive(tolerance, "tolerance")
+            if maps is not None or as_gaussians(self.models) is None:
+                raise ValueError("tolerance applies to Gaussian models of one class only")
+        batches = (part.batch_shape for part in (self, *self.models))
+        self.batch_shape = common_batch(batches, "the models and their weights")
+        self.resizable = maps is None
 
     @classmethod
-    def of(cls, models: Iterable[Texture], weights: Tensor) -> Self:
-        """Wrap models that can be mixed, given weights ``([B,] K, H, W)``."""
-        named = {f"model{index}": model for index, model in enumerate(models)}
-        batch = max(weights.shape[:-3], *(model.batch_shape for model in named.values()))
-        weights = weights.to(named["model0"]._like).expand(*batch, -1, -1, -1).clone()
-        return cls(weights, len(named), **named)
+    def of(cls, models: Iterable[Texture], **fields: Any) -> Self:
+        """Construct a mix from a list of models."""
+        return cls(**fields | {f"model{index}": model for index, model in enumerate(models)})
 
     @classmethod
     def fit(cls, video: Tensor, **options: Any) -> Self:
@@ -74,56 +108,99 @@ class Mixed(Texture):
 
     @property
     def models(self) -> list[Texture]:
-        return [getattr(self, f"model{index}") for index in range(self.count)]
+        return list(parts_of(self).values())
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
-        largest = tuple(map(max, zip(*(model.frame_shape for model in self.models), strict=True)))
-        return largest if self.resizable else (largest[0], *self.weights.shape[-2:])
+        return self._properties.frame_shape
 
     @property
-    def _unwrapped(self) -> Texture:
-        return self.models[0]._unwrapped
+    def _properties(self) -> Properties:
+        members = [model._properties for model in self.models]
+        shape = tuple(map(max, zip(*(member.frame_shape for member in members), strict=True)))
+        is_still = all(member.is_still for member in members)
+        if self.tolerance is not None:
+            return replace(members[0], frame_shape=shape, is_still=is_still)
+        border = max((member.border for member in members), key=get_args(Border).index)
+        mix = Properties(shape, True, True, "", border, accepts_noise=False, is_still=is_still)
+        if self.maps is None:
+            return mix
+        return mix.fixed_at(
+            self.maps.shape[-2:], "a mosaic has the size of its weights; resize them"
+        )
 
-    @property
-    def _is_still(self) -> bool:
-        return all(model._is_still for model in self.models)
+    def _valid_state(self) -> dict[str, Tensor]:
+        [(name, weights)] = self._state().items()
+        weights = magnitude(weights)
+        return {name: weights + (weights.sum(-1 if name == "weights" else -3, True) == 0)}
 
-    @property
-    def _border(self) -> Border:
-        if not self.resizable:
-            return "mirror"
-        return "wrap" if all(model._border == "wrap" for model in self.models) else "extend"
+    def _normalised(self) -> Tensor:
+        """Return the weights ``([B,] K, H or 1, W or 1)``, which sum to 1."""
+        [weights] = self._valid_state().values()
+        weights = as_float(weights if self.weights is None else weights[..., None, None])
+        return weights / weights.sum(-3, keepdim=True)
 
-    def _size_rule(self) -> str:
-        return "a mosaic has the size of its weights; resize them"
+    @full_precision()
+    def _resolved(self) -> Texture:
+        if self.tolerance is None:
+            return self
+        blend = Blend(as_gaussians(self.models) or [])
+        return blend.at(widened(self._normalised()[..., 0, 0]), self.tolerance)
 
     def _working_elements(self, request: Request) -> int:
         return 2 * sum(model._working_elements(request) for model in self.models)
 
+    def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
+        return self._resolved()._noise_axes(request, frames)
+
     def _blocks(self, request: Request) -> Iterator[Tensor]:
-        return self.blocks_for(request, repeat(self.weights))
+        if self.tolerance is not None:
+            return self._resolved()._blocks(request)
+        return self.blocks_for(request, repeat(self._normalised()))
 
     def blocks_for(self, request: Request, weights: Iterable[Tensor]) -> Iterator[Tensor]:
         """Yield blocks of frames, given each frame's weights ``([B,] K, H or 1, W or 1)``."""
-        channels = request.shape[0]
-        examples = [model._example_frames() for model in self.models]
-        lengths = [ClipStats(frames).correlation_length for frames in examples]
+        models, known, like = self.models, request.examples, self._like
+        for model in models:
+            if model not in known:
+                known[model] = model._example_frames(request)
+        lengths = [ClipStats(known[model]).correlation_length for model in models]
         sigma = SHADING_SIGMA * math.prod(lengths) ** (1 / len(lengths))
         sigma = min(max(sigma, SHADING_SIGMA_RANGE[0]), SHADING_SIGMA_RANGE[1])
-        curves = [
-            ColourCurve.of(_pixels(x, channels).transpose(-3, -2).flatten(-2)) for x in examples
-        ]
-        streams = [
-            model._single_frames(replace(own, shape=(model.frame_shape[0], *request.size)))
-            for model, own in zip(self.models, forked(request, self.count), strict=True)
-        ]
-        length = block_length(math.prod(request.lead + request.shape), self.weights.device)
+        pixels = (_pixels(known[model].to(like), request.shape[0]) for model in models)
+        curves = [ColourCurve.of(x.transpose(-3, -2).flatten(-2)) for x in pixels]
+        targets = [[curve.limited(other) for other in curves] for curve in curves]
+        requests = forked(replace(request, allows_bytes=False), len(models))
+        streams = [_frames_at_size(*pair) for pair in zip(models, requests, strict=True)]
+        length = block_length(math.prod(request.lead + request.shape), like.device)
         for group in grouped(zip(weights, *streams, strict=False), length):
             # Time comes first here, so that the models' batch axis broadcasts.
-            rows, *samples = (torch.stack(part) for part in zip(*group, strict=True))
+            rows, *samples = (torch.stack(part).to(like) for part in zip(*group, strict=True))
             rows = rows.view(len(rows), *[1] * (len(request.lead) + 4 - rows.ndim), *rows.shape[1:])
-            yield _mix_frames(samples, rows, curves, sigma).movedim(0, -4)
+            yield _mix_frames(samples, rows, curves, targets, sigma).movedim(0, -4)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # A trainable model that is used twice is one module, which cannot hold two states.
+        first: dict[nn.Module, dict[str, Tensor]] = {}
+        for name, part in list(self.named_modules(remove_duplicate=False)):
+            entries = within(state, f"{prefix}{name}.")
+            if not are_equal(first.setdefault(part, entries), entries):
+                self.set_submodule(name, deepcopy(part))
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def as_gaussians(models: Iterable[Texture]) -> list[GaussianTexture] | None:
+    """Return what the models are at present, if that is Gaussian models of one class."""
+    resolved = [model._resolved() for model in models]
+    gaussians = [model for model in resolved if isinstance(model, GaussianTexture)]
+    return gaussians if len({*map(type, resolved)}) == 1 and gaussians else None
+
+
+def _frames_at_size(model: Texture, request: Request) -> Iterator[Tensor]:
+    """Sample a model with its own channels, scaled and cropped if it cannot make the size."""
+    if not model._properties.supports(request.size):
+        model = Rescaled(model, request.size)
+    return model._single_frames(replace(request, shape=(model.frame_shape[0], *request.size)))
 
 
 def _pixels(frames: Tensor, channels: int) -> Tensor:
@@ -140,14 +217,19 @@ def _shading(frames: Tensor, sigma: float) -> Tensor:
 
 @full_precision()
 def _mix_frames(
-    samples: list[Tensor], weights: Tensor, curves: list[ColourCurve], sigma: float
+    samples: list[Tensor],
+    weights: Tensor,
+    curves: list[ColourCurve],
+    targets: list[list[ColourCurve]],
+    sigma: float,
 ) -> Tensor:
     """Mix each model's frames ``(..., C, H, W)`` by weights ``(..., K, H or 1, W or 1)``."""
     channels, size = curves[0].colours.shape[-2], samples[0].shape[-2:]
     weights = weights.flatten(-2)
     spread = MIN_SHADING_RANGE * torch.linspace(-0.5, 0.5, QUANTILES, device=weights.device)
     scores, moved = [], []
-    for frames, weight, curve in zip(samples, weights.unbind(-2), curves, strict=True):
+    members = zip(samples, weights.unbind(-2), curves, targets, strict=True)
+    for frames, weight, curve, own_targets in members:
         shading = _shading(frames, sigma)
         quantiles = quantile_means(shading.unsqueeze(-2), shading) + spread
         position = position_among(quantiles.squeeze(-2), shading)
@@ -155,9 +237,8 @@ def _mix_frames(
         scores.append((weight / -log_rank) ** HARDNESS)
         unbiased = (log_rank / weight.clamp_min(MIN_WEIGHT)).exp() * QUANTILES - 0.5
         shift = look_up(quantiles, unbiased.clamp_min(0)) - look_up(quantiles, position)
-        targets = [curve.limited(other) for other in curves]
         pixels = _pixels(frames, channels)
-        moved.append(recoloured(pixels, shift.squeeze(-2), curve, targets, weights))
+        moved.append(recoloured(pixels, shift.squeeze(-2), curve, own_targets, weights))
     total = torch.stack(scores).sum(0)
     parts = (divide(score, total).unsqueeze(-2) * x for score, x in zip(scores, moved, strict=True))
     return torch.stack(list(parts)).sum(0).unflatten(-1, size)

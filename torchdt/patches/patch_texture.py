@@ -5,6 +5,7 @@ Its terms (cell, block, layer, guide and so on) are defined in :mod:`torchdt.pat
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice, pairwise
 from typing import ClassVar, Self
 
@@ -13,6 +14,7 @@ from torch import Generator, Tensor
 
 from torchdt._core.clip_texture import ClipTexture, check_clip_memory, own_copy
 from torchdt._core.limits import check_elements
+from torchdt._core.properties import Properties
 from torchdt._core.request import Request
 from torchdt._core.tracing import eager_only
 from torchdt.analysis.kinds import layout_of
@@ -28,7 +30,6 @@ from torchdt.patches.transport.patch_size import choose_period, choose_stride
 from torchdt.patches.transport.potentials import fit_potentials
 from torchdt.patches.transport.render import PatchPlan, Renderer
 from torchdt.tensors import as_float, full_precision
-from torchdt.texture import Border
 
 # The sample of the guide that the dual potentials are fitted to.
 TRANSPORT_PATCHES = {"free": 1024, "rows": 256, "fixed": 128}  # minimum per group; see `Catalogue`
@@ -278,19 +279,17 @@ class PatchTexture(ClipTexture):
         return chunks()
 
     @property
-    def _border(self) -> Border:
-        return "wrap" if self.layout == "free" else "mirror"
-
-    def _supports_size(self, size: tuple[int, int]) -> bool:
-        pairs = zip(self._geometry.pinned, size, self.frame_shape[1:], strict=True)
-        return all(length == own for pinned, length, own in pairs if pinned)
-
-    def _size_rule(self) -> str:
+    def _properties(self) -> Properties:
         _, height, width = self.frame_shape
         sizes = f"{height} pixels high" if self.layout == "rows" else f"of {width}x{height}"
-        return (
-            f'the layout "{self.layout}" makes frames {sizes} only; the layout "free" makes any '
-            "size, and torchdt.Rescaled scales to one"
+        return replace(
+            super()._properties,
+            any_width=self.layout != "fixed",
+            size_rule=(
+                f'the layout "{self.layout}" makes frames {sizes} only; the layout "free" makes '
+                "any size, and torchdt.Rescaled scales to one"
+            ),
+            border="wrap" if self.layout == "free" else "mirror",
         )
 
     def _working_elements(self, request: Request) -> int:

@@ -3,11 +3,10 @@
 import math
 from collections.abc import Iterator
 from functools import reduce
-from itertools import islice
 from typing import ClassVar, Self
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchdt._core.clip_texture import ClipTexture, check_clip_memory, own_copy
 from torchdt._core.request import Request
@@ -30,7 +29,6 @@ from torchdt.tensors import (
     divide,
     full_precision,
     widened,
-    without_autocast,
 )
 
 COMPARED_PIXELS = 4096  # approximate size to which frames are subsampled for comparison
@@ -89,27 +87,21 @@ class VideoTexture(ClipTexture):
         return cls(*prepare_clip(video, blend))
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
-        schedule = play(self.distances, self.blend, request)
-        for frame in render_frames(self._clip_to_render(), schedule, request.lead, self._fade):
+        schedule, clip = play(self.distances, self.blend, request), self._clip_to_render()
+        if not request.allows_bytes or request.lead:
+            frames = render_frames(clip, schedule, request.lead, self._fade)
+        else:
+            frames = (self._stored_or_faded(clip, entry) for entry in schedule)
+        for frame in frames:
             yield frame.unsqueeze(-4)
 
     def _fade(self, old: Tensor, new: Tensor, weight: Tensor) -> Tensor:
         return crossfade(old, new, weight, align=self.blend >= MIN_FLOW_BLEND)
 
-    def _frames_to_write(
-        self, frames: int, size: tuple[int, int] | None, loop: bool, generator: Generator
-    ) -> Iterator[Tensor]:
-        """Yield a frame as it is stored, wherever it is shown unchanged."""
-        request = self._request(frames, size, None, loop, generator, None)
-        clip = self._clip_to_render()
-
-        def render(entry: FrameBlend) -> Tensor:
-            if entry.weight > 0:
-                return next(render_frames(clip, [entry], (), self._fade))
-            return clip[int(entry.leaving)]
-
-        schedule = islice(play(self.distances, self.blend, request), frames)
-        return without_autocast(map(render, schedule))
+    def _stored_or_faded(self, clip: Tensor, entry: FrameBlend) -> Tensor:
+        if entry.weight > 0:
+            return next(render_frames(clip, [entry], (), self._fade))
+        return clip[int(entry.leaving)]
 
 
 def prepare_clip(video: Tensor, blend: int | None) -> tuple[Tensor, Tensor, int]:

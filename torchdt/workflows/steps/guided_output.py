@@ -1,18 +1,16 @@
 """Making the patch model follow a guide image or video."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 from torch import Generator, Tensor
 
-from torchdt.effects.mask import Masked
-from torchdt.effects.steering import Steered
+from torchdt.effects.resize import Resize
 from torchdt.flags.groups import Target
 from torchdt.io.read import Reader
-from torchdt.mixing.model import Mixed
 from torchdt.ops.thumbnails import thumbnails
 from torchdt.patches.patch_texture import PatchTexture
-from torchdt.texture import Texture
+from torchdt.texture import Texture, source_and_effects
 
 GUIDE_BLOCK_SIDE = 8  # pixels per block at which a guide is read; the search sees fewer
 
@@ -32,10 +30,13 @@ def guided_frames(
     An image is held for ``count`` frames. A video gives all its frames, or ``count`` if ``exact``.
     """
     assert target.guide is not None
-    if any(isinstance(module, Steered | Mixed | Masked) for module in model.modules()):
-        raise ValueError("`guide` needs a plain patch model, not a steered, mixed or masked one")
-    model = model._unwrapped
-    assert isinstance(model, PatchTexture)
+    model, effects = source_and_effects(model)
+    if not hasattr(model, "_projected") or not all(isinstance(x, Resize) for x in effects):
+        raise ValueError(
+            "`guide` needs a plain patch model, but this one is mixed, or has effects such as a "
+            "mask, steering, replayed regions or a change of light; fit it with `method` patch"
+        )
+    model = cast(PatchTexture, model)
     first = Reader(target.guide, 0, 1).read()
     size = target.size_for(first.shape) or (first.shape[-2], first.shape[-1])
     height, width = (max(1, n * GUIDE_BLOCK_SIDE // model.stride) for n in size)

@@ -4,6 +4,7 @@ import math
 import secrets
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +18,6 @@ from torchdt._core.limits import DEFAULT_FRAMES, check_frames
 from torchdt.analysis.stats import ClipStats
 from torchdt.auto.fitting import Fit, fit_from_stats, scaled_if_needed, warn_of_still_scene
 from torchdt.flags.groups import Excerpt, Run, Target
-from torchdt.gaussian.spot import SpotNoise
 from torchdt.io.files import PathLike, Playback, check_output
 from torchdt.io.folders import STILL_SUFFIXES
 from torchdt.io.model_files import write_model
@@ -222,14 +222,15 @@ class Job:
             exact = frames_given is not None or count == 1
             frames, count = guided_frames(model, target, count, exact, self.generator())
         else:
-            if count > 1 and model._is_still:
-                varies = isinstance(model._unwrapped, SpotNoise)
+            if count > 1 and model._properties.is_still:
+                varies = method_of(model) == "spot"
                 effect = "each frame is a new sample" if varies else "all frames are the same"
                 warnings.warn(f"a still has no motion, so {effect}", stacklevel=2)
             request = count, size, target.loop, self.generator()
             is_yuv = self.output.suffix.lower() in YUV_SUFFIXES
             planes = originals.frames(model, *request) if originals and is_yuv else None
-            frames = planes or model._frames_to_write(*request)
+            asked = model._request(count, size, None, target.loop, self.generator())
+            frames = planes or model._single_frames(replace(asked, allows_bytes=True))
         seconds = count / self._at_chosen_rate(playback).fps
         track = extended_track(*sound, seconds, target.loop, self.seed) if sound else None
         self.write(frames, count, playback, track)

@@ -47,7 +47,7 @@ class Originals(NamedTuple):
         """Return the frames of a sample, if the model only rearranges patches in time."""
         if not hasattr(model, "_companion_frames") or not self.match(clip := model._stored):
             return None
-        if size not in (None, model.frame_shape[1:]) or model._is_still:
+        if size not in (None, model.frame_shape[1:]) or model._properties.is_still:
             return None
         if model.layout != "fixed" or model.stride < 2:
             return None

@@ -5,23 +5,14 @@ from typing import Any
 from torchdt.analysis.kinds import layout_of
 from torchdt.analysis.stats import ClipStats
 from torchdt.flags.groups import Target
-from torchdt.gaussian.base import GaussianTexture
 from torchdt.patches.patch_texture import PatchTexture
-from torchdt.rescaled import Rescaled
 from torchdt.texture import Texture
 from torchdt.workflows.steps.inputs import Input
 
 
 def with_controls(model: Texture, target: Target) -> Texture:
     """Return the model steered by the controls that are given."""
-    if not target.controls:
-        return model
-    # Retiming is cheaper before an enlargement, and a Gaussian model is steered exactly.
-    if isinstance(model, Rescaled) and (
-        not _spatial_controls(target) or isinstance(model.model, GaussianTexture)
-    ):
-        return Rescaled(with_controls(model.model, target), (model.size[0], model.size[1]))
-    return model.steered(**target.controls)
+    return model.steered(**target.controls) if target.controls else model
 
 
 def needs_free_layout(source: Input, method: str, options: dict[str, Any], target: Target) -> bool:
