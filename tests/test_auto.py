@@ -1,4 +1,5 @@
 import warnings
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -11,9 +12,11 @@ from tests.support import (
     SCENES,
     TEXTURES,
     crossing,
+    flashing,
     footage,
     pond,
     real_clip,
+    redness,
     seeded,
     shaken,
     shore,
@@ -21,10 +24,13 @@ from tests.support import (
     water,
 )
 from torchdt import metrics
+from torchdt._core.description import describe
 from torchdt.analysis import budget
+from torchdt.analysis.clip import Clip
 from torchdt.analysis.kinds import kind_of, scene_evidence
 from torchdt.analysis.stats import ClipStats
-from torchdt.auto.choice import choose_method
+from torchdt.auto import fitting
+from torchdt.auto.recipe import Wishes, choose_recipe
 from torchdt.ops.rescaling import rescale
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
@@ -83,7 +89,7 @@ def test_the_size_and_the_options_bear_on_the_choice():
 @pytest.mark.parametrize(
     ("options", "on_texture", "on_scene"),
     [
-        ({"temperature": 0.1}, dt.Quilt, dt.Quilt),
+        ({"temperature": 0.1}, dt.PatchTexture, dt.PatchTexture),
         ({"blend": 4}, dt.Quilt, dt.VideoTexture),
         ({"stagger": True}, dt.Quilt, dt.Quilt),
         ({"dimensions": 4}, dt.MPPCATexture, dt.MPPCATexture),
@@ -99,10 +105,10 @@ def test_water_is_rearranged_and_what_is_solid_or_slow_is_replayed_with_the_reas
     assert type(dt.fit(pond())) is dt.PatchTexture
     assert dt.fit(pond()).layout == "fixed"
     assert type(dt.fit(flag())) is dt.VideoTexture
-    assert "keeps its shape" in choose_method(ClipStats(flag())).reason
-    assert "1 replayed region" in choose_method(ClipStats(crossing())).reason
+    assert "keeps its shape" in choose_recipe(Clip(flag()), Wishes()).reason
+    assert "1 replayed region" in choose_recipe(Clip(crossing()), Wishes()).reason
     slow = pond()[:1].lerp(pond()[9:10], torch.linspace(0, 1, 40).view(-1, 1, 1, 1))
-    assert "too slowly" in choose_method(ClipStats(slow)).reason
+    assert "too slowly" in choose_recipe(Clip(slow), Wishes()).reason
 
 
 def test_a_texture_in_perspective_keeps_its_layout():
@@ -218,3 +224,30 @@ def test_chickens_that_never_return_are_held_and_the_sea_among_rocks_is_new():
     with pytest.warns(UserWarning, match="held still"):
         assert dt.fit(footage("chickens_grass.mp4")).held.max() >= 0
     assert type(dt.fit(dt.stabilise(footage("sea_rocks.mp4")[120:]))) is dt.PatchTexture
+
+
+@pytest.mark.parametrize("option", [{"temperature": 0}, {"layout": "auto"}, {"blend": None}])
+@pytest.mark.parametrize("make", [flag, pond, lambda: flashing(60, times=(30, 31))])
+def test_giving_a_default_changes_nothing(make, option):
+    given, plain = (dt.fit(make(), **options) for options in (option, {}))
+    assert describe(given) == describe(plain)
+    assert torch.equal(*(x.sample(4, generator=seeded()) for x in (given, plain)))
+
+
+def test_an_option_of_the_chosen_method_keeps_the_effects():
+    model = dt.fit(flashing(60, times=(30, 31)), patch_size=8)
+    assert [type(effect).__name__ for effect in model.effects] == ["Relight"]
+
+
+def test_python_fits_as_much_as_a_command_reads(monkeypatch):
+    monkeypatch.setattr(fitting, "check_video", lambda *_, **__: None)
+    monkeypatch.setattr(fitting, "fit_clip", lambda clip, _: SimpleNamespace(model=clip.video))
+    video = torch.zeros(()).expand(100, 3, 1080, 1920)
+    assert dt.fit(video) is video
+
+
+def test_a_batch_is_fitted_without_its_own_transients():
+    clips = torch.stack([crossing(40), crossing(40).flip(-2)])
+    model = dt.fit(clips, "videotexture", exclude=dt.functional.transient_mask(clips))
+    assert redness(clips).max() > 0.9
+    assert redness(model.clip).max() < 0.3

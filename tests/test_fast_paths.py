@@ -18,7 +18,6 @@ from torchdt.linalg import matrices, planes
 from torchdt.linalg.polar import general_polar, polar
 from torchdt.ops.thumbnails import area_means
 from torchdt.tensors import kth_smallest
-from torchdt.workflows.steps import planar
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
@@ -127,7 +126,7 @@ def test_yuv_planes_keep_the_colours_of_the_rgb_path(tmp_path, monkeypatch, name
         dt.write_video(source, 0.25 + valley(40, (288, 400)).lerp(torch.tensor(0.4), 0.8))
     flags = {"method": "patch", "layout": "fixed", "frames": 24, "start": 3, "length": 36}
     fast, used = encoder_input(monkeypatch, source, tmp_path / "b.mp4", **flags)
-    monkeypatch.setattr(planar.Originals, "match", lambda *_: False)
+    monkeypatch.setattr(job, "planar_frames", lambda *_: None)
     plain, unused = encoder_input(monkeypatch, source, tmp_path / "b.mp4", **flags)
     assert (used, unused) == (True, False)
     errors = np.abs(fast - plain)

@@ -1,27 +1,31 @@
 """Imports point one way, so a file's folder says what it may import."""
 
 import ast
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 import torchdt as dt
+from torchdt.registry import REGISTRY
 
 PACKAGE = Path(dt.__file__).parent
 # A module may import from its own package and from earlier lines, never from its own line. The
 # modules of `_core` count one by one.
 LAYERS = [
-    "_core/__init__ _core/compat _core/devices _core/limits _core/tracing registry",
-    "_core/scalars",
+    "_core/__init__ _core/devices _core/limits _core/tracing registry",
+    "_core/description _core/scalars",
     "flags tensors",
-    "checks randomness",
-    "_core/controls _core/fitted _core/request examples lbp linalg",
+    "_core/cache checks randomness",
+    "_core/controls _core/properties examples lbp linalg",
+    "_core/request ops",
+    "metrics migrations replay",
+    "_core/fitted analysis",
+    "effects",
     "texture",
-    "_core/wrapper ops",
-    "_core/clip_texture _core/stacking metrics replay scaling",
-    "analysis",
+    "_core/clip_texture _core/stacking rescaled",
     "between flow gaussian latent mocap patches",  # the families
-    "directing regions",
+    "mixing",
     "auto",
     "functional io transforms",
     "datasets losses plot workflows",
@@ -30,11 +34,6 @@ LAYERS = [
 ]
 DEPTH = {name: index for index, line in enumerate(LAYERS) for name in line.split()}
 EXCEPTIONS = [
-    # Upgrading an old state builds a closed loop; these imports are inside that function.
-    (("_core", "compat"), "latent"),
-    (("_core", "compat"), "ops"),
-    # `Texture.steered` builds a subclass; this import is inside that method.
-    (("texture",), "directing"),
     # The one import between families: the patch model's guide is an AR texture.
     (("patches", "patch_texture"), "gaussian"),
     (("patches", "transport", "guides"), "gaussian"),
@@ -110,3 +109,42 @@ def test_a_wrong_import_is_found_at_any_depth(tmp_path, file, line, other):
     (tmp_path / file).parent.mkdir(parents=True)
     (tmp_path / file).write_text(line)
     assert list(faults(tmp_path)) == [f"{file.removesuffix('.py')} imports {other}"]
+
+
+def module_graph(root):
+    """Each module, with those that it imports anywhere in its code."""
+    paths = {path.relative_to(root).with_suffix("").parts: path for path in root.rglob("*.py")}
+    graph = {}
+    for place, path in paths.items():
+        found = imports(ast.parse(path.read_text("utf-8")).body, ["torchdt", *place[:-1]])
+        names = [tuple(rest) for top, *rest in found if top == "torchdt"]
+        targets = (
+            (name, (*name, "__init__"), name[:-1], (*name[:-1], "__init__")) for name in names
+        )
+        graph[place] = {next(x for x in choices if x in paths) for choices in targets}
+    return graph
+
+
+def test_there_is_no_cycle_even_within_a_package(tmp_path):
+    TopologicalSorter(module_graph(PACKAGE)).prepare()
+    (tmp_path / "a.py").write_text("from torchdt.b import f")
+    (tmp_path / "b.py").write_text("def f():\n    from torchdt import a")
+    with pytest.raises(CycleError):
+        TopologicalSorter(module_graph(tmp_path)).prepare()
+
+
+def test_only_its_own_package_and_the_mixing_rule_test_for_a_models_class():
+    homes = {method.class_name: method.module.partition(".")[0] for method in REGISTRY.values()}
+    homes |= {"GaussianTexture": "gaussian", "LatentTexture": "latent", "Mix": "mixing"}
+    homes |= {"Rescaled": "rescaled.py"}
+    found = set()
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in (
+                "isinstance",
+                "issubclass",
+            ):
+                names = {x.id for x in ast.walk(node.args[1]) if isinstance(x, ast.Name)}
+                package = path.relative_to(PACKAGE).parts[0]
+                found |= {(package, x) for x in names if homes.get(x, package) != package}
+    assert found == {("mixing", "GaussianTexture")}

@@ -4,7 +4,7 @@ An entry gives a model its names in ``torchdt`` and ``torchdt.fit``, support for
 a trial in ``compare``, and the contract test.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -173,28 +173,21 @@ def check_method(method: str, options: Collection[str]) -> None:
     if not isinstance(method, str) or method not in ("auto", *REGISTRY):
         raise ValueError(f"method must be one of auto, {', '.join(REGISTRY)}; got {method!r}")
     if method == "auto":
-        methods_for_options(options, REGISTRY)
+        methods_with_options(options)
         return
     known = model_class(method)._option_names()
     if unknown := set(options) - set(known):
         raise OptionError(method, min(unknown), known)
 
 
-def methods_for_options(options: Collection[str], methods: Iterable[str]) -> list[str]:
-    """Return the methods that ``"auto"`` may choose with these options, in the order given.
-
-    An option that the patch model shares with another method selects that other method.
-    """
-    accepting = [name for name in methods if set(options) <= set(model_class(name)._option_names())]
-    if not accepting:
+def methods_with_options(options: Collection[str]) -> list[str]:
+    """Return the methods that accept all these options."""
+    if not options:  # without importing them all
+        return list(REGISTRY)
+    found = [name for name in REGISTRY if set(options) <= set(model_class(name)._option_names())]
+    if not found:
         raise ValueError(f"no method takes the options {', '.join(options)}")
-    return [name for name in accepting if name != "patch"] or accepting
-
-
-def suited_to(kind: str) -> list[str]:
-    """Return the methods that suit a kind of clip, the best first."""
-    suited = [name for name, method in REGISTRY.items() if kind in method.ranks]
-    return sorted(suited, key=lambda name: REGISTRY[name].ranks[kind])
+    return found
 
 
 class OptionError(TypeError):

@@ -345,9 +345,7 @@ class Pipeline(Texture):
 
     def __init__(self, source: Texture, **effects: Effect) -> None:
         if not isinstance(source, Texture) or len(source.frame_shape) != 3:
-            raise TypeError(
-                "model must be a fitted model of video, not a clip or one of a sequence"
-            )
+            raise TypeError("model must be a fitted model of video, not one of a sequence")
         if not all(isinstance(effect, Effect) for effect in effects.values()):
             raise TypeError(f"a pipeline holds a source and effects; got {', '.join(effects)}")
         names = part_names(type(effect).__name__ for effect in effects.values())

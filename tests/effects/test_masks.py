@@ -57,7 +57,7 @@ def test_nothing_from_around_the_mask_is_carried_into_it(options):
 
 
 def test_only_the_masks_box_is_fitted():
-    assert dt.fit(water(30, SIZE), mask=oval()).model.frame_shape == (3, 39, 55)
+    assert dt.fit(water(30, SIZE), mask=oval()).source.frame_shape == (3, 39, 55)
 
 
 def test_a_masked_model_is_steered_inside_scaled_batched_and_trained():

@@ -77,7 +77,7 @@ def test_a_batch_has_regions_of_its_own_for_each_clip_and_passes_gradients(tmp_p
     model = dt.fit(clips)
     video = model.sample(30, n=2, generator=seeded())
     assert ghost_area(video[0, 1]) < 2 * ghost_area(bobbing())
-    assert not model[0].weights.any()
+    assert not model[0].replay.weights.any()
     assert torch.autograd.grad(video[:, 1, ..., 36, 48].sum(), clips)[0][1].any()
     dt.save(model, tmp_path / "m.safetensors")
     again = dt.load(tmp_path / "m.safetensors")

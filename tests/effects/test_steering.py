@@ -50,7 +50,7 @@ def test_each_item_of_a_batch_has_its_own_speed(model):
 def test_each_control_is_the_plain_operation_on_the_same_sample(model):
     plain = sampled(model, 16)
     drifted = torch.stack([frame.roll((-t, 2 * t), (1, 2)) for t, frame in enumerate(plain)])
-    mean = plain[:1].mean((2, 3), keepdim=True)
+    mean = plain.mean((2, 3), keepdim=True)
     for controls, expected in (
         ({}, plain),
         ({"speed": 2}, plain[::2]),

@@ -159,8 +159,8 @@ def test_bad_weights_are_refused(weights, message):
 
 def test_models_that_cannot_be_mixed_are_refused():
     model = dt.ARTexture.fit(water())
-    with pytest.raises(TypeError, match="got ARTexture and SpotNoise"):
-        dt.mix([model, dt.SpotNoise.fit(water())], [1, 1])
+    with pytest.raises(TypeError, match=r"models\[1\] must be a fitted model"):
+        dt.mix([model, water()], [1, 1])
     with pytest.raises(ValueError, match="channel count"):
         dt.mix([model, dt.ARTexture.fit(water()[:, :2])], [1, 1])
     with pytest.raises(ValueError, match="two or more"):

@@ -16,8 +16,8 @@ from torch.testing import assert_close
 
 import torchdt as dt
 from tests.support import data, read_clip, water
+from torchdt.analysis.clip import Playback
 from torchdt.cli import main
-from torchdt.io.files import Playback
 from torchdt.io.read import Reader
 from torchdt.io.write import write_clip
 

@@ -8,7 +8,7 @@ from PIL import Image, ImageSequence
 
 import torchdt as dt
 from tests.support import read_clip, water
-from torchdt.io.files import Playback
+from torchdt.analysis.clip import Playback
 from torchdt.io.write import write_clip
 
 NAMES = ["a.mp4", "a.mov", "a.webm", "a.mkv", "a.gif", "a.webp", "a.apng", "frames"]

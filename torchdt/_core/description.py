@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchdt import effects
 from torchdt._core.limits import MAX_METADATA, MAX_NESTING
 from torchdt.registry import REGISTRY
 
@@ -50,7 +49,8 @@ def any_class(name: str) -> Any:
 def import_own_classes() -> None:
     """Import every method, every effect, and the models that are built from others."""
     modules = [method.module for method in REGISTRY.values()]
-    modules += [f"effects.{found.name}" for found in iter_modules(effects.__path__)]
+    effects = iter_modules(import_module("torchdt.effects").__path__)
+    modules += [f"effects.{found.name}" for found in effects]
     for module in (*modules, "mixing.model", "rescaled"):
         import_module(f"torchdt.{module}")
 

@@ -25,34 +25,35 @@ class Budget(NamedTuple):
     max_frames: int
 
 
-def float_budget(
+def budget_for(
+    copies: int,
     shape: tuple[int, int, int],
+    element_bytes: int,
     frames_up_to: Callable[[int], int],
-    copies: int = 1,
     *,
     rescale: bool = True,
     length: int | None = None,
 ) -> Budget:
-    """Return the budget of a method that works on floats.
+    """Return the budget of a method.
 
     Args:
+        copies: How many float copies of the clip it holds, or 0 if it uses the clip as stored.
         shape: The clip's ``(C, H, W)``.
+        element_bytes: The size of a value as stored.
         frames_up_to: Counts its frames, up to a limit. That may be slow, so it is called only if
             the size depends on it.
-        copies: How many copies of the clip the method holds.
         rescale: Whether the size may change.
         length: The number of frames, if the user has chosen it.
     """
+    if not copies:
+        return _stored_budget(shape, element_bytes, rescale)
     elements, size, target = MAX_FLOATS // copies, shape[1:], length or TARGET_FRAMES
     if rescale and _size_to_fit(shape, target, elements) != size:
         size = _size_to_fit(shape, frames_up_to(target), elements)
     return Budget(size, max(2, min(MAX_FRAMES, elements // (shape[0] * math.prod(size)))))
 
 
-def stored_budget(
-    shape: tuple[int, int, int], element_bytes: int, *, rescale: bool = True
-) -> Budget:
-    """Return the budget of a method that copies from the clip as it is stored."""
+def _stored_budget(shape: tuple[int, int, int], element_bytes: int, rescale: bool) -> Budget:
     size = _shrunk(shape, MAX_STORED_PIXELS) if rescale else shape[1:]
     reserved = WORKING_BYTES_PER_PIXEL * max(0, math.prod(size) - 1280 * 720)
     frames = (MAX_STORED_BYTES - reserved) // (element_bytes * shape[0] * math.prod(size))

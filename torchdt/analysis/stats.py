@@ -1,8 +1,6 @@
 """``ClipStats``: every measurement of a clip, each computed at most once, on one reduced copy."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -24,7 +22,6 @@ REGIONS = 4  # regions along each side, whose colours and grain are compared
 MIN_PERSISTENCE = 0.5  # fraction of a colour difference that must be static for it to count
 
 Result = TypeVar("Result")
-_SHARED: ContextVar["ClipStats | None"] = ContextVar("shared statistics", default=None)
 
 
 class Stationarity(NamedTuple):
@@ -54,21 +51,6 @@ class ClipStats:
         self.video = video
         self.frames = video.shape[-4]
         self.size = video.shape[-2], video.shape[-1]
-
-    @staticmethod
-    def of(video: Tensor) -> "ClipStats":
-        """Return the statistics that a caller has :meth:`shared` for this tensor, or new ones."""
-        shared = _SHARED.get()
-        return shared if shared is not None and shared.video is video else ClipStats(video)
-
-    @contextmanager
-    def shared(self) -> Iterator[None]:
-        """Let a model's ``fit``, which is passed only the video, reuse these measurements."""
-        token = _SHARED.set(self)
-        try:
-            yield
-        finally:
-            _SHARED.reset(token)
 
     @_measurement
     def stationarity(self) -> Stationarity:

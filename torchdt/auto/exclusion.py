@@ -1,13 +1,13 @@
 """Removing things from a clip before it is fitted, so that no method can show them."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from torchdt._core.clip_texture import edited_frames
 from torchdt._core.limits import check_elements
 from torchdt._core.tracing import eager_only
+from torchdt.analysis.clip import Clip, FrameEditor
 from torchdt.analysis.solids import Solids
 from torchdt.checks import check_finite, check_hole, check_video
 from torchdt.ops.morphology import resized
@@ -47,34 +47,36 @@ def transient_mask(video: Tensor) -> Tensor:
     return torch.stack(masks).view(video[..., 0, :, :].shape).to(video.device)
 
 
-def without(video: Tensor, exclude: Exclusion) -> Tensor:
+def without(clip: Clip, exclude: Exclusion) -> Clip:
     """Check an exclusion as ``torchdt.fit`` accepts it, and remove it from a clip or a batch."""
+    video = clip.video
     if isinstance(exclude, str) and exclude != "auto":
         raise ValueError(f'exclude must be a boolean tensor or "auto", got {exclude!r}')
     if video.ndim == 5:
-        return torch.stack([without(clip, exclude) for clip in video])
+        is_batch = isinstance(exclude, Tensor) and exclude.shape[:-3] == video.shape[:1]
+        holes: Any = exclude if is_batch else [exclude] * len(video)
+        items = (without(Clip(item), hole) for item, hole in zip(video, holes, strict=True))
+        return clip.edited(torch.stack([item.video for item in items]))
     if isinstance(exclude, str):
         check_video(video)
-        return removed(video, Solids(video).transients())
+        return removed(clip, Solids(video).transients())
     hole = check_hole(exclude, "exclude", video)
     check_finite(video.masked_fill(hole.unsqueeze(1), 0), "video, outside the exclusion,")
-    return removed(video, hole)
+    return removed(clip, hole)
 
 
-def removed(video: Tensor, hole: Tensor) -> Tensor:
-    """Fill a hole ``(1 or T, h, w)`` of any resolution in ``(T, C, H, W)``. It is never read."""
+def removed(clip: Clip, hole: Tensor) -> Clip:
+    """Fill a hole ``(1 or T, h, w)`` of any resolution in one clip. It is never read."""
     if not hole.any():
-        return video
+        return clip
     if hole.all():
         raise ValueError("`exclude` covers the whole of every frame, so nothing is left to fit")
-    size, generator = video.shape[-2:], torch.Generator().manual_seed(0)  # a fit is not random
+    size, generator = clip.stats.size, torch.Generator().manual_seed(0)  # a fit is not random
 
     def hole_at(time: int) -> Tensor:
-        return resized(hole[time % len(hole), None], size)[0].to(video.device)
+        return resized(hole[time % len(hole), None], size)[0].to(clip.video.device)
 
-    with edited_frames(video) as edit:
-        for time, frame in enumerate(
-            filled_frames(list(edit.frames), hole, hole_at, None, generator)
-        ):
-            edit.replace(time, frame)
-    return edit.video
+    edit = FrameEditor(clip)
+    for time, frame in enumerate(filled_frames(list(edit.frames), hole, hole_at, None, generator)):
+        edit.replace(time, frame)
+    return edit.result()

@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdt._core.clip_texture import edited_frames
+from torchdt.analysis.clip import Clip, FrameEditor
 from torchdt.analysis.light import MIN_GAIN, Light
 from torchdt.analysis.tracks import MIN_FRAMES, NOISE
 from torchdt.tensors import as_float, stored_as
@@ -12,12 +12,12 @@ ENVELOPE_FRAMES = 32  # in the usual light, which give each pixel's range
 FLASH_RATIO = 3  # a level this many times the median one is a flash or a fade, not flicker
 
 
-def in_steady_light(video: Tensor, light: Light) -> tuple[Tensor, Light]:
+def in_steady_light(clip: Clip, light: Light) -> tuple[Clip, Light]:
     """Return a clip without its changes of light, and those of the changes that can recur.
 
     A fade at either end is not one of them, and its darkest frames are dropped.
     """
-    gains = light.gains()
+    video, gains = clip.video, light.gains()
     visible = (gains > MIN_GAIN).reshape(-1, gains.shape[-1]).all(0).nonzero().flatten().tolist()
     kept = slice(visible[0], visible[-1] + 1) if len(visible) > 1 else slice(None)
     strength = light.levels.abs().reshape(-1, gains.shape[-1]).amax(0).cpu()
@@ -25,18 +25,19 @@ def in_steady_light(video: Tensor, light: Light) -> tuple[Tensor, Light]:
     examples = video[..., usual[:: -(-len(usual) // ENVELOPE_FRAMES)].tolist(), :, :, :].detach()
     low, high = (as_float(x) for x in examples.aminmax(dim=-4))
     resized = light.resized(video.shape[-2:])
-    with edited_frames(video) as edit:
-        # The usual frames come first, since the others borrow from them.
-        for time in strength.argsort().tolist():
-            frame = as_float(edit.frames[time])
-            steady = resized.removed(frame, time)
-            if strength[time] > max(NOISE, FLASH_RATIO * float(strength.median())):
-                # Where a flash has clipped, or the frame is nearly black, nothing is left of it.
-                nearest = as_float(edit.frames[int(usual[(usual - time).abs().argmin()])])
-                lost = (frame > 1 - NOISE) | (gains[..., time, None, None, None] <= MIN_GAIN)
-                steady = nearest.where(lost, steady.clamp(low, high))
-            edit.replace(time, stored_as(steady, edit.frames[time].dtype))
-    return edit.video[..., kept, :, :, :], light._replace(levels=_without_fades(light.levels))
+    edit = FrameEditor(clip)
+    # The usual frames come first, since the others borrow from them.
+    for time in strength.argsort().tolist():
+        frame = as_float(edit.frames[time])
+        steady = resized.removed(frame, time)
+        if strength[time] > max(NOISE, FLASH_RATIO * float(strength.median())):
+            # Where a flash has clipped, or the frame is nearly black, nothing is left of it.
+            nearest = as_float(edit.frames[int(usual[(usual - time).abs().argmin()])])
+            lost = (frame > 1 - NOISE) | (gains[..., time, None, None, None] <= MIN_GAIN)
+            steady = nearest.where(lost, steady.clamp(low, high))
+        edit.replace(time, stored_as(steady, edit.frames[time].dtype))
+    steady_clip = clip.edited(edit.result().video[..., kept, :, :, :].contiguous())
+    return steady_clip, light._replace(levels=_without_fades(light.levels))
 
 
 def _without_fades(levels: Tensor) -> Tensor:

@@ -64,18 +64,6 @@ class Mask(Effect):
         (top, left), (height, width) = self.corner, self.weight.shape[-2:]
         return slice(top, top + height), slice(left, left + width)
 
-    def interior(self) -> tuple[slice, slice]:
-        """Return the largest rectangle of the picture that lies inside the mask."""
-        inside = torch.zeros(self.still.shape[-2:], dtype=torch.bool, device=self.still.device)
-        inside[self.box] = (self.weight > 0).view(-1, *self.weight.shape[-2:]).all(0)
-        box = inscribed_box(inside)
-        if min(part.stop - part.start for part in box) < MIN_SIDE // 2:
-            raise ValueError(
-                f"this method needs a rectangle of at least {MIN_SIDE // 2} pixels a side inside "
-                "the mask; widen the mask, or use a method that keeps the layout, such as auto"
-            )
-        return box
-
     def properties(self, inner: Properties) -> Properties:
         part = inner.shape_at((self.weight.shape[-2], self.weight.shape[-1]))
         if self.still[..., *self.box].shape[-3:] != part:
@@ -94,6 +82,17 @@ class Mask(Effect):
             still = stored_as(still, torch.uint8)  # so that it is not converted for every frame
         for frame in frames_of(blocks):
             yield layered(still, frame, weight, self.box).unsqueeze(-4)
+
+
+def interior_of(mask: Tensor) -> tuple[slice, slice]:
+    """Return the largest rectangle inside a mask ``(H, W)``."""
+    box = inscribed_box(mask > 0)
+    if min(part.stop - part.start for part in box) < MIN_SIDE // 2:
+        raise ValueError(
+            f"this method needs a rectangle of at least {MIN_SIDE // 2} pixels a side inside "
+            "the mask; widen the mask, or use a method that keeps the layout, such as auto"
+        )
+    return box
 
 
 def _at_least_min_side(part: slice, length: int) -> slice:

@@ -4,24 +4,13 @@ import errno
 import os
 import secrets
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
 
 PathLike = str | os.PathLike[str]
 
 OUT_OF_SPACE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
-
-
-class Playback(NamedTuple):
-    """The frame rate, and the pixel aspect ratio (width over height)."""
-
-    fps: Fraction = Fraction(25)
-    aspect: Fraction = Fraction(1)
-    times: Sequence[Fraction] | None = None
-    """When a movie shows each frame, in seconds from the first, if they are unevenly spaced."""
 
 
 class AppendedVideo(type(Path())):  # type: ignore[misc]

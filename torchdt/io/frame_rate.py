@@ -6,8 +6,8 @@ from itertools import pairwise
 from pathlib import Path
 from statistics import median
 
+from torchdt.analysis.clip import Playback
 from torchdt.io.decoders.frame import Frame
-from torchdt.io.files import Playback
 
 MAX_JITTER = Fraction(1, 100)  # seconds; GIF rounds its timestamps to this
 MIN_STEP = Fraction(1, 1000)  # seconds; Matroska cannot tell closer timestamps apart

@@ -23,9 +23,13 @@ from torchdt._core.description import (
     tensors_of,
 )
 from torchdt._core.limits import check_elements
+from torchdt.analysis.clip import Playback
 from torchdt.checks import check_finite
-from torchdt.io.files import PathLike, Playback, atomic_write, check_input
+from torchdt.io.files import PathLike, atomic_write, check_input
+from torchdt.registry import check_method
 from torchdt.texture import Texture
+
+Refit = dict[str, Any] | None
 
 # Elements copied from each memory map of a file. Mapping it just once would keep all its pages
 # resident, in addition to the copy.
@@ -55,8 +59,10 @@ def load(path: PathLike) -> Texture:
     return read_model(path)[0]
 
 
-def write_model(model: Texture, path: PathLike, playback: Playback, overwrite: bool) -> None:
-    """Save a model together with its exemplar's frame rate and pixel aspect ratio."""
+def write_model(
+    model: Texture, path: PathLike, playback: Playback, overwrite: bool, refit: Refit = None
+) -> None:
+    """Save a model with its exemplar's frame rate and pixel aspect ratio, and ``Fit.refit``."""
     if not isinstance(model, Texture):
         raise TypeError(f"model must be a texture, got {type(model).__name__}; save its state_dict")
     for module in model.modules():
@@ -74,6 +80,7 @@ def write_model(model: Texture, path: PathLike, playback: Playback, overwrite: b
         "parts": json.dumps(description["parts"]),
         "fps": str(playback.fps),
         "aspect": str(playback.aspect),
+        "refit": json.dumps(refit),
     }
     try:
         parse(metadata["parts"])
@@ -95,8 +102,8 @@ def write_model(model: Texture, path: PathLike, playback: Playback, overwrite: b
         scratch.chmod(mode)  # safetensors makes the file readable by its owner only
 
 
-def read_model(path: PathLike) -> tuple[Texture, Playback]:
-    """Load a model, and its exemplar's frame rate and pixel aspect ratio."""
+def read_model(path: PathLike) -> tuple[Texture, Playback, Refit]:
+    """Load all that :func:`write_model` saves."""
     metadata, tensors = _read_safetensors(check_input(path))
     try:
         for name, tensor in tensors.items():
@@ -112,7 +119,9 @@ def read_model(path: PathLike) -> tuple[Texture, Playback]:
             raise ValueError(f"it holds a {metadata['class']}, which is only part of a model")
         _check_consistent(model)
         playback = Playback(_ratio(metadata, "fps"), _ratio(metadata, "aspect"))
-        return model, playback
+        if refit := parse(metadata.get("refit", "null")):
+            check_method(refit["method"], refit["options"].keys())
+        return model, playback, refit
     except KeyError as error:
         raise ValueError(f"{path} is damaged: missing or unknown entry {error}") from error
     except (ArithmeticError, AttributeError, IndexError, TypeError, ValueError) as error:

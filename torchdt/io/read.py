@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchdt._core.limits import check_elements, max_elements
+from torchdt.analysis.clip import Playback
 from torchdt.checks import check_count, check_size, check_switch
 from torchdt.io.decoders.boxes import appended_video
 from torchdt.io.decoders.frame import (
@@ -29,7 +30,7 @@ from torchdt.io.decoders.images import image_frames, is_image
 from torchdt.io.decoders.index import FrameIndex, frame_index
 from torchdt.io.decoders.movies import MIN_SEEK, movie_frames
 from torchdt.io.decoders.sequence import folder_frames
-from torchdt.io.files import AppendedVideo, PathLike, Playback, check_input
+from torchdt.io.files import AppendedVideo, PathLike, check_input
 from torchdt.io.frame_rate import frame_rate
 from torchdt.ops.rescaling import rescale, rescale_with_alpha
 from torchdt.tensors import stored_as

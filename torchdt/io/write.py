@@ -15,12 +15,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchdt._core.scalars import check_rate
+from torchdt.analysis.clip import Playback
 from torchdt.checks import check_channels_first, check_finite, check_switch, check_tensor
 from torchdt.io.encoders import EncoderError
 from torchdt.io.encoders.animations import MAX_ANIMATION_FPS, write_gif, write_webp
 from torchdt.io.encoders.movies import APNG, FFV1, H264, PRORES, VP9, write_movie
 from torchdt.io.encoders.stills import as_sheet, write_folder, write_still
-from torchdt.io.files import PathLike, Playback, atomic_write
+from torchdt.io.files import PathLike, atomic_write
 from torchdt.io.folders import STILL_SUFFIXES
 from torchdt.io.sound.tracks import Track
 from torchdt.io.yuv import Planes

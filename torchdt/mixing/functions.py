@@ -62,7 +62,7 @@ def mix(models: Models, weights: Weights, *, tolerance: float = TOLERANCE) -> Te
         )
     is_live, gaussians = isinstance(given, nn.Parameter), as_gaussians(models)
     if gaussians is None and tolerance != TOLERANCE:
-        raise ValueError("tolerance applies to Gaussian models of one class only")
+        raise ValueError("tolerance applies to Gaussian models only, of one class")
     if gaussians == models and not is_live:
         return Blend(gaussians).at(weights, check_positive(tolerance, "tolerance"))
     if gaussians is None and not is_live:

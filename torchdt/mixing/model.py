@@ -92,7 +92,7 @@ class Mix(Texture):
         if tolerance is not None:
             check_positive(tolerance, "tolerance")
             if maps is not None or as_gaussians(self.models) is None:
-                raise ValueError("tolerance applies to Gaussian models of one class only")
+                raise ValueError("tolerance applies to Gaussian models only, of one class")
         batches = (part.batch_shape for part in (self, *self.models))
         self.batch_shape = common_batch(batches, "the models and their weights")
         self.resizable = maps is None
@@ -100,7 +100,8 @@ class Mix(Texture):
     @classmethod
     def of(cls, models: Iterable[Texture], **fields: Any) -> Self:
         """Construct a mix from a list of models."""
-        return cls(**fields | {f"model{index}": model for index, model in enumerate(models)})
+        fields |= {f"model{index}": model for index, model in enumerate(models)}
+        return cls(**fields)
 
     @classmethod
     def fit(cls, video: Tensor, **options: Any) -> Self:

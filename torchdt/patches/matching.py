@@ -43,7 +43,7 @@ def block_size(video: Tensor, block: int | None) -> int:
         if check_count(block, "block") > side:
             raise ValueError(f"block must be at most {side}, the frame's shorter side; got {block}")
         return block
-    length = side if is_placeholder(video) else ClipStats.of(video).correlation_length
+    length = side if is_placeholder(video) else ClipStats(video).correlation_length
     # Every block searches the whole frame, so a thin strip must not have thousands.
     for_strip = min(side, max(video.shape[-2:]) // MAX_STRIP_BLOCKS)
     return max(1, min(max(round(CORRELATION_LENGTHS * length), side // 3), side // 2), for_strip)

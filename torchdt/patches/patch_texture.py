@@ -12,13 +12,13 @@ from typing import ClassVar, Self
 import torch
 from torch import Generator, Tensor
 
-from torchdt._core.clip_texture import ClipTexture, check_clip_memory, own_copy
+from torchdt._core.clip_texture import ClipTexture
 from torchdt._core.limits import check_elements
 from torchdt._core.properties import Properties
 from torchdt._core.request import Request
 from torchdt._core.tracing import eager_only
+from torchdt.analysis.clip import Clip
 from torchdt.analysis.kinds import layout_of
-from torchdt.analysis.stats import ClipStats
 from torchdt.checks import check_choice, check_count, check_positive, check_switch, check_video
 from torchdt.gaussian.ar import ARTexture
 from torchdt.patches.transport import descriptors
@@ -118,7 +118,7 @@ class PatchTexture(ClipTexture):
     @full_precision()
     def fit(
         cls,
-        video: Tensor,
+        video: Tensor | Clip,
         *,
         layout: str = "auto",
         patch_size: int | None = None,
@@ -143,11 +143,12 @@ class PatchTexture(ClipTexture):
             temperature: Above 0, each patch is blended with the best alternatives by a softmax of
                 their relative costs, which makes :meth:`project` differentiable in its guide.
         """
-        check_video(video)
+        clip = Clip.of(video)
+        check_video(video := clip.video)
         check_choice(layout, "layout", ["auto", *LAYOUTS])
-        check_clip_memory(video)
+        clip.check_storable()
         clips = video.detach().reshape(-1, *video.shape[-4:])
-        stats = ClipStats.of(video)
+        stats = clip.stats
         if layout == "auto":
             layout = layout_of(stats)
         stride = choose_stride(stats, layout, patch_size)
@@ -166,7 +167,7 @@ class PatchTexture(ClipTexture):
             guide = ARTexture.fit(moving, match_colours=False)
             state += [guide.colouring, guide.dynamics]
         model = cls(
-            own_copy(video),
+            clip.to_store(),
             *(tensor if video.ndim == 5 else tensor[0] for tensor in state),
             layout=layout,
             stride=stride,

@@ -12,6 +12,7 @@ from torchdt._core.clip_texture import ClipTexture
 from torchdt._core.limits import check_elements
 from torchdt._core.request import Request
 from torchdt._core.tracing import eager_only
+from torchdt.analysis.clip import Clip
 from torchdt.checks import check_choice, check_count, check_positive, check_video
 from torchdt.ops.jumps import check_blend
 from torchdt.patches.matching import CRITERIA, PLANES, TOLERANCE, activity_of, block_size, cues_of
@@ -113,7 +114,7 @@ class Quilt(ClipTexture):
     @full_precision()
     def fit(
         cls,
-        video: Tensor,
+        video: Tensor | Clip,
         *,
         block: int | None = None,
         overlap: int | None = None,
@@ -146,7 +147,8 @@ class Quilt(ClipTexture):
                 their relative distances. The softmax weights are differentiable in the video too.
             blend: The length of the cross-fade at a jump in time, in frames; see ``VideoTexture``.
         """
-        check_video(video)
+        given = Clip.of(video)
+        check_video(video := given.video)
         check_choice(match, "match", CRITERIA)
         block_options = block, overlap, match, tolerance, seam, temperature
         if stagger and block_options != (None, None, "both", TOLERANCE, "feather", 0):
@@ -158,7 +160,7 @@ class Quilt(ClipTexture):
         cue_values = 4 * PLANES * video[..., 0, 0, :, :].numel()
         check_elements(2 * video.numel() + cue_values, "the fit", "fit fewer or smaller frames")
         block = block_size(video, block)
-        clip, distances, blend = prepare_clip(as_float(video), blend)
+        clip, distances, blend = prepare_clip(Clip(as_float(video), given.is_owned), blend)
         return cls(
             clip,
             cues_of(clip if temperature else clip.detach(), match),

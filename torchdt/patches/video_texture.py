@@ -8,9 +8,10 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchdt._core.clip_texture import ClipTexture, check_clip_memory, own_copy
+from torchdt._core.clip_texture import ClipTexture
 from torchdt._core.request import Request
 from torchdt._core.tracing import eager_only
+from torchdt.analysis.clip import Clip
 from torchdt.checks import check_video
 from torchdt.lbp.hard import lbp_top
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
@@ -73,7 +74,7 @@ class VideoTexture(ClipTexture):
     @classmethod
     @eager_only
     @full_precision()
-    def fit(cls, video: Tensor, *, blend: int | None = None) -> Self:
+    def fit(cls, video: Tensor | Clip, *, blend: int | None = None) -> Self:
         """Find a clip's jumps, and warn if none is usable.
 
         Samples are differentiable in the clip's pixels.
@@ -83,8 +84,9 @@ class VideoTexture(ClipTexture):
             blend: The length of a jump's cross-fade in frames, up to a third of the clip. The
                 default is long enough to hide the best jump.
         """
-        check_video(video, least_frames=2)
-        return cls(*prepare_clip(video, blend))
+        clip = Clip.of(video)
+        check_video(clip.video, least_frames=2)
+        return cls(*prepare_clip(clip, blend))
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         schedule, clip = play(self.distances, self.blend, request), self._clip_to_render()
@@ -104,11 +106,14 @@ class VideoTexture(ClipTexture):
         return clip[int(entry.leaving)]
 
 
-def prepare_clip(video: Tensor, blend: int | None) -> tuple[Tensor, Tensor, int]:
+def prepare_clip(given: Clip, blend: int | None) -> tuple[Tensor, Tensor, int]:
     """Return a copy of the clip, the distances between its frames, and the cross-fade's length."""
-    check_clip_memory(video)
+    given.check_storable()
+    video = given.video
     order = ping_pong_order(video.shape[-4], video.device)
-    clip = own_copy(video if len(order) == video.shape[-4] else video.index_select(-4, order))
+    clip = (
+        given if len(order) == video.shape[-4] else Clip(video.index_select(-4, order))
+    ).to_store()
     distances = frame_distances(clip.detach())
     if blend is None:
         blend = choose_blend(distances)

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchdt._core.devices import memory_advice
+from torchdt.analysis.clip import Playback
 from torchdt.between.synthesis import inbetween
 from torchdt.checks import check_count
 from torchdt.flags.by_command import BETWEEN_FRAMES
-from torchdt.io.files import PathLike, Playback
+from torchdt.io.files import PathLike
 from torchdt.workflows.progress import Callback, Result
 from torchdt.workflows.steps.clip_reader import ClipReader
 from torchdt.workflows.steps.job import Job

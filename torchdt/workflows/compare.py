@@ -5,6 +5,8 @@ from importlib.util import find_spec
 from typing import Any
 
 from torchdt._core.devices import memory_advice
+from torchdt.analysis.clip import Clip
+from torchdt.auto.recipe import Wishes
 from torchdt.checks import check_count
 from torchdt.flags.by_command import COMPARE_FRAMES
 from torchdt.flags.kinds import as_path
@@ -55,7 +57,8 @@ def compare(
     output.mkdir(parents=True, exist_ok=True)
     job = Job(output / "compare.mp4", run, progress, inputs=[source])
     page = check_output(output / "index.html", run.force, "`force`")
-    opened = job.open(job.clip_at(source, excerpt), excerpt, "spot")  # it needs the most memory
+    opened = job.open(job.clip_at(source, excerpt), excerpt, Wishes("spot"))  # the most memory
+    assert isinstance(opened, Clip)
 
     verdict, trials = run_trials(job, opened, frames, _network(features, str(job.device)))
     job.write(side_by_side(trials), len(trials[-1].tile), opened.playback)

@@ -1,12 +1,14 @@
 """From a clip to a saved model."""
 
+from dataclasses import replace
 from typing import Any
 
 from torchdt.flags.kinds import as_path
 from torchdt.io.files import PathLike
 from torchdt.workflows.progress import Callback, Result
+from torchdt.workflows.steps.inputs import shape_of
 from torchdt.workflows.steps.job import Job
-from torchdt.workflows.steps.settings import pop_method, settings_of
+from torchdt.workflows.steps.settings import pop_method, settings_of, wishes_of
 
 
 def fit(
@@ -35,7 +37,8 @@ def fit(
     if output.suffix.lower() != ".safetensors":
         raise ValueError(f"fit writes a .safetensors model, not {output}; synth makes video")
     job = Job(output, run, progress, inputs=[source, *excerpt.files])
-    opened = job.open(job.clip_at(source, excerpt), excerpt, method, options)
-    fitted = job.fit(opened, method, options, target)
-    job.save(fitted.model, opened.playback)
+    source, wishes = job.clip_at(source, excerpt), wishes_of(method, options, target)
+    opened = job.open(source, excerpt, wishes)
+    fitted = job.fit(source, opened, replace(wishes, size=target.size_for(shape_of(opened))))
+    job.save(fitted)
     return Result(fitted.method, fitted.options, run.seed or 0)

@@ -9,23 +9,23 @@ import torch
 from torch import Tensor
 
 from torchdt._core.devices import memory_advice
-from torchdt.analysis.stats import ClipStats
+from torchdt.analysis.clip import Clip, Playback
+from torchdt.auto.fitting import Fit
+from torchdt.auto.recipe import Wishes
 from torchdt.checks import check_switch, check_weights
 from torchdt.flags.groups import Excerpt, Target
 from torchdt.flags.kinds import as_path
-from torchdt.io.files import PathLike, Playback, check_input
+from torchdt.io.files import PathLike, check_input
 from torchdt.io.model_files import is_model
 from torchdt.io.read import Reader
 from torchdt.mixing import functions as mixing
 from torchdt.ops.rescaling import rescale
-from torchdt.registry import check_method, method_of
-from torchdt.texture import Texture
+from torchdt.registry import check_method
 from torchdt.workflows.progress import Callback, Result
-from torchdt.workflows.steps.inputs import Input
-from torchdt.workflows.steps.job import Job
+from torchdt.workflows.steps.inputs import shape_of
+from torchdt.workflows.steps.job import Job, with_controls
 from torchdt.workflows.steps.settings import as_paths, settings_of
 from torchdt.workflows.steps.sound import note_dropped
-from torchdt.workflows.steps.steering import with_controls
 
 MAX_MAP_CHROMA = 0.02  # mean distance from grey; above what compression leaves
 
@@ -51,7 +51,7 @@ def mix(
         morph: Change gradually from each source into the next; with ``loop``, back to the first.
         map: A grey image that places the sources, black for the first and white for the last. It
             sets the default size.
-        method: ``"patch"``, ``"ar"`` or ``"spot"``. The default is that of a saved model; or else
+        method: The method to fit the clips with. The default is that of a saved model; or else
             ``"patch"`` for a video made from moving clips, unless ``match_colours`` is given.
         progress: Called with each message and step.
         flags: The command's other flags, such as ``size``, ``frames`` and ``seed``.
@@ -70,8 +70,6 @@ def mix(
     target, excerpt, run, options = settings_of("mix", flags)
     saving = output.suffix.lower() == ".safetensors"
     check_method(method, ())
-    if method != "auto":
-        _check_mixable(method)
     if len(paths) < 2:
         raise ValueError("mix needs two or more inputs; synth takes one")
     if morph and (weights is not None or saving):
@@ -104,11 +102,12 @@ def mix(
     else:  # the textures are steered, and the map stays in place
         steered = [with_controls(model, target) for model in models]
         model = mixing.mosaic(steered, _tent_weights(levels, len(models)).movedim(-1, 0))
+    fit = Fit(model, method, options, playback)
     if saving:
-        job.save(model, playback)
+        job.save(fit)
         return Result(method, options, run.seed or 0)
     applied = replace(target, speed=None, drift=None, angle=None, zoom=None)
-    job.write_sample(model, applied, playback)
+    job.write_sample(fit, applied)
     return Result(method, options, job.seed)
 
 
@@ -139,28 +138,23 @@ def _fit_all(
     # Flags for clips apply to the clips among the inputs, and are a mistake only if there are none.
     is_clip = [not is_model(path) for path in paths]
     gets_flags = [clip or not any(is_clip) for clip in is_clip]
+    budget = Wishes("ar" if method == "auto" else method)
     inputs = [
-        job.open(path, excerpt if gets else Excerpt(), "ar" if method == "auto" else method)
+        job.open(path, excerpt if gets else Excerpt(), budget)
         for path, gets in zip(paths, gets_flags, strict=True)
     ]
-    transparent = [source.path for source in inputs if source.frame_shape[0] == 4]
+    transparent = [path for path, x in zip(paths, inputs, strict=True) if shape_of(x)[0] == 4]
     if 0 < len(transparent) < len(inputs):
         raise ValueError(f"{transparent[0]} is a model with transparency; mix it with `alpha`")
-    if method == "auto":
-        method = _common_method(inputs, is_video and not options)
-        _check_mixable(method)
-    check_method(method, options)
-    layout = {"layout": "free"} if method == "patch" else {}
+    chosen = _common_method(inputs, is_video and not options) if method == "auto" else method
+    check_method(chosen, options)
+    for_clips = Wishes(chosen, options | ({"layout": "free"} if chosen == "patch" else {}))
+    for_models = Wishes() if any(is_clip) else Wishes(method, options)
     models = [
-        job.fit(source, method, (options if gets else {}) | (layout if clip else {})).model
-        for source, gets, clip in zip(inputs, gets_flags, is_clip, strict=True)
+        job.fit(path, source, for_clips if clip else for_models).model
+        for path, source, clip in zip(paths, inputs, is_clip, strict=True)
     ]
-    return models, method, inputs[0].playback
-
-
-def _check_mixable(method: str) -> None:
-    if method not in ("patch", "ar", "spot"):
-        raise ValueError(f"only the methods patch, ar and spot can be mixed, not {method}")
+    return models, chosen, inputs[0].playback
 
 
 def _write_morph(job: Job, models: list[Any], target: Target, playback: Playback) -> None:
@@ -178,10 +172,10 @@ def _write_morph(job: Job, models: list[Any], target: Target, playback: Playback
     job.write(frames, count, playback)
 
 
-def _common_method(inputs: list[Input], patch_suits: bool) -> str:
+def _common_method(inputs: list[Clip | Fit], patch_suits: bool) -> str:
     """Return the method of the first saved model, or else one that can fit all the clips."""
     for source in inputs:
-        if isinstance(source.content, Texture):
-            return method_of(source.content)
-    still = any(isinstance(s.content, ClipStats) and s.content.frames == 1 for s in inputs)
+        if isinstance(source, Fit):
+            return source.method
+    still = any(isinstance(source, Clip) and len(source.video) == 1 for source in inputs)
     return "spot" if still else "patch" if patch_suits else "ar"

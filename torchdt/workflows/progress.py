@@ -1,5 +1,6 @@
 """How a workflow tells its caller what it is doing, and what it has done."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -65,3 +66,8 @@ class Reporter:
 
 def frames_in_words(count: int) -> str:
     return "1 frame" if count == 1 else f"{count} frames"
+
+
+def notice(text: str) -> None:
+    """Tell the user of something that was done or found: a warning in Python."""
+    warnings.warn(text, stacklevel=2)

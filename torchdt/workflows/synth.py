@@ -40,7 +40,6 @@ def synth(
         method = synth_motion(job, source, excerpt, method, options, target)
         return Result(method, options, job.seed)
     job.output_length(target.frames)  # refuses an impossible output before any work
-    fit, playback, samples, originals = job.fit_for_synth(source, excerpt, method, options)
-    originals = originals and originals._replace(may_overwrite=True)
-    job.write_sample(fit.model, target, playback, samples, originals)
+    fit, audio = job.fit_for_synth(source, excerpt, method, options)
+    job.write_sample(fit, target, audio, is_last=True)
     return Result(fit.method, fit.options, job.seed)

@@ -13,10 +13,10 @@ import av
 import numpy as np
 from numpy.typing import NDArray
 
+from torchdt.analysis.clip import Playback
 from torchdt.io.encoders.movies import bleed_if_transparent
 from torchdt.io.encoders.stills import encoded, write_still
 from torchdt.io.ffmpeg import Filter, packed_frame
-from torchdt.io.files import Playback
 
 # Viewers slow down a GIF's frames that last under 0.02 s, and others' of 0.01 s or less.
 MAX_ANIMATION_FPS = {".gif": 50, ".webp": 90, ".apng": 90}

@@ -13,9 +13,9 @@ import torch
 from av.video.reformatter import VideoReformatter
 from numpy.typing import NDArray
 
+from torchdt.analysis.clip import Playback
 from torchdt.io.background import Background
 from torchdt.io.ffmpeg import ACCURATE, planar_frame
-from torchdt.io.files import Playback
 from torchdt.io.sound.tracks import Track
 from torchdt.io.yuv import TO_BT709, Planes
 from torchdt.ops.alpha import bleed_colours

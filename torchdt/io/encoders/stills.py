@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from torchdt.analysis.clip import Playback
 from torchdt.io.encoders import EncoderError
 from torchdt.io.ffmpeg import packed_frame
-from torchdt.io.files import Playback
 
 # `exact` keeps the colours of transparent pixels, which a GPU's texture filtering blends in.
 OPTIONS: dict[str, dict[str, Any]] = {

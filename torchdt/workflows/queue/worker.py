@@ -17,7 +17,7 @@ from torchdt.io.originals import keep_original
 from torchdt.workflows.progress import Reporter
 from torchdt.workflows.queue.records import CRASHES, Record, Records
 from torchdt.workflows.queue.tasks import BatchSpec, Task
-from torchdt.workflows.steps.job import FittedInput, Job
+from torchdt.workflows.steps.job import Audio, Job
 
 
 class BatchWorker:
@@ -25,7 +25,7 @@ class BatchWorker:
 
     def __init__(self, spec: BatchSpec, run: Run, records: Records, report: Reporter) -> None:
         self.spec, self.run, self.records, self.report = spec, run, records, report
-        self.fitted: dict[Path, FittedInput] = {}
+        self.fitted: dict[Path, tuple[Fit, Audio | None]] = {}
 
     def make(self, task: Task) -> bool:
         """Make and record one result, and tell whether that worked."""
@@ -83,8 +83,8 @@ class BatchWorker:
             self.fitted[task.clip] = job.fit_for_synth(
                 task.clip, spec.excerpt, spec.method, spec.options
             )
-        fit, playback, sound, originals = self.fitted[task.clip]
-        job.write_sample(fit.model, spec.target, playback, sound, originals)
+        fit, audio = self.fitted[task.clip]
+        job.write_sample(fit, spec.target, audio)
         result.parent.mkdir(parents=True, exist_ok=True)
         keep_original(result, spec.files)
         partial.replace(result)

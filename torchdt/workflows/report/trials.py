@@ -13,12 +13,11 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from torchdt import metrics
+from torchdt.analysis.clip import Clip
 from torchdt.analysis.kinds import kind_of
-from torchdt.analysis.stats import ClipStats
-from torchdt.auto.choice import choose_method
+from torchdt.auto.fitting import fit_clip
+from torchdt.auto.recipe import Wishes, choose_recipe, suited_to
 from torchdt.ops.rescaling import rescale
-from torchdt.registry import suited_to
-from torchdt.workflows.steps.inputs import Input
 from torchdt.workflows.steps.job import Job
 
 MIN_TILE_SIDE = 192  # pixels, along the longer side of each video in the grid
@@ -57,21 +56,18 @@ class Trial(NamedTuple):
 
 
 def run_trials(
-    job: Job, source: Input, frames: int, network: Network | None
+    job: Job, source: Clip, frames: int, network: Network | None
 ) -> tuple[str, list[Trial]]:
     """Return the choice of ``auto`` in words, and trials of the exemplar and the methods."""
-    stats = source.content
-    assert isinstance(stats, ClipStats)
-    clip = stats.video
-    choice = choose_method(stats, camera_travels=source.camera_travels, has_cut=source.has_cut)
+    clip, choice = source.video, choose_recipe(source, Wishes())
     if len(clip) == 1:
         frames = 1
     trials = [Trial("exemplar", _tile(clip[:frames]), _measure(OF_EXEMPLAR, clip, clip))]
-    for method in suited_to(kind_of(stats)):
+    for method in suited_to(kind_of(source.stats)):
         generator = job.generator()
         start = _clock(job.device)
         try:
-            model = job.fit(source, method, {}).model
+            model = fit_clip(source, Wishes(method)).model
             fitted = _clock(job.device)
             video = model.sample(frames, loop=True, generator=generator)
         except ValueError as error:

@@ -1,7 +1,7 @@
 """Making the patch model follow a guide image or video."""
 
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import cast
 
 from torch import Generator, Tensor
 
@@ -13,13 +13,6 @@ from torchdt.patches.patch_texture import PatchTexture
 from torchdt.texture import Texture, source_and_effects
 
 GUIDE_BLOCK_SIDE = 8  # pixels per block at which a guide is read; the search sees fewer
-
-
-def with_guided_defaults(options: dict[str, Any], size: tuple[int, int]) -> dict[str, Any]:
-    """Add the options that suit a guide: a free layout, with patches small enough for a line."""
-    side = min(size)
-    options = {"patch_size": max(2, side // 6, min(24, side // 2)), **options}
-    return options | {"layout": "free"} if options.get("layout", "auto") == "auto" else options
 
 
 def guided_frames(

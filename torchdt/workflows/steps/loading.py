@@ -1,48 +1,57 @@
 """Reading the best segment of a clip into a buffer of bounded size."""
 
+import math
 import warnings
 from contextlib import closing
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdt._core.limits import check_elements, max_elements
+from torchdt.analysis.budget import budget_for
+from torchdt.analysis.clip import Clip
 from torchdt.analysis.segments import FOCUS_STEP, FrameLog
 from torchdt.io.background import Background
 from torchdt.io.decoders.frame import Frame
-from torchdt.io.files import Playback
 from torchdt.ops.sharpness import focus
 from torchdt.tensors import stored_as
-from torchdt.workflows.progress import Reporter
+from torchdt.workflows.progress import Reporter, frames_in_words, notice
 from torchdt.workflows.steps.clip_reader import ClipReader, frames_of
 
 THUMBNAIL_SIDE = 36  # pixels; cuts and the best segment are found at this size
 FOCUS_SIDE = 360  # pixels; blur is found at this size
 
 
-class Segment(NamedTuple):
-    """The frames that were kept, and where they lie in the file."""
+def read_clip(reader: ClipReader, copies: int, report: Reporter) -> Clip:
+    """Read the best segment that fits a method's memory budget, with a notice of what is left out.
 
-    clip: Tensor
-    playback: Playback
-    frames: range
-    cuts: list[int]
-    """The file's frames that begin a new shot, as far as it was read."""
-    source_size: tuple[int, int]
-    """The frames' ``(H, W)`` in the file."""
-    is_partial: bool
-    """Whether the shot is longer than the segment."""
-    has_blur: bool
-    """Whether a blurred part of the shot was left out."""
-    has_planes: bool = False
-    """Whether the file stores exactly these frames, in the form of ``io.yuv``."""
+    Any scaling that the budget needs is left in the reader's excerpt.
+    """
+    path, excerpt, frame = reader.path, reader.excerpt, reader.first
+    length, dtype = frames_of(excerpt, path)[1], torch.float32 if copies else reader.dtype
+    shape, rescale = (len(frame), frame.shape[1], frame.shape[2]), excerpt.scale is None
+    size, capacity = budget_for(
+        copies, shape, dtype.itemsize, reader.count, rescale=rescale, length=length
+    )
+    if length is not None:  # the user's length overrides the budget
+        capacity = length if length <= capacity else reader.count()
+    frame_floats = shape[0] * math.prod(size) * dtype.itemsize // 4
+    if capacity * frame_floats > max_elements():  # the clip may be shorter than that
+        capacity = reader.count(capacity)
+    check_elements(
+        capacity * frame_floats, f"reading {path}", "read fewer frames, or at a smaller size"
+    )
+    limits = []
+    if size != shape[1:]:
+        reader.scale_to(size)
+        limits.append(f"at {size[1]}x{size[0]} (see `scale`)")
+    # The system commits memory only when it is written to, so spare capacity costs nothing.
+    return _read_segment(
+        reader, torch.empty(capacity, shape[0], *size, dtype=dtype), limits, report
+    )
 
-    @property
-    def inner_cuts(self) -> list[int]:
-        return [cut for cut in self.cuts if cut in self.frames[1:]]
 
-
-def read_segment(reader: ClipReader, buffer: Tensor, report: Reporter) -> Segment:
+def _read_segment(reader: ClipReader, buffer: Tensor, limits: list[str], report: Reporter) -> Clip:
     """Read the best segment of one shot into an empty ``buffer`` of shape ``(T, C, H, W)``.
 
     The best is sharp, and has the least camera motion, change of brightness and frozen frames.
@@ -82,14 +91,30 @@ def read_segment(reader: ClipReader, buffer: Tensor, report: Reporter) -> Segmen
             for index, frame in enumerate(fetched, len(buffered)):
                 store.put(index, frame)
     reader.note_alpha()
-    return Segment(
+
+    path, numbers = reader.path, range(start + best.start, start + best.stop)
+    cuts = [later.start for later in shots[1:] if later.start in best[1:]]
+    kept = f"for {frames_in_words(len(best))} from frame {numbers.start}"
+    if len(best) < len(sharp):
+        limits = [*limits, f"{kept} (see `start` and `length`)"]
+    if limits:
+        notice(f"{path} is large, so it is read {' and '.join(limits)}")
+    if sharp != shot:
+        notice(f"{path} is blurred in part, so a sharp segment is read, {kept} (see `start`)")
+    if cuts:
+        notice(
+            f"{path} has a cut at frame {start + cuts[0]}, which `length` includes; "
+            "without `length`, one shot is read"
+        )
+    elif len(shots) > 1:
+        notice(f"{path} has a cut, so one shot is read, {kept}")
+    return Clip(
         store.frames[: len(best)],
-        reader.playback(slice(best.start, best.stop) if searches else slice(None)),
-        frames=range(start + best.start, start + best.stop),
-        cuts=[start + later.start for later in shots[1:]],
-        source_size=reader.source_size,
-        is_partial=len(best) < len(sharp),
-        has_blur=sharp != shot,
+        is_owned=True,
+        has_cut=bool(cuts),
+        path=path,
+        playback=reader.playback(slice(best.start, best.stop) if searches else slice(None)),
+        numbers=numbers,
         has_planes=store.has_planes,
     )
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torchdt.analysis.clip import Clip
 from torchdt.flags.groups import Excerpt
 from torchdt.io.masks import Marking, hole_detector
 from torchdt.io.read import Reader, frame_times
@@ -19,7 +20,6 @@ from torchdt.ops.morphology import dilate, reduced, resized
 from torchdt.ops.rescaling import rescale
 from torchdt.patches.fill.stream import PLAN_SIDE
 from torchdt.workflows.steps.clip_reader import crop_and_scale, frames_of
-from torchdt.workflows.steps.preparation import Framing
 
 
 class MaskFile:
@@ -103,9 +103,9 @@ def open_still_mask(path: Path, source: Path, flag: str) -> MaskFile:
     return file
 
 
-def moving_part(file: MaskFile, excerpt: Excerpt, framing: Framing) -> Tensor:
+def moving_part(file: MaskFile, excerpt: Excerpt, clip: Clip) -> Tensor:
     """Return where the prepared clip is to move, ``(H, W)``."""
-    mask = framing.of_first_frame(file.read(excerpt))
+    mask = clip.placed_mask(file.read(excerpt))
     if not mask.any():
         raise ValueError(
             f"the mask {file.path} is empty in the part of the frame that is used, so nothing "
@@ -114,13 +114,13 @@ def moving_part(file: MaskFile, excerpt: Excerpt, framing: Framing) -> Tensor:
     return mask
 
 
-def excluded_part(file: MaskFile, excerpt: Excerpt, framing: Framing) -> Tensor:
+def excluded_part(file: MaskFile, excerpt: Excerpt, clip: Clip) -> Tensor:
     """Return what to remove from the prepared clip, ``(1 or T, h, w)``, at any resolution."""
-    frames, times = framing.frames, count()
+    frames, times, is_warped = clip.numbers, count(), clip.maps is not None
 
     def placed(marks: Tensor) -> Tensor:
         # Stabilising resamples the clip, which spreads each pixel.
-        return dilate(reduced(framing.of_frame(marks, next(times)), PLAN_SIDE), framing.is_warped)
+        return dilate(reduced(clip.placed_mask(marks, next(times)), PLAN_SIDE), is_warped)
 
     if file.moves:
         part = replace(excerpt, start=frames.start, length=len(frames))
@@ -128,8 +128,8 @@ def excluded_part(file: MaskFile, excerpt: Excerpt, framing: Framing) -> Tensor:
     else:
         # What a still marks may be fixed in the scene, as a post is, or in the frame, as a logo is.
         marks = file.read(excerpt)
-        hole = framing.of_first_frame(marks)[None]
-        if framing.is_warped:
+        hole = clip.placed_mask(marks)[None]
+        if is_warped:
             hole = dilate(reduced(hole, PLAN_SIDE), 1) | torch.stack(
                 [placed(marks) for _ in frames]
             )

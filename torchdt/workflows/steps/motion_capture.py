@@ -9,10 +9,10 @@ import torch
 
 from torchdt._core.limits import DEFAULT_FRAMES
 from torchdt._core.scalars import check_rate
+from torchdt.analysis.clip import Playback
 from torchdt.flags.groups import Excerpt, Target
 from torchdt.io.bvh import read_bvh, write_bvh
 from torchdt.io.decoders.frame import check_start
-from torchdt.io.files import Playback
 from torchdt.io.originals import keep_original
 from torchdt.io.read import Span
 from torchdt.io.write import PLAIN

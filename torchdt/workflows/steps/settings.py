@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from torchdt._core.devices import choose_device
+from torchdt.auto.recipe import Wishes
 from torchdt.flags.by_command import COMMANDS
 from torchdt.flags.groups import Excerpt, Group, Run, Target
 from torchdt.flags.kinds import as_path
@@ -52,11 +53,12 @@ def pop_method(options: dict[str, Any], target: Target) -> str:
     return method
 
 
-def tiling_method(method: str, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    """Return what `tileable` stands for with ``"auto"``: the patch model's free layout."""
-    if method == "auto" and options == {"tileable": True}:
-        return "patch", {"layout": "free"}
-    return method, options
+def wishes_of(method: str, options: dict[str, Any], target: Target | None = None) -> Wishes:
+    """Return what the flags ask of a recipe, except for the size, which may depend on the clip."""
+    # The flag alone asks for frames that tile, and not for the quilt, whose option it also is.
+    must_tile = method == "auto" and options == {"tileable": True}
+    target, options = target or Target(), {} if must_tile else options
+    return Wishes(method, options, None, target.controls, target.guide is not None, must_tile)
 
 
 def as_paths(paths: Any, name: str) -> list[Path]:
