@@ -34,7 +34,7 @@ def methods(cls: type) -> list[str]:
     shared = dt.Texture.__mro__ if issubclass(cls, dt.Texture) and cls is not dt.Texture else ()
     owners = [c for c in cls.__mro__ if c.__module__.startswith("torchdt") and c not in shared]
     names = dict.fromkeys(name for owner in owners for name in vars(owner) if name[0] != "_")
-    hidden = HOOKS | ({"fit"} if cls is dt.Rescaled else set())
+    hidden = HOOKS | ({"fit", "plan", "project"} if cls is dt.Rescaled else set())
     return [n for n in names if n not in hidden and inspect.isroutine(getattr(cls, n))]
 
 

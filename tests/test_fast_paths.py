@@ -18,6 +18,7 @@ from torchdt.linalg import matrices, planes
 from torchdt.linalg.polar import general_polar, polar
 from torchdt.ops.thumbnails import area_means
 from torchdt.tensors import kth_smallest
+from torchdt.workflows.steps import job
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

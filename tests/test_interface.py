@@ -17,6 +17,7 @@ import torchdt as dt
 from docs.public import parameters, public_objects
 from tests.support import METHODS, water
 from torchdt import checks, randomness, tensors
+from torchdt._core.description import OWN_CLASSES, import_own_classes
 from torchdt._core.request import Request
 from torchdt.cli import app
 from torchdt.io.read import VideoInfo
@@ -50,6 +51,12 @@ def interface():
     for name, item in public_objects():
         if inspect.isclass(item) and not name.startswith(NOT_STORED):
             yield f"pickled as {item.__module__}.{item.__name__}"
+    import_own_classes()
+    yield from (
+        f"pickled as {x.__module__}.{name}"
+        for name, x in OWN_CLASSES.items()
+        if not inspect.isabstract(x)
+    )
     for method, cls in METHODS.items():
         if hasattr(cls, "plan"):
             plan = cls.fit(water(60)).plan()
@@ -69,7 +76,8 @@ def for_model_authors():
         if hasattr(model, name):
             yield f"dt.Texture.{name}"
     request = Request((), None, (3, 8, 8), False)
-    yield from (f"request.{name}" for name in dir(request) if not name.startswith("_"))
+    shown = "frames", "generator", "lead", "loop", "noise", "shape", "size", "start"
+    yield from (f"request.{name}" for name in shown if hasattr(request, name))
 
 
 def call_forms(signature):
