@@ -199,7 +199,7 @@ def test_a_long_clip_is_fitted_in_part_with_a_notice():
 
 
 def test_a_large_clip_is_fitted_at_a_stated_scale(monkeypatch):
-    monkeypatch.setattr(budget, "_size_to_fit", lambda *_: (10, 14))
+    monkeypatch.setattr(budget, "MAX_STORED_PIXELS", 10 * 14)
     with pytest.warns(UserWarning, match="at 14x10"):
         assert dt.fit(water()).frame_shape == (3, 10, 14)
 

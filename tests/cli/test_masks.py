@@ -60,11 +60,11 @@ def test_masks_that_are_painted_on_the_first_frame_follow_the_stabilisation(run)
     write_mask("all.mkv", redness(clip) > 0.1)
     assert "stabilised" in run("fit in.mkv -o m.safetensors --mask first.png")
     model = dt.load("m.safetensors")
-    (top, left), (height, width) = model.corner, model.weight.shape
-    disc = redness(model.still)
-    assert (disc[top : top + height, left : left + width] * (model.weight > 0)).sum() > 0.97 * (
-        disc[70:].sum() + disc[60:70, 70:].sum()
-    )
+    (top, left), (height, width) = model.mask.corner, model.mask.weight.shape
+    disc = redness(model.mask.still)
+    assert (
+        disc[top : top + height, left : left + width] * (model.mask.weight > 0)
+    ).sum() > 0.97 * (disc[70:].sum() + disc[60:70, 70:].sum())
     for name in ("first.png", "all.mkv"):
         run(f"synth in.mkv -o a.mkv --exclude {name} --frames 30 --force")
         assert redness(dt.read_video("a.mkv"))[:, 66:].max() < 0.1

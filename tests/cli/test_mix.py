@@ -86,7 +86,6 @@ def test_stills_mix_to_a_still_and_a_video_of_one_gets_a_notice(run, means):
         ("clip.mkv --weights 1,1 --morph", "no --weights"),
         ("clip.mkv --map clip.mkv --morph", "--map sets the weights"),
         ("clip.mkv --map clip.mkv", "--map must be one image"),
-        ("clip.mkv --method quilt", "only the methods patch, ar and spot"),
         ("clip.mkv --method patch --match-colours", "colours"),
     ],
 )

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import torchdt as dt
 from tests.release.record import disc
-from tests.support import bobbing, flashing, valley, water
+from tests.support import bobbing, flashing, seeded, valley, water
 
 
 @pytest.mark.parametrize(
@@ -34,17 +34,16 @@ def test_a_saved_model_is_steered_as_its_clip_is(run, clip, flags):
 def test_an_enlarged_photograph_flows_instead_of_panning(run):
     picture = water(1, (48, 64)) * torch.linspace(0.2, 1, 64)
     dt.write_video("a.png", picture)
-    run("synth a.png -o b.mkv --drift 1.5,0 --size 128x96 --frames 60")
-    video = dt.read_video("b.mkv")
-    assert_close(dt.metrics.drift(video), torch.tensor([1.5, 0]), atol=0.4, rtol=0)
-    shading = video.mean((1, 2)).unflatten(1, (4, -1)).mean(-1)
-    assert shading.std(0).max() < 0.015
+    run("synth a.png -o b.mkv --drift 1.5,0 --size 128x96 --frames 20 --seed 1 --device cpu")
+    flowing = dt.Rescaled(dt.FlowTexture.fit(dt.read_video("a.png"), flow=(0.75, 0)), (96, 128))
+    expected = flowing.sample(20, generator=seeded(1)).clamp(0, 1)
+    assert_close(dt.read_video("b.mkv"), expected, atol=1 / 255, rtol=0)
 
 
 def test_a_guide_is_refused_rather_than_dropping_effects(run):
     dt.save(dt.fit(bobbing()), "a.safetensors")
     dt.write_video("guide.png", water(1))
-    assert "replayed regions" in run("synth a.safetensors -o b.mkv --guide guide.png", status=1)
+    assert "replayed regions" in run("synth a.safetensors -o b.mkv --guide guide.png", status=2)
 
 
 def test_saved_models_of_different_methods_mix(run):

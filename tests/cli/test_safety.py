@@ -157,7 +157,7 @@ def test_an_interrupt_that_breaks_a_lock_still_ends_as_an_interrupt(run, monkeyp
 
 def test_too_many_frames_to_compare_are_refused_unread(run, monkeypatch):
     dt.write_video("long.mp4", torch.zeros(5010, 1, 16, 16, dtype=torch.uint8))
-    monkeypatch.setattr(inputs, "read_segment", None)
+    monkeypatch.setattr(inputs, "read_clip", None)
     for flags in ("--method videotexture", "--method lle", "--block 8"):
         assert "5,010 are over its limit" in run(
             f"synth long.mp4 -o a.mp4 --length 9000 {flags}", status=2
@@ -179,7 +179,7 @@ def test_an_error_that_only_mentions_memory_is_not_reworded(run, monkeypatch):
     def fail(*_, **__):
         raise RuntimeError("an illegal memory access was encountered")
 
-    monkeypatch.setattr(inputs, "read_segment", fail)
+    monkeypatch.setattr(inputs, "read_clip", fail)
     with pytest.raises(RuntimeError, match="illegal memory access"):
         run("synth clip.mkv -o a.mp4")
 

@@ -16,6 +16,7 @@ from tests.support import (
     with_disc,
 )
 from torchdt import metrics
+from torchdt.analysis.clip import Clip
 from torchdt.auto.exclusion import without
 from torchdt.functional import transient_mask
 
@@ -41,7 +42,7 @@ def test_what_stands_behind_a_moving_hole_is_revealed_exactly(size):
     clip = with_disc(ground, torch.arange(30) * size[1] / 40, 15, radius=size[0] // 6)
     hole = (clip != ground).any(1)
     clip = clip.masked_fill(hole[:, None], torch.nan).requires_grad_()
-    clean = without(clip, hole)
+    clean = without(Clip(clip), hole).video
     assert (clean - ground).abs().max() < 1e-6
     gradient = torch.autograd.grad(clean.sum(), clip)[0]
     assert gradient.sum() == pytest.approx(clip.numel(), rel=1e-4)
@@ -50,7 +51,7 @@ def test_what_stands_behind_a_moving_hole_is_revealed_exactly(size):
 
 def test_revealed_water_moves_and_does_not_jump():
     clip = water(80, (72, 96))
-    clean = without(crossing(), (crossing() != clip).any(1))
+    clean = without(Clip(crossing()), (crossing() != clip).any(1)).video
     band = (..., slice(22, 38), slice(None))
     assert 0.85 < metrics.motion(clean[band], clip[band]) < 1.25
     assert metrics.jump(clean[band], clip[band]) < 1.3

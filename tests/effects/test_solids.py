@@ -82,7 +82,7 @@ def test_a_batch_has_regions_of_its_own_for_each_clip_and_passes_gradients(tmp_p
     dt.save(model, tmp_path / "m.safetensors")
     again = dt.load(tmp_path / "m.safetensors")
     assert torch.equal(again.sample(30, n=2, generator=seeded()), video)
-    assert (again.layout, again.clip.shape) == ("fixed", clips.shape)
+    assert (again.source.layout, again.clip.shape) == ("fixed", clips.shape)
 
 
 def brightened(video, clip):

@@ -169,16 +169,12 @@ def test_real_textures_mix_between_their_ends(other):
 
 
 def test_mistakes_are_named(models, clips):
-    fixed = dt.PatchTexture.fit(clips[0], layout="fixed")
     for call, message in (
         (lambda: dt.mix(models, [-1, 2]), "not be negative"),
         (lambda: dt.mix(models, [1, 1, 1]), "must hold 2 numbers"),
         (lambda: dt.mix(models, torch.ones(3, 3, 2)), r"shape \(K,\) or \(B, K\)"),
         (lambda: dt.mix(models, [1, 1], tolerance=0.1), "Gaussian models only"),
-        (lambda: dt.mix([models[0], fixed], [1, 1]), r"models\[1\] has a fixed layout"),
-        (lambda: dt.mix([dt.Rescaled(fixed, (9, 9)), fixed], [1, 1]), r"models\[0\] has a fixed"),
         (lambda: dt.mix([models[0], free(clips[1][:, :2])], [1, 1]), "one channel count"),
-        (lambda: dt.mix([dt.mosaic(models, torch.ones(2, 8, 8)), fixed], [1, 1]), "is a mosaic"),
         (lambda: dt.mosaic(models, torch.ones(2, 1, 1)), "several pixels"),
         (lambda: dt.morph(models, [1, 1]), r"shape \(T, K\)"),
         (lambda: dt.mosaic(models, torch.ones(2, 8)), r"shape \(K, H, W\)"),
@@ -186,5 +182,3 @@ def test_mistakes_are_named(models, clips):
     ):
         with pytest.raises(ValueError, match=message):
             call()
-    with pytest.raises(TypeError, match="got ARTexture and PatchTexture"):
-        dt.mix([models[0], dt.ARTexture.fit(clips[0])], [1, 1])

@@ -46,6 +46,8 @@ class Fit(NamedTuple):
     """A file and its frames, if those are exactly the ones that the model was fitted to."""
     refit: dict[str, Any] | None = None
     """The user's method and options, if steering would have changed the recipe."""
+    size: tuple[int, int] | None = None
+    """The size to make, where a model that makes any size does not record it."""
 
 
 @uncompiled
@@ -124,7 +126,7 @@ def refitted(saved: Fit, wishes: Wishes, announce: Announce) -> Fit:
     if not (set(wishes.controls) - {"speed"} and _steering_matters(clip, wishes)):
         return saved
     kept = [effect for effect in effects if effect.stage in (Stage.LIGHT, Stage.MASK)]
-    return _fit_prepared(clip, kept, wishes, announce)
+    return _fit_prepared(clip, kept, wishes, announce)._replace(size=wishes.size)
 
 
 def _steering_matters(clip: Clip, wishes: Wishes) -> bool:

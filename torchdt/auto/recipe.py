@@ -23,7 +23,7 @@ from torchdt.analysis.kinds import is_fine_grained, kind_of, layout_of, scene_ev
 from torchdt.analysis.stats import ClipStats
 from torchdt.effects.resize import MAX_CROPPED, cropped_fraction
 from torchdt.flow.flow_texture import NO_DIRECTION
-from torchdt.registry import REGISTRY, methods_with_options
+from torchdt.registry import REGISTRY, check_method, methods_with_options
 
 MIN_SIDE = 8  # pixels; a smaller frame shows no texture to measure
 MAX_PATCH_ENLARGEMENT = 6  # times the clip's area; beyond it, patches of fine grain would repeat
@@ -142,8 +142,10 @@ def _is_default(name: str, value: Any) -> bool:
 
 
 def _for_guide(clip: Clip, options: dict[str, Any]) -> Recipe:
-    if clip.mask is not None or clip.flow is not None:
-        raise ValueError("`guide` replaces the whole picture, so it takes no `mask` or `arrow`")
+    if clip.mask is not None:
+        raise ValueError("`guide` replaces the whole picture, so it cannot keep a `mask`")
+    if clip.flow is not None:
+        raise ValueError("`guide` needs `method` patch, and `arrow` needs flow; give one of them")
     side = min(clip.stats.size)
     small = max(2, side // 6, min(24, side // 2))  # enough so to follow a line
     return Recipe("patch", {"patch_size": small, "layout": "free"} | options)
@@ -152,6 +154,7 @@ def _for_guide(clip: Clip, options: dict[str, Any]) -> Recipe:
 def _for_flow(clip: Clip, wishes: Wishes) -> Recipe:
     if wishes.method not in ("auto", "flow"):
         raise ValueError(f"`arrow` needs `method` flow, not {wishes.method}")
+    check_method("flow", wishes.options)
     options = {"mask": clip.mask} | wishes.options
     if clip.flow is None and "drift" not in wishes.controls:
         return Recipe("flow", options)

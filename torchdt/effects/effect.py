@@ -44,6 +44,9 @@ class Effect(Fitted, ABC):
         """Whether the items of a batch must be sampled one by one."""
         return False
 
+    def _adopt_state(self, entries: dict[str, Tensor]) -> None:
+        """Leave this to the pipeline, which can tell an absent control from a partial state."""
+
     def properties(self, inner: Properties) -> Properties:
         """Return the properties of the result, or raise if the effect does not suit ``inner``."""
         return inner

@@ -1,6 +1,5 @@
 """Opening a workflow's input: a saved model, or the part of a clip that suits a method."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -51,11 +50,11 @@ def open_input(
     if excerpt.arrow is not None:
         clip = replace(clip, flow=drawn_flow(reader, clip) / float(run.fps or clip.playback.fps))
     if excerpt.exclude is not None:
-        report.step("Excluding")
+        report.step("Removing objects")
         if exclusion is not None:
             hole = excluded_part(exclusion, excerpt, clip)
         elif not (hole := Solids(clip.video).transients()).any():
-            notice(f"nothing passes through {path}, so nothing is excluded")
+            notice(f"{path} has no transient object to exclude")
         clip = removed(clip, hole)
     clip = replace(clip, video=clip.video.to(device))
     height, width = clip.stats.size
@@ -78,9 +77,7 @@ def _read_model(path: Path, excerpt: Excerpt, alpha: bool) -> Fit:
     if alpha and not has_alpha:
         raise ValueError(f"{path} is a model without transparency; fit the clip with `alpha`")
     if has_alpha and not alpha:
-        warnings.warn(
-            f"{path} is composited over black; `alpha` keeps its transparency", stacklevel=1
-        )
+        notice(f"{path} is composited over black; `alpha` keeps its transparency")
     return Fit(model, method_of(model), {}, playback, refit=refit)
 
 

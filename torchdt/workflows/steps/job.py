@@ -25,6 +25,7 @@ from torchdt.io.sound.source import Samples, Sound
 from torchdt.io.sound.tracks import SUFFIXES, Track
 from torchdt.io.write import Encoding, frame_stride, write_clip, writer_for
 from torchdt.randomness import seeded_generator
+from torchdt.registry import OptionError
 from torchdt.texture import Texture
 from torchdt.workflows.progress import Callback, Reporter, frames_in_words, notice
 from torchdt.workflows.steps.guided_output import guided_frames
@@ -98,6 +99,8 @@ class Job:
         self.report.step("Fitting")
         try:
             return fit_clip(source, wishes, self.report.say)
+        except OptionError:  # which the command line rewords
+            raise
         except (TypeError, ValueError) as error:
             raise ValueError(f"cannot fit {path}: {error}") from error
 
@@ -145,7 +148,7 @@ class Job:
                 varies = fit.method == "spot"
                 effect = "each frame is a new sample" if varies else "all frames are the same"
                 notice(f"a still has no motion, so {effect}")
-            size = target.size_for(model.frame_shape)
+            size = target.size_for(model.frame_shape) or fit.size
             request = model._request(count, size, None, target.loop, self.generator())
             if self.output.suffix.lower() in YUV_SUFFIXES:
                 frames = planar_frames(fit._replace(model=model), request, is_last)
