@@ -138,7 +138,7 @@ def _drifts_in_output_pixels(pipeline: Any) -> State:
     return {
         f"{names[effect]}.drift": effect.drift * request.scale
         for effect, request in zip(chain.effects, requests[1:], strict=True)
-        if getattr(effect, "drift", None) is not None
+        if getattr(effect, "drift", None) is not None and request.scale != 1
     }
 
 
@@ -249,11 +249,35 @@ class Unpickler(pickle.Unpickler):
         modules = [x for x in objects if isinstance(x, nn.Module)]
         for module in modules:
             _update_attributes(module)
-        for former, model in [(x, _converted(x)) for x in modules if isinstance(x, Former)]:
+        for former, model in [(x, self._converted(x)) for x in modules if isinstance(x, Former)]:
             # In place, since other objects refer to it.
             former.__dict__ = vars(model) | {"training": former.training}
             former.__class__ = type(model)
         return result
+
+    def _converted(self, model: Any) -> Any:
+        """Return the present form of a model, which may be of a former class."""
+        if not isinstance(model, Former):
+            return model
+        if (kind := type(model).__name__) == "Mixed":
+            members = {name: self._converted(member) for name, member in model._modules.items()}
+            return own_class("Mix")(**_mix_weights(model.get_buffer("weights")), **members)
+        effects: list[nn.Module] = []
+        while isinstance(model, Former) and type(model).__name__ in WRAPPERS:
+            fields = model._buffers | model._parameters | vars(model)["_options"]
+            effects.insert(0, own_class(WRAPPERS[type(model).__name__][0])(**fields))
+            model = model.model
+        pipeline = own_class(kind if kind == "Rescaled" else "Pipeline")._of(
+            self._converted(model), effects
+        )
+        for key, drift in _drifts_in_output_pixels(pipeline).items():
+            if "_legacy_load" in type(self).__qualname__:  # which fills its tensors only afterwards
+                raise ValueError(
+                    "a rescaled, drifting model cannot be converted from PyTorch's legacy format; "
+                    "open it with torchdt 0.4, and write it with torchdt.save"
+                )
+            pipeline.get_submodule(key.removesuffix(".drift")).drift = drift
+        return pipeline
 
 
 def load(file: IO[bytes], **options: Any) -> Any:
@@ -275,21 +299,3 @@ def _update_attributes(module: Any) -> None:
     if hasattr(module, "_options"):
         for name in set(getattr(module, "axes", ())) - set(dir(module)):
             module.register_buffer(name, None)
-
-
-def _converted(model: Any) -> Any:
-    """Return the present form of a model, which may be of a former class."""
-    if not isinstance(model, Former):
-        return model
-    if (kind := type(model).__name__) == "Mixed":
-        members = {name: _converted(member) for name, member in model._modules.items()}
-        return own_class("Mix")(**_mix_weights(model.get_buffer("weights")), **members)
-    effects: list[nn.Module] = []
-    while isinstance(model, Former) and type(model).__name__ in WRAPPERS:
-        fields = model._buffers | model._parameters | vars(model)["_options"]
-        effects.insert(0, own_class(WRAPPERS[type(model).__name__][0])(**fields))
-        model = model.model
-    pipeline = own_class(kind if kind == "Rescaled" else "Pipeline")._of(_converted(model), effects)
-    for key, drift in _drifts_in_output_pixels(pipeline).items():
-        pipeline.get_submodule(key.removesuffix(".drift")).drift = drift
-    return pipeline

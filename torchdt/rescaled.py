@@ -1,5 +1,6 @@
 """``Rescaled``: a model that gives frames of any size."""
 
+from torchdt.effects.chain import inserted
 from torchdt.effects.resize import Resize
 from torchdt.texture import Pipeline, Texture, source_and_effects
 
@@ -9,7 +10,8 @@ class Rescaled(Pipeline):
 
     A scene thus keeps its layout and proportions. ``torchdt.fit`` returns one when it is given a
     scene and a size. A model that supports any width is sampled at the width that needs no crop.
-    A drift is in the pixels of the result, whether it is added before or afterwards.
+    A drift is in the pixels of the result, unless a Gaussian or a flow model has already made it
+    part of its own motion.
 
     Args:
         model: A fitted model of video.
@@ -25,12 +27,14 @@ class Rescaled(Pipeline):
 
     def __init__(self, model: Texture, size: tuple[int, int]) -> None:
         source, effects = source_and_effects(model)
-        super().__init__(source, **{str(i): x for i, x in enumerate([*effects, Resize(size)])})
+        effects = inserted(effects, Resize(size), source._properties) if effects else [Resize(size)]
+        super().__init__(source, **{str(i): x for i, x in enumerate(effects)})
 
     @property
     def model(self) -> Texture:
         """The model whose frames are scaled."""
-        others = self.effects[:-1]
+        last = [effect for effect in self.effects if isinstance(effect, Resize)][-1:]
+        others = [effect for effect in self.effects if effect not in last]
         return Pipeline._of(self.source, others) if others else self.source
 
     @property

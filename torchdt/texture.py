@@ -60,6 +60,9 @@ class Texture(Fitted, ABC):
     resizable: bool = False
     """Whether frames may have any size."""
 
+    _refit: dict[str, Any] | None = None
+    """The method and options that the user gave, if steering would have changed the recipe."""
+
     @property
     def _properties(self) -> Properties:
         """What the model can do. A subclass overrides this to replace some of the defaults."""
@@ -380,12 +383,13 @@ class Pipeline(Texture):
         return cast(Tensor, self.source.clip)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name != "clip":
-            super().__setattr__(name, value)
-        elif "clip" in self.source.axes:
-            self.source.clip = value
+        source = self._modules.get("source")
+        if name == "clip" and isinstance(source, Texture) and name in source.axes:
+            source.clip = value
+        elif isinstance(source, Texture) and name in ("clip", *source.axes, *source._options):
+            raise AttributeError(f"{name} would have no effect here; set it on model.source")
         else:
-            raise AttributeError(f"{type(self.source).__name__} stores no clip")
+            super().__setattr__(name, value)
 
     def plan(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refuse, since the result would lack the effects."""
@@ -448,15 +452,18 @@ class Pipeline(Texture):
         source, asked = self._upstream(request)
         return self._chain.edit(source._truncated_blocks(asked), request)
 
+    def _is_plain_models(self, state: dict[str, Tensor]) -> bool:
+        """Tell whether a state is that of a model without effects."""
+        # The keys of a pipeline begin with the name of a part, which was "model" before format 4.
+        if {key.partition(".")[0] for key in state} & {"model", *self._modules}:
+            return False
+        names_another = described(state, self.source) != describe(self.source)
+        return names_another or bool(state.keys() & tensors_of(self.source).keys())
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         entries = within(state, prefix)
-        owners = {key.partition(".")[0] for key in entries}
-        # Unless it is that of a pipeline, which began its keys with "model" before format 4:
-        if not owners & {"model", *self._modules}:
-            source = described(entries, self.source)
-            if source != describe(self.source) or entries.keys() & tensors_of(self.source).keys():
-                self._modules, self.resizable = {"source": self.source}, self.source.resizable
-                replace_within(state, prefix, as_part(entries, "source", source, self))
+        if self._is_plain_models(entries):  # it becomes the source, and there are no effects
+            replace_within(state, prefix, as_part(entries, "source", self))
         super()._load_from_state_dict(state, prefix, *rest)
 
 

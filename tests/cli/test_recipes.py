@@ -27,7 +27,8 @@ def test_a_saved_model_is_steered_as_its_clip_is(run, clip, flags):
     dt.write_video("mask.png", disc((48, 64), 32, 30, 16).float()[None, None])
     run(f"fit {source} -o a.safetensors {flags}")
     run(f"synth {source} -o b.mkv --drift 1,0 --frames 8 --seed 1 {flags}")
-    run("synth a.safetensors -o c.mkv --drift 1,0 --frames 8 --seed 1")
+    dt.save(dt.load("a.safetensors"), "again.safetensors")
+    run("synth again.safetensors -o c.mkv --drift 1,0 --frames 8 --seed 1")
     assert_close(dt.read_video("c.mkv"), dt.read_video("b.mkv"), atol=1.1 / 255, rtol=0)
 
 

@@ -91,7 +91,14 @@ def test_a_partial_state_leaves_the_rest_of_a_pipeline_alone():
     model = W.steered(zoom=2)
     model.load_state_dict({"steering.zoom": torch.tensor(3.0)}, strict=False)
     model.load_state_dict({"unrelated": torch.ones(1)}, strict=False)
+    with pytest.raises(RuntimeError, match="do not match"):
+        model.load_state_dict({"clip": W.clip}, strict=False)
     assert torch.equal(draw(model), draw(W.steered(zoom=3)))
+
+
+def test_an_option_of_the_source_cannot_be_set_on_its_pipeline():
+    with pytest.raises(AttributeError, match=r"set it on model\.source"):
+        W.steered(zoom=2).temperature = 2.0
 
 
 def test_repeated_steering_is_one_steering(tmp_path):
@@ -229,14 +236,16 @@ def red_around_water():
     return water(30, (48, 48)).where(mask, torch.tensor([1.0, 0, 0]).view(3, 1, 1)), mask
 
 
-@pytest.mark.parametrize("controls", [{"drift": (1, 1)}, {"zoom": 0.6}, {"angle": 45}])
+@pytest.mark.parametrize(
+    "controls", [{"drift": (1, 1)}, {"zoom": 0.6}, {"angle": 45}, {"contrast": 0}]
+)
 @pytest.mark.parametrize("method", ["auto", "videotexture", "lds"])
 def test_steering_moves_only_what_was_inside_the_mask(method, controls):
     clip, mask = red_around_water()
     video = draw(dt.fit(clip, method, mask=mask).steered(**controls), 20)
     assert torch.equal(video[..., ~mask], clip[:20, :, ~mask])
     inside = video[..., disc((48, 48), 24, 24, 12)]
-    assert (inside[:, 0] - inside[:, 2]).max() < 0.3
+    assert (inside[:, 0] - inside[:, 2]).max() < 0.05
 
 
 @pytest.mark.parametrize("method", ["videotexture", "ar"])

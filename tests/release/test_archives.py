@@ -131,24 +131,41 @@ def test_an_averaged_state_dict_takes_its_options_from_the_receiver(todays, name
     assert_works_as_recorded(model, LATEST, name)
 
 
-def test_torch_load_opens_old_models_inside_a_network():
+def written_by_torch(name, wrap, **options):
+    """Return an archived pickle as `torch.save` would have written it in its release."""
+
     class Renamer(pickle.Unpickler):
         """Reads the old classes as empty ones of the same names, to write them again."""
 
         def find_class(self, module, name):
-            if not module.startswith("torchdt.directing"):
+            if not module.startswith(("torchdt.directing", "torchdt.scaling")):
                 return super().find_class(module, name)
             former = sys.modules.setdefault(module, types.ModuleType(module))
             return vars(former).setdefault(name, type(name, (nn.Module,), {"__module__": module}))
 
     with mock.patch.dict(sys.modules, {"torchdt.directing": types.ModuleType("directing")}):
-        old = Renamer(io.BytesIO(ARCHIVES[LATEST]["mix-steered.pickle"])).load()
-        torch.save({"network": nn.ModuleList([old, old.model])}, file := io.BytesIO())
+        old = Renamer(io.BytesIO(ARCHIVES[LATEST][f"{name}.pickle"])).load()
+        torch.save(wrap(old), file := io.BytesIO(), **options)
+    return file.getvalue()
+
+
+def migrated(data):
+    return torch.load(io.BytesIO(data), weights_only=False, pickle_module=dt.migrations)
+
+
+@pytest.mark.filterwarnings("ignore:Couldn't retrieve source code")
+def test_pytorchs_legacy_format_opens_or_is_refused(todays):
+    legacy = {"wrap": lambda old: old, "_use_new_zipfile_serialization": False}
+    assert_works_as_recorded(migrated(written_by_torch("steered", **legacy)), LATEST, "steered")
+    with pytest.raises(ValueError, match="legacy format"):
+        migrated(written_by_torch("rescaled-steered", **legacy))
+
+
+def test_torch_load_opens_old_models_inside_a_network():
+    data = written_by_torch("mix-steered", lambda old: {"network": nn.ModuleList([old, old.model])})
     with pytest.raises(ModuleNotFoundError):
-        torch.load(io.BytesIO(file.getvalue()), weights_only=False)
-    loaded = torch.load(
-        io.BytesIO(file.getvalue()), weights_only=False, pickle_module=dt.migrations
-    )
+        torch.load(io.BytesIO(data), weights_only=False)
+    loaded = migrated(data)
     assert_works_as_recorded(loaded["network"][0], LATEST, "mix-steered")
     assert loaded["network"][1].weights.tolist() == [[0.5, 0.5], [0.25, 0.75]]
 

@@ -82,7 +82,8 @@ class ClipTexture(Texture):
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
         result = super()._apply(*args, **kwargs)
-        _DECODED.pop(self, None)  # its dtype may be out of date
+        if self in _DECODED and _DECODED[self].floats.dtype != self._like.dtype:
+            del _DECODED[self]
         return result
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:

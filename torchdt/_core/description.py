@@ -138,11 +138,9 @@ def are_equal(a: Mapping[str, Tensor], b: Mapping[str, Tensor]) -> bool:
     return a is b or (a.keys() == b.keys() and all(a[key].equal(b[key]) for key in a))
 
 
-def as_part(
-    state: Mapping[str, Tensor], name: str, description: Description, holder: Any
-) -> dict[str, Tensor]:
+def as_part(state: Mapping[str, Tensor], name: str, holder: Any) -> dict[str, Tensor]:
     """Turn a module's state into that of ``holder``, were the module its only part."""
-    whole = describe(holder) | {"parts": {name: description}}
+    whole = describe(holder) | {"parts": {name: described(state, getattr(holder, name))}}
     version = state.get(STATE_VERSION, torch.tensor(float(FORMAT_VERSION)))
     return prefixed(state, f"{name}.") | {SETTINGS: encode(whole), STATE_VERSION: version}
 

@@ -197,9 +197,10 @@ class Fitted(nn.Module):
             )
             self._adopt_structure(other)
         except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError) as error:
-            writers = {key.partition(".")[0] for key in entries if key.endswith(f".{SETTINGS}")}
-            is_same = saved == own or (SETTINGS in entries and _as_json(own) == saved)
-            return None if is_same and writers <= self._modules.keys() else error
+            is_same = saved == own or (SETTINGS in entries and saved == _as_json(own))
+            # An earlier release's wrapper may have no settings, but its parts do.
+            parts = {key.partition(".")[0] for key in entries if key.endswith(f".{SETTINGS}")}
+            return None if is_same and parts <= self._modules.keys() else error
         return None
 
     def _adopt_structure(self, other: "Fitted") -> None:
@@ -229,6 +230,7 @@ class Fitted(nn.Module):
                 part = deepcopy(part).to(like)
                 self._modules[name] = part.trainable() if trains else part
         internals = vars(nn.Module())
+        vars(self).pop("_refit", None)  # it described the previous fit
         vars(self).update({k: v for k, v in vars(other).items() if k not in internals})
 
 

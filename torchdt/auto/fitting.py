@@ -44,8 +44,6 @@ class Fit(NamedTuple):
     playback: Playback
     planes: tuple[str | PathLike[str], range] | None = None
     """A file and its frames, if those are exactly the ones that the model was fitted to."""
-    refit: dict[str, Any] | None = None
-    """The user's method and options, if steering would have changed the recipe."""
     size: tuple[int, int] | None = None
     """The size to make, where a model that makes any size does not record it."""
 
@@ -116,12 +114,12 @@ def fit_clip(clip: Clip, wishes: Wishes, announce: Announce = str) -> Fit:
 def refitted(saved: Fit, wishes: Wishes, announce: Announce) -> Fit:
     """Fit a saved model's clip again, if the controls would have given it another recipe."""
     source, effects = source_and_effects(saved.model)
-    if saved.refit is None or not isinstance(source, ClipTexture):
+    if (refit := saved.model._refit) is None or not isinstance(source, ClipTexture):
         return saved
     mask = next((effect.weight for effect in effects if isinstance(effect, Mask)), None)
     clip = Clip(source._stored, is_owned=True, mask=mask, playback=saved.playback)
     own_size = saved.model._properties.size if effects else None
-    method, options = saved.refit["method"], saved.refit["options"]
+    method, options = refit["method"], refit["options"]
     wishes = replace(wishes, method=method, options=options, size=wishes.size or own_size)
     if not (set(wishes.controls) - {"speed"} and _steering_matters(clip, wishes)):
         return saved
@@ -136,8 +134,9 @@ def _steering_matters(clip: Clip, wishes: Wishes) -> bool:
 def _fit_prepared(clip: Clip, effects: Sequence[Effect], wishes: Wishes, announce: Announce) -> Fit:
     recipe = choose_recipe(clip, wishes)
     _report(recipe, clip, wishes, any(x.stage is Stage.LIGHT for x in effects), announce)
-    drifting = replace(wishes, controls=["drift"])
-    may_refit = wishes.method in ("auto", "patch") and _steering_matters(clip, drifting)
+    may_refit = wishes.leaves_layout_open and _steering_matters(
+        clip, replace(wishes, controls=["drift"])
+    )
     kind = model_class(recipe.method)
     is_free = recipe.options.get("layout") == "free" if recipe.method == "patch" else kind.resizable
     if is_free and clip.mask is not None:  # it moves content about, so it must see no surroundings
@@ -150,11 +149,11 @@ def _fit_prepared(clip: Clip, effects: Sequence[Effect], wishes: Wishes, announc
     for effect in sorted(effects, key=lambda effect: effect.stage):
         model = with_effect(model, effect)
     options = {name: x for name, x in recipe.options.items() if name not in ("flow", "mask")}
-    refit = {"method": wishes.method, "options": wishes.options} if may_refit else None
+    model = scaled_if_needed(model, wishes)
+    if may_refit:
+        model._refit = {"method": wishes.method, "options": wishes.options}
     planes = (clip.path, clip.numbers) if clip.has_planes else None
-    return Fit(
-        scaled_if_needed(model, wishes), recipe.method, options, clip.playback, planes, refit
-    )
+    return Fit(model, recipe.method, options, clip.playback, planes)
 
 
 def scaled_if_needed(model: Texture, wishes: Wishes) -> Texture:

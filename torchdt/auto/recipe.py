@@ -1,7 +1,7 @@
-"""Which method a clip gets, with which options and effects, and why.
+"""Which method a clip gets, with which options, and why.
 
-:func:`choose_recipe` makes every such decision, for Python and for the commands alike. The first
-rule that applies wins:
+:func:`choose_recipe` decides, for Python and for the commands alike. A mask, a change of light and
+a size need no decision: ``fitting.py`` adds their effects. The first rule that applies wins:
 
 1. A guide needs the patch model, and arrows, or a drift on a still, need the flow model.
 2. Frames that must tile, or a scene that steering would move out of view, get free patches.
@@ -9,6 +9,8 @@ rule that applies wins:
 4. Otherwise the clip is measured. A *texture* looks the same all over, and a *scene* does not;
    ``analysis/kinds.py`` has the tests. Each gets patches unless that would spoil it.
 5. If the measured choice lacks an option that was given, the best method that has it is used.
+   ``registry.py`` lists the options and ranks. For example, ``temperature`` gives patches, and
+   ``blend`` gives a quilt for a texture and a video texture for a scene.
 """
 
 from collections.abc import Collection, Mapping

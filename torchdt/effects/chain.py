@@ -60,6 +60,6 @@ def inserted(effects: Sequence[Effect], new: Effect, source: Properties) -> list
         before, new = before[:-1], last.followed_by(new)
     mask = next((effect for effect in after if isinstance(effect, Mask)), None)
     shows_surroundings = source.border == "mirror" and not any(type(x) is Confine for x in before)
-    if mask is not None and new.warps and shows_surroundings:
+    if mask is not None and new.names - {"speed"} and shows_surroundings:
         before = inserted(before, Confine(mask.weight), source)
     return [*before, new, *after]

@@ -21,6 +21,7 @@ class Stage(IntEnum):
     STEER = auto()
     MASK = auto()
     RESIZE = auto()
+    FINISH = auto()  # for what belongs to the output's frame, and must not move with the texture
 
 
 class Effect(Fitted, ABC):

@@ -29,8 +29,6 @@ from torchdt.io.files import PathLike, atomic_write, check_input
 from torchdt.registry import check_method
 from torchdt.texture import Texture
 
-Refit = dict[str, Any] | None
-
 # Elements copied from each memory map of a file. Mapping it just once would keep all its pages
 # resident, in addition to the copy.
 READ_CHUNK = 2**26
@@ -59,10 +57,8 @@ def load(path: PathLike) -> Texture:
     return read_model(path)[0]
 
 
-def write_model(
-    model: Texture, path: PathLike, playback: Playback, overwrite: bool, refit: Refit = None
-) -> None:
-    """Save a model with its exemplar's frame rate and pixel aspect ratio, and ``Fit.refit``."""
+def write_model(model: Texture, path: PathLike, playback: Playback, overwrite: bool) -> None:
+    """Save a model together with its exemplar's frame rate and pixel aspect ratio."""
     if not isinstance(model, Texture):
         raise TypeError(f"model must be a texture, got {type(model).__name__}; save its state_dict")
     for module in model.modules():
@@ -80,7 +76,7 @@ def write_model(
         "parts": json.dumps(description["parts"]),
         "fps": str(playback.fps),
         "aspect": str(playback.aspect),
-        "refit": json.dumps(refit),
+        "refit": json.dumps(model._refit, default=lambda number: number.item()),
     }
     try:
         parse(metadata["parts"])
@@ -102,8 +98,8 @@ def write_model(
         scratch.chmod(mode)  # safetensors makes the file readable by its owner only
 
 
-def read_model(path: PathLike) -> tuple[Texture, Playback, Refit]:
-    """Load all that :func:`write_model` saves."""
+def read_model(path: PathLike) -> tuple[Texture, Playback]:
+    """Load a model, and its exemplar's frame rate and pixel aspect ratio."""
     metadata, tensors = _read_safetensors(check_input(path))
     try:
         for name, tensor in tensors.items():
@@ -121,7 +117,8 @@ def read_model(path: PathLike) -> tuple[Texture, Playback, Refit]:
         playback = Playback(_ratio(metadata, "fps"), _ratio(metadata, "aspect"))
         if refit := parse(metadata.get("refit", "null")):
             check_method(refit["method"], refit["options"].keys())
-        return model, playback, refit
+            model._refit = refit
+        return model, playback
     except KeyError as error:
         raise ValueError(f"{path} is damaged: missing or unknown entry {error}") from error
     except (ArithmeticError, AttributeError, IndexError, TypeError, ValueError) as error:

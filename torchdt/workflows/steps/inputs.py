@@ -70,7 +70,7 @@ def shape_of(source: Clip | Fit) -> tuple[int, ...]:
 def _read_model(path: Path, excerpt: Excerpt, alpha: bool) -> Fit:
     if given := replace(excerpt, start=excerpt.start or None).given():
         raise ValueError(f"{path} is a model; flags such as `{given[0]}` apply to clips only")
-    model, playback, refit = read_model(path)
+    model, playback = read_model(path)
     if model.batch_shape:
         raise ValueError(f"{path} holds a batch of models; sample it from Python")
     has_alpha = len(model.frame_shape) == 3 and model.frame_shape[0] == 4
@@ -78,7 +78,7 @@ def _read_model(path: Path, excerpt: Excerpt, alpha: bool) -> Fit:
         raise ValueError(f"{path} is a model without transparency; fit the clip with `alpha`")
     if has_alpha and not alpha:
         notice(f"{path} is composited over black; `alpha` keeps its transparency")
-    return Fit(model, method_of(model), {}, playback, refit=refit)
+    return Fit(model, method_of(model), {}, playback)
 
 
 def _check_length(path: Path, excerpt: Excerpt, wishes: Wishes) -> None:

@@ -125,7 +125,7 @@ class Job:
         """Write a model."""
         keep_original(self.output, self.inputs)
         playback = self._at_chosen_rate(fit.playback)
-        write_model(fit.model, self.output, playback, self.run.force, fit.refit)
+        write_model(fit.model, self.output, playback, self.run.force)
         self.report.say(f"wrote {self.output}: {type(fit.model).__name__}")
 
     @memory_advice("lower `size`, or `scale` for a scene")
