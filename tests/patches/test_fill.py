@@ -10,6 +10,7 @@ from tests.support import SCENES, TEXTURES, real_clip, seeded, shore, valley, wa
 from torchdt import metrics
 from torchdt.ops.morphology import dilate
 from torchdt.patches.fill import shift_map
+from torchdt.patches.fill.collage import Collage
 from torchdt.patches.fill.stream import Fill, sampled_times
 
 
@@ -97,12 +98,38 @@ def test_dual_potentials_keep_one_patch_from_being_cloned(monkeypatch):
     def largest_use():
         samples = [(clip[time], mask) for time in sampled_times(16)]
         collage = Fill(mask[None], samples, None, 0, seeded()).parts[0].collage
-        centres = collage.needed.nonzero() * collage.stride + collage.shifts[collage.needed]
-        return (torch.cdist(*[centres.float()] * 2) < collage.stride / 2).sum(1).float().mean()
+        shifts, needed, _, stride = collage.shift_map
+        centres = needed.nonzero() * stride + shifts[needed]
+        return (torch.cdist(*[centres.float()] * 2) < stride / 2).sum(1).float().mean()
 
     with_potentials = largest_use()
-    monkeypatch.setattr(shift_map, "overuse_potentials", lambda x: 0 * x[:, :1])
+    monkeypatch.setattr(shift_map, "fit_potentials", lambda catalogue, *_: catalogue.potentials)
     assert with_potentials < 0.9 * largest_use()
+
+
+@pytest.mark.parametrize("size", [(20, 27), (61, 83), (100, 97)])
+def test_patches_come_from_inside_the_frame_and_outside_the_hole(size):
+    clip, mask = water(2, size), torch.zeros(size, dtype=torch.bool)
+    mask[: size[0] // 3, : size[1] // 2] = mask[-size[0] // 3 :, -size[1] // 3 :] = True
+    collage = Collage(clip[None] * ~mask, ~mask, mask, ~mask, seeded())
+    shifts, needed, corner, stride = collage.shift_map
+    hole, covered = mask[collage.box], torch.zeros_like(mask[collage.box])
+    pixels = torch.ones_like(hole).nonzero()
+    for cell in needed.nonzero():
+        offsets = pixels - torch.tensor(corner) - stride * cell
+        shown = pixels[((offsets >= -stride) & (offsets < stride)).all(1)]
+        sources = shown + shifts[*cell]
+        assert ((sources >= 0) & (sources < torch.tensor(hole.shape))).all()
+        assert not hole[*sources.T].any()
+        covered[*shown.T] = True
+    assert covered[hole].all()
+
+
+def test_a_taller_and_wider_frame_has_no_sky_below_a_thin_strip_of_land():
+    clip = water(4, (120, 160)) / 4
+    clip[..., :92, :] += 0.7
+    wide = dt.complete(clip, size=(170, 230), generator=seeded())
+    assert wide[..., 125:, :].max() < 0.45 < wide[..., :110, :].min()
 
 
 def test_a_shore_runs_on_through_a_hole():

@@ -1,9 +1,10 @@
 """The default method of ``complete``, which is planned once and then streams at any length.
 
 Where a hole moves, the same place is copied from a time at which it is seen (``reveal``). What is
-never seen is copied from other places in the same frame, by one map of shifts for all frames
-(``shift_map``), which the patch model's renderer blends. Last, the fill is joined to the known
-pixels around it (``rim``). ``stream`` applies these steps to each group of holes.
+never seen is copied from other places in the same frame (``collage``). The patch model plans one
+map of shifts for all frames (``shift_map``) on a ``summary`` of the clip, and blends the patches.
+Last, the fill is joined to the known pixels around it (``rim``). ``stream`` applies these steps to
+each group of holes.
 
 References:
     Wexler, Shechtman and Irani (2007), IEEE Transactions on Pattern Analysis and Machine

@@ -17,6 +17,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdt._core.tracing import is_plain
+from torchdt.ops.enlarging import WHOLE
+from torchdt.ops.morphology import dilate
 from torchdt.patches.transport.catalogue import Catalogue
 from torchdt.patches.transport.descriptors import as_patches, sum_in_blocks
 from torchdt.patches.transport.grid import Sources
@@ -31,6 +33,8 @@ OTHER_LAYER_WEIGHT = 0.5
 # output from drifting, and moment matching is turned off.
 DOMINANT_GUIDE_WEIGHT = 3 + 4 * OTHER_LAYER_WEIGHT
 REVISIONS = 4  # passes over a layer after the first; each updates one colour of a checkerboard
+RIM_FRACTION = 0.2  # of a patch that must be known, for its cell to be among the first inpainted
+INPAINTED_CELLS = 512  # that are chosen at a time, which bounds the memory
 
 # Costs are squared distances between descriptors. A block's descriptor is scaled to a mean squared
 # norm of 1, and a patch has 8 blocks.
@@ -45,6 +49,8 @@ RECENT_PERIODS = 3  # how far back in the clip a jump counts as a repeat
 SOFT_CANDIDATES = 3  # alternatives blended with the chosen source, at a temperature above 0
 # Added to the alternatives' relative costs, so that the chosen source has the largest weight.
 SOFT_MARGIN = 0.05
+
+Cells = tuple[Tensor | slice, ...]  # an index into the rows and the columns of cells
 
 
 class Layer(NamedTuple):
@@ -107,6 +113,56 @@ class Planner:
             first = first or last
             yield Sources(*(x.clone() for x in last.sources))
 
+    def inpaint(
+        self, guide: Tensor, known: Tensor, unknown: Tensor, needed: Tensor, cells: Tensor
+    ) -> Tensor:
+        """Return the sources ``(y, x, 1, 3)`` of the one layer of a partly known still image.
+
+        Cells are first chosen from the rim inward, so that edges are carried into the unknown part
+        (Newson et al., 2014). A block counts in a distance by its total weight in the target.
+
+        Args:
+            guide: The blocks' descriptors, ``(1, 1, Y, X, D)``.
+            known: The fraction of each block in which the guide is exact, ``(Y, X)``. It has
+                ``guide_weight`` there, and patches have no weight.
+            unknown: The fraction in which it is a guess, with the weight of one patch.
+            needed: The cells to plan, ``(y, x)``.
+            cells: Each cell's own position, ``(y, x, 1, 3)``, which the others keep.
+        """
+        known, unknown = (x[None, None, :, :, None] for x in (known, unknown))
+        guide, known, unknown = (as_patches(x, x, self.grid) for x in (guide, known, unknown))
+        own_weight = self.guide_weight * known + unknown
+        listed, potentials = (x.flatten(0, 4) for x in self.catalogue(self.shortlist))
+        terms = torch.cat([listed.square(), -2 * listed], 1).T
+
+        centres, chosen = cells[None, None].clone(), torch.zeros_like(needed)
+        for active in self._rim_inward(known[0, 0].flatten(2).mean(2) > RIM_FRACTION, needed):
+            # A last component of 1 counts the overlapping patches.
+            patches = pad(self.catalogue(centres)[0].view(guide.shape), (0, 1), value=1)
+            patches = patches * chosen.view(*chosen.shape, 1, 1, 1, 1)
+            others = unknown * (as_patches(*sum_in_blocks(patches, self.grid), self.grid) - patches)
+            count = own_weight + others[..., -1:]
+            targets = divide(own_weight * guide + others[..., :-1], count).flatten(-4)
+            weights = divide(count, count.mean((-4, -3, -2), True)).expand_as(guide).flatten(-4)
+            for part in active.nonzero().split(INPAINTED_CELLS):
+                at = tuple(part.T.unsqueeze(1))
+                target, weight = targets[:, :, *at], weights[:, :, *at]
+                costs = torch.cat([weight, weight * target], -1) @ terms + potentials
+                found = self.shortlist.view(-1, 1, 3)[costs.min(-1).indices]
+                candidates = [found, centres[:, :, *at] + self.shifts]
+                centres[:, :, *at] = self._cheapest(target, candidates, [], centres, weight, at)
+            chosen |= active
+        return centres[0, 0]
+
+    def _rim_inward(self, rim: Tensor, needed: Tensor) -> Iterator[Tensor]:
+        """Yield the cells to choose at each step: ring after ring, and then the revisions."""
+        done, reached = ~needed, rim if rim.any() else needed
+        while not done.all():
+            yield reached & ~done
+            done, reached = done | reached, dilate(reached, 1)
+        for revision in range(REVISIONS):
+            yield needed & (self.checkerboard[..., 0, 0] == revision % 2)
+
     def _layer(self, before: Tensor, after: Tensor, known: list[tuple[Layer, int]]) -> Layer:
         """Plan the layer between two periods of the guide.
 
@@ -155,16 +211,23 @@ class Planner:
         return found
 
     def _cheapest(
-        self, targets: Tensor, candidates: list[Tensor], in_time: list[Tensor], layer: Tensor | None
+        self,
+        targets: Tensor,
+        candidates: list[Tensor],
+        in_time: list[Tensor],
+        layer: Tensor | None,
+        weights: Tensor | None = None,
+        at: Cells = WHOLE,
     ) -> Tensor:
         """Return the lowest-cost source among the candidates and the neighbours' continuations.
 
         ``in_time`` holds the continuations of adjacent layers, and ``layer`` the current sources of
-        this one, if it has any yet.
+        this one, if it has any yet. ``weights`` are those of the targets' components. The
+        targets and the candidates are those of the cells ``at``.
         """
-        in_space = [] if layer is None else self._continuations(layer)
+        in_space = [] if layer is None else [x[:, :, *at] for x in self._continuations(layer)]
         given = torch.cat([*candidates, *in_time, *in_space], -2)
-        centres = given.clamp(self.catalogue.low, self.catalogue.high)
+        centres = given.clamp(self.catalogue.low[at], self.catalogue.high[at])
         descriptors, potentials = self.catalogue(centres)
         multipliers = self.moment_matching.multipliers(targets)
         linear, quadratic = (x.tile(8).unsqueeze(-2) for x in multipliers.chunk(2, -1))
@@ -172,8 +235,9 @@ class Planner:
         if in_time:
             penalties = penalties + REPEAT_PENALTY * self._repeats_recent(centres, in_time[0])
         if layer is not None and self.catalogue.moves_in_space:
-            penalties = penalties + REPEAT_PENALTY * self._duplicates_neighbour(centres, layer)
-        distances = descriptors.sub_(targets.detach().unsqueeze(-2)).square_().sum(-1)
+            penalties = penalties + REPEAT_PENALTY * self._duplicates_neighbour(centres, layer, at)
+        errors = descriptors.sub_(targets.detach().unsqueeze(-2)).square_()
+        distances = (errors if weights is None else errors.mul_(weights.unsqueeze(-2))).sum(-1)
         if count := len(in_time) + len(in_space):
             codes, continued = (
                 (x * self.strides).sum(-1) for x in (centres, given[..., -count:, :])
@@ -216,14 +280,14 @@ class Planner:
         nearby = down.abs().maximum(across.abs()) <= geometry.stride // 2
         return nearby & (2 * back > geometry.period) & (back <= recent)
 
-    def _duplicates_neighbour(self, centres: Tensor, layer: Tensor) -> Tensor:
+    def _duplicates_neighbour(self, centres: Tensor, layer: Tensor, at: Cells) -> Tensor:
         """Return a mask of the sources that nearly equal the source of an adjacent cell."""
         geometry = self.catalogue.geometry
         beside = torch.cat([layer.roll(step, dim) for dim in (2, 3) for step in (1, -1)], -2)
-        time, down, across = (centres.unsqueeze(-2) - beside.unsqueeze(-3)).abs().unbind(-1)
-        return ((time <= 2 * geometry.period) & (down.maximum(across) < geometry.stride / 3)).any(
-            -1
-        )
+        offsets = centres.unsqueeze(-2) - beside[:, :, *at].unsqueeze(-3)
+        time, down, across = offsets.abs().unbind(-1)
+        is_near = (time <= 2 * geometry.period) & (down.maximum(across) < geometry.stride / 3)
+        return is_near.any(-1)
 
     def _soft_choice(self, centres: Tensor, targets: Tensor) -> Sources:
         """Blend each source with the best alternatives. Differentiable in ``targets``."""

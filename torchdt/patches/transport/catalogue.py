@@ -12,6 +12,7 @@ from torchdt.tensors import select_flat, widest
 
 # Sources in the exhaustive search, spread over the clip. Local shifts reach those in between.
 SHORTLIST_SIZE = 2048
+MAX_LISTED = 8192  # the same for a given list, which is searched for one layer only
 # Increments of a low-discrepancy sequence in the unit cube: 1 / x² and 1 / x³, where x⁴ = x + 1.
 LATTICE_STEPS = 0.6710436067037893, 0.5497004779019703
 # Fewer patches cover the clip's borders than its middle, so the shortlist is denser at the borders.
@@ -30,9 +31,18 @@ class Catalogue:
         potentials: Each patch's dual potential, indexed by its last block, ``(B, T, Y, X)``.
         geometry: The clip's extent, layout and block size.
         grid: The output's cells. If they are less than a block apart, a patch's blocks overlap.
+        listed: For one clip in a free layout, the only sources to search, ``(N, 3)``.
     """
 
-    def __init__(self, blocks: Tensor, potentials: Tensor, geometry: Geometry, grid: Grid) -> None:
+    def __init__(
+        self,
+        blocks: Tensor,
+        potentials: Tensor,
+        geometry: Geometry,
+        grid: Grid,
+        listed: Tensor | None = None,
+    ) -> None:
+        self._listed = None if listed is None else listed.view(1, 1, 1, 1, -1, 3)
         self.blocks, self.potentials, self.geometry, self.grid = blocks, potentials, geometry, grid
         centres = grid.centres(potentials.device).unsqueeze(2)
         self.movable = [True, *(not pinned for pinned in geometry.pinned)]
@@ -74,6 +84,8 @@ class Catalogue:
 
     def shortlist(self) -> Tensor:
         """Return evenly spread sources for each group, ``(1, B, y or 1, x or 1, M, 3)``."""
+        if self._listed is not None:
+            return self._listed[..., :: math.ceil(self._listed.shape[-2] / MAX_LISTED), :]
         geometry, count = self.geometry, 1
         steps = geometry.steps
         for movable, first, last, step in zip(self.movable, *geometry.bounds, steps, strict=True):
@@ -105,6 +117,8 @@ class Catalogue:
 
     def all_sources(self) -> Tensor:
         """Return one source for each reachable dual potential, shaped like :meth:`shortlist`."""
+        if self._listed is not None:
+            return self._listed
         axes = []
         for movable, lookup, low, high in zip(
             self.movable, self._lookups, *self.geometry.bounds, strict=True

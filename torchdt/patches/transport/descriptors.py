@@ -60,7 +60,9 @@ def mean_within_layout(video: Tensor, geometry: Geometry) -> Tensor:
     return first + total * (first.numel() / video.numel())
 
 
-def fit_basis(residual: Tensor, geometry: Geometry) -> Tensor:
+def fit_basis(
+    residual: Tensor, geometry: Geometry, whitening: float = WHITENING_EXPONENT
+) -> Tensor:
     """Return the scaled principal components ``(B, D, C, t, h, w)`` of a reduced clip's blocks."""
     extent = geometry.block_frames, BLOCK_SAMPLES, BLOCK_SAMPLES
     blocks = residual.transpose(1, 2)
@@ -68,11 +70,12 @@ def fit_basis(residual: Tensor, geometry: Geometry) -> Tensor:
         blocks = blocks.unfold(dim, side, max(1, side // 2))
     skip = max(1, blocks.shape[2:5].numel() // PCA_BLOCKS)
     blocks = blocks[:, :, :: min(skip, max(1, blocks.shape[2] // 16))].movedim(1, 4)
+    blocks = blocks[:, :, :: max(1, blocks.shape[2:4].numel() // (4 * PCA_BLOCKS))]  # a huge frame
     rows = widened(blocks.flatten(4).flatten(1, 3))
     variances, vectors = torch.linalg.eigh(rows.mT @ rows / rows.shape[1])
     variances, vectors = variances[:, -COMPONENTS:], vectors[..., -COMPONENTS:]
     variances = variances.maximum(1e-6 * variances[:, -1:]).clamp_min(0)
-    scales = divide(1, variances ** (WHITENING_EXPONENT / 2))
+    scales = divide(1, variances ** (whitening / 2))
     scales = divide(scales, (scales.square() * variances).sum(1, keepdim=True).sqrt())
     basis = vectors.mT * scales.unsqueeze(2)
     return basis.unflatten(2, blocks.shape[4:]).to(residual.dtype)

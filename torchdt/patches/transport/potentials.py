@@ -16,7 +16,6 @@ from torchdt.tensors import chunk_length, divide
 
 # A target is partly made of neighbouring patches of the clip, which have no bias to correct.
 POTENTIAL_SCALE = 0.6  # factor on the dual potentials
-MAX_USE = 1.5  # in `overuse_potentials`: targets for each source, or times the mean if that is more
 
 # Dual ascent in `MomentMatching`, which takes one step for each revision of a layer.
 MEAN_RATE = 0.3  # step size for the error in the mean
@@ -25,37 +24,31 @@ ENERGY_SMOOTHING = 0.05  # weight of each step in the running mean of the guide'
 MULTIPLIER_DECAY = 0.01  # fraction per step, so that an unreachable moment cannot dominate the cost
 
 
-def fit_potentials(catalogue: Catalogue, targets: Tensor) -> Tensor:
-    """Return the dual potentials ``(B, T, Y, X)``, given guide patches ``(n, B, y, x, K, 8 D)``."""
+def fit_potentials(catalogue: Catalogue, targets: Tensor, max_use: float | None = None) -> Tensor:
+    """Return the dual potentials ``(B, T, Y, X)``, given guide patches ``(n, B, y, x, K, 8 D)``.
 
-    def distances_to(sources: Tensor) -> Tensor:
-        patches = catalogue.grouped(catalogue(sources)[0])
-        norms = targets.square().sum(-1, keepdim=True) + patches.square().sum(-1).unsqueeze(1)
-        return norms.baddbmm_(targets, patches.mT, alpha=-2).clamp_min_(0)
+    The catalogue's own potentials count as part of the cost, and are included in the result.
+    ``max_use`` is that of :func:`sinkhorn`, for when most patches do not belong in the output.
+    """
+
+    def costs_of(sources: Tensor) -> Tensor:
+        patches, own = catalogue(sources)
+        constant = catalogue.grouped((patches.square().sum(-1) + own).unsqueeze(-1))
+        norms = targets.square().sum(-1, keepdim=True) + constant.mT
+        return norms.baddbmm_(targets, catalogue.grouped(patches).mT, alpha=-2).clamp_min_(0)
 
     targets = catalogue.grouped(targets)
-    target_potentials, _, epsilon = sinkhorn(distances_to(catalogue.shortlist()))
+    target_potentials, _, epsilon = sinkhorn(costs_of(catalogue.shortlist()), max_use)
 
     # The targets' potentials determine that of any patch, whether on the shortlist or not.
     potentials = catalogue.potentials.new_zeros(catalogue.potentials.shape)
     length = chunk_length(targets.shape[:2].numel(), targets.device)
     for sources in catalogue.all_sources().split(length, -2):
-        log_use = _log_mean_exp(distances_to(sources).add_(target_potentials).div_(-epsilon), 1)
-        found = POTENTIAL_SCALE * epsilon * log_use
+        log_use = _log_mean_exp(costs_of(sources).add_(target_potentials).div_(-epsilon), 1)
+        excess = log_use if max_use is None else (log_use - math.log(max_use)).relu()
+        found = POTENTIAL_SCALE * epsilon * excess
         potentials.view(-1)[catalogue.index(sources)[..., -1].flatten()] = found.flatten()
-    return potentials
-
-
-def overuse_potentials(distances: Tensor) -> Tensor:
-    """Return dual potentials ``(G, 1, sources)`` that only keep patches from being overused.
-
-    This is transport with an upper limit, for when most sources do not belong in the output.
-
-    Args:
-        distances: Squared, ``(G, targets, sources)``.
-    """
-    targets, sources = distances.shape[1:]
-    return sinkhorn(distances, MAX_USE * max(1, sources / targets)).sources
+    return catalogue.potentials + potentials
 
 
 class MomentMatching:
