@@ -41,11 +41,15 @@ EXCEPTIONS = [
 # Files, pictures, terminals and plots are known only to these.
 OUTSIDE = {
     "av": "io",
+    "imagecodecs": "io",
     "matplotlib": "plot",
+    "OpenEXR": "io",
     "pathlib": "io datasets flags plot workflows cli",
+    "pi_heif": "io",
     "PIL": "io mocap workflows",
     "rich": "cli",
     "safetensors": "io",
+    "tifffile": "io",
     "typer": "cli",
 }
 

@@ -2,19 +2,16 @@
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
-from PIL import Image
-
+from torchdt.io.decoders.images import is_animation
 from torchdt.io.sequences import overlap, sequences_among
 
 STILL_SUFFIXES = (
     *(".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm", ".tga", ".avif"),
 )
-# Stills that are read, by FFmpeg, but never written.
 FILM_SUFFIXES = ".exr", ".dpx"
-FRAME_SUFFIXES = STILL_SUFFIXES + FILM_SUFFIXES
+FRAME_SUFFIXES = (*STILL_SUFFIXES, *FILM_SUFFIXES, ".heic", ".heif", ".hif")
 MOVIE_SUFFIXES = (
     *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".gif", ".apng", ".mpg", ".mpeg"),
     *(".ts", ".mts", ".m2ts", ".3gp", ".wmv", ".flv", ".ogv", ".mxf", ".y4m", ".dv", ".vob"),
@@ -84,18 +81,10 @@ def _are_passes(paths: list[Path]) -> bool:
 
 
 def frames_in(folder: Path) -> list[Path]:
-    """Return a folder's images, without a lone EXR or DPX file among others."""
+    """Return a folder's images, without a lone EXR, DPX or HEIC file among others."""
     paths = [p for p in visible(folder) if p.suffix.lower() in FRAME_SUFFIXES and p.is_file()]
-    others = [path for path in paths if path.suffix.lower() not in FILM_SUFFIXES]
+    others = [path for path in paths if path.suffix.lower() in STILL_SUFFIXES]
     return others if others and len(paths) == len(others) + 1 else paths
-
-
-def is_animation(path: Path) -> bool:
-    """Tell whether an image file holds several frames."""
-    # Errors are ignored here, because they are reported when the file is read.
-    with suppress(Exception), Image.open(path, formats=("PNG", "WEBP", "TIFF", "AVIF")) as image:
-        return getattr(image, "is_animated", False)
-    return False
 
 
 def _has_known_suffix(path: Path) -> bool:

@@ -184,7 +184,7 @@ class Reader:
 
     def decode(self, most: int | None = None) -> Generator[Frame]:
         """Yield up to ``most`` frames, which :meth:`pixels` converts."""
-        with closing(_frames(self.path, self.wanted[:most])) as frames:
+        with closing(_frames(self.path, self.wanted[:most], self.alpha)) as frames:
             for frame in frames:
                 if frame.hdr and not self.times:
                     warnings.warn(f"{self.path} is HDR, and is tone-mapped to sRGB", stacklevel=2)
@@ -194,11 +194,12 @@ class Reader:
 
     def peek(self, part: range) -> Generator[Frame]:
         """Yield a run of the selected frames, before or after the first pass."""
-        return _frames(self.path, self.wanted[part.start : part.stop])
+        return _frames(self.path, self.wanted[part.start : part.stop], self.alpha)
 
     def images(self, dtype: torch.dtype = torch.float32) -> Generator[Tensor]:
         """Yield the converted frames. It gives no warnings, and so suits any later pass."""
-        with closing(_frames(self.path, self.wanted[: len(self.times) or None])) as frames:
+        wanted = self.wanted[: len(self.times) or None]
+        with closing(_frames(self.path, wanted, self.alpha)) as frames:
             while True:
                 # The caller's own warnings, between frames, must not be hidden.
                 with warnings.catch_warnings(action="ignore"):
@@ -338,10 +339,10 @@ def _times(path: Path, start: int, seconds: float) -> Generator[Fraction]:
             yield count / (frame.rate or Playback().fps) if frame.time is None else frame.time
 
 
-def _frames(path: Path, wanted: range = EVERY_FRAME) -> Generator[Frame]:
+def _frames(path: Path, wanted: range = EVERY_FRAME, alpha: bool = False) -> Generator[Frame]:
     if is_movie(path):
         return movie_frames(path, wanted)
-    frames = folder_frames(path) if path.is_dir() else image_frames(path)
+    frames = (folder_frames if path.is_dir() else image_frames)(path, alpha=alpha)
     return selected(frames, wanted, partial(check_start, path, wanted.start))
 
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from PIL import Image, ImageCms
 from torch import Tensor
 
-from torchdt.io.decoders.frame import peak_of
+from torchdt.io.decoders.frame import peak_of, split_alpha
 
 # Codes of ITU-T H.273. All are transfer functions; UNSPECIFIED also applies to primaries.
 UNSPECIFIED = 2
@@ -24,6 +24,8 @@ BT2020 = (0.708, 0.292), (0.17, 0.797), (0.131, 0.046), (0.3127, 0.329)
 P3 = (0.68, 0.32), (0.265, 0.69), (0.15, 0.06), (0.3127, 0.329)
 # By H.273 code. Other primaries are close enough to sRGB that players do not convert them.
 WIDE_GAMUTS = {9: BT2020, 11: P3, 12: P3}
+# From XYZ to the cone responses in which one white is adapted to another.
+BRADFORD = (0.8951, 0.2664, -0.1614), (-0.7502, 1.7135, 0.0367), (0.0389, -0.0685, 1.0296)
 REFERENCE_WHITE = 203  # nits; the diffuse white of HDR (ITU-R BT.2408)
 KNEE = 0.5  # fraction of the reference white, above which highlights are compressed
 DISPLAY_GAMMA = 2.2  # of the sRGB reference display
@@ -55,8 +57,7 @@ class ColourSpace(NamedTuple):
         """Convert ``(H, W[, C])``: grey or RGB, with optional alpha. Ignore a broken profile."""
         if not (self.is_tagged or self.profile):
             return array
-        planes = np.atleast_3d(array)
-        colours, alpha = np.split(planes, [3 if planes.shape[2] > 2 else 1], 2)
+        colours, alpha = split_alpha(array)
         if self.profile and not self.is_tagged:
             colours = _convert_by_profile(colours, self.profile)
         else:
@@ -77,10 +78,14 @@ def light_to_srgb(light: Array, space: ColourSpace) -> Array:
     return _displayed(torch.from_numpy(light).permute(2, 0, 1).clone(), space)
 
 
+def to_srgb_gamut(chromaticities: ArrayLike) -> Tensor:
+    """Return the matrix from linear RGB of these primaries and white to linear sRGB."""
+    return torch.from_numpy(np.linalg.solve(_to_cones(SRGB), _to_cones(chromaticities))).float()
+
+
 def _displayed(light: Tensor, space: ColourSpace) -> Array:
     if len(light) == 3 and space.primaries in WIDE_GAMUTS:
-        matrix = torch.linalg.solve(_to_xyz(SRGB), _to_xyz(WIDE_GAMUTS[space.primaries]))
-        light = torch.tensordot(matrix, light, 1).relu_()
+        light = torch.tensordot(to_srgb_gamut(WIDE_GAMUTS[space.primaries]), light, 1).relu_()
     shown = _tone_map(light).pow_(1 / DISPLAY_GAMMA) if space.is_hdr else _linear_to_srgb(light)
     return shown.permute(1, 2, 0).numpy()
 
@@ -153,10 +158,11 @@ def _to_linear(colours: Array, curves: list[Curve]) -> Tensor:
     return torch.from_numpy(np.stack([t.take(colours[..., k]) for k, t in enumerate(tables)]))
 
 
-def _to_xyz(chromaticities: tuple[tuple[float, float], ...]) -> Tensor:
-    x, y = torch.tensor(chromaticities, dtype=torch.float32).T
-    xyz = torch.stack([x, y, 1 - x - y]) / y
-    return xyz[:, :3] * torch.linalg.solve(xyz[:, :3], xyz[:, 3])
+def _to_cones(chromaticities: ArrayLike) -> Array:
+    """Return the matrix from RGB to cone responses, relative to those of its white."""
+    x, y = np.transpose(chromaticities)
+    primaries, white = np.split(BRADFORD @ np.stack([x, y, 1 - x - y]), [3], 1)
+    return primaries * np.linalg.solve(primaries, white).T / white
 
 
 def _srgb_to_linear(signal: Tensor) -> Tensor:

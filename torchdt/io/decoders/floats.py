@@ -1,56 +1,67 @@
-"""Frames of floating-point values, as OpenEXR and TIFF files hold them."""
+"""Showing floating-point values, and colours that are premultiplied by alpha."""
 
-import re
 from pathlib import Path
+from typing import Any
 
 import av
 import numpy as np
 from numpy.typing import NDArray
 
-from torchdt.io.decoders.colour import LINEAR, ColourSpace, light_to_srgb
+from torchdt.io.decoders.colour import DISPLAY_GAMMA, LINEAR, ColourSpace, light_to_srgb
+from torchdt.io.decoders.frame import peak_of, split_alpha
 
-# FFmpeg's names for them: the channels, whether each has a plane, their bits and their byte order.
-FLOAT_FORMAT = re.compile(r"(gray|ya|rgba?|gbra?)(p?)f(16|32)([bl])e")
 MAX_HALF = 65504.0  # stands in for infinity
+TINY = 1e-12  # stands in for a divisor of 0
 
 
 def float_values(frame: av.VideoFrame) -> NDArray[np.float32] | None:
     """Return ``(H, W, C)``: grey or RGB, then any alpha. Return ``None`` for integer frames."""
-    if not (found := FLOAT_FORMAT.fullmatch(frame.format.name)):
-        return None
-    names, _, bits, order = found.groups()
-    dtype = np.dtype(f"{'>' if order == 'b' else '<'}f{int(bits) // 8}")
-    per_plane = len(frame.format.components) // len(frame.planes)
-    rows = (np.frombuffer(memoryview(x), dtype).reshape(frame.height, -1) for x in frame.planes)
-    planes = [x[:, : frame.width * per_plane].reshape(frame.height, -1, per_plane) for x in rows]
-    if names.startswith("gbr"):
-        planes[:3] = planes[2], planes[0], planes[1]
-    return np.concatenate(planes, 2, dtype=np.float32)
+    return np.atleast_3d(frame.to_ndarray()) if "f32" in frame.format.name else None
 
 
-def exceeds_white(values: NDArray[np.float32]) -> bool:
+def exceeds_white(values: NDArray[Any]) -> bool:
     """Tell whether any colour is above 1."""
-    return bool((values[..., : 3 if values.shape[2] > 2 else 1] > 1).any())
+    return bool((split_alpha(values)[0] > 1).any())
 
 
-def shown(values: NDArray[np.float32], space: ColourSpace, path: Path) -> NDArray[np.float32]:
-    """Convert :func:`float_values` to sRGB. Linear light is premultiplied, as OpenEXR's is."""
+def shown(
+    values: NDArray[Any], space: ColourSpace, path: Path, *, over_black: bool = True
+) -> NDArray[Any]:
+    """Convert floats ``(H, W, C)`` to sRGB, with straight alpha.
+
+    Linear light is premultiplied, and adds to its background in linear light. No pair of sRGB
+    colour and alpha does the same over every background. With ``over_black`` the pair is exact over
+    black; without, it is the object's own colour and coverage.
+    """
     if space.transfer != LINEAR:
-        check_range(values, 1, path)
-        return space.to_srgb(values)
-    values = np.nan_to_num(values, posinf=MAX_HALF).clip(0, MAX_HALF)
-    light, alpha = np.split(values, [3 if values.shape[2] > 2 else 1], 2)
-    if alpha.size:
-        alpha = alpha.clip(0, 1)
-        light = np.divide(light, alpha, out=np.zeros_like(light), where=alpha > 1 / MAX_HALF)
-    return np.concatenate([light_to_srgb(light, space), alpha], 2)
+        return space.to_srgb(normalised(values, 1, path))
+    light, alpha = split_alpha(np.fmin(np.fmax(values, 0, dtype=np.float32), MAX_HALF))
+    if not alpha.size:
+        return light_to_srgb(light, space)
+    if over_black:
+        return np.dstack(unpremultiplied(light_to_srgb(light, space), alpha))
+    light, coverage = unpremultiplied(light, alpha)
+    # The share of coverage that stands for emitted light is a brightness, and is encoded as one.
+    emitted = 1 - alpha.clip(max=1) / coverage.clip(TINY)
+    coverage += emitted * (coverage ** (1 / DISPLAY_GAMMA) - coverage)
+    return np.dstack([light_to_srgb(light, space), coverage])
 
 
-def check_range(values: NDArray[np.generic], peak: int, path: Path) -> None:
-    """Refuse display values that lie outside their type's range, or are NaN."""
+def unpremultiplied(colours: NDArray[Any], alpha: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+    """Return straight colours and alpha, raising alpha to any colour that exceeds it."""
+    colours, alpha = (x.astype(np.float32, copy=False) / peak_of(x) for x in (colours, alpha))
+    alpha = np.maximum(alpha, colours.max(2, keepdims=True)).clip(max=1)
+    return colours / alpha.clip(TINY), alpha
+
+
+def normalised(values: NDArray[Any], peak: int, path: Path) -> NDArray[Any]:
+    """Return display values as bytes, 16-bit integers or floats, whose whole range they span."""
+    if values.dtype in (np.uint8, np.uint16) and peak == peak_of(values):
+        return values
     low, high = float(values.min()), float(values.max())
     if not 0 <= low <= high <= peak:
         raise ValueError(
             f"{path} holds values from {low:g} to {high:g}, where 0 to {peak} is expected of its "
             "type; rescale it"
         )
+    return values.astype(np.float32) / np.float32(peak)

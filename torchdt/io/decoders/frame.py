@@ -92,6 +92,20 @@ def is_transparent(array: NDArray[Any]) -> bool:
     return planes.shape[2] in (2, 4) and bool(planes[..., -1].min() < peak_of(array) * 0.998)
 
 
+def split_alpha(array: NDArray[Any]) -> list[NDArray[Any]]:
+    """Return the colours and the alpha of ``(H, W[, C])``. Without alpha, that has no channels."""
+    planes = np.atleast_3d(array)
+    return np.split(planes, [3 if planes.shape[2] > 2 else 1], 2)
+
+
+def upright(array: NDArray[Any], orientation: int | None) -> NDArray[Any]:
+    """Apply an EXIF orientation to ``(H, W[, C])``."""
+    array = array.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else array
+    down = -1 if orientation in (3, 4, 7, 8) else 1
+    across = -1 if orientation in (2, 3, 6, 7) else 1
+    return array[::down, ::across]
+
+
 def peak_of(array: NDArray[Any]) -> int:
     """Return the value that stands for white."""
     return np.iinfo(array.dtype).max if array.dtype.kind == "u" else 1

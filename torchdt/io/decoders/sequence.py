@@ -9,28 +9,27 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from torchdt.io.decoders.colour import LINEAR, ColourSpace
 from torchdt.io.decoders.frame import Frame
-from torchdt.io.decoders.images import image_frames, is_image
+from torchdt.io.decoders.images import image_frames, is_animation, is_image
 from torchdt.io.decoders.movies import movie_frames
 from torchdt.io.files import check_input
-from torchdt.io.folders import FRAME_SUFFIXES, frames_in, is_animation
+from torchdt.io.folders import FRAME_SUFFIXES, frames_in
 from torchdt.io.sequences import frames_to_read
 
 
-def folder_frames(folder: Path) -> Generator[Frame]:
+def folder_frames(folder: Path, *, alpha: bool = False) -> Generator[Frame]:
     """Yield a folder's images in natural order, so that 2.png precedes 10.png."""
     if not (paths := frames_in(folder)):
         raise ValueError(f"{folder} holds no images ({', '.join(FRAME_SUFFIXES)})")
     paths = frames_to_read(paths)
-    space = cache(partial(_rolled_off, paths))
+    rolled_off = cache(partial(_has_highlights, paths))
     sizes: dict[tuple[int, ...], Path] = {}
 
     def pixels(path: Path) -> NDArray[Any]:
         if is_image(check_input(path)):
-            frames = image_frames(path)
+            frames = image_frames(path, alpha=alpha, rolled_off=_is_exr(path) and rolled_off())
         else:
-            frames = movie_frames(path, space=space() if _is_exr(path) else None)
+            frames = movie_frames(path)
         with closing(frames):
             if (first := next(frames, None)) is None:
                 raise ValueError(f"{path} holds no frame that decodes")
@@ -49,10 +48,9 @@ def folder_frames(folder: Path) -> Generator[Frame]:
         yield Frame(partial(pixels, path))
 
 
-def _rolled_off(paths: list[Path]) -> ColourSpace | None:
-    """Return the space of an EXR sequence with highlights. Deciding by frame would flicker."""
-    is_hdr = _any_is_hdr(tuple((path, path.stat().st_mtime_ns) for path in paths if _is_exr(path)))
-    return ColourSpace(transfer=LINEAR, exceeds_white=True) if is_hdr else None
+def _has_highlights(paths: list[Path]) -> bool:
+    """Tell whether any EXR of a sequence is HDR. Deciding by frame would flicker."""
+    return _any_is_hdr(tuple((path, path.stat().st_mtime_ns) for path in paths if _is_exr(path)))
 
 
 def _is_exr(path: Path) -> bool:
@@ -62,7 +60,7 @@ def _is_exr(path: Path) -> bool:
 @lru_cache(256)
 def _any_is_hdr(versions: tuple[tuple[Path, int], ...]) -> bool:
     for path, _ in versions:
-        with suppress(ValueError), closing(movie_frames(path)) as frames:  # reading reports damage
+        with suppress(ValueError), closing(image_frames(path)) as frames:  # reading reports damage
             if next(frames).hdr:
                 return True
     return False
