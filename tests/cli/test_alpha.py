@@ -88,7 +88,7 @@ def test_a_texture_between_black_bars_is_still_a_texture(run, width):
     [
         ("clip.mkv -o out.mp4 --alpha", "with --alpha: the suffix must be one of .webm"),
         ("clip.mkv -o out.mp4 --bits 16", "at 16 --bits"),
-        ("clip.mkv -o out.png --bits 12", "must be 8 or 16"),
+        ("clip.mkv -o out.png --bits 9", "must be 8, 10, 12 or 16"),
         ("clip.mkv -o out.mp4 --sheet 2x2", "as a --sheet"),
         ("clip.mkv -o out.png --sheet 2x2 --frames 5", "makes 4 frames"),
         ("clip.mkv -o out.png --sheet 8", "COLUMNSxROWS"),

@@ -8,9 +8,11 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from fractions import Fraction
+from functools import partial
 from typing import Any, NamedTuple
 
 from torchdt._core.limits import DEFAULT_FRAMES
+from torchdt._core.scalars import check_count
 from torchdt.flags import kinds
 from torchdt.flags.kinds import Box, Kind
 
@@ -177,8 +179,13 @@ class Run(Group):
         kinds.SWITCH, "Keep transparency.", False, only="synth fit mix between fill"
     )
     bits: int = _flag(
-        Kind(int, metavar="8|16"),
-        "The bit depth of a PNG, or of a folder of them.",
+        Kind(int, metavar="8|10|16"),
+        "The bit depth: 10 for .mp4, .mov (ProRes) and .mkv; 16 for .mkv, .apng and PNGs.",
         8,
-        only="synth mix between fill",
+        only="synth mix between fill compare demo",
+    )
+    crf: int | None = _flag(
+        Kind(int, partial(check_count, least=0), "N"),
+        "The quality of H.264 (16) or VP9 (20), as in ffmpeg; lower is better.",
+        only="synth mix between fill compare demo",
     )

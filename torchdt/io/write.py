@@ -9,8 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import av
-import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -20,37 +18,44 @@ from torchdt.checks import check_channels_first, check_finite, check_switch, che
 from torchdt.io.encoders import EncoderError
 from torchdt.io.encoders.animations import MAX_ANIMATION_FPS, write_gif, write_webp
 from torchdt.io.encoders.movies import APNG, FFV1, H264, PRORES, VP9, write_movie
-from torchdt.io.encoders.stills import as_sheet, write_folder, write_still
+from torchdt.io.encoders.stills import as_sheet, quantised, write_folder, write_still
 from torchdt.io.files import PathLike, atomic_write
 from torchdt.io.folders import STILL_SUFFIXES
 from torchdt.io.sound.tracks import Track
 from torchdt.io.yuv import Planes
-from torchdt.tensors import as_float, stored_as
+from torchdt.tensors import as_float
 
 Writer = Callable[[Path, Iterator[NDArray[Any]], Playback], None]
 
 # By suffix; a folder has none.
+MOVIES = {
+    ".mp4": ("mp4", H264),
+    ".mov": ("mov", H264),
+    ".webm": ("webm", VP9),
+    ".mkv": ("matroska", FFV1),
+    ".apng": ("apng", APNG),
+}
 WRITERS: dict[str, Writer] = {
-    ".mp4": partial(write_movie, "mp4", H264),
-    ".mov": partial(write_movie, "mov", H264),
-    ".webm": partial(write_movie, "webm", VP9),
-    ".mkv": partial(write_movie, "matroska", FFV1),
-    ".apng": partial(write_movie, "apng", APNG),
     ".gif": write_gif,
     **{suffix: partial(write_still, suffix) for suffix in STILL_SUFFIXES},
     ".webp": write_webp,
     "": write_folder,
 }
 WITH_ALPHA = (".webm", ".mov", ".mkv", ".webp", ".apng", ".png", ".tif", ".tiff", ".tga", "")
-# Matroska's timestamps are in milliseconds.
+DEPTHS = {
+    **dict.fromkeys(WRITERS, (8,)),
+    **dict.fromkeys((".png", ""), (8, 16)),
+    **{suffix: tuple(codec.layouts) for suffix, (_, codec) in MOVIES.items()},
+}
 
 
 class Encoding(NamedTuple):
-    """How to store frames: alpha, bit depth, and the ``(rows, columns)`` of a sprite sheet."""
+    """How to store frames: alpha, depth, a sprite sheet's ``(rows, columns)``, and quality."""
 
     alpha: bool = False
     bits: int = 8
     sheet: tuple[int, int] | None = None
+    crf: int | None = None
 
 
 PLAIN = Encoding()
@@ -75,7 +80,7 @@ def write_video(
             ``C`` is 1, 3 or 4; a fourth channel is alpha, not premultiplied.
         fps: Frames per second.
         alpha: Keep the fourth channel. By default the frames are composited over black.
-        bits: 8, or 16 for a PNG or a folder of them.
+        bits: 8; 10 for ``.mp4``, ``.mov`` and ``.mkv``; or 16 for ``.mkv``, ``.apng`` and PNGs.
         overwrite: Replace an existing file, instead of raising ``FileExistsError``.
 
     Example:
@@ -158,18 +163,28 @@ def writer_for(path: Path, encoding: Encoding = PLAIN) -> Writer:
             )
 
     suffix = path.suffix.lower()
-    require(WRITERS, "")
-    if encoding.bits not in (8, 16):
-        raise ValueError(f"`bits` must be 8 or 16, got {encoding.bits!r}")
-    if encoding.bits == 16:
-        require((".png", ""), " at 16 `bits`")
+    require([*MOVIES, *WRITERS], "")
+    if not (deep_enough := [name for name in DEPTHS if encoding.bits in DEPTHS[name]]):
+        raise ValueError(f"`bits` must be 8, 10, 12 or 16, got {encoding.bits!r}")
+    require(deep_enough, f" at {encoding.bits} `bits`")
+    if encoding.crf is not None:
+        require([name for name, (_, codec) in MOVIES.items() if codec.max_crf], " with `crf`")
     if encoding.sheet:
         require(STILL_SUFFIXES, " as a `sheet`")
     if encoding.alpha:
         require(WITH_ALPHA, " with `alpha`")
-        if suffix == ".mov":
-            return partial(write_movie, "mov", PRORES)
-    return WRITERS[suffix]
+    if suffix in WRITERS:
+        return WRITERS[suffix]
+    container, codec = MOVIES[suffix]
+    if suffix == ".mov" and (encoding.alpha or encoding.bits > 8):
+        codec = PRORES
+    if encoding.crf is not None:
+        if codec is PRORES:
+            raise ValueError(f"{path} is ProRes, with `alpha` or over 8 `bits`, and has no `crf`")
+        if not 0 <= encoding.crf <= codec.max_crf:
+            raise ValueError(f"`crf` must be 0 to {codec.max_crf} for {suffix}, got {encoding.crf}")
+        codec = codec._replace(options=codec.options | {"crf": str(encoding.crf)})
+    return partial(write_movie, container, codec, encoding.bits)
 
 
 def _pixels(frames: Iterable[Tensor | Planes], encoding: Encoding) -> Iterator[Any]:
@@ -197,15 +212,6 @@ def _pixels(frames: Iterable[Tensor | Planes], encoding: Encoding) -> Iterator[A
         if len(values) == 4 and not encoding.alpha:
             values = as_float(values).clamp(0, 1)
             values = values[:3] * values[3]
-        planes = _quantised(values, encoding.bits)
-        yield planes[0] if len(planes) == 1 else planes.transpose(1, 2, 0)
+        yield quantised(values, encoding.bits)
     if shape is None:
         raise ValueError("frames is empty; there is nothing to write")
-
-
-def _quantised(values: Tensor, bits: int) -> NDArray[Any]:
-    if bits == 16:
-        return as_float(values).clamp(0, 1).mul_(65535).round_().cpu().numpy().astype(np.uint16)
-    if values.dtype != torch.uint8:
-        values = stored_as(as_float(values), torch.uint8)
-    return values.cpu().numpy()

@@ -13,10 +13,11 @@ from torchdt.flags.kinds import as_path
 from torchdt.io.files import PathLike, check_output
 from torchdt.io.model_files import is_model
 from torchdt.io.networks import resnet_features
+from torchdt.io.write import writer_for
 from torchdt.workflows.progress import Callback
 from torchdt.workflows.report.page import write_page
 from torchdt.workflows.report.trials import Metrics, Network, run_trials, side_by_side
-from torchdt.workflows.steps.job import Job
+from torchdt.workflows.steps.job import Job, encoding_of
 from torchdt.workflows.steps.settings import settings_of
 
 
@@ -54,6 +55,7 @@ def compare(
     check_count(frames, "`frames`", least=2)
     if is_model(source):
         raise ValueError(f"{source} is a model, and compare needs the clip itself")
+    writer_for(output / "compare.mp4", encoding_of(run, None))
     output.mkdir(parents=True, exist_ok=True)
     job = Job(output / "compare.mp4", run, progress, inputs=[source])
     page = check_output(output / "index.html", run.force, "`force`")

@@ -7,10 +7,10 @@ import torch
 
 from torchdt import examples
 from torchdt.io.files import check_output
-from torchdt.io.write import write_video
+from torchdt.io.write import write_video, writer_for
 from torchdt.workflows.mix import mix
 from torchdt.workflows.progress import Callback, Reporter
-from torchdt.workflows.steps.job import new_seed
+from torchdt.workflows.steps.job import encoding_of, new_seed
 from torchdt.workflows.steps.settings import settings_of
 from torchdt.workflows.synth import synth
 
@@ -29,6 +29,7 @@ EXAMPLES = {
 def demo(output: Path, *, progress: Callback | None = None, **flags: Any) -> str:
     """Write each generated clip and a loop of it, and return a report of what to open."""
     run = settings_of("demo", flags).run
+    writer_for(output / "water-loop.mp4", encoding_of(run, None))
     output.mkdir(parents=True, exist_ok=True)
     clips = {name: output / f"{name}.mp4" for name in EXAMPLES}
     clips |= {"photo": output / "photo.png", "mix": clips["fire"]}

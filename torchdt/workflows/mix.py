@@ -76,10 +76,10 @@ def mix(
         raise ValueError("`morph` makes one video from start to end: no `weights` or model")
     if map is not None and (morph or weights is not None):
         raise ValueError("`map` sets the weights; leave out `weights` and `morph`")
-    if saving and (target != Target(**target.controls) or run.bits != 8):
+    if saving and (target != Target(**target.controls) or run.bits != 8 or run.crf is not None):
         raise ValueError(
-            "`size`, `frames`, `seconds`, `loop`, `sheet` and `bits` do not apply to a saved "
-            "model; pass them to synth"
+            "`size`, `frames`, `seconds`, `loop`, `sheet`, `crf` and `bits` do not apply to a "
+            "saved model; pass them to synth"
         )
     for path in paths:  # first, since a stray weight on the command line becomes a path
         check_input(path)

@@ -9,25 +9,27 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import av
-import torch
 from av.video.reformatter import VideoReformatter
 from numpy.typing import NDArray
 
 from torchdt.analysis.clip import Playback
 from torchdt.io.background import Background
-from torchdt.io.ffmpeg import ACCURATE, planar_frame
+from torchdt.io.decoders.frame import to_tensor
+from torchdt.io.encoders.stills import quantised
+from torchdt.io.ffmpeg import ACCURATE, packed_frame, planar_frame
 from torchdt.io.sound.tracks import Track
 from torchdt.io.yuv import TO_BT709, Planes
 from torchdt.ops.alpha import bleed_colours
-from torchdt.tensors import stored_as
 
 
 class Codec(NamedTuple):
-    """An encoder, its options, and its pixel formats for grey, colour and transparent frames."""
+    """An encoder and its options."""
 
     name: str
     options: dict[str, str]
-    layouts: tuple[str, str, str]
+    layouts: dict[int, tuple[str, str, str]]
+    """At each bit depth, its pixel formats for grey, colour and transparent frames."""
+    max_crf: int = 0
 
 
 # The quality settings are high, because textures consist of fine detail.
@@ -35,16 +37,21 @@ class Codec(NamedTuple):
 H264 = Codec(
     "libx264",
     {"crf": "16", "preset": "veryfast", "tune": "grain", "x264-params": "cpu-independent=1"},
-    ("yuv420p", "yuv420p", ""),
+    {8: ("yuv420p", "yuv420p", ""), 10: ("yuv420p10le", "yuv420p10le", "")},
+    max_crf=51,
 )
 VP9 = Codec(
     "libvpx-vp9",
     {"crf": "20", "b": "0", "cpu-used": "5", "row-mt": "1", "lag-in-frames": "4"},
-    ("yuv420p", "yuv420p", "yuva420p"),
+    {8: ("yuv420p", "yuv420p", "yuva420p")},
+    max_crf=63,
 )
-PRORES = Codec("prores_ks", {"profile": "4444"}, ("", "", "yuva444p10le"))
-FFV1 = Codec("ffv1", {}, ("gray", "bgr0", "bgra"))
-APNG = Codec("apng", {"pred": "paeth"}, ("gray", "rgb24", "rgba"))
+# The pixel format selects ProRes 422 HQ or 4444.
+PRORES = Codec("prores_ks", {}, dict.fromkeys((8, 10), ("yuv422p10", "yuv422p10", "yuva444p10")))
+_DEEP_RGB = {n: (f"gray{n}le", f"gbrp{n}le", f"gbrap{n}le") for n in (10, 12, 16)}
+FFV1 = Codec("ffv1", {}, {8: ("gray", "bgr0", "bgra"), **_DEEP_RGB})
+_PNG = {8: ("gray", "rgb24", "rgba"), 16: ("gray16be", "rgb48be", "rgba64be")}
+APNG = Codec("apng", {"pred": "paeth"}, _PNG)
 # Puts the index at the start of the file, so that a browser can play while it downloads.
 FASTSTART = {"movflags": "+faststart"}
 # For APNG, 0 plays means an infinite loop.
@@ -59,6 +66,7 @@ THREADS = 4
 def write_movie(
     container_name: str,
     codec: Codec,
+    bits: int,
     path: Path,
     frames: Iterator[NDArray[Any] | Planes],
     playback: Playback,
@@ -67,9 +75,9 @@ def write_movie(
     """Convert and encode on a background thread, while the caller's produces the next frames."""
     first = next(frames)
     height, width, *channels = first.luma.shape[1:] if isinstance(first, Planes) else first.shape
-    layout = codec.layouts[channels[0] - 2 if channels else 0]
-    if codec is H264 and (height % 2 or width % 2):
-        layout = "yuv444p"  # 4:2:0 chroma subsampling needs an even size
+    layout = codec.layouts[bits][channels[0] - 2 if channels else 0]
+    if codec.name == H264.name and (height % 2 or width % 2):
+        layout = layout.replace("420", "444")  # chroma subsampling needs an even size
         warnings.warn(
             f"some players refuse H.264 at an odd size such as {width}x{height}; "
             "an even size or .webm plays everywhere",
@@ -117,12 +125,14 @@ def _as_frame(pixels: Any, layout: str) -> av.VideoFrame:
     if isinstance(pixels, Planes):
         return pixels.as_frame()
     is_lossy = layout.startswith("yuv")
-    return planar_frame(bleed_if_transparent(pixels) if is_lossy else pixels, grey=layout == "gray")
+    pixels = bleed_if_transparent(pixels) if is_lossy else pixels
+    if pixels.itemsize > 1:
+        return packed_frame(pixels)
+    return planar_frame(pixels, grey=layout == "gray")
 
 
 def bleed_if_transparent(pixels: NDArray[Any]) -> NDArray[Any]:
     """Extend visible colours into transparent pixels, since a lossy codec mixes the two."""
     if pixels.shape[2:] != (4,):
         return pixels
-    frame = bleed_colours(torch.from_numpy(pixels).permute(2, 0, 1))
-    return stored_as(frame, torch.uint8).permute(1, 2, 0).numpy()
+    return quantised(bleed_colours(to_tensor(pixels, alpha=True)), 8 * pixels.itemsize)

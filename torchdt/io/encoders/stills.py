@@ -8,12 +8,15 @@ from typing import Any
 
 import av
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from PIL import Image
+from torch import Tensor
 
 from torchdt.analysis.clip import Playback
 from torchdt.io.encoders import EncoderError
 from torchdt.io.ffmpeg import packed_frame
+from torchdt.tensors import as_float, stored_as
 
 # `exact` keeps the colours of transparent pixels, which a GPU's texture filtering blends in.
 OPTIONS: dict[str, dict[str, Any]] = {
@@ -23,6 +26,16 @@ OPTIONS: dict[str, dict[str, Any]] = {
 }
 # Pixels: the largest texture side that GPUs commonly support.
 MAX_SHEET_SIDE = 16384
+
+
+def quantised(frame: Tensor, bits: int) -> NDArray[Any]:
+    """Turn ``(C, H, W)`` into ``(H, W[, C])``: bytes, or for more bits 16-bit integers."""
+    if bits > 8:
+        planes = as_float(frame).clamp(0, 1).mul_(65535).round_().cpu().numpy().astype(np.uint16)
+    else:
+        frame = frame if frame.dtype == torch.uint8 else as_float(frame)
+        planes = stored_as(frame, torch.uint8).cpu().numpy()
+    return planes[0] if len(planes) == 1 else planes.transpose(1, 2, 0)
 
 
 def write_still(suffix: str, path: Path, frames: Iterator[NDArray[Any]], _: Playback) -> None:

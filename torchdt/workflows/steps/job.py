@@ -186,7 +186,7 @@ def with_controls(model: Texture, target: Target) -> Texture:
 
 def encoding_of(run: Run, target: Target | None) -> Encoding:
     """Return how to encode the output."""
-    return Encoding(run.alpha, run.bits, target.sheet if target else None)
+    return Encoding(run.alpha, run.bits, target.sheet if target else None, run.crf)
 
 
 def new_seed(report: Reporter) -> int:

@@ -43,7 +43,9 @@ def synth_motion(
     if job.run.alpha:
         raise ValueError("`alpha` does not apply to motion capture")
     if suffix == ".bvh" and (target.size or job.encoding != PLAIN):
-        raise ValueError("`size`, `sheet` and `bits` are for a video of the figure, not for .bvh")
+        raise ValueError(
+            "`size`, `sheet`, `crf` and `bits` are for a video of the figure, not for .bvh"
+        )
 
     take = read_bvh(source)
     job.report.say(f"{source}: {len(take.values)} frames of {take.values.shape[1]} channels")
