@@ -79,6 +79,28 @@ def test_fill_keeps_a_variable_rate_with_the_sound(run, output):
     assert times - times[0] == pytest.approx((np.array(ticks[5:]) - 5) / 25, abs=0.002)
 
 
+@pytest.mark.parametrize("output", ["b.mp4", "b.mkv", "b.webm"])
+@pytest.mark.parametrize("layout", ["4.0", "3.1", "6.0"])
+def test_the_centre_channel_of_a_rare_layout_stays_in_front(run, output, layout):
+    samples = np.zeros((av.AudioLayout(layout).nb_channels, 48_000))
+    samples[2] = noise(1, 48_000)
+    with_sound("a.mkv", samples, 48_000, "flac", frames=25, layout=layout)
+    run(f"synth a.mkv -o {output} --sound --frames 20 --method ar")
+    with av.open(output) as container:
+        names = [channel.name for channel in next(container.decode(audio=0)).layout.channels]
+    power = dict(zip(names, np.square(heard(output)[0]).mean(1) / samples[2].var(), strict=True))
+    assert power["FL"] == pytest.approx(power["FR"], abs=0.02)
+    assert sum(power.pop(name, 0) for name in ("FL", "FR", "FC")) > 0.15
+    assert sum(power.values()) < 0.001
+
+
+@pytest.mark.parametrize(("output", "codec"), [("b.mp4", "aac"), ("b.mkv", "mp3")])
+def test_sound_that_a_muxer_refuses_at_its_rate_is_encoded(run, output, codec):
+    with_sound("a.avi", noise(1, 8000), 8000, "mp3", frames=25)
+    run(f"fill a.avi -o {output} {FILL}")
+    assert heard(output)[1:] == (8000, codec)
+
+
 def test_a_long_sound_streams():
     blocks = extended(noise(1, 24_000).astype(np.float32), 8000, 10**12, True, seed=0)
     assert max(next(blocks).shape[1] for _ in range(20)) <= 24_000

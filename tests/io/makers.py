@@ -40,12 +40,12 @@ def motion_photo(path):
     return clip
 
 
-def with_sound(path, samples, rate, codec="aac", frames=75, delay=0, ticks=None):
+def with_sound(path, samples, rate, codec="aac", frames=75, delay=0, ticks=None, layout=None):
     """Write water at 25 frames a second with samples `(channels, N)`, both `delay` seconds late.
 
     `ticks` gives each frame's time instead, in 25ths of a second.
     """
-    layout = {1: "mono", 2: "stereo", 6: "5.1"}[len(samples)]
+    layout = layout or {1: "mono", 2: "stereo", 6: "5.1"}[len(samples)]
     with av.open(path, "w") as container:
         video = container.add_stream("libx264", 25, width=48, height=32)
         audio = container.add_stream(codec, rate, layout=layout, bit_rate=96_000 * len(samples))

@@ -47,6 +47,8 @@ class Filter:
 
     def __init__(self, name: str, options: str, *examples: av.VideoFrame) -> None:
         self._graph = Graph()
+        # Only the garbage collector frees a graph. A forked process would wait for its threads.
+        self._graph.threads = 1
         self.inputs = [self._input(example) for example in examples]
         node, self._sink = self._graph.add(name, options), self._graph.add("buffersink")
         for index, source in enumerate(self.inputs):

@@ -65,7 +65,7 @@ class Sound(NamedTuple):
                     return
 
     def _decoded(self, packets: Iterator[Any]) -> Iterator[tuple[Fraction | None, Samples]]:
-        resampler, form = av.AudioResampler("fltp", self.layout, self.rate), None
+        form = None
         for packet in packets:
             try:
                 frames = packet.decode()
@@ -74,7 +74,7 @@ class Sound(NamedTuple):
                 continue
             for frame in frames:
                 if form != (form := (frame.format.name, frame.layout.name, frame.sample_rate)):
-                    resampler = av.AudioResampler("fltp", self.layout, self.rate)
+                    resampler = av.AudioResampler("fltp", self.layout, self.rate, threads=1)
                 for part in resampler.resample(frame):
                     tick = part.time_base or Fraction(1, self.rate)
                     time = None if part.pts is None else part.pts * tick

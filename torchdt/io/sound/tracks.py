@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from fractions import Fraction
+from io import BytesIO
 from itertools import chain, repeat
 from typing import Any, NamedTuple
 
@@ -35,7 +36,7 @@ FORMATS = {
 SUFFIXES = ".mp4", ".mov", ".webm", ".mkv"
 BIT_RATE = 96_000  # per channel and second, for the lossy codecs
 DEFAULT_RATE = 48_000  # for a sound whose own sample rate the encoder lacks
-# Layouts that every encoder above accepts, by their number of channels.
+# Layouts that every encoder above accepts, by their number of channels. Others are remixed.
 LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}
 BLOCK = 8192  # samples encoded at a time
 
@@ -45,13 +46,24 @@ def kept(
     sound: Sound, start: Fraction, seconds: Fraction, container: OutputContainer
 ) -> Iterator[Iterator[Any]]:
     """A :data:`Track` of the sound's own ``seconds`` from the time ``start``."""
-    if sound.codec not in FORMATS[container.format.name].copies:
+    if not _can_copy(sound, container.format.name):
         with encoded(sound, sound.blocks(start, seconds), seconds, container) as packets:
             yield packets
         return
     with sound.opened(start) as (source, packets):
         stream = container.add_stream_from_template(source, opaque=True)
         yield _copied(packets, stream, start, seconds, container.format.name in ("mp4", "mov"))
+
+
+def _can_copy(sound: Sound, format_name: str) -> bool:
+    """Ask the muxer too, which may refuse a codec at some rates, as MP4's does MP3 at 8 kHz."""
+    if sound.codec in FORMATS[format_name].copies:
+        with suppress(av.FFmpegError), sound.opened(Fraction(0)) as (source, _):
+            with av.open(BytesIO(), "w", format_name) as trial:
+                trial.add_stream_from_template(source, opaque=True)
+                trial.start_encoding()
+            return True
+    return False
 
 
 def _copied(
@@ -87,6 +99,7 @@ def encoded(
         warnings.warn(f"the {channels} channels of {sound.path} are mixed to stereo", stacklevel=1)
     layout = LAYOUTS.get(channels, "stereo")
     stream: Any = container.add_stream(name, rate=rate, layout=layout)
+    stream.thread_count = 1  # also for its resampler, which is a graph like `ffmpeg.Filter`'s
     if name == "flac":
         stream.codec_context.format = "s32"  # stored as 24 bits
     else:
@@ -98,9 +111,7 @@ def encoded(
         for block in chain(blocks, repeat(silence)):
             for offset in range(0, block.shape[1], BLOCK):
                 part = np.ascontiguousarray(block[:, offset : offset + min(BLOCK, wanted - done)].T)
-                frame = av.AudioFrame.from_ndarray(
-                    part.reshape(1, -1), "flt", layout if channels in LAYOUTS else sound.layout
-                )
+                frame = av.AudioFrame.from_ndarray(part.reshape(1, -1), "flt", sound.layout)
                 frame.sample_rate, frame.pts = sound.rate, done
                 frame.time_base = Fraction(1, sound.rate)
                 yield from stream.encode(frame)
