@@ -12,6 +12,7 @@ import av
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchdt._core.limits import check_pixels
 from torchdt._core.scalars import check_rate
 from torchdt.analysis.clip import Playback
 from torchdt.checks import check_channels_first, check_finite, check_switch, check_tensor
@@ -21,6 +22,7 @@ from torchdt.io.encoders.movies import APNG, FFV1, H264, PRORES, VP9, write_movi
 from torchdt.io.encoders.stills import as_sheet, quantised, write_folder, write_still
 from torchdt.io.files import PathLike, atomic_write
 from torchdt.io.folders import STILL_SUFFIXES
+from torchdt.io.read import resampled
 from torchdt.io.sound.tracks import Track
 from torchdt.io.yuv import Planes
 from torchdt.tensors import as_float
@@ -47,6 +49,8 @@ DEPTHS = {
     **dict.fromkeys((".png", ""), (8, 16)),
     **{suffix: tuple(codec.layouts) for suffix, (_, codec) in MOVIES.items()},
 }
+# Viewers ignore the pixel aspect ratio of an image, and PyAV cannot set Matroska's.
+WITH_ASPECT = ".mp4", ".mov"
 
 
 class Encoding(NamedTuple):
@@ -109,12 +113,9 @@ def write_clip(
         )
     if not isinstance(frames, Iterable):
         raise TypeError(f"frames must be a tensor or an iterable of frames, got {frames!r}")
-    if playback.aspect != 1 and suffix not in (".mp4", ".mov"):
-        warnings.warn(
-            f"the input's pixel aspect ratio is {playback.aspect}, which only .mp4 and .mov can "
-            "store; this file will look squeezed",
-            stacklevel=2,
-        )
+    if playback.aspect != 1 and suffix not in WITH_ASPECT:
+        frames = _with_square_pixels(frames, playback.aspect, path)
+        playback = playback._replace(aspect=Fraction(1))
     if (stride := frame_stride(Path(path), playback.fps)) > 1 and not encoding.sheet:
         frames = _thinned(frames, stride, path, playback.fps)
         playback = playback._replace(fps=playback.fps / stride)
@@ -149,6 +150,28 @@ def _thinned(
             )
         if index % stride == 0:
             yield frame
+
+
+def _with_square_pixels(frames: Iterable[Any], aspect: Fraction, path: PathLike) -> Iterator[Any]:
+    """Stretch one side, as a player would, to an even number of pixels."""
+    for index, frame in enumerate(frames):
+        height, width = (frame.luma if isinstance(frame, Planes) else frame).shape[-2:]
+        if aspect > 1:
+            width = 2 * round(width * aspect / 2)
+        else:
+            height = 2 * round(height / aspect / 2)
+        if index == 0:
+            check_pixels(height, width, f"{path} would have", "write .mp4 or .mov")
+            warnings.warn(
+                f"{path} is resampled to {width}x{height} square pixels; "
+                f".mp4 and .mov keep the pixel aspect ratio of {aspect}",
+                stacklevel=1,
+            )
+        if isinstance(frame, Planes):
+            chroma = resampled(frame.chroma, (height // 2, width // 2))
+            yield frame._replace(luma=resampled(frame.luma, (height, width)), chroma=chroma)
+        else:
+            yield resampled(frame, (height, width))
 
 
 def writer_for(path: Path, encoding: Encoding = PLAIN) -> Writer:

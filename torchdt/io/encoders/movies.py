@@ -18,7 +18,7 @@ from torchdt.io.decoders.frame import to_tensor
 from torchdt.io.encoders.stills import quantised
 from torchdt.io.ffmpeg import ACCURATE, packed_frame, planar_frame
 from torchdt.io.sound.tracks import Track
-from torchdt.io.yuv import TO_BT709, Planes
+from torchdt.io.yuv import SITINGS, TO_BT709, Planes, siting_filter
 from torchdt.ops.alpha import bleed_colours
 
 
@@ -84,12 +84,16 @@ def write_movie(
             stacklevel=4,
         )
     colour: dict[str, Any] = {}
+    # The decoder of VP9's alpha is not given the container's tag, and assumes the centre.
+    siting = "center" if layout == "yuva420p" else SITINGS[0]
+    siting = first.siting if isinstance(first, Planes) else siting
+    sited = siting_filter(siting, _as_frame(first, layout))
     options = CONTAINER_OPTIONS.get(container_name, {})
     with (
         av.open(f"file:{path}", "w", container_name, container_options=options) as container,
         ExitStack() as stack,
     ):
-        stream: Any = container.add_stream(codec.name, rate=playback.fps, options=codec.options)
+        stream: Any = container.add_stream(codec.name, rate=playback.fps, options={**codec.options})
         encoder = stream.codec_context
         encoder.width, encoder.height, encoder.pix_fmt = width, height, layout
         encoder.sample_aspect_ratio = playback.aspect
@@ -98,6 +102,7 @@ def write_movie(
         if layout.startswith("yuv"):
             encoder.colorspace = encoder.color_primaries = encoder.color_trc = BT709
             encoder.color_range = LIMITED_RANGE
+            encoder.options["chroma_sample_location"] = siting
             colour = TO_BT709
         reformatter = VideoReformatter()
         sound_packets = stack.enter_context(sound(container)) if sound else iter(())
@@ -114,7 +119,8 @@ def write_movie(
 
         with Background() as background:
             for index, pixels in enumerate(chain([first], frames)):
-                frame = _as_frame(pixels, layout)
+                (frame,) = sited(_as_frame(pixels, layout))
+                frame.time_base = tick
                 frame.pts = round(playback.times[index] / tick) if playback.times else index
                 background.submit(encode, frame)
         for packet in chain(stream.encode(), sound_packets):
