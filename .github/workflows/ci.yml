@@ -15,7 +15,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        python: ["3.11", "3.15"] # the oldest and the newest
+        python: ["3.11", "3.14"] # the oldest, and the newest for which every dependency has a wheel
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
