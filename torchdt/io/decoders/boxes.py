@@ -49,10 +49,10 @@ def appended_video(path: Path) -> int | None:
     if not path.is_file():
         return None
     with suppress(ValueError), _mapped(path) as data:
-        if data[:3] != b"\xff\xd8\xff":
+        if data[:3] != b"\xff\xd8\xff" and data[4:11] != b"ftyphei":  # JPEG or HEIC
             return None
         for start in [x.start() for x in islice(re.finditer(rb"\0\0\0.ftyp", data, re.S), 16)]:
-            if {b"moov", b"mdat"} <= dict(_boxes(data, slice(start, len(data)))).keys():
+            if start and {b"moov", b"mdat"} <= dict(_boxes(data, slice(start, len(data)))).keys():
                 return start
     return None
 

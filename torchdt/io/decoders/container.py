@@ -19,8 +19,7 @@ from torchdt.io.files import AppendedVideo
 
 MAX_HEADER_EXCESS = 3  # frames by which a header may overstate an intact file's length
 MIN_LENGTH = 0.1  # of a video stream that may be read, as a fraction of the frames of the longest
-# The brands of files whose video streams are the tiles of one image.
-TILED_BRANDS = ("heic", "heix", "mif1", "avif")
+MIN_RATE = 8  # frames per second; a slower stream is read only if there is no faster one
 # Old files have tags in any encoding. A PyAV without this argument accepts them by default.
 ANY_TAG_ENCODING: dict[str, Any] = (
     {"metadata_errors": "replace"} if hasattr(InputContainer, "metadata_errors") else {}
@@ -107,11 +106,10 @@ def _video_stream(container: InputContainer, path: Path) -> av.VideoStream:
     streams = _video_streams(container)
     if not streams:
         raise ValueError(f"{path} has no video stream")
-    if len(streams) > 1 and container.metadata.get("major_brand") in TILED_BRANDS:
-        raise ValueError(f"{path} is a HEIF picture in tiles or layers; export it as JPEG or PNG")
     best, longest = container.streams.best("video"), max(stream.frames for stream in streams)
     # A phone stores a few large stills as one more stream.
     moving = [s for s in streams if not 0 < s.frames < MIN_LENGTH * longest]
+    moving = [s for s in moving if (s.average_rate or MIN_RATE) >= MIN_RATE] or moving
     return max(moving, key=lambda stream: (math.prod(_size(stream)), stream is best))
 
 

@@ -60,7 +60,10 @@ def write_gif(path: Path, frames: Iterator[NDArray[Any]], playback: Playback) ->
 
 
 def write_webp(path: Path, frames: Iterator[NDArray[Any]], playback: Playback) -> None:
-    """Write a still for one frame, or else an animation whose frames Pillow compresses singly."""
+    """Write a still for one frame, or else an animation whose frames Pillow compresses singly.
+
+    libwebp's animation encoder drops repeated frames, and FFmpeg's muxer blends transparent ones.
+    """
     first, second = next(frames), next(frames, None)
     if second is None:
         write_still(".webp", path, iter([first]), playback)
