@@ -11,6 +11,7 @@ import av
 import imagecodecs
 import numpy as np
 import pytest
+import tifffile
 import torch
 from numpy.testing import assert_allclose
 from PIL import Image
@@ -20,6 +21,7 @@ from tests.io.makers import write_image
 from tests.io.test_colour import ORANGE, TO_P3, light, signal
 from tests.io.test_traits import pictures
 from tests.support import data, water
+from torchdt.io.masks import hole_detector
 
 TILES = np.array([[0.8, 0.4, 0.2], [0.2, 0.6, 0.3], [0.1, 0.3, 0.9], [0.5, 0.5, 0.5]])
 
@@ -31,7 +33,7 @@ def box(name, *parts):
 def hevc_tile(colour, layout):
     """Return the decoder's configuration and the data of a flat tile of 64×64."""
     with av.open(file := BytesIO(), "w", "mp4") as container:
-        options = {"x265-params": "log-level=none:qp=4:info=0"}
+        options = {"x265-params": "log-level=none:qp=4:info=0:bframes=0"}
         stream = container.add_stream("libx265", 25, options, width=64, height=64, pix_fmt=layout)
         levels = np.tile((65535 * colour).astype(np.uint16), (64, 64, 1))
         container.mux(stream.encode(av.VideoFrame.from_ndarray(levels, "rgb48le")))
@@ -177,3 +179,23 @@ def test_the_reported_photographs_give_their_right_results(tmp_path):
         data("reported/motion_photo_preview_first.jpg").read_bytes()
     )
     assert dt.datasets.ClipFolder(tmp_path, 27)[0][0].shape == (27, 3, 48, 64)
+
+
+@pytest.mark.parametrize("name", ["mask.exr", "mask.tif"])
+def test_a_float_image_is_a_mask(tmp_path, name):
+    mask, image = torch.zeros(3, 20, 28), water(1)[0]
+    mask[:, 4:9, 6:15] = 1
+    write_image(path := tmp_path / name, mask)
+    marks = hole_detector(path, 0, None, torch.cat([image, torch.ones(1, 20, 28)]), "filled")
+    assert torch.equal(marks(dt.read_video(path, alpha=True)[0]), mask[0] > 0)
+
+
+def test_a_batch_finds_a_heic_and_a_stack_of_floats(tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    tiled_heic(folder / "photo.heic")
+    pages = water(8).permute(0, 2, 3, 1).numpy()
+    tifffile.imwrite(folder / "stack.tif", pages, photometric="rgb", bigtiff=True)
+    with warnings.catch_warnings(action="ignore"):
+        dt.workflows.batch(folder, tmp_path / "out", frames=3, method="spot")
+    sizes = {path.stem: dt.probe(path).size for path in (tmp_path / "out").glob("*.mp4")}
+    assert sizes == {"photo": (96, 128), "stack": (20, 28)}

@@ -91,7 +91,7 @@ def _main_layer(parts: list[Any], path: Path) -> tuple[int, list[str]]:
                 return index, channels
     (index, layer), channels = next(iter(pictures.items()))
     if len(pictures) > 1:
-        warnings.warn(f"{path.parent} has EXR layers, of which {layer!r} is read", stacklevel=1)
+        warnings.warn(f"{path.parent} holds EXR layers, of which {layer!r} is read", stacklevel=1)
     return index, channels
 
 
@@ -106,11 +106,9 @@ def _displayed(planes: NDArray[Any], header: dict[str, Any]) -> NDArray[Any]:
     start, stop = np.maximum(data[0], display[0]), np.minimum(data[1], display[1]) + 1
     canvas = np.zeros((len(planes), *_size(display)), planes.dtype)
     if (start < stop).all():
-        source, target = (
-            (..., *map(slice, (start - corner)[::-1], (stop - corner)[::-1]))
-            for corner in (data[0], display[0])
-        )
-        canvas[target] = planes[source]
+        (x, y), (left, top), (width, height) = start - data[0], start - display[0], stop - start
+        visible = planes[:, y : y + height, x : x + width]
+        canvas[:, top : top + height, left : left + width] = visible
     return canvas
 
 

@@ -42,21 +42,13 @@ class _WrongIndexError(Exception):
     """The decoded frames are not those that the index lists."""
 
 
-def movie_frames(
-    path: Path, wanted: range = EVERY_FRAME, space: ColourSpace | None = None
-) -> Generator[Frame]:
-    """Yield the frames at the indices ``wanted``, numbered as in a full decode.
-
-    Args:
-        path: The file.
-        wanted: The frames' numbers, which may go past the end.
-        space: Its colour space, if that is known; by default each frame's tags give it.
-    """
+def movie_frames(path: Path, wanted: range = EVERY_FRAME) -> Generator[Frame]:
+    """Yield the frames ``wanted``, numbered as in a full decode. They may go past the end."""
     start, skipped = wanted.start, max(wanted.start, wanted.step - 1)
     if skipped >= MIN_SEEK and (index := frame_index(path, wanted.stop)):
         check_start(path, start, len(index))
         try:
-            with _open_decoder(path, space) as decoder:
+            with _open_decoder(path) as decoder:
                 numbers = range(start, min(wanted.stop, len(index)), wanted.step)
                 for frame in decoder.frames_at(index, numbers):
                     yield frame
@@ -64,14 +56,14 @@ def movie_frames(
             return
         except (_WrongIndexError, av.FFmpegError, EOFError):
             distrust(path)
-    yield from selected(_from_the_start(path, space), wanted, partial(check_start, path, start))
+    yield from selected(_from_the_start(path), wanted, partial(check_start, path, start))
 
 
-def _from_the_start(path: Path, space: ColourSpace | None) -> Generator[Frame]:
+def _from_the_start(path: Path) -> Generator[Frame]:
     """Yield all the frames that decode, with a warning if some do not."""
     count = 0
     try:
-        with _open_decoder(path, space) as decoder:
+        with _open_decoder(path) as decoder:
             for frame in decoder.all_frames():
                 count += 1
                 yield frame
@@ -86,10 +78,10 @@ def _from_the_start(path: Path, space: ColourSpace | None) -> Generator[Frame]:
 
 
 @contextmanager
-def _open_decoder(path: Path, space: ColourSpace | None) -> Iterator["_Decoder"]:
+def _open_decoder(path: Path) -> Iterator["_Decoder"]:
     with open_movie(path) as (container, stream):
         note_other_streams(container, stream, path)
-        decoder = _Decoder(container, stream, path, space)
+        decoder = _Decoder(container, stream, path)
         try:
             yield decoder
         finally:
@@ -101,14 +93,8 @@ def _open_decoder(path: Path, space: ColourSpace | None) -> Iterator["_Decoder"]
 class _Decoder:
     """Decodes one open video stream, once."""
 
-    def __init__(
-        self,
-        container: InputContainer,
-        stream: av.VideoStream,
-        path: Path,
-        space: ColourSpace | None,
-    ) -> None:
-        self.container, self.stream, self.path, self.space = container, stream, path, space
+    def __init__(self, container: InputContainer, stream: av.VideoStream, path: Path) -> None:
+        self.container, self.stream, self.path = container, stream, path
         self.codec: Any = stream.codec_context
         tags = {key.lower(): value for key, value in stream.metadata.items()}
         if tags.get("alpha_mode") == "1" and self.codec.name in ALPHA_DECODERS:
@@ -211,7 +197,7 @@ class _Decoder:
         values = float_values(frame)
         # FFmpeg tags every DPX that it writes as linear, but integers hold display values.
         is_mistagged = self.codec.name == "dpx" and values is None
-        space = self.space or ColourSpace(
+        space = ColourSpace(
             frame.color_primaries,
             UNSPECIFIED if is_mistagged else frame.color_trc,
             self.png_profile if profile is None else bytes(profile),

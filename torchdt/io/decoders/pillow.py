@@ -45,7 +45,7 @@ def pillow_frames(path: Path) -> Generator[Frame]:
         if bits > 8 and not getattr(image, "is_animated", False):
             yield _deep_still(image, space, bits, path)
         elif bits > 8 and image.format == "AVIF" and not image.has_transparency_data:
-            yield from movie_frames(path, space=space)
+            yield from movie_frames(path)
         else:
             if bits > 8 and not image.mode.startswith("I"):
                 warnings.warn(f"{path} has several {bits}-bit frames, read at 8 bits", stacklevel=2)
