@@ -134,6 +134,12 @@ def test_a_truncated_frame_is_refused_by_name(tmp_path, compression, kept):
             reader(source)
 
 
+def test_damaged_chromaticities_are_refused(tmp_path):
+    path = write(tmp_path / "a.exr", channels(noise()), chromaticities=(np.nan, *AP0[1:]))
+    with pytest.raises(ValueError, match=r"a\.exr .* chromaticities"):
+        read(path)
+
+
 @pytest.mark.clips
 @pytest.mark.parametrize("name", ["emissive", "aces", "multilayer"])
 def test_a_reported_file_has_the_colour_of_fire(name):

@@ -198,4 +198,4 @@ def test_a_batch_finds_a_heic_and_a_stack_of_floats(tmp_path):
     with warnings.catch_warnings(action="ignore"):
         dt.workflows.batch(folder, tmp_path / "out", frames=3, method="spot")
     sizes = {path.stem: dt.probe(path).size for path in (tmp_path / "out").glob("*.mp4")}
-    assert sizes == {"photo": (96, 128), "stack": (20, 28)}
+    assert sizes == {"photo.heic": (96, 128), "stack.tif": (20, 28)}

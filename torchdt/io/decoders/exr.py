@@ -117,6 +117,8 @@ def _in_srgb_gamut(layer: Layer) -> NDArray[np.float32]:
 
     named = OpenEXR.colorInteropIDToChromaticities(layer.header.get("colorInteropID", ""))
     gamut = np.reshape(layer.header.get("chromaticities") or named or SRGB, (4, 2))
+    if not np.isfinite(gamut).all():
+        raise ValueError("its chromaticities are damaged")
     light = layer.values.astype(np.float32)
     if light.shape[2] > 2 and not np.allclose(gamut, SRGB, atol=1e-3):
         finite = np.nan_to_num(light[..., :3], posinf=MAX_HALF, neginf=0).clip(-MAX_HALF, MAX_HALF)
