@@ -86,8 +86,8 @@ def cropped_movie(path):
     else:
         start = content.index(b"\x55\xb0", content.index(b"\xb0\x81\x30\xba\x81\x20"))  # Colour
         length = 3 + content[start + 2] - 0x80
-        crop = b"\x54\xbb\x81\x02\x54\xaa\x81\x04\x54\xcc\x81\x0a\x54\xdd"
-        crop += bytes([0x80 + length - 15]) + (6).to_bytes(length - 15)
+        crop = b"\x54\xbb\x81\x02\x54\xaa\x81\x04\x54\xcc\x81\x0a\x54\xdd\x81\x06"
+        crop += bytes([0xEC, 0x80 + length - 18]) + bytes(length - 18)  # a Void element
         content = content[:start] + crop + content[start + length :]
     path.write_bytes(content)
     return whole[..., 2:28, 10:42]
