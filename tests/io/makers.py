@@ -87,7 +87,7 @@ def cropped_movie(path):
         start = content.index(b"\x55\xb0", content.index(b"\xb0\x81\x30\xba\x81\x20"))  # Colour
         length = 3 + content[start + 2] - 0x80
         crop = b"\x54\xbb\x81\x02\x54\xaa\x81\x04\x54\xcc\x81\x0a\x54\xdd\x81\x06"
-        crop += bytes([0xEC, 0x80 + length - 18]) + bytes(length - 18)  # a Void element
-        content = content[:start] + crop + content[start + length :]
+        colour = b"\x55\xb0" + bytes([0x80 + length - 19])  # its end, the chroma siting, stays
+        content = content[:start] + crop + colour + content[start + 19 :]
     path.write_bytes(content)
     return whole[..., 2:28, 10:42]
