@@ -13,7 +13,7 @@ PACKAGE = Path(dt.__file__).parent
 # A module may import from its own package and from earlier lines, never from its own line. The
 # modules of `_core` count one by one.
 LAYERS = [
-    "_core/__init__ _core/devices _core/limits _core/tracing registry",
+    "_core/__init__ _core/devices _core/limits _core/text _core/tracing registry",
     "_core/description _core/scalars",
     "flags tensors",
     "_core/cache checks randomness",

@@ -13,7 +13,7 @@ def run(tmp_path, monkeypatch, capsys):
 
     def run(command, status=0):
         with pytest.raises(SystemExit) as stop:
-            main(command.split())
+            main(command.split() if isinstance(command, str) else command)
         captured = capsys.readouterr()
         assert stop.value.code == status, captured.err
         return captured.out + captured.err

@@ -1,4 +1,5 @@
 import re
+import sys
 from base64 import b64decode
 from html.parser import HTMLParser
 from pathlib import Path
@@ -8,6 +9,7 @@ import pytest
 import torchdt as dt
 from tests.support import METHODS, seeded, water
 from torchdt import metrics
+from torchdt.io import networks
 
 
 class Page(HTMLParser):
@@ -63,3 +65,23 @@ def test_only_the_methods_that_suit_are_run(run, clip, methods):
     dt.write_video("input.mkv", clip)
     run("compare input.mkv -o report --frames 20 --no-features")
     assert set(Page("report/index.html").table) == {"exemplar", *methods}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the name is not allowed there")
+def test_a_refusing_proxy_costs_only_the_feature_distance_and_a_name_is_escaped(run, monkeypatch):
+    class ProxyError(Exception):
+        """Like that of httpx, it is no OSError."""
+
+    def refuse(*_):
+        raise ProxyError("403 Forbidden")
+
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", refuse)
+    networks.resnet_features.cache_clear()
+    networks.resnet_layers.cache_clear()
+    dt.write_video(name := "a\n\x1b[2J.png", water(1))
+    command = ["compare", name, "-o", "report", "--frames", "4"]
+    assert "403 Forbidden" in run([*command, "--features"], status=2)
+    assert "the feature distance is left out" in run(command)
+    page = Page("report/index.html")
+    assert r"a\n\x1b[2J.png" in page.text
+    assert "feature distance" not in page.table["patch"]

@@ -175,6 +175,45 @@ def test_a_backtick_in_a_name_is_printed_as_it_is(run, name):
     )
 
 
+@posix
+@pytest.mark.parametrize(
+    ("name", "shown"),
+    [
+        ("a\nwrote b", r"a\nwrote b"),
+        ("a\x1b[2Jb\r", r"a\x1b[2Jb\r"),
+        ("a\x9b\u202eb", r"a\x9b\u202eb"),
+        ("波\u3000é", "波\u3000é"),
+    ],
+)
+def test_a_name_cannot_forge_a_message(run, name, shown):
+    Path("clips").mkdir()
+    dt.write_video(good := f"clips/{name}.mkv", water())
+    Path(bad := f"clips/{name}.mp4").write_text("no video")
+    for command, status in (
+        (["synth", good, "-o", f"{name}.mp4", *QUICK.split()], 0),
+        (["synth", bad, "-o", "a.mp4"], 2),
+        (["batch", "clips", "-o", "out", *QUICK.split()], 2),
+    ):
+        said = run(command, status)
+        assert shown in said
+        assert name == shown or name not in said
+    assert name == shown or name not in run(["synth", good, bad, "-o", "a.mp4"], 2)
+
+
+@posix
+def test_without_flock_a_killed_batchs_lock_is_named(run, monkeypatch):
+    def missing(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", missing)
+    lock = Records(Path("out")).home / "lock"
+    lock.parent.mkdir(parents=True)
+    lock.write_text("4242\nanother-node\n")
+    assert f"remove {lock}" in run(f"batch clip.mkv -o out {QUICK}", status=2)
+    lock.unlink()
+    run(f"batch clip.mkv -o out {QUICK}")
+
+
 def test_an_error_that_only_mentions_memory_is_not_reworded(run, monkeypatch):
     def fail(*_, **__):
         raise RuntimeError("an illegal memory access was encountered")

@@ -9,6 +9,8 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from torchdt._core.text import printable
+
 if TYPE_CHECKING:
     from torchdt.workflows.progress import Callback, Progress
 
@@ -32,7 +34,7 @@ def show(message: object) -> None:
     if "`" in text:
         pattern = "|".join([*map(re.escape, _names_with_backticks()), r"(?<![\w/])`([a-z_]+)`"])
         text = re.sub(pattern, lambda found: spelling(found[1]) if found[1] else found[0], text)
-    print(text, file=sys.stderr)
+    print(printable(text), file=sys.stderr)
 
 
 @cache

@@ -58,4 +58,7 @@ def downloaded_weights(name: str) -> str:
             'pretrained features need the `features` extra: run `pip install ".[features]"` in '
             "the clone"
         ) from error
-    return hf_hub_download(f"timm/{name}.a1_in1k", "model.safetensors")
+    try:
+        return hf_hub_download(f"timm/{name}.a1_in1k", "model.safetensors")
+    except Exception as error:  # its HTTP library varies, and has errors of its own for a proxy
+        raise OSError(f"cannot download the weights of {name}: {error}") from error

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchdt import examples
+from torchdt._core.text import printable
 from torchdt.io.files import check_output
 from torchdt.io.write import write_video, writer_for
 from torchdt.workflows.mix import mix
@@ -52,7 +53,9 @@ def demo(output: Path, *, progress: Callback | None = None, **flags: Any) -> str
     synth(clips["photo"], loops["photo"], mask=mask, arrow=PHOTO_ARROWS, **flags)
 
     mix([clips["water"], clips["fire"]], loops["mix"], method="patch", size=MIX_SIZE, **flags)
-    listed = "".join(f"  {loops[name]}  (from {clips[name].name})\n" for name in clips)
+    listed = "".join(
+        f"  {printable(str(loops[name]))}  (from {clips[name].name})\n" for name in clips
+    )
     return (
         f"Open each loop beside the clip that it was made from:\n{listed}"
         "Then try your own: torchdt synth clip.mp4 -o loop.mp4 --loop"

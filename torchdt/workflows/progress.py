@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
+from torchdt._core.text import printable
+
 Item = TypeVar("Item")
 
 
@@ -49,7 +51,7 @@ class Reporter:
     def say(self, text: str, *, always: bool = False) -> None:
         """Report a message."""
         if self.callback and (always or not self.quiet):
-            self.callback(Progress(text))
+            self.callback(Progress(printable(text)))
 
     def step(self, stage: str, done: int = 0, total: int | None = None) -> None:
         """Report how far a stage has got."""

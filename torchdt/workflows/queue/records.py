@@ -27,7 +27,7 @@ class Records:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other batches out of the folder. The system lifts the lock if the process dies."""
+        """Keep other batches out of the folder. With ``flock``, the lock ends with the process."""
         created = [path for path in (self.home, *self.home.parents) if not path.exists()]
         self.home.mkdir(parents=True, exist_ok=True)
         lock = FileLock(self.home / "lock")
@@ -35,7 +35,8 @@ class Records:
             lock.acquire(timeout=0)
         except Timeout:
             raise OSError(
-                f"another batch is writing to {self.output}; wait for it, or choose another folder"
+                f"another batch is writing to {self.output}; wait for it, or choose another "
+                f"folder. If none is running, one was killed: remove {lock.lock_file}"
             ) from None
         try:
             yield

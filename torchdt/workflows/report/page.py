@@ -7,6 +7,7 @@ from pathlib import Path
 
 from PIL import Image
 
+from torchdt._core.text import printable
 from torchdt.io.files import atomic_write
 from torchdt.workflows.report.trials import METRICS, Trial
 
@@ -54,14 +55,14 @@ def write_page(
         ]
         rows.append(f"<th>{trial.name}</th>" + "".join(f"<td>{cell}</td>" for cell in cells))
     text = PAGE.format(
-        name=escape(name),
-        summary=escape(summary),
+        name=escape(printable(name)),
+        summary=escape(printable(summary)),
         video=_data_url("video/mp4", video.read_bytes()),
         rows="\n".join(f"<tr>{row}</tr>" for row in rows),
         meanings="\n".join(f"<li><b>{k}</b>: {METRICS[k]}</li>" for k in METRICS if k in columns),
     )
     with atomic_write(path, overwrite) as scratch:
-        scratch.write_text(text, "utf-8", errors="replace")
+        scratch.write_text(text, "utf-8")
 
 
 def _cell(name: str, metric: float | list[float]) -> str:
