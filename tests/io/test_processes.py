@@ -8,10 +8,13 @@ import warnings
 import av
 import numpy as np
 import pytest
+import torch
 
 import torchdt as dt
-from tests.io.makers import with_sound
+from tests.io.makers import motion_photo, with_sound
 from tests.support import water
+from torchdt.io.decoders.container import open_movie
+from torchdt.io.files import AppendedVideo
 
 
 def interlaced(path):
@@ -54,3 +57,20 @@ def test_no_garbage_has_threads_for_which_a_forked_worker_would_wait(tmp_path, n
             assert threads() <= before
         finally:
             gc.enable()
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.mkv", "a.jpg"])
+def test_ffmpeg_calls_no_python_code_in_which_an_interrupt_would_be_lost(tmp_path, name):
+    if name == "a.jpg":
+        motion_photo(path := AppendedVideo(tmp_path / name))
+    else:
+        dt.write_video(path := tmp_path / name, torch.rand(30, 3, 64, 96))
+    modules = set()
+    with open_movie(path) as (container, stream):
+        list(container.demux(stream))
+        sys.setprofile(lambda frame, *_: modules.add(frame.f_globals["__name__"]))
+        container.seek(0)
+        packets = list(container.demux(stream))
+        sys.setprofile(None)
+    assert len(packets) > 20
+    assert not any(name.startswith("torchdt") for name in modules)

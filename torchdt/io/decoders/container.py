@@ -1,12 +1,15 @@
 """Opening a movie file with PyAV, and what its header says."""
 
+import errno
 import math
-import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
+from io import BytesIO
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import av
@@ -32,10 +35,8 @@ def open_movie(path: Path) -> Iterator[tuple[InputContainer, av.VideoStream]]:
     # FFmpeg gets an open file and no protocols, so no name or playlist can send it elsewhere.
     options = {"protocol_whitelist": "none"}
     with (
-        path.open("rb") as file,
-        av.open(
-            _Nameless(file, _first_byte(path)), "r", options=options, **ANY_TAG_ENCODING
-        ) as container,
+        _nameless(path) as file,
+        av.open(file, "r", options=options, **ANY_TAG_ENCODING) as container,
     ):
         stream = _video_stream(container, path)
         codec = stream.codec_context
@@ -71,23 +72,20 @@ def ends_early(container: InputContainer, stream: av.VideoStream, end: Fraction)
     return _stated_length(container, stream) - length > MAX_HEADER_EXCESS / stream.guessed_rate
 
 
-class _Nameless:
-    """A file without its name, from which FFmpeg would guess a format or a pattern."""
+@contextmanager
+def _nameless(path: Path) -> Iterator[Any]:
+    """Open a file without its name, from which FFmpeg would guess a format or a pattern.
 
-    def __init__(self, file: Any, start: int) -> None:
-        self.file, self.start, self.read = file, start, file.read
-        file.seek(start)
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+    Its methods are all built in. Python code could receive a Ctrl-C, which FFmpeg would then drop.
+    """
+    with path.open("rb") as whole:
+        file = BytesIO(whole.read()) if whole.seek(_first_byte(path)) else whole
         try:
-            return (
-                self.file.seek(offset + self.start * (whence == os.SEEK_SET), whence) - self.start
-            )
-        except (OSError, OverflowError, ValueError):  # a damaged header may point anywhere
-            return -1
-
-    def tell(self) -> int:
-        return self.file.tell() - self.start
+            yield SimpleNamespace(read=file.read, seek=file.seek, tell=file.tell)
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+            raise av.InvalidDataError(errno.EINVAL, "it points outside itself") from error
 
 
 def _first_byte(path: Path) -> int:
@@ -119,7 +117,11 @@ def _stated_length(container: InputContainer, stream: av.VideoStream) -> Fractio
         return stream.frames * tick
     if stream.duration:
         return stream.duration * tick
+    # Matroska and FLV state the time at which they end, and Matroska often that of each stream.
+    end = Fraction(container.duration or 0, av.time_base)
+    if own := re.fullmatch(r"(\d+):(\d+):(\d+\.\d+)", stream.metadata.get("DURATION", "")):
+        hours, minutes, seconds = map(Fraction, own.groups())
+        return min(3600 * hours + 60 * minutes + seconds, end) - (stream.start_time or 0) * tick
     if len(container.streams) > 1:  # sound may outlast the picture
         return Fraction(0)
-    # Matroska and FLV state the time at which they end.
-    return Fraction((container.duration or 0) - max(0, container.start_time or 0), av.time_base)
+    return end - Fraction(max(0, container.start_time or 0), av.time_base)

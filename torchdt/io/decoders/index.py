@@ -10,7 +10,6 @@ from bisect import bisect_right
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
-from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -88,7 +87,7 @@ def frame_index(path: Path, frames: float = math.inf, seconds: float = 0) -> Fra
             with open_movie(path) as (container, stream):
                 entry.index = _scan(container, stream, 2 * frames + MIN_SCAN, 2 * seconds)
                 # Deinterlacing needs each frame's neighbours, and a packet may hold a single field.
-                if entry.index and _is_interlaced(stream, path):
+                if entry.index and stream.codec_context.field_order > PROGRESSIVE:
                     entry.index = None
         except (av.FFmpegError, EOFError):  # decoding reports the cause
             entry.index = None
@@ -155,13 +154,6 @@ def _scan(
     if not shown or (is_complete and ends_early(container, stream, end * time_base)):
         return None
     return _in_presentation_order(shown, keys, time_base, is_complete)
-
-
-def _is_interlaced(stream: av.VideoStream, path: Path) -> bool:
-    if hasattr(stream.codec_context, "field_order"):  # from PyAV 18.1 on
-        return stream.codec_context.field_order > PROGRESSIVE
-    with open_movie(path) as (container, reopened):
-        return any(frame.interlaced_frame for frame in islice(container.decode(reopened), 1))
 
 
 def _in_presentation_order(

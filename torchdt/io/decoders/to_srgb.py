@@ -72,6 +72,8 @@ class Picture:
             array = np.stack([red, green, blue]).transpose(1, 2, 0)
         else:
             array = converted.to_ndarray()
+        if layout.startswith("gray") and frame.color_range == ColorRange.MPEG:
+            array = _full_range(array, self.bits)
         array = array[..., [0, 3]] if self.is_grey and self.has_alpha else array
         return self._as_shown(self.space.to_srgb(array), factor)
 
@@ -92,6 +94,14 @@ class Picture:
             return "rgba64le" if self.has_alpha else "gray16le" if self.is_grey else "rgb48le"
         # Planar RGB converts several times faster than packed.
         return "rgba" if self.has_alpha else "gray" if self.is_grey else "gbrp"
+
+
+def _full_range(grey: NDArray[Any], bits: int) -> NDArray[Any]:
+    """Stretch 16–235 to black and white. FFmpeg converts all grey as if it had the full range."""
+    peak = np.iinfo(grey.dtype).max
+    black, white = (level * 2 ** (bits - 8) / (2**bits - 1) * peak for level in (16, 235))
+    table = np.interp(np.arange(peak + 1), (black, white), (0, peak))
+    return table.round().astype(grey.dtype).take(grey)
 
 
 def _upright(array: NDArray[Any], display_matrix: bytes | None) -> NDArray[Any]:

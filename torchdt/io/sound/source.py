@@ -114,7 +114,7 @@ def _main_stream(container: InputContainer) -> av.AudioStream | None:
 def _intact(packets: Iterator[Any], path: Path) -> Iterator[Any]:
     try:
         yield from packets
-    except av.FFmpegError:
+    except (av.FFmpegError, OSError):
         _warn_of_damage(path)
 
 
