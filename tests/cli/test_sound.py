@@ -28,11 +28,12 @@ def heard(path):
         stream, resampler = container.streams.audio[0], av.AudioResampler("fltp")
         frames = [x for frame in container.decode(stream) for x in resampler.resample(frame)]
         samples = np.concatenate([frame.to_ndarray() for frame in frames], 1)
+        rate = stream.codec_context.sample_rate
         if "mp4" in container.format.name:  # a player drops the padding of the last packet
-            samples = samples[:, : round(stream.duration * stream.time_base * stream.sample_rate)]
-        late = round((frames[0].time - zero) * stream.sample_rate)
+            samples = samples[:, : round(stream.duration * stream.time_base * rate)]
+        late = round((frames[0].time - zero) * rate)
         samples = np.pad(samples, ((0, 0), (max(0, late), 0)))[:, max(0, -late) :]
-        return samples, stream.sample_rate, stream.codec_context.codec.canonical_name
+        return samples, rate, stream.codec_context.codec.canonical_name
 
 
 def decibels(samples, window):

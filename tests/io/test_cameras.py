@@ -131,7 +131,11 @@ def test_non_square_pixels_are_not_resampled_and_reach_the_commands_output(tmp_p
         main(["synth", str(tmp_path / "a.mp4"), "-o", str(tmp_path / "b.mp4"), "--frames", "3"])
     with av.open(tmp_path / "b.mp4") as container:
         stream = container.streams.video[0]
-        assert (stream.width, stream.height, stream.sample_aspect_ratio) == (28, 20, 2)
+        assert (
+            stream.codec_context.width,
+            stream.codec_context.height,
+            stream.sample_aspect_ratio,
+        ) == (28, 20, 2)
 
 
 def test_a_protocol_or_a_playlist_is_not_followed(tmp_path, monkeypatch):

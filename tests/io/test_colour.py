@@ -46,7 +46,7 @@ def tagged(path, pixels, primaries, transfer):
     """Write `(H, W, 3)` in [0, 1] as lossless 16-bit video."""
     with av.open(path, "w") as container:
         stream = container.add_stream("ffv1", 25, width=pixels.shape[1], height=len(pixels))
-        stream.pix_fmt = "gbrp16le"
+        stream.codec_context.pix_fmt = "gbrp16le"
         stream.codec_context.color_primaries, stream.codec_context.color_trc = primaries, transfer
         frame = av.VideoFrame.from_ndarray((65535 * pixels).round().astype(np.uint16), "rgb48le")
         container.mux(stream.encode(frame) + stream.encode())

@@ -95,7 +95,9 @@ def test_the_largest_video_stream_is_read(tmp_path, name):
         streams = [container.add_stream("mpeg4", 25, width=w, height=16) for w in (16, 48, 32)]
         streams[0].disposition = av.stream.Disposition.default
         for stream in streams:
-            frame = av.VideoFrame.from_ndarray(np.zeros((16, stream.width, 3), np.uint8))
+            frame = av.VideoFrame.from_ndarray(
+                np.zeros((16, stream.codec_context.width, 3), np.uint8)
+            )
             container.mux([*stream.encode(frame), *stream.encode()])
     with pytest.warns(UserWarning, match="3 video streams, and the one of 48x16"):
         assert dt.read_video(tmp_path / name).shape[-1] == 48

@@ -116,7 +116,9 @@ def test_a_motion_photo_gives_its_video_and_not_its_large_previews(tmp_path, nam
         previews = container.add_stream("mpeg4", 3, width=128, height=96)
         video = container.add_stream("mpeg4", 30, width=64, height=48)
         for stream, count in ((previews, frames // 4), (video, frames)):
-            for index, image in enumerate(pictures(count, (stream.height, stream.width))):
+            for index, image in enumerate(
+                pictures(count, (stream.codec_context.height, stream.codec_context.width))
+            ):
                 frame = av.VideoFrame.from_image(image)
                 frame.pts, frame.time_base = index, Fraction(1, 3 if stream is previews else 30)
                 container.mux(stream.encode(frame))

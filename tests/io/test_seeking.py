@@ -59,7 +59,7 @@ def encode(path, recipe):
     path = path.with_suffix(f".{recipe.container}")
     with av.open(path, "w") as container:
         stream = container.add_stream(recipe.codec, 25, options, width=recipe.width, height=64)
-        stream.pix_fmt = "yuvj420p" if recipe.codec == "mjpeg" else "yuv420p"
+        stream.codec_context.pix_fmt = "yuvj420p" if recipe.codec == "mjpeg" else "yuv420p"
         for number, pixels in enumerate(PIXELS):
             frame = av.VideoFrame.from_ndarray(pixels, "rgb24")
             frame.pts = recipe.first + number + (number**2 // 40 if recipe.variable_rate else 0)

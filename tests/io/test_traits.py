@@ -24,7 +24,7 @@ def encode(path, codec, frames, *, first=0, options=None, title=None, layout="yu
     with av.open(path, "w") as container:
         container.metadata["title"] = title or ""
         stream = container.add_stream(codec, 25, options, pix_fmt=layout)
-        stream.width, stream.height = frames[0].size
+        stream.codec_context.width, stream.codec_context.height = frames[0].size
         stream.metadata["title"] = title or ""
         for index, image in enumerate(frames):
             frame = av.VideoFrame.from_image(image)

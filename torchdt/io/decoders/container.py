@@ -97,7 +97,8 @@ def _video_streams(container: InputContainer) -> list[av.VideoStream]:
 
 
 def _size(stream: av.VideoStream) -> tuple[int, int]:
-    return (stream.height, stream.width) if stream.codec_context else (0, 0)
+    codec = stream.codec_context
+    return (codec.height, codec.width) if codec else (0, 0)
 
 
 def _video_stream(container: InputContainer, path: Path) -> av.VideoStream:
@@ -112,7 +113,7 @@ def _video_stream(container: InputContainer, path: Path) -> av.VideoStream:
 
 
 def _stated_length(container: InputContainer, stream: av.VideoStream) -> Fraction:
-    tick = stream.time_base or Fraction(0)
+    tick = Fraction(stream.time_base or 0)
     if container.format.name == "avi":  # its duration is scaled to the bytes that remain
         return stream.frames * tick
     if stream.duration:

@@ -122,7 +122,7 @@ def _scan(
     container: InputContainer, stream: av.VideoStream, frames: float, seconds: float
 ) -> FrameIndex | None:
     """Read packets until they span ``frames`` and ``seconds``."""
-    codec, time_base = stream.codec_context, stream.time_base
+    codec, time_base = stream.codec_context, Fraction(stream.time_base or 0)
     is_one_frame = packet_check(codec.codec.canonical_name, codec.extradata or b"")
     pts_is_guessed = container.format.name.partition(",")[0] not in FORMATS_WITH_PTS
     if not (is_one_frame and time_base) or (pts_is_guessed and codec.has_b_frames):

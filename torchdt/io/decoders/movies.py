@@ -206,14 +206,14 @@ class _Decoder:
             space = space._replace(exceeds_white=True)
         floats = None if values is None else partial(shown, values, space, self.path)
         picture = Picture(frame, space, self.crop, floats)
-        tick = frame.time_base or self.stream.time_base or Fraction(0)
-        aspect = self.stream.sample_aspect_ratio or Fraction(1)
+        tick = Fraction(frame.time_base or self.stream.time_base or 0)
+        aspect = Fraction(self.stream.sample_aspect_ratio or 1)
         return Frame(
             partial(picture.array, self.reformatter),
             # The gap that lost frames leave must not count as a change of frame rate.
             time=None if frame.pts is None or self.damage else frame.pts * tick,
             duration=frame.duration * tick,
-            rate=self.stream.guessed_rate,
+            rate=Fraction(self.stream.guessed_rate or 0) or None,
             aspect=1 / aspect if frame.rotation % 180 else aspect,
             opaque=not picture.has_alpha,
             bits=picture.bits,

@@ -53,8 +53,7 @@ def write_gif(path: Path, frames: Iterator[NDArray[Any]], playback: Playback) ->
 
         options = {"final_delay": str(_delay(count - 1, playback, 100))}
         with av.open(f"file:{path}", "w", "gif", container_options=options) as container:
-            stream: Any = container.add_stream("gif", 100, width=width, height=height)
-            stream.pix_fmt = "pal8"
+            stream = container.add_stream("gif", 100, width=width, height=height, pix_fmt="pal8")
             for frame in chain(indexed(), [None]):
                 container.mux(stream.encode(frame))
 

@@ -107,7 +107,7 @@ def _plane(plane: Any, samples: int) -> Samples:
 def _main_stream(container: InputContainer) -> av.AudioStream | None:
     best: Any = container.streams.best("audio")
     streams = chain([best] if best else [], container.streams.audio)
-    usable = (s for s in streams if s.codec_context and s.sample_rate and s.layout.nb_channels)
+    usable = (s for s in streams if (c := s.codec_context) and c.sample_rate and c.channels)
     return next(usable, None)
 
 

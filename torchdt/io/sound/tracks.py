@@ -99,11 +99,12 @@ def encoded(
         warnings.warn(f"the {channels} channels of {sound.path} are mixed to stereo", stacklevel=1)
     layout = LAYOUTS.get(channels, "stereo")
     stream: Any = container.add_stream(name, rate=rate, layout=layout)
-    stream.thread_count = 1  # also for its resampler, which is a graph like `ffmpeg.Filter`'s
+    encoder = stream.codec_context
+    encoder.thread_count = 1  # also for its resampler, which is a graph like `ffmpeg.Filter`'s
     if name == "flac":
-        stream.codec_context.format = "s32"  # stored as 24 bits
+        encoder.format = "s32"  # stored as 24 bits
     else:
-        stream.codec_context.bit_rate = min(BIT_RATE, 3 * rate) * stream.layout.nb_channels
+        encoder.bit_rate = min(BIT_RATE, 3 * rate) * encoder.channels
 
     def packets() -> Iterator[Any]:
         done, wanted = 0, round(seconds * sound.rate)
