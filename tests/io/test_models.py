@@ -25,7 +25,7 @@ def path(tmp_path):
         ({}, {"format_version": "one"}, "damaged.*version"),
         ({}, {"fps": "0"}, "damaged.*fps"),
         ({}, {"fps": "1e999999999"}, "fps.*limit of 10 digits"),
-        ({}, {"options": "[" * 50_000}, "deeper than the limit of 128"),
+        ({}, {"options": "[" * 40_000 + "]" * 40_000}, "deeper than the limit of 128"),
         ({}, {"parts": "[" * 100_000 + "]" * 100_000}, "limit of 100,000 characters"),
         ({"extra": torch.zeros(3)}, {}, "damaged.*extra"),
     ],
