@@ -81,7 +81,7 @@ def test_fill_keeps_a_variable_rate_with_the_sound(run, output):
 
 
 @pytest.mark.parametrize("output", ["b.mp4", "b.mkv", "b.webm"])
-@pytest.mark.parametrize("layout", ["4.0", "3.1", "6.0"])
+@pytest.mark.parametrize("layout", ["4.0", "3.1", "6.0", "7.1(wide)"])
 def test_the_centre_channel_of_a_rare_layout_stays_in_front(run, output, layout):
     samples = np.zeros((av.AudioLayout(layout).nb_channels, 48_000))
     samples[2] = noise(1, 48_000)

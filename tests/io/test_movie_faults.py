@@ -11,6 +11,7 @@ import torchdt as dt
 from tests.io.makers import with_sound
 from tests.support import water
 from torchdt.io.ffmpeg import packed_frame
+from torchdt.io.read import count_frames
 
 FRAMES = 30
 WRITTEN = ["a.mp4", "a.mov", "a.webm", "a.mkv", "a.gif", "a.webp", "a.apng"]
@@ -111,7 +112,7 @@ def test_grey_follows_its_range_tag(tmp_path, name, codec, bits, is_limited):
 
 
 @pytest.mark.parametrize("matrix", [8, 10, 14])
-@pytest.mark.parametrize("read", [dt.read_video, dt.probe])
+@pytest.mark.parametrize("read", [dt.read_video, dt.probe, count_frames])
 def test_a_matrix_that_ffmpeg_lacks_is_refused_by_name(tmp_path, matrix, read):
     planes = np.full((12, 48, 48), 99, np.uint8)
     frames = [av.VideoFrame.from_ndarray(frame, "yuv420p") for frame in planes]

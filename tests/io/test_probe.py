@@ -15,6 +15,7 @@ def test_probe_finds_what_was_written(tmp_path, name, fps):
     dt.write_video(tmp_path / name, water(7), fps=fps)
     info = dt.probe(tmp_path / name)
     assert (info.frames, info.size, info.fps, info.alpha) == (7, (20, 28), fps, False)
+    assert type(info.fps) is type(info.aspect) is Fraction
 
 
 @pytest.mark.parametrize(("level", "alpha"), [(255, False), (254, True)])

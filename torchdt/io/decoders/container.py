@@ -20,6 +20,7 @@ from torchdt._core.limits import check_pixels
 from torchdt.io.decoders.boxes import Crop, appended_video, container_crop
 from torchdt.io.files import AppendedVideo
 
+MATRICES = {0, 1, 2, 4, 5, 6, 7, 9}  # the H.273 codes of those that FFmpeg converts
 MAX_HEADER_EXCESS = 3  # frames by which a header may overstate an intact file's length
 MIN_LENGTH = 0.1  # of a video stream that may be read, as a fraction of the frames of the longest
 MIN_RATE = 8  # frames per second; a slower stream is read only if there is no faster one
@@ -43,6 +44,11 @@ def open_movie(path: Path) -> Iterator[tuple[InputContainer, av.VideoStream]]:
         if codec is None:
             raise ValueError(f"{path} uses a video codec that PyAV cannot decode")
         check_pixels(codec.height, codec.width, f"{path} has frames of", "rescale it first")
+        if codec.colorspace not in MATRICES and (codec.pix_fmt or "").startswith("yuv"):
+            raise ValueError(
+                f"{path} has a colour matrix that FFmpeg cannot convert, such as YCgCo or ICtCp "
+                f"(H.273 code {codec.colorspace}); export it as BT.709 or BT.2020"
+            )
         yield container, stream
 
 

@@ -33,7 +33,6 @@ from torchdt.io.ffmpeg import Filter
 ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 # These decoders attach a profile in a way that PyAV frees twice, as soon as `side_data` is read.
 PNG_DECODERS = ("png", "apng")
-MATRICES = {0, 1, 2, 4, 5, 6, 7, 9}  # the H.273 codes of those that FFmpeg converts
 MIN_SEEK = 8  # frames; decoding fewer costs less than emptying and restarting the decoder
 
 Packet: TypeAlias = "av.Packet[Any]"  # generic only in the type stubs
@@ -188,11 +187,6 @@ class _Decoder:
                     yield frame
 
     def _describe(self, frame: av.VideoFrame) -> Frame:
-        if frame.colorspace not in MATRICES and len(frame.planes) > 1 and not frame.format.is_rgb:
-            raise ValueError(
-                f"{self.path} has a colour matrix that FFmpeg cannot convert, such as YCgCo or "
-                f"ICtCp (H.273 code {frame.colorspace}); export it as BT.709 or BT.2020"
-            )
         profile = frame.side_data.get("ICC_PROFILE")
         values = float_values(frame)
         # FFmpeg tags every DPX that it writes as linear, but integers hold display values.

@@ -78,7 +78,7 @@ class Sound(NamedTuple):
                 for part in resampler.resample(frame):
                     tick = part.time_base or Fraction(1, self.rate)
                     time = None if part.pts is None else part.pts * tick
-                    yield time, np.stack([_plane(plane, part.samples) for plane in part.planes])
+                    yield time, np.asarray(part.to_ndarray(), np.float32)
 
 
 def sound_of(path: Path) -> Sound | None:
@@ -98,10 +98,6 @@ def _usual_layout(channels: int) -> str:
     with suppress(ValueError):
         return av.AudioLayout(f"{channels}c").name
     return "stereo"
-
-
-def _plane(plane: Any, samples: int) -> Samples:
-    return np.frombuffer(plane, np.float32, samples)
 
 
 def _main_stream(container: InputContainer) -> av.AudioStream | None:
