@@ -28,6 +28,7 @@ LAYERS = [
     "mixing",
     "auto",
     "functional io transforms",
+    "editing",
     "datasets losses plot workflows",
     "cli",
     "__init__ __main__",
@@ -40,16 +41,16 @@ EXCEPTIONS = [
 ]
 # Files, pictures, terminals and plots are known only to these.
 OUTSIDE = {
-    "av": "io",
-    "imagecodecs": "io",
+    "av": "io editing",
+    "imagecodecs": "io editing",
     "matplotlib": "plot",
-    "OpenEXR": "io",
-    "pathlib": "io datasets flags plot workflows cli",
+    "OpenEXR": "io editing",
+    "pathlib": "io editing datasets flags plot workflows cli",
     "pi_heif": "io",
-    "PIL": "io mocap workflows",
+    "PIL": "io editing mocap workflows",
     "rich": "cli",
     "safetensors": "io",
-    "tifffile": "io",
+    "tifffile": "io editing",
     "typer": "cli",
 }
 

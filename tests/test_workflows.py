@@ -120,7 +120,7 @@ def test_each_workflow_writes_what_its_command_writes(name, inputs, flags, keywo
     ("name", "inputs", "keywords", "message"),
     [
         ("fit", "clip.mkv", {"frames": 3}, "fit has no flag frames"),
-        ("fill", "clip.mkv", {"stabilise": True}, "fill has no flag stabilise"),
+        ("fill", "clip.mkv", {"loop": True}, "fill has no flag loop"),
         ("mix", ["clip.mkv"] * 2, {"guide": "clip.mkv"}, "mix has no flag guide"),
         ("mix", "clip.mkv", {}, "sources must be a list"),
         ("fill", torch.zeros(2, 3, 8, 8), {}, "source must be a path, got Tensor"),

@@ -24,7 +24,11 @@ class Playback(NamedTuple):
     fps: Fraction = Fraction(25)
     aspect: Fraction = Fraction(1)
     times: Sequence[Fraction] | None = None
-    """When a movie shows each frame, in seconds from the first, if they are unevenly spaced."""
+    """When each frame begins and the last ends, in seconds, if they are not to follow ``fps``."""
+
+    def time(self, frame: int) -> Fraction:
+        """Return when a frame begins."""
+        return self.times[frame] if self.times else frame / self.fps
 
 
 @dataclass(frozen=True, eq=False)

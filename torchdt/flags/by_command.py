@@ -94,6 +94,8 @@ _FILL = {
     "grow": Flag(_INT, "Dilate the mask by this number of pixels.", 0),
     "sound": Flag(SWITCH, "Keep the sound; by default if the output can hold it."),
     **_shared("fill", Run, Excerpt),
+    "bits": Flag(Run.flags()["bits"].kind, "The bit depth; by default the input's."),
+    "stabilise": Flag(SWITCH, "Move a still mask with the camera; by default if that shakes."),
     "block": Flag(_INT, "[blocks] The side of a copied block; by default from the clip."),
     "match": Flag(
         _TEXT, "[blocks] What blocks are matched on: pixels (default), lbp, both or codes."

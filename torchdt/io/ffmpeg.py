@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 ACCURATE = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 
 
-def plane_arrays(frame: av.VideoFrame) -> list[NDArray[np.uint8]]:
-    """View the planes of an 8-bit frame as arrays ``(H, W)``."""
+def plane_arrays(frame: av.VideoFrame) -> list[NDArray[Any]]:
+    """View the planes of a frame, of bytes or of little-endian words, as arrays ``(H, W)``."""
+    dtype = "<u2" if frame.format.components[0].bits > 8 else "u1"
     return [
-        np.frombuffer(memoryview(plane), np.uint8).reshape(plane.height, -1)[:, : plane.width]
+        np.frombuffer(memoryview(plane), dtype).reshape(plane.height, -1)[:, : plane.width]
         for plane in frame.planes
     ]
 

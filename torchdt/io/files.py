@@ -4,7 +4,7 @@ import errno
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -27,14 +27,17 @@ def check_input(path: PathLike) -> Path:
     return path
 
 
-def check_output(path: PathLike, overwrite: bool, remedy: str = "overwrite=True") -> Path:
-    """Return a path that may be written to."""
+def check_output(
+    path: PathLike, overwrite: bool, remedy: str = "overwrite=True", stems: Container[str] = ()
+) -> Path:
+    """Return a path that may be written to. ``stems`` name the frames that a folder will get."""
     path = Path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
     _scratch_beside(path).rmdir()
     if path.is_dir():
-        frames = (p.is_file() and p.suffix == ".png" and p.stem.isdigit() for p in path.iterdir())
+        named = (p for p in path.iterdir() if p.stem not in stems or not p.is_file())
+        frames = (p.is_file() and p.suffix == ".png" and p.stem.isdigit() for p in named)
         if path.suffix or not all(frames) or path.samefile("."):
             raise IsADirectoryError(
                 f"{path} is a folder, which can only be replaced if it holds just numbered PNG "
@@ -48,14 +51,14 @@ def check_output(path: PathLike, overwrite: bool, remedy: str = "overwrite=True"
 
 
 @contextmanager
-def atomic_write(path: PathLike, overwrite: bool) -> Iterator[Path]:
+def atomic_write(path: PathLike, overwrite: bool, stems: Container[str] = ()) -> Iterator[Path]:
     """Yield a temporary path for a file or folder, and move it to ``path`` on success."""
-    target = check_output(path, overwrite).resolve()
+    target = check_output(path, overwrite, stems=stems).resolve()
     scratch = _scratch_beside(Path(path))
     try:
         yield scratch / "new"
         # Another process may have created the path during a long write.
-        check_output(path, overwrite)
+        check_output(path, overwrite, stems=stems)
         if target.exists() and (target.is_dir() or (scratch / "new").is_dir()):
             target.rename(scratch / "old")  # a rename can only replace a file with a file
         (scratch / "new").replace(target)

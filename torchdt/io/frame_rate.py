@@ -10,7 +10,6 @@ from torchdt.analysis.clip import Playback
 from torchdt.io.decoders.frame import Frame
 
 MAX_JITTER = Fraction(1, 100)  # seconds; GIF rounds its timestamps to this
-MIN_STEP = Fraction(1, 1000)  # seconds; Matroska cannot tell closer timestamps apart
 MIN_HOLD = 2  # usual frame durations; a frame that lasts longer is held on purpose
 MAX_RATE_ERROR = Fraction(1, 50)  # fraction of the length by which the claimed rate may be off
 MAX_IRREGULAR = Fraction(1, 20)  # fraction of the length; a few dropped frames stay below it
@@ -37,15 +36,6 @@ def frame_rate(path: Path, times: list[Fraction | None], last: Frame) -> Fractio
     elif claimed and abs(len(steps) / claimed - span) <= max(MAX_JITTER, MAX_RATE_ERROR * span):
         return claimed
     return rate
-
-
-def uneven_times(times: list[Fraction | None], fps: Fraction) -> list[Fraction] | None:
-    """Return the times from 0 on, if playing at ``fps`` would move any by over half a frame."""
-    known = [time for time in times if time is not None]
-    if len(known) < len(times) or any(b - a < MIN_STEP for a, b in pairwise(known)):
-        return None
-    shown = [time - known[0] for time in known]
-    return shown if any(abs(time * fps - n) > 0.5 for n, time in enumerate(shown)) else None
 
 
 def _is_constant(steps: list[Fraction]) -> bool:

@@ -196,7 +196,7 @@ class Reader:
         """Yield a run of the selected frames, before or after the first pass."""
         return _frames(self.path, self.wanted[part.start : part.stop], self.alpha)
 
-    def images(self, dtype: torch.dtype = torch.float32) -> Generator[Tensor]:
+    def images(self, convert: Callable[[Frame], Tensor] | None = None) -> Generator[Tensor]:
         """Yield the converted frames. It gives no warnings, and so suits any later pass."""
         wanted = self.wanted[: len(self.times) or None]
         with closing(_frames(self.path, wanted, self.alpha)) as frames:
@@ -205,7 +205,7 @@ class Reader:
                 with warnings.catch_warnings(action="ignore"):
                     if (frame := next(frames, None)) is None:
                         return
-                    image = self.pixels(frame, dtype)
+                    image = (convert or self.pixels)(frame)
                 yield image
 
     def pixels(self, frame: Frame, dtype: torch.dtype = torch.float32) -> Tensor:

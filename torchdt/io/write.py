@@ -20,6 +20,7 @@ from torchdt.io.encoders import EncoderError
 from torchdt.io.encoders.animations import MAX_ANIMATION_FPS, write_gif, write_webp
 from torchdt.io.encoders.movies import APNG, FFV1, H264, PRORES, VP9, write_movie
 from torchdt.io.encoders.stills import as_sheet, quantised, write_folder, write_still
+from torchdt.io.ffmpeg import ACCURATE
 from torchdt.io.files import PathLike, atomic_write
 from torchdt.io.folders import STILL_SUFFIXES
 from torchdt.io.read import resampled
@@ -60,6 +61,8 @@ class Encoding(NamedTuple):
     bits: int = 8
     sheet: tuple[int, int] | None = None
     crf: int | None = None
+    one_palette: bool = True
+    """Whether a GIF is dithered to one palette. Frames that come from a GIF keep their own."""
 
 
 PLAIN = Encoding()
@@ -118,7 +121,8 @@ def write_clip(
         playback = playback._replace(aspect=Fraction(1))
     if (stride := frame_stride(Path(path), playback.fps)) > 1 and not encoding.sheet:
         frames = _thinned(frames, stride, path, playback.fps)
-        playback = playback._replace(fps=playback.fps / stride)
+        times = playback.times and [*playback.times[:-1:stride], playback.times[-1]]
+        playback = playback._replace(fps=playback.fps / stride, times=times)
     if sound:
         writer = partial(writer, sound=sound)  # type: ignore[call-arg]
     pixels = _pixels(frames, encoding)
@@ -155,7 +159,10 @@ def _thinned(
 def _with_square_pixels(frames: Iterable[Any], aspect: Fraction, path: PathLike) -> Iterator[Any]:
     """Stretch one side, as a player would, to an even number of pixels."""
     for index, frame in enumerate(frames):
-        height, width = (frame.luma if isinstance(frame, Planes) else frame).shape[-2:]
+        if is_stored := isinstance(frame, av.VideoFrame):
+            height, width = frame.height, frame.width
+        else:
+            height, width = (frame.luma if isinstance(frame, Planes) else frame).shape[-2:]
         if aspect > 1:
             width = 2 * round(width * aspect / 2)
         else:
@@ -167,7 +174,9 @@ def _with_square_pixels(frames: Iterable[Any], aspect: Fraction, path: PathLike)
                 f".mp4 and .mov keep the pixel aspect ratio of {aspect}",
                 stacklevel=1,
             )
-        if isinstance(frame, Planes):
+        if is_stored:
+            yield frame.reformat(width, height, interpolation=ACCURATE)
+        elif isinstance(frame, Planes):
             chroma = resampled(frame.chroma, (height // 2, width // 2))
             yield frame._replace(luma=resampled(frame.luma, (height, width)), chroma=chroma)
         else:
@@ -197,7 +206,7 @@ def writer_for(path: Path, encoding: Encoding = PLAIN) -> Writer:
     if encoding.alpha:
         require(WITH_ALPHA, " with `alpha`")
     if suffix in WRITERS:
-        return WRITERS[suffix]
+        return WRITERS[suffix] if encoding.one_palette else partial(write_gif, one_palette=False)
     container, codec = MOVIES[suffix]
     if suffix == ".mov" and (encoding.alpha or encoding.bits > 8):
         codec = PRORES
@@ -210,12 +219,12 @@ def writer_for(path: Path, encoding: Encoding = PLAIN) -> Writer:
     return partial(write_movie, container, codec, encoding.bits)
 
 
-def _pixels(frames: Iterable[Tensor | Planes], encoding: Encoding) -> Iterator[Any]:
+def _pixels(frames: Iterable[Any], encoding: Encoding) -> Iterator[Any]:
     """Check each frame, and yield it as integers ``(H, W[, 3 or 4])``. Planes pass through."""
     shape: tuple[int, ...] | None = None
     for index, frame in enumerate(frames):
-        if isinstance(frame, Planes):
-            shape = 3, *frame.luma.shape[1:]
+        if isinstance(frame, Planes | av.VideoFrame):
+            shape = ()
             yield frame
             continue
         name = f"frames[{index}]"

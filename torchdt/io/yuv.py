@@ -52,8 +52,8 @@ def siting_filter(siting: str, example: av.VideoFrame) -> Filter:
 
 
 def siting_of(frame: av.VideoFrame) -> str:
-    """Return a 4:2:0 frame's siting. PyAV hides the tag, so find the one that converts alike."""
-    probe = frame.reformat(7, 7, threads=1)  # a new frame with the same tags
+    """Return a frame's siting. PyAV hides the tag, so find the one that converts alike."""
+    probe = frame.reformat(7, 7, "yuv420p", threads=1)  # a new frame with the same tags
     plane_arrays(probe)[1][:] = 255 * np.eye(4)
 
     def full(frame: av.VideoFrame) -> bytes:

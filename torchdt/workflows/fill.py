@@ -12,9 +12,10 @@ from torch.nn.functional import pad
 from torchdt._core.devices import memory_advice
 from torchdt._core.limits import check_elements
 from torchdt.analysis.budget import MAX_FRAMES, MAX_STORED_BYTES
+from torchdt.editing.contents import HDR
 from torchdt.flags.kinds import as_path
 from torchdt.io.files import PathLike, check_input
-from torchdt.io.frame_rate import uneven_times
+from torchdt.io.folders import frames_in
 from torchdt.io.model_files import is_model
 from torchdt.io.read import probe
 from torchdt.ops.morphology import reduced
@@ -22,11 +23,12 @@ from torchdt.patches import completion
 from torchdt.patches.fill.stream import PLAN_SIDE, Fill
 from torchdt.workflows.progress import Callback, Result
 from torchdt.workflows.steps.clip_reader import ClipReader
-from torchdt.workflows.steps.holes import Footage, Holes
+from torchdt.workflows.steps.edit import Edit
+from torchdt.workflows.steps.holes import Footage, Holes, shifted
 from torchdt.workflows.steps.job import Job
 from torchdt.workflows.steps.mask_files import open_still_mask
 from torchdt.workflows.steps.settings import settings_of
-from torchdt.workflows.steps.sound import changes_speed, kept_track, required_sound
+from torchdt.workflows.steps.sound import changes_speed, required_sound
 
 WORKING_COPIES = 64  # of an output frame, roughly, as floats
 
@@ -43,7 +45,8 @@ def fill(
 ) -> Result:
     """Fill holes in a video, or extend its borders, as ``torchdt fill`` does.
 
-    The default method streams, so the video may have any length.
+    All else is carried across, as far as the output's format can hold it. The default method
+    streams, so the video may have any length.
 
     Args:
         source: A clip, a still or a folder of frames.
@@ -78,7 +81,8 @@ def fill(
     marks = mask if mask is None or mask == "auto" else check_input(as_path(mask, "mask"))
     copied = as_path(options["sample_from"], "sample_from") if "sample_from" in options else None
     inputs = [source, marks if isinstance(marks, Path) else None, copied]
-    job = Job(output, run, progress, inputs=inputs)
+    stems = {path.stem for path in frames_in(source)} if source.is_dir() else ()
+    job = Job(output, run, progress, inputs=inputs, stems=stems)
     source = job.clip_at(source, excerpt)
     if target.sound:
         required_sound(source, output)
@@ -86,9 +90,13 @@ def fill(
             raise ValueError("`fps` changes the speed, so the `sound` would be out of sync")
     allowed = open_still_mask(copied, source, "sample_from") if copied else None
     reader = ClipReader(source, excerpt, alpha=run.alpha)
-    footage = Footage(reader, job.report)
-    playback = reader.playback()
-    job.output_length(footage.frames)
+    edit = Edit(job, reader, flags.get("bits"), is_extended=size is not None)
+    with warnings.catch_warnings():
+        if edit.before[HDR] or edit.is_light:  # it is kept, or named with all else that is lost
+            warnings.filterwarnings("ignore", ".* is HDR")
+        footage = Footage(edit, job.report)
+    if not edit.still_suffix:
+        job.output_length(footage.frames)
     holes, size = Holes(marks, footage, grow, job.report), target.size_for(footage.size)
     if method == "patches":
         sample_from = None if allowed is None else allowed.read(reader.excerpt)
@@ -96,16 +104,18 @@ def fill(
     else:
         count = footage.frames * footage.samples[0].numel()
         check_elements(count, f"reading {source}", "lower `length`, or use `method` patches")
-        video, hole = torch.stack(list(footage)).to(job.device), torch.stack(list(holes))
-        _check_marked(hole, marks)
+        video, hidden = torch.stack(list(footage)).to(job.device), torch.stack(list(holes))
+        _check_marked(hidden, marks)
         job.report.step("Filling")
         given: dict[str, Any] = {"size": size, "generator": job.generator(), **block_options}
-        frames = iter(completion.complete(video, hole, method="blocks", **given))
-    span, fps = reader.wanted[: footage.frames], playback.fps
-    track = None if target.sound is False else kept_track(source, output, span, fps, run.fps)
-    # At its mean rate, a clip of variable rate would run ahead of its sound, or behind it.
-    times = uneven_times(reader.times, fps) if track else None
-    job.write(frames, footage.frames, playback._replace(times=times), track)
+        frames = iter(completion.complete(video, hidden, method="blocks", **given))
+    if reader.alpha:  # outside the holes, give transparent pixels their own colours back
+        borders = completion.padding_to(size, footage.size)
+        frames = (
+            frame.cpu().where(pad(hole, borders, value=True), pad(original, borders))
+            for frame, hole, original in zip(frames, holes, footage.originals(), strict=True)
+        )
+    edit.write(frames, sound=target.sound is not False)
     return Result(method, options, job.seed)
 
 
@@ -126,15 +136,10 @@ def _streamed(
     # The plan is static, so a hand-held clip is shifted into place for it, on a larger canvas.
     shifts = holes.shifts * (size is None)
     margin = int(shifts.abs().max())
-    corners = (margin + shifts).tolist()
 
     def placed(image: Tensor, time: int) -> Tensor:
         image = pad(image, borders, value=image.dtype == torch.bool)
-        for dim, length, corner in zip((-1, -2), (width, height), corners[time], strict=True):
-            if margin:
-                lines = torch.arange(length + 2 * margin) - corner
-                image = image.index_select(dim, lines.clamp(0, length - 1))
-        return image
+        return shifted(image, shifts[time].tolist(), margin)
 
     ever = torch.zeros(footage.size, dtype=torch.bool)
     always, sampled, outline = ~ever, {}, torch.empty(0)
@@ -169,7 +174,7 @@ def _streamed(
         (placed(frame, time).to(job.device), placed(hole, time).to(job.device))
         for time, (frame, hole) in enumerate(zip(footage, holes, strict=True))
     )
-    filled = zip(plan(frames), corners, strict=True)
+    filled = zip(plan(frames), (margin + shifts).tolist(), strict=True)
     return (frame[:, y : y + height, x : x + width] for frame, (x, y) in filled)
 
 

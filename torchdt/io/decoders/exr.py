@@ -100,15 +100,19 @@ def _size(window: tuple[NDArray[Any], NDArray[Any]]) -> tuple[int, int]:
     return height, width
 
 
+def common_window(header: dict[str, Any]) -> list[tuple[Any, ...]]:
+    """Index the pixels that are both stored and shown: in the data and in the display window."""
+    data, display = header["dataWindow"], header["displayWindow"]
+    start = np.maximum(data[0], display[0])
+    stop = np.maximum(start, np.minimum(data[1], display[1]) + 1)
+    return [(..., *map(slice, (start - x[0])[::-1], (stop - x[0])[::-1])) for x in (data, display)]
+
+
 def _displayed(planes: NDArray[Any], header: dict[str, Any]) -> NDArray[Any]:
     """Crop the data window ``(C, H, W)`` to the display window, or pad it with empty pixels."""
-    data, display = header["dataWindow"], header["displayWindow"]
-    start, stop = np.maximum(data[0], display[0]), np.minimum(data[1], display[1]) + 1
-    canvas = np.zeros((len(planes), *_size(display)), planes.dtype)
-    if (start < stop).all():
-        (x, y), (left, top), (width, height) = start - data[0], start - display[0], stop - start
-        visible = planes[:, y : y + height, x : x + width]
-        canvas[:, top : top + height, left : left + width] = visible
+    canvas = np.zeros((len(planes), *_size(header["displayWindow"])), planes.dtype)
+    source, target = common_window(header)
+    canvas[target] = planes[source]
     return canvas
 
 

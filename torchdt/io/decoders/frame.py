@@ -45,6 +45,10 @@ class Frame(NamedTuple):
     """The ``(H, W)`` of a movie's first frame, to which a frame of another size is scaled."""
     planes: Any = None
     """PyAV's frame, if it is shown as stored, and is already in the form of ``io.yuv``."""
+    stamp: Fraction | None = None
+    """Its timestamp, which unlike ``time`` is also given after frames were lost."""
+    origin: Any = None
+    """A movie's ``Picture``, or the path of a folder's file."""
 
 
 def selected(

@@ -36,7 +36,7 @@ def is_image(path: Path) -> bool:
     if isinstance(path, AppendedVideo) or path.suffix.lower() in MOTION_JPEG_SUFFIXES:
         return False
     try:
-        if not _format(path):
+        if not image_format(path):
             open_image(path).close()
     except DAMAGE as error:  # `image_frames` reports it
         return not isinstance(error, UnidentifiedImageError)
@@ -46,7 +46,7 @@ def is_image(path: Path) -> bool:
 def is_animation(path: Path) -> bool:
     """Tell whether an image file holds several frames."""
     with suppress(*DAMAGE):  # it is reported when the file is read
-        if _format(path) == "tiff":
+        if image_format(path) == "tiff":
             with closing(tiff_pages(path)) as pages:
                 return len(list(islice(pages, 2))) == 2
         with Image.open(path, formats=("PNG", "WEBP", "AVIF")) as image:
@@ -62,7 +62,7 @@ def image_frames(path: Path, *, alpha: bool = False, rolled_off: bool = False) -
         alpha: Whether alpha will be kept. If not, the frames are only to be shown over black.
         rolled_off: Treat linear light as HDR, because other frames of its sequence are.
     """
-    match _format(path):
+    match image_format(path):
         case "exr":
             frames = exr_frames(path, alpha=alpha, rolled_off=rolled_off)
         case "tiff":
@@ -87,7 +87,8 @@ def image_frames(path: Path, *, alpha: bool = False, rolled_off: bool = False) -
         )
 
 
-def _format(path: Path) -> str | None:
+def image_format(path: Path) -> str | None:
+    """Return "exr", "tiff" or "heic", by the content, or ``None`` for any other format."""
     with path.open("rb") as file:
         found = SIGNATURES.match(file.read(32))
     return found.lastgroup if found else None

@@ -214,6 +214,8 @@ class _Decoder:
             thumbnail=None if floats else partial(picture.array, self.thumbnailer),
             hdr=space.is_hdr,
             first_size=self.first_size and picture.upright_size(self.first_size),
+            stamp=None if frame.pts is None else frame.pts * tick,
+            origin=picture,
             planes=frame if picture.is_encoder_ready else None,
         )
 

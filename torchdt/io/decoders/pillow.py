@@ -79,7 +79,8 @@ def _frames(image: Image.Image, space: ColourSpace, path: Path) -> Generator[Fra
             return
         check_pixels(image.height, image.width, f"{path} has", "rescale it first")
         image.load()
-        frame = Frame(partial(pillow_pixels, image, space, path), hdr=space.is_hdr)
+        bits = {"I": 16, "F": 32}.get(image.mode[0], 8)
+        frame = Frame(partial(pillow_pixels, image, space, path), bits=bits, hdr=space.is_hdr)
         timed = "duration" in image.info and getattr(image, "is_animated", False)
         if not timed and image.format != "GIF":
             yield frame

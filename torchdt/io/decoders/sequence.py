@@ -45,7 +45,7 @@ def folder_frames(folder: Path, *, alpha: bool = False) -> Generator[Frame]:
         return frame
 
     for path in paths:
-        yield Frame(partial(pixels, path))
+        yield Frame(partial(pixels, path), origin=path)
 
 
 def _has_highlights(paths: list[Path]) -> bool:

@@ -58,7 +58,8 @@ def tiff_frames(path: Path) -> Generator[Frame]:
         _check(page, path)
         space = ColourSpace(profile=page.iccprofile)
         if page.photometric <= PALETTE and page.bitspersample > 1:
-            yield Frame(partial(_pixels, page_values(page), page, space, path))
+            pixels = partial(page_pixels, page_values(page), page, space, path)
+            yield Frame(pixels, bits=page.bitspersample)
             continue
         # tifffile does not interpret CMYK, Lab or YCbCr, nor every kind of fax.
         with Image.open(path, formats=["TIFF"]) as image:
@@ -78,7 +79,10 @@ def _check(page: "TiffPage", path: Path) -> None:
         raise EOFError("some of its pixels are missing")
 
 
-def _pixels(values: NDArray[Any], page: "TiffPage", space: ColourSpace, path: Path) -> NDArray[Any]:
+def page_pixels(
+    values: NDArray[Any], page: "TiffPage", space: ColourSpace, path: Path
+) -> NDArray[Any]:
+    """Convert a page's values to upright sRGB."""
     # Samples after the colours and alpha are spot colours or selections.
     alpha_kind = (*page.extrasamples, STRAIGHT)[0]
     values = values[..., : (3 if page.photometric == RGB else 1) + (alpha_kind != UNSPECIFIED)]

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from torchdt.io.decoders.boxes import Crop
 from torchdt.io.decoders.colour import UNSPECIFIED, ColourSpace
+from torchdt.io.decoders.frame import upright
 from torchdt.io.ffmpeg import ACCURATE, plane_arrays
 
 
@@ -33,6 +34,7 @@ class Picture:
         self.is_grey = len(components) <= 2 and not frame.format.has_palette
         matrix = frame.side_data.get("DISPLAYMATRIX")
         self.display_matrix = None if matrix is None else bytes(matrix)
+        self.orientation = _orientation(self.display_matrix) if self.display_matrix else 1
         self.yuv_matrix = None
         if frame.colorspace == UNSPECIFIED:  # players guess it from the size
             high_definition = frame.width >= 1280 or frame.height > 576
@@ -50,7 +52,7 @@ class Picture:
     def array(self, reformatter: VideoReformatter, side: int | None = None) -> NDArray[Any]:
         """Return ``(H, W[, C])``, or a thumbnail whose shorter side is at most ``side`` pixels."""
         if self.floats:
-            return self._as_shown(self.floats())
+            return self.as_shown(self.floats())
         frame, layout = self.frame, self._pixel_format()
         shorter = min(self.upright_size((frame.height, frame.width)))
         factor = 1 if side is None else min(1, side / shorter)
@@ -75,18 +77,19 @@ class Picture:
         if layout.startswith("gray") and frame.color_range == ColorRange.MPEG:
             array = _full_range(array, self.bits)
         array = array[..., [0, 3]] if self.is_grey and self.has_alpha else array
-        return self._as_shown(self.space.to_srgb(array), factor)
+        return self.as_shown(self.space.to_srgb(array), factor)
 
-    def _as_shown(self, array: NDArray[Any], factor: float = 1) -> NDArray[Any]:
+    def as_shown(self, array: NDArray[Any], factor: float = 1) -> NDArray[Any]:
+        """Crop ``(H, W[, C])``, and turn it upright."""
         top, bottom, left, right = (int(border * factor) for border in self.crop)
         height, width = array.shape[:2]
         if top + bottom < height and left + right < width:  # a later frame may be smaller
             array = array[top : height - bottom, left : width - right]
-        return _upright(array, self.display_matrix)
+        return upright(array, self.orientation)
 
     def upright_size(self, size: tuple[int, int]) -> tuple[int, int]:
         """Return the ``(H, W)`` at which a stored size is shown."""
-        height, width = self._as_shown(np.broadcast_to(0, size)).shape
+        height, width = self.as_shown(np.broadcast_to(0, size)).shape
         return height, width
 
     def _pixel_format(self) -> str:
@@ -104,12 +107,9 @@ def _full_range(grey: NDArray[Any], bits: int) -> NDArray[Any]:
     return table.round().astype(grey.dtype).take(grey)
 
 
-def _upright(array: NDArray[Any], display_matrix: bytes | None) -> NDArray[Any]:
-    """Apply the display matrix: rotation by right angles, and the mirror that front cameras add."""
-    if display_matrix is None:
-        return array
+def _orientation(display_matrix: bytes) -> int:
+    """Return it as EXIF would: rotation by right angles, and the mirror that front cameras add."""
     # A stored pixel (x, y) is shown at (ax + cy, bx + dy).
     a, b, _, c, d = np.frombuffer(display_matrix, np.int32)[:5].tolist()
-    if abs(b) > abs(a):
-        array, a, d = array.swapaxes(0, 1), c, b
-    return array[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1]
+    first, across, down = (5, c, b) if abs(b) > abs(a) else (1, a, d)
+    return first + (2 + (across >= 0) if down < 0 else across < 0)

@@ -12,6 +12,7 @@ from typing import Any
 import av
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image
 
 from torchdt.analysis.clip import Playback
 from torchdt.io.encoders.movies import bleed_if_transparent
@@ -28,8 +29,10 @@ WEBP_HAS_ALPHA = 0x10  # header flag
 WEBP_NO_BLEND = 0x02  # frame flag: replace the previous frame instead of blending over it
 
 
-def write_gif(path: Path, frames: Iterator[NDArray[Any]], playback: Playback) -> None:
-    """Write a GIF with one global palette. Frames are spooled to disk until it is computed."""
+def write_gif(
+    path: Path, frames: Iterator[NDArray[Any]], playback: Playback, one_palette: bool = True
+) -> None:
+    """Write a GIF. Frames are spooled to disk until their common palette is computed."""
     first = next(frames)
     height, width = first.shape[:2]
     with TemporaryFile(dir=path.parent) as spool:
@@ -48,7 +51,8 @@ def write_gif(path: Path, frames: Iterator[NDArray[Any]], playback: Playback) ->
             spool.seek(0)
             for index in range(count):
                 pixels = np.frombuffer(spool.read(first.nbytes), np.uint8).reshape(first.shape)
-                yield from paletteuse(_bgra(pixels, _tick(index, playback, 100)))
+                frame = _bgra(pixels, _tick(index, playback, 100))
+                yield from paletteuse(frame) if one_palette else [_with_own_palette(frame)]
             yield from paletteuse(None)
 
         options = {"final_delay": str(_delay(count - 1, playback, 100))}
@@ -85,7 +89,7 @@ def write_webp(path: Path, frames: Iterator[NDArray[Any]], playback: Playback) -
 
 def _tick(index: int, playback: Playback, per_second: int) -> int:
     """Return a frame's start time in ticks. Rounding times instead of delays avoids drift."""
-    return math.floor(per_second * index / playback.fps + 0.5)
+    return math.floor(per_second * playback.time(index) + 0.5)
 
 
 def _delay(index: int, playback: Playback, per_second: int) -> int:
@@ -96,6 +100,15 @@ def _bgra(pixels: NDArray[Any], hundredths: int) -> av.VideoFrame:
     frame = packed_frame(pixels).reformat(format="bgra")
     frame.pts, frame.time_base = hundredths, Fraction(1, 100)
     return frame
+
+
+def _with_own_palette(frame: av.VideoFrame) -> av.VideoFrame:
+    image = Image.fromarray(frame.to_ndarray(format="rgb24")).quantize()
+    colours = np.resize(np.array(image.getpalette("RGBA"), np.uint8), (256, 4))
+    planes: Any = np.asarray(image), np.roll(colours, 1, 1)  # FFmpeg has alpha first
+    indexed = av.VideoFrame.from_ndarray(planes, "pal8")
+    indexed.pts, indexed.time_base = frame.pts, frame.time_base
+    return indexed
 
 
 def _chunk(name: bytes, body: bytes) -> bytes:

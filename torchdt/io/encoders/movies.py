@@ -1,10 +1,12 @@
 """Encoding video with PyAV."""
 
+import math
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from fractions import Fraction
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,7 +49,8 @@ VP9 = Codec(
     max_crf=63,
 )
 # The pixel format selects ProRes 422 HQ or 4444.
-PRORES = Codec("prores_ks", {}, dict.fromkeys((8, 10), ("yuv422p10", "yuv422p10", "yuva444p10")))
+_PRORES = "yuv422p10le", "yuv422p10le", "yuva444p10le"
+PRORES = Codec("prores_ks", {}, dict.fromkeys((8, 10), _PRORES))
 _DEEP_RGB = {n: (f"gray{n}le", f"gbrp{n}le", f"gbrap{n}le") for n in (10, 12, 16)}
 FFV1 = Codec("ffv1", {}, {8: ("gray", "bgr0", "bgra"), **_DEEP_RGB})
 _PNG = {8: ("gray", "rgb24", "rgba"), 16: ("gray16be", "rgb48be", "rgba64be")}
@@ -58,7 +61,7 @@ FASTSTART = {"movflags": "+faststart"}
 CONTAINER_OPTIONS = {"mp4": FASTSTART, "mov": FASTSTART, "apng": {"plays": "0"}}
 BT709 = 1  # ITU-T H.273 code, for the matrix, the primaries and the transfer function
 LIMITED_RANGE = 1  # FFmpeg's code
-UNEVEN_TICK = Fraction(1, 90_000)  # seconds; the unit of timestamps at a variable rate
+MAX_TICKS = 90_000  # per second, as in MPEG
 # Fixed, because an encoder's output depends on its thread count.
 THREADS = 4
 
@@ -68,27 +71,31 @@ def write_movie(
     codec: Codec,
     bits: int,
     path: Path,
-    frames: Iterator[NDArray[Any] | Planes],
+    frames: Iterator[NDArray[Any] | Planes | av.VideoFrame],
     playback: Playback,
     sound: Track | None = None,
 ) -> None:
     """Convert and encode on a background thread, while the caller's produces the next frames."""
-    first = next(frames)
-    height, width, *channels = first.luma.shape[1:] if isinstance(first, Planes) else first.shape
-    layout = codec.layouts[bits][channels[0] - 2 if channels else 0]
+    is_lossy = codec.layouts[bits][1].startswith("yuv")
+    first = _as_frame(pixels := next(frames), is_lossy)
+    height, width, layout = first.height, first.width, _layout(codec, bits, first.format)
     if codec.name == H264.name and (height % 2 or width % 2):
-        layout = layout.replace("420", "444")  # chroma subsampling needs an even size
+        layout = re.sub("42.", "444", layout)  # chroma subsampling needs an even size
         warnings.warn(
             f"some players refuse H.264 at an odd size such as {width}x{height}; "
             "an even size or .webm plays everywhere",
             stacklevel=4,
         )
-    colour: dict[str, Any] = {}
+    is_converted = layout.startswith("yuv") and not first.format.name.startswith("yuv")
+    colour = TO_BT709 if is_converted else {}
     # The decoder of VP9's alpha is not given the container's tag, and assumes the centre.
     siting = "center" if layout == "yuva420p" else SITINGS[0]
-    siting = first.siting if isinstance(first, Planes) else siting
-    sited = siting_filter(siting, _as_frame(first, layout))
-    options = CONTAINER_OPTIONS.get(container_name, {})
+    siting = pixels.siting if isinstance(pixels, Planes) else siting
+    sited = siting_filter(siting, first)
+    options, times = dict(CONTAINER_OPTIONS.get(container_name, {})), playback.times
+    ticks = times and min(MAX_TICKS, math.lcm(*(time.denominator for time in times)))
+    if times and container_name == "apng":
+        options["final_delay"] = str((times[-1] - times[-2]).limit_denominator(1000))
     with (
         av.open(f"file:{path}", "w", container_name, container_options=options) as container,
         ExitStack() as stack,
@@ -97,16 +104,22 @@ def write_movie(
         encoder = stream.codec_context
         encoder.width, encoder.height, encoder.pix_fmt = width, height, layout
         encoder.sample_aspect_ratio = playback.aspect
-        tick = encoder.time_base = UNEVEN_TICK if playback.times else 1 / playback.fps
+        tick = encoder.time_base = Fraction(1, ticks) if ticks else 1 / playback.fps
         encoder.thread_type, encoder.thread_count = "AUTO", THREADS
+        if times and len({b - a for a, b in pairwise(times)}) > 1:
+            encoder.max_b_frames = 0  # MP4 stores durations in the order of decoding
         if layout.startswith("yuv"):
             encoder.colorspace = encoder.color_primaries = encoder.color_trc = BT709
             encoder.color_range = LIMITED_RANGE
             encoder.options["chroma_sample_location"] = siting
-            colour = TO_BT709
         reformatter = VideoReformatter()
         sound_packets = stack.enter_context(sound(container)) if sound else iter(())
-        sound_time = Fraction(-1)
+        sound_time, durations = Fraction(-1), dict[int, int]()
+
+        def mux(packets: list[Any]) -> None:
+            for packet in packets:
+                packet.duration = durations.pop(packet.pts, 0)
+                container.mux(packet)
 
         def encode(frame: av.VideoFrame) -> None:
             nonlocal sound_time
@@ -115,26 +128,36 @@ def write_movie(
                 container.mux(packet)
             if frame.format.name != layout:
                 frame = reformatter.reformat(frame, format=layout, interpolation=ACCURATE, **colour)
-            container.mux(stream.encode(frame))
+            mux(stream.encode(frame))
 
         with Background() as background:
-            for index, pixels in enumerate(chain([first], frames)):
-                (frame,) = sited(_as_frame(pixels, layout))
-                frame.time_base = tick
-                frame.pts = round(playback.times[index] / tick) if playback.times else index
+            for index, image in enumerate(chain([first], frames)):
+                (frame,) = sited(_as_frame(image, is_lossy))
+                start, end = (round(playback.time(index + n) / tick) for n in (0, 1))
+                frame.time_base, frame.pts, durations[start] = tick, start, end - start
                 background.submit(encode, frame)
-        for packet in chain(stream.encode(), sound_packets):
-            container.mux(packet)
+        mux(stream.encode())
+        container.mux(sound_packets)  # type: ignore[arg-type]
 
 
-def _as_frame(pixels: Any, layout: str) -> av.VideoFrame:
+def _layout(codec: Codec, bits: int, own: av.VideoFormat) -> str:
+    """Choose the pixel format. YUV keeps its subsampling, if the encoder has that."""
+    layout = codec.layouts[bits][max(0, len(own.components) - 2)]
+    depth = av.VideoFormat(layout).components[0].bits
+    alike = own.name.partition("p")[0] + ("p" if depth == 8 else f"p{depth}le")
+    known = [form.name for form in av.Codec(codec.name, "w").video_formats or ()]
+    return alike if own.name.startswith("yuv") and alike in known else layout
+
+
+def _as_frame(pixels: Any, is_lossy: bool) -> av.VideoFrame:
+    if isinstance(pixels, av.VideoFrame):
+        return pixels
     if isinstance(pixels, Planes):
         return pixels.as_frame()
-    is_lossy = layout.startswith("yuv")
     pixels = bleed_if_transparent(pixels) if is_lossy else pixels
     if pixels.itemsize > 1:
         return packed_frame(pixels)
-    return planar_frame(pixels, grey=layout == "gray")
+    return planar_frame(pixels, grey=pixels.ndim == 2 and not is_lossy)
 
 
 def bleed_if_transparent(pixels: NDArray[Any]) -> NDArray[Any]:

@@ -6,7 +6,6 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-import av
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -15,7 +14,6 @@ from torch import Tensor
 
 from torchdt.analysis.clip import Playback
 from torchdt.io.encoders import EncoderError
-from torchdt.io.ffmpeg import packed_frame
 from torchdt.tensors import as_float, stored_as
 
 # `exact` keeps the colours of transparent pixels, which a GPU's texture filtering blends in.
@@ -42,13 +40,13 @@ def write_still(suffix: str, path: Path, frames: Iterator[NDArray[Any]], _: Play
     pixels = next(frames)
     if next(frames, None) is not None:
         raise ValueError(f"a {suffix} file holds one frame, but got several; write .mp4 or .gif")
-    _save(pixels, path, suffix)
+    path.write_bytes(image_bytes(pixels, suffix))
 
 
 def write_folder(path: Path, frames: Iterator[NDArray[Any]], _: Playback) -> None:
     path.mkdir()
     for index, pixels in enumerate(frames):
-        _save(pixels, path / f"{index:05d}.png", ".png")
+        (path / f"{index:05d}.png").write_bytes(image_bytes(pixels, ".png"))
 
 
 def as_sheet(frames: Iterator[NDArray[Any]], rows: int, columns: int) -> Iterator[NDArray[Any]]:
@@ -75,13 +73,11 @@ def encoded(pixels: NDArray[Any], kind: str, options: dict[str, Any]) -> bytes:
     return file.getvalue()
 
 
-def _save(pixels: NDArray[Any], path: Path, suffix: str) -> None:
+def image_bytes(pixels: NDArray[Any], suffix: str, **options: Any) -> bytes:
+    """Return a file in the format of a suffix, given Pillow's options; or a PNG of 16 bits."""
     if pixels.dtype == np.uint8:
         kind = Image.registered_extensions()[suffix]
-        path.write_bytes(encoded(pixels, kind, OPTIONS.get(kind, {})))
-        return
-    frame = packed_frame(pixels)  # Pillow has no 16-bit colour
-    encoder: Any = av.CodecContext.create("png", "w")
-    encoder.width, encoder.height, encoder.pix_fmt = frame.width, frame.height, frame.format.name
-    encoder.options = {"pred": "paeth"}
-    path.write_bytes(b"".join(map(bytes, encoder.encode(frame) + encoder.encode())))
+        return encoded(pixels, kind, OPTIONS.get(kind, {}) | options)
+    import imagecodecs  # Pillow has no 16-bit colour
+
+    return bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))

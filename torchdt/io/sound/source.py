@@ -4,13 +4,11 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
-from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import av
 import numpy as np
-from av.container import InputContainer
 from numpy.typing import NDArray
 
 from torchdt.io.decoders.container import open_movie
@@ -24,30 +22,28 @@ MAX_JITTER = 0.02  # seconds by which timestamps may differ from the count of sa
 
 
 class Sound(NamedTuple):
-    """The main sound track of a file."""
+    """A sound track of a file."""
 
     path: Path
-    codec: str
+    stream: int
     rate: int
     layout: str
     tracks: int
     """How many the file has."""
 
     @contextmanager
-    def opened(self, start: Fraction) -> Iterator[tuple[av.AudioStream, Iterator[Any]]]:
-        """Yield the stream, and its packets from a little before ``start`` seconds."""
+    def opened(self, start: Fraction) -> Iterator[Iterator[Any]]:
+        """Yield its packets from a little before ``start`` seconds."""
         with open_movie(self.path) as (container, _):
-            stream = _main_stream(container)
-            assert stream is not None
             if start - Fraction(container.start_time or 0, av.time_base) > LEAD_IN:
                 with suppress(av.FFmpegError):  # then it is read from its beginning
                     container.seek(int((start - LEAD_IN) * av.time_base))
-            yield stream, _intact(container.demux(stream), self.path)
+            yield intact(container.demux(self.stream), self.path)
 
     def blocks(self, start: Fraction, seconds: Fraction) -> Iterator[Samples]:
         """Yield up to ``seconds`` of samples from the time ``start``. Gaps are silent."""
         wanted, done, position = round(seconds * self.rate), 0, None
-        with self.opened(start) as (_, packets):
+        with self.opened(start) as packets:
             for time, block in self._decoded(packets):
                 stated = position if time is None else round((time - start) * self.rate)
                 if position is None or abs((stated or 0) - position) > MAX_JITTER * self.rate:
@@ -86,12 +82,17 @@ def sound_of(path: Path) -> Sound | None:
     if not path.is_file() or not is_movie(path):
         return None
     with suppress(av.FFmpegError, ValueError), open_movie(path) as (container, _):
-        if stream := _main_stream(container):
-            codec, tracks = stream.codec_context, len(container.streams.audio)
-            is_named = "channels" not in codec.layout.name
-            layout = codec.layout.name if is_named else _usual_layout(codec.layout.nb_channels)
-            return Sound(path, codec.codec.canonical_name, codec.sample_rate, layout, tracks)
+        streams = filter(None, [container.streams.best("audio"), *container.streams.audio])
+        return next(filter(None, (sound_in(path, stream) for stream in streams)), None)
     return None  # reading the frames reports any damage
+
+
+def sound_in(path: Path, stream: Any) -> Sound | None:
+    """Return the sound of one of a file's streams, if it can be decoded."""
+    if not ((codec := stream.codec_context) and codec.sample_rate and codec.channels):
+        return None
+    layout = _usual_layout(codec.channels) if "channels" in codec.layout.name else codec.layout.name
+    return Sound(path, stream.index, codec.sample_rate, layout, len(stream.container.streams.audio))
 
 
 def _usual_layout(channels: int) -> str:
@@ -100,14 +101,8 @@ def _usual_layout(channels: int) -> str:
     return "stereo"
 
 
-def _main_stream(container: InputContainer) -> av.AudioStream | None:
-    best: Any = container.streams.best("audio")
-    streams = chain([best] if best else [], container.streams.audio)
-    usable = (s for s in streams if (c := s.codec_context) and c.sample_rate and c.channels)
-    return next(usable, None)
-
-
-def _intact(packets: Iterator[Any], path: Path) -> Iterator[Any]:
+def intact(packets: Iterator[Any], path: Path) -> Iterator[Any]:
+    """Yield packets until the file is damaged."""
     try:
         yield from packets
     except (av.FFmpegError, OSError):

@@ -1,10 +1,9 @@
-"""The sound track of a movie that is being written: copied from the clip, or encoded."""
+"""Encoding the sound track of a movie that is being written."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from fractions import Fraction
-from io import BytesIO
 from itertools import chain, repeat
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from av.container import OutputContainer
 from torchdt.io.sound.source import Samples, Sound
 
 Track = Callable[[OutputContainer], AbstractContextManager[Iterator[Any]]]
-"""Adds a stream to a container, and gives its packets in order."""
+"""Adds streams to a container, and gives their packets in order."""
 
 
 class Format(NamedTuple):
@@ -39,52 +38,6 @@ DEFAULT_RATE = 48_000  # for a sound whose own sample rate the encoder lacks
 # Layouts that every encoder above accepts, by their number of channels. Others are remixed.
 LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}
 BLOCK = 8192  # samples encoded at a time
-
-
-@contextmanager
-def kept(
-    sound: Sound, start: Fraction, seconds: Fraction, container: OutputContainer
-) -> Iterator[Iterator[Any]]:
-    """A :data:`Track` of the sound's own ``seconds`` from the time ``start``."""
-    if not _can_copy(sound, container.format.name):
-        with encoded(sound, sound.blocks(start, seconds), seconds, container) as packets:
-            yield packets
-        return
-    with sound.opened(start) as (source, packets):
-        stream = container.add_stream_from_template(source, opaque=True)
-        yield _copied(packets, stream, start, seconds, container.format.name in ("mp4", "mov"))
-
-
-def _can_copy(sound: Sound, format_name: str) -> bool:
-    """Ask the muxer too, which may refuse a codec at some rates, as MP4's does MP3 at 8 kHz."""
-    if sound.codec in FORMATS[format_name].copies:
-        with suppress(av.FFmpegError), sound.opened(Fraction(0)) as (source, _):
-            with av.open(BytesIO(), "w", format_name) as trial:
-                trial.add_stream_from_template(source, opaque=True)
-                trial.start_encoding()
-            return True
-    return False
-
-
-def _copied(
-    packets: Iterator[Any], stream: Any, start: Fraction, seconds: Fraction, has_edit_list: bool
-) -> Iterator[Any]:
-    """Shift packets in time. An edit list hides the earlier ones, which prime the decoder."""
-    latest = None
-    for packet in packets:
-        if packet.pts is None or not packet.size or (latest is not None and packet.pts <= latest):
-            continue
-        latest, tick = packet.pts, packet.time_base
-        pts, end = packet.pts - round(start / tick), round(seconds / tick)
-        if pts >= end:
-            return
-        duration = packet.duration or 0
-        # Without one, a packet before zero would delay the picture. Opus states its own lead-in.
-        is_primer = has_edit_list or (stream.codec_context.name.endswith("opus") and not start)
-        if pts >= (-2 * duration if is_primer else 0):
-            packet.pts = packet.dts = pts
-            packet.duration, packet.stream = min(duration, end - pts), stream
-            yield packet
 
 
 @contextmanager

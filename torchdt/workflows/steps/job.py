@@ -2,7 +2,7 @@
 
 import math
 import secrets
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -50,6 +50,7 @@ class Job:
         progress: Callback | None = None,
         target: Target | None = None,
         inputs: Iterable[PathLike | None] = (),
+        stems: Container[str] = (),
     ) -> None:
         self.encoding, self.target = encoding_of(run, target), target or Target()
         self.inputs = [Path(path) for path in inputs if path is not None]
@@ -58,7 +59,9 @@ class Job:
             raise FileExistsError(
                 f"the output {output} {verb} the input {source}; choose another name"
             )
-        self.output, self.run = check_output(output, run.force, "`force`"), run
+        self.output, self.run = check_output(output, run.force, "`force`", stems), run
+        self.stems = stems
+        """The names of a folder's frames, if they are not numbered from 0."""
         self.report = Reporter(progress, run.quiet)
         self.device = torch.device(run.device or "cpu")
 

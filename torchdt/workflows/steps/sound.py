@@ -12,7 +12,7 @@ from torchdt.io.model_files import is_model
 from torchdt.io.read import time_of
 from torchdt.io.sound.extension import MIN_SAMPLES, extended
 from torchdt.io.sound.source import Samples, Sound, sound_of
-from torchdt.io.sound.tracks import SUFFIXES, Track, encoded, kept
+from torchdt.io.sound.tracks import SUFFIXES, Track, encoded
 
 MAX_SECONDS = 30  # of a clip's sound, from which a longer one is made
 
@@ -40,20 +40,6 @@ def note_dropped(sources: Iterable[Path], advice: str) -> None:
         warnings.warn(f"the sound of {' and '.join(names)} is dropped; {advice}", stacklevel=1)
 
 
-def kept_track(
-    source: Path, output: Path, frames: range, fps: Fraction, chosen_fps: Fraction | None
-) -> Track | None:
-    """Return the sound of some of a clip's frames, if the output can hold it in sync."""
-    if output.suffix.lower() not in SUFFIXES:
-        note_dropped([source], f"{', '.join(SUFFIXES)} can hold it")
-    elif changes_speed(fps, chosen_fps):
-        note_dropped([source], "`fps` changes the speed, so it would be out of sync")
-    elif sound := sound_of(source):
-        _note_other_tracks(sound)
-        return partial(kept, sound, time_of(source, frames.start), len(frames) / fps)
-    return None
-
-
 def changes_speed(fps: Fraction, chosen_fps: Fraction | None) -> bool:
     return chosen_fps is not None and abs(chosen_fps / fps - 1) > 1e-5
 
@@ -66,7 +52,11 @@ def samples_of(sound: Sound, frames: range, fps: Fraction) -> Samples:
         raise ValueError(
             f"{sound.path} has no sound from frame {frames.start} on; choose another `start`"
         )
-    _note_other_tracks(sound)
+    if sound.tracks > 1:
+        warnings.warn(
+            f"{sound.path} has {sound.tracks} sound tracks, and only the main one is kept",
+            stacklevel=1,
+        )
     return np.concatenate(blocks, 1)
 
 
@@ -76,11 +66,3 @@ def extended_track(
     """Return the samples, extended to an output's length."""
     blocks = extended(samples, sound.rate, round(seconds * sound.rate), loop, seed)
     return partial(encoded, sound, blocks, seconds)
-
-
-def _note_other_tracks(sound: Sound) -> None:
-    if sound.tracks > 1:
-        warnings.warn(
-            f"{sound.path} has {sound.tracks} sound tracks, and only the main one is kept",
-            stacklevel=1,
-        )

@@ -1,0 +1,1 @@
+"""Writing a file again with other pixels, and everything else as it was."""
