@@ -53,7 +53,7 @@ def movie(path, codec="libx264", layout="yuv420p", *, ticks=TICKS, tags=None, **
     """Write a movie. `sounds` maps languages to seconds; `prepare` is given the open container."""
     with av.open(path, "w") as container:
         video = container.add_stream(codec, 25, width=SIZE[1], height=SIZE[0], pix_fmt=layout)
-        video.max_b_frames = 0
+        video.codec_context.max_b_frames = 0
         for name, value in (tags or {}).items():
             setattr(video.codec_context, name, value)
         sounds = {}
@@ -332,7 +332,8 @@ def test_a_tag_that_mp4_has_no_box_for_is_kept(outside):
     movie("a.mkv", prepare=lambda container: container.metadata.update(tags))
     assert filled("a.mkv", "b.mp4") == []
     with av.open("b.mp4") as container:
-        assert (tags | {"title": "Lake"}).items() <= container.metadata.items()
+        for key, value in (tags | {"title": "Lake"}).items():
+            assert set(container.metadata[key].split(";")) == {value}  # FFmpeg joins repeated tags
 
 
 def test_drop_frame_timecode_skips_two_numbers_in_nine_minutes_of_ten():

@@ -16,8 +16,17 @@ from av.stream import Discard, Disposition
 from torchdt.editing.timing import advanced
 from torchdt.io.decoders.container import open_movie
 from torchdt.io.sound.source import intact, sound_in
-from torchdt.io.sound.tracks import FORMATS, encoded
+from torchdt.io.sound.tracks import encoded
 
+_APPLE = "aac", "ac3", "alac", "eac3", "mp3"
+_PCM = "pcm_s16le", "pcm_s24le", "pcm_s32le", "pcm_f32le", "pcm_s16be", "pcm_s24be"
+# The codecs that players accept in each container.
+COPIED_SOUND = {
+    "mp4": (*_APPLE, "flac", "opus"),
+    "mov": (*_APPLE, *_PCM),
+    "webm": ("opus", "vorbis"),
+    "matroska": (*_APPLE, *_PCM, "dts", "flac", "mp2", "opus", "vorbis"),
+}
 SUBTITLE_ENCODERS = {"mp4": "mov_text", "mov": "mov_text", "webm": "webvtt", "matroska": "ass"}
 TEXT_SUBTITLES = "ass", "mov_text", "subrip", "text", "webvtt"
 # Tags that describe how a file was encoded, and would be false of another.
@@ -44,6 +53,8 @@ class Period(NamedTuple):
 def tags_of(owner: Any) -> dict[str, str]:
     """Return the metadata of a container or a stream that another encoding leaves true."""
     tags = {key.lower(): value for key, value in owner.metadata.items()}
+    if "creation_time" in tags:  # MP4 may state it twice, and newer FFmpeg joins the two
+        tags["creation_time"] = tags["creation_time"].partition(";")[0]
     return {key: value for key, value in tags.items() if not ENCODING_TAGS.fullmatch(key)}
 
 
@@ -94,7 +105,7 @@ def remuxed(
                 copies[stream] = output.add_stream(
                     SUBTITLE_ENCODERS[name], time_base=stream.time_base
                 )
-                copies[stream].subtitle_header = stream.codec_context.subtitle_header
+                copies[stream].codec_context.subtitle_header = stream.codec_context.subtitle_header
             else:
                 continue
             output.streams[-1].metadata.update(tags_of(stream))
@@ -141,7 +152,7 @@ def _codec_name(stream: Any) -> str | None:
 
 def _can_copy(stream: Any, name: str, period: Period) -> bool:
     """Tell whether a format holds a stream as it is. Its muxer has the last word."""
-    if stream.type == "audio" and _codec_name(stream) not in FORMATS[name].copies:
+    if stream.type == "audio" and _codec_name(stream) not in COPIED_SOUND[name]:
         return False
     if stream.type == "data" and not stream.name:  # it would be written under a false codec tag
         return False

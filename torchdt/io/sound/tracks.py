@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from fractions import Fraction
 from itertools import chain, repeat
-from typing import Any, NamedTuple
+from typing import Any
 
 import av
 import numpy as np
@@ -16,22 +16,7 @@ from torchdt.io.sound.source import Samples, Sound
 Track = Callable[[OutputContainer], AbstractContextManager[Iterator[Any]]]
 """Adds streams to a container, and gives their packets in order."""
 
-
-class Format(NamedTuple):
-    """What a container's sound is encoded with, and the codecs that it can hold as they are."""
-
-    encoder: str
-    copies: tuple[str, ...]
-
-
-_APPLE = "aac", "ac3", "alac", "eac3", "mp3"
-_PCM = "pcm_s16le", "pcm_s24le", "pcm_s32le", "pcm_f32le", "pcm_s16be", "pcm_s24be"
-FORMATS = {
-    "mp4": Format("aac", (*_APPLE, "flac", "opus")),
-    "mov": Format("aac", (*_APPLE, *_PCM)),
-    "webm": Format("libopus", ("opus", "vorbis")),
-    "matroska": Format("flac", (*_APPLE, *_PCM, "dts", "flac", "mp2", "opus", "vorbis")),
-}
+ENCODERS = {"mp4": "aac", "mov": "aac", "webm": "libopus", "matroska": "flac"}
 SUFFIXES = ".mp4", ".mov", ".webm", ".mkv"
 BIT_RATE = 96_000  # per channel and second, for the lossy codecs
 DEFAULT_RATE = 48_000  # for a sound whose own sample rate the encoder lacks
@@ -45,7 +30,7 @@ def encoded(
     sound: Sound, blocks: Iterable[Samples], seconds: Fraction, container: OutputContainer
 ) -> Iterator[Iterator[Any]]:
     """A :data:`Track` of samples in the form of ``sound``, padded with silence to ``seconds``."""
-    name = FORMATS[container.format.name].encoder
+    name = ENCODERS[container.format.name]
     rates, channels = av.Codec(name, "w").audio_rates, av.AudioLayout(sound.layout).nb_channels
     rate = sound.rate if not rates or sound.rate in rates else DEFAULT_RATE
     if channels not in LAYOUTS:
