@@ -220,9 +220,8 @@ def test_a_staggered_loop_closes_and_each_half_is_a_frame_of_the_clip(frames):
 
 
 @pytest.mark.clips
-def test_chickens_that_never_return_are_held_and_the_sea_among_rocks_is_new():
-    with pytest.warns(UserWarning, match="held still"):
-        assert dt.fit(footage("chickens_grass.mp4")).held.max() >= 0
+def test_chickens_that_never_return_are_replayed_and_the_sea_among_rocks_is_new():
+    assert type(dt.fit(footage("chickens_grass.mp4"))) is dt.VideoTexture
     assert type(dt.fit(dt.stabilise(footage("sea_rocks.mp4")[120:]))) is dt.PatchTexture
 
 

@@ -4,7 +4,7 @@ import scipy.linalg
 import torch
 from torch.testing import assert_close
 
-from tests.support import sliding, water
+from tests.support import seeded, sliding, water
 from torchdt import metrics
 
 
@@ -118,3 +118,24 @@ def test_steadiness_is_one_for_a_still_image_and_one_over_root_n_for_n_unrelated
     noise = torch.rand(25, 3, 64, 64)
     assert metrics.steadiness(noise[:1].expand(9, -1, -1, -1)) == pytest.approx(1)
     assert metrics.steadiness(noise) == pytest.approx(1 / 5, abs=0.01)
+
+
+def test_frozen_is_the_share_of_the_motion_in_the_cells_that_stand_still():
+    clip = 0.5 + 0.1 * torch.randn(60, 3, 16, 32, generator=seeded())
+    clip[..., 16:] = 0.5 + (clip[..., 16:] - 0.5) / 2  # a quarter of the left half's energy
+    held, calmer = clip.clone(), 0.5 + (clip - 0.5) / 2
+    held[..., 16:] = held[:1, ..., 16:]
+    videos = torch.stack([clip.flip(0), calmer, held])
+    assert_close(metrics.frozen(videos, clip), torch.tensor([0, 0, 0.2]), atol=0.01, rtol=0)
+    assert metrics.frozen(held, 0.5 + (clip - 0.5) / 20) == 0  # under three levels is no motion
+
+
+@pytest.mark.parametrize("channels", [1, 3, 4])
+def test_foreign_colour_matches_a_search_over_the_cells(channels):
+    exemplar = 0.2 + 0.3 * torch.rand(2, channels, 3, 3, generator=seeded())
+    output = 0.8 * torch.rand(2, 3, channels, 10, 10, generator=seeded(1))
+    known, cells = ((16 * x[..., :3, :, :]).floor().movedim(-3, -1) for x in (exemplar, output))
+    gaps = (cells.unsqueeze(-2) - known.flatten(0, 2)).abs().amax(-1).amin(-1)
+    expected = 10_000 * (gaps > 1).float().mean((2, 3)).amax(1)
+    assert_close(metrics.foreign_colour(output, exemplar), expected)
+    assert metrics.foreign_colour((255 * exemplar).byte(), exemplar) == 0

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 import torchdt as dt
 from tests.support import seeded, valley
 from torchdt.analysis.stats import ClipStats
+from torchdt.auto import recipe
 from torchdt.ops.lucas_kanade import solve_translation
 
 
@@ -59,12 +60,16 @@ def test_lucas_kanade_finds_a_small_shift_and_explains_the_change():
 @pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 @pytest.mark.parametrize("command", ["synth", "compare", "dt.fit"])
 def test_each_measurement_is_made_once(command, monkeypatch, tmp_path):
-    calls = Counter()
+    calls, trials, build = Counter(), [], recipe.built
+    # A trial measures a small copy of its own.
+    monkeypatch.setattr(
+        recipe, "built", lambda x, clip: trials.append(clip.stats) or build(x, clip)
+    )
     for name, measurement in vars(ClipStats).items():
         if isinstance(measurement, cached_property):
 
             def counted(stats, name=name, measure=measurement.func):
-                calls[name] += 1
+                calls[name] += stats not in trials
                 return measure(stats)
 
             monkeypatch.setattr(measurement, "func", counted)

@@ -10,24 +10,28 @@ both kinds of metric together.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import reduce
 
 import torch
 from kornia.filters import box_blur
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, max_pool3d
 
 from torchdt.checks import check_choice, check_pair, check_video
 from torchdt.linalg.bures import bures_distance
 from torchdt.linalg.matrices import abs_squared, trace
 from torchdt.ops.sliced import downsample_by_two, patches_at, quantiles, random_directions
 from torchdt.ops.template_matching import TemplateMatcher
-from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails
+from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails, reduced_size, thumbnails
 from torchdt.randomness import uniform
 from torchdt.tensors import as_float, chunk_length, divide, full_precision, has_float64, safe_sqrt
 
 __all__ = [
     "drift",
     "feature_distance",
+    "foreign_colour",
+    "frozen",
     "jump",
     "motion",
     "novelty",
@@ -54,6 +58,13 @@ _MAX_WINDOW_FRAMES = 16
 _ORIGINALITY_SIDE = 48  # pixels along the exemplar's shorter side, after downscaling
 _FFT_ROUNDING = 1e-12  # a mean squared distance below this is rounding error
 
+# For `frozen`.
+_FROZEN_SIDE, _FROZEN_CELL = 144, 8  # pixels, along the shorter side and along a cell's
+_FROZEN_LAG = 4  # frames over which change is measured
+_MIN_CHANGE = 3 / 255  # RMS; a cell with less does not move
+_MIN_KEPT = 0.4  # fraction of a cell's RMS change; with less it is frozen
+
+_COLOUR_LEVELS = 16  # along each axis of the histogram of `foreign_colour`
 _REPETITION_FRAMES = 32  # evenly spaced frames, whose autocorrelations are summed
 _STEADINESS_HEIGHT = 144  # pixels; taller frames are downscaled to it
 _AXES = {"time": -4, "height": -2, "width": -1}
@@ -92,6 +103,69 @@ def jump(output: Tensor, exemplar: Tensor) -> Tensor:
     """
     levels = (safe_sqrt(_squared_steps(video, -4).amax(-1)) for video in _pair(output, exemplar, 2))
     return _ratio(*levels, ideal=1)
+
+
+def frozen(output: Tensor, exemplar: Tensor) -> Tensor:
+    """Return the fraction of the exemplar's motion that lies where the output lacks it. Ideal: 0.
+
+    It detects a subject that is held still, and so needs the exemplar's layout. At 144 pixels, a
+    cell of 8×8 is frozen if it changes over four frames by under 0.4 of what it does in the
+    exemplar. Not differentiable.
+
+    Example:
+        >>> clip = dt.examples.water(12)
+        >>> f"{dt.metrics.frozen(clip[:1].expand_as(clip), clip):.2f}"
+        '1.00'
+    """
+    check_pair(_FROZEN_LAG + 1, output=output, exemplar=exemplar)
+    size = reduced_size(exemplar.shape[-2:], _FROZEN_SIDE)
+
+    def squared_changes(video: Tensor) -> Tensor:
+        small = thumbnails(video.detach(), size, exact=True).clamp(0, 1)
+        changes = small[..., _FROZEN_LAG:, :, :, :] - small[..., :-_FROZEN_LAG, :, :, :]
+        squares = changes.square_().mean((-4, -3)).unsqueeze(-3)
+        return avg_pool2d(squares, _FROZEN_CELL, ceil_mode=True).flatten(-3)
+
+    ours, theirs = squared_changes(output), squared_changes(exemplar)
+    moving = theirs * (theirs > _MIN_CHANGE**2)
+    return divide((moving * (ours < _MIN_KEPT**2 * theirs)).sum(-1), moving.sum(-1))
+
+
+def foreign_colour(output: Tensor, exemplar: Tensor) -> Tensor:
+    """Return how many pixels in 10,000 of the worst frame have a colour that the exemplar lacks.
+
+    Ideal: 0. A colour is foreign if its cell of a 16×16×16 histogram, and every cell next to that,
+    is empty in the exemplar. Only the first three channels count. Not differentiable.
+
+    Example:
+        >>> clip = dt.examples.fire(4)
+        >>> bool(dt.metrics.foreign_colour(clip.flip(1), clip) > 1000)
+        True
+    """
+    check_pair(1, output=output, exemplar=exemplar)
+
+    def cells(video: Tensor) -> Iterator[Tensor]:
+        length = chunk_length(video.numel() // video.shape[-4], video.device)
+        for frames in video.detach().split(length, -4):
+            levels = (as_float(frames[..., :3, :, :]) * _COLOUR_LEVELS).clamp_(
+                0, _COLOUR_LEVELS - 1
+            )
+            channels = levels.floor_().flatten(-2).unbind(-2)
+            yield reduce(
+                lambda index, level: level.add(index, alpha=_COLOUR_LEVELS), channels
+            ).long()
+
+    seen = as_float(exemplar.new_zeros(*exemplar.shape[:-4], _COLOUR_LEVELS**3))
+    for indices in cells(exemplar):
+        seen.scatter_(-1, indices.flatten(-2), 1)
+    near = max_pool3d(seen.view(-1, 1, *[_COLOUR_LEVELS] * 3), 3, 1, 1).view_as(seen)
+    batch = torch.broadcast_shapes(output.shape[:-4], exemplar.shape[:-4])
+    absent = (1 - near).expand(*batch, -1).unsqueeze(-2)
+    fractions = [
+        absent.take_along_dim(indices.expand(*batch, -1, -1), -1).mean(-1)
+        for indices in cells(output)
+    ]
+    return 10_000 * torch.cat(fractions, -1).amax(-1)
 
 
 def seam(video: Tensor, axis: str = "time") -> Tensor:

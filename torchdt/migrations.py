@@ -51,12 +51,15 @@ WRAPPERS = {
     "Masked": ("Mask", {"still"}),
     "Rescaled": ("Resize", set[str]()),
 }
+# Options that keep an effect as its wrapper was.
+EFFECT_OPTIONS: dict[str, dict[str, Any]] = {"Replay": {"length_weight": 0.25}}
 FORMER_PACKAGES = "torchdt.scaling", "torchdt.directing", "torchdt.regions"
-# Attributes that a class gained after format 1, with the values that keep its old behaviour.
+# Attributes that a class has gained, with the values that keep its old behaviour.
 ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
     "LLE": {"blend": 1},
     "LinearDynamics": {"lagged": None},
     "Quilt": {"match": "pixels"},
+    "VideoTexture": {"align": True},
 }
 # Options of `fit` whose default has changed since format 1: (part, attribute, old default).
 CHANGED_DEFAULTS: dict[str, dict[str, tuple[str, str, Any]]] = {
@@ -96,7 +99,12 @@ def _as_pipeline(description: Description, tensors: State) -> tuple[Description,
     kind = "Rescaled" if description["class"] == "Rescaled" else "Pipeline"
     effects: list[tuple[Description, State]] = []
     while description["class"] in WRAPPERS and "model" in description["parts"]:
-        effect = description | {"class": WRAPPERS[description["class"]][0], "parts": {}}
+        name = WRAPPERS[description["class"]][0]
+        effect = {
+            "class": name,
+            "options": description["options"] | EFFECT_OPTIONS.get(name, {}),
+            "parts": {},
+        }
         effects.insert(0, (effect, _own_tensors(tensors)))
         description, tensors = description["parts"]["model"], within(tensors, "model.")
     parts, tensors = {"source": description}, prefixed(tensors, "source.")
@@ -265,7 +273,8 @@ class Unpickler(pickle.Unpickler):
         effects: list[nn.Module] = []
         while isinstance(model, Former) and type(model).__name__ in WRAPPERS:
             fields = model._buffers | model._parameters | vars(model)["_options"]
-            effects.insert(0, own_class(WRAPPERS[type(model).__name__][0])(**fields))
+            name = WRAPPERS[type(model).__name__][0]
+            effects.insert(0, own_class(name)(**fields | EFFECT_OPTIONS.get(name, {})))
             model = model.model
         pipeline = own_class(kind if kind == "Rescaled" else "Pipeline")._of(
             self._converted(model), effects

@@ -75,7 +75,7 @@ REGISTRY = {
     "videotexture": Method(
         "patches.video_texture",
         "VideoTexture",
-        _BLEND,
+        {**_BLEND, "align": (bool, "Align a cross-fade by optical flow (default), or dissolve.")},
         ranks={"texture": 7, "scene": 1},
         copies=0,
         compares_frames=True,

@@ -41,13 +41,20 @@ def test_a_disc_that_crosses_is_whole_or_absent():
     assert ghost_area(video) < 1.5 * ghost_area(crossing())
 
 
-def test_a_disc_that_never_returns_is_held_still_with_a_notice():
+@pytest.mark.parametrize("mask", [None, torch.ones(72, 96).tril(60)])
+def test_a_disc_that_never_returns_moves_whole_and_dissolves_once(mask):
     clip = with_disc(water(80, (72, 96)), 40 + torch.arange(80) / 2, 30)
-    with pytest.warns(UserWarning, match="held still; `exclude` auto removes it"):
-        video = dt.fit(clip).sample(100, loop=True, generator=seeded())
-    assert_close(redness(video), redness(video[:1]).expand(100, -1, -1), atol=0.01, rtol=0)
-    assert float(redness(video[0]).sum()) == pytest.approx(float(redness(clip[0]).sum()), rel=0.05)
-    assert is_new(video, clip)
+    video = dt.fit(clip, mask=mask).sample(60, loop=True, generator=seeded())
+    assert metrics.frozen(video, clip) < 0.15
+    is_ghostly = torch.stack([ghost_area(frame[None]) > 2 * ghost_area(clip) for frame in video])
+    assert (is_ghostly & ~is_ghostly.roll(1)).sum() <= 1
+    assert is_ghostly.float().mean() < 0.3
+
+
+def test_a_region_plays_once_in_a_loop_that_the_clip_can_fill():
+    clip = bobbing(160)
+    box = dt.fit(clip).sample(92, loop=True, generator=seeded())[..., 24:48, 38:58].flatten(1)
+    assert torch.pdist(box).min() > 0.2 * box.diff(dim=0).norm(dim=1).min()
 
 
 def test_a_bird_of_the_waters_own_colour_has_one_head():
@@ -81,7 +88,8 @@ def test_a_batch_has_regions_of_its_own_for_each_clip_and_passes_gradients(tmp_p
     assert torch.autograd.grad(video[:, 1, ..., 36, 48].sum(), clips)[0][1].any()
     dt.save(model, tmp_path / "m.safetensors")
     again = dt.load(tmp_path / "m.safetensors")
-    assert torch.equal(again.sample(30, n=2, generator=seeded()), video)
+    with torch.no_grad():
+        assert torch.equal(*(x.sample(30, n=2, generator=seeded()) for x in (again, model)))
     assert (again.source.layout, again.clip.shape) == ("fixed", clips.shape)
 
 

@@ -66,7 +66,8 @@ class Clip:
 
     @cached_property
     def stats(self) -> ClipStats:
-        return ClipStats(self.video)
+        # At a low rate it is the number of frames that limits what can be measured.
+        return ClipStats(self.video, max(25, float(self.playback.fps)))
 
     def edited(self, video: Tensor) -> "Clip":
         """Return the clip with other frames, which no caller holds."""

@@ -9,12 +9,13 @@ from torchdt.analysis.stats import SIDE, ClipStats
 MAX_STATIC_EDGES = 0.3  # fraction of the edge energy
 MAX_STATIC_CONTRAST = 0.75  # fraction of the contrast
 MIN_MOVING_AREA = 0.45  # fraction of the frame
-MAX_HUE_CONTRAST = 0.02  # RMS, on values in [0, 1]
+MAX_HUE_CONTRAST = 0.02  # RMS, as a fraction of the clip's white
 MAX_COLOUR_CONTRAST = 0.075  # the same; a short clip is allowed more, for chance differences
 MAX_PERSPECTIVE = 0.25  # the grain changes by about this fraction across the frame
 
 # A slow clip holds too few independent frames to show that it is a texture.
-MAX_DECORRELATION_TIME = 8  # frames
+MAX_DECORRELATION_SECONDS = 0.32
+MIN_INDEPENDENT_FRAMES = 12  # with this many it may be slower
 
 # Within these limits a scene is a texture along its rows, as the sea under a horizon is.
 MAX_ROW_STATIC_EDGES = 0.15  # fraction of the edge energy
@@ -53,7 +54,8 @@ def scene_evidence(stats: ClipStats) -> str | None:
         return "its regions keep colours of their own"
     # The more the regions differ, the more independent frames it takes to show that it is chance.
     unevenness = 1 + frame.colour_contrast / MAX_COLOUR_CONTRAST
-    if stats.decorrelation_time * unevenness > MAX_DECORRELATION_TIME:
+    longest = max(MAX_DECORRELATION_SECONDS * stats.fps, stats.frames / MIN_INDEPENDENT_FRAMES)
+    if stats.decorrelation_time * unevenness > longest:
         return "it changes too slowly to show that it is the same all over"
     if stats.perspective > MAX_PERSPECTIVE * max(1, SIDE / min(stats.size)):
         return "its grain grows from one side to the other, as in perspective"

@@ -8,9 +8,15 @@ import torch
 from torch import Tensor
 
 from torchdt.analysis.correlation import correlation_length, decorrelation_time
-from torchdt.analysis.solids import Solids
+from torchdt.analysis.solids import Solids, small_copy
 from torchdt.ops.blur import blurred
-from torchdt.ops.thumbnails import area_means, grey_thumbnails, reduced_size, thumbnails
+from torchdt.ops.thumbnails import (
+    area_means,
+    grey_thumbnails,
+    reduced_size,
+    thumbnails,
+    white_level,
+)
 from torchdt.tensors import divide, full_precision
 
 SAMPLED_FRAMES = 64  # evenly spaced; the reduced copy also holds the frame after each
@@ -47,8 +53,8 @@ class ClipStats:
     Each is computed on first use. The time and memory of most do not grow with the clip's length.
     """
 
-    def __init__(self, video: Tensor) -> None:
-        self.video = video
+    def __init__(self, video: Tensor, fps: float = 25) -> None:
+        self.video, self.fps = video, fps
         self.frames = video.shape[-4]
         self.size = video.shape[-2], video.shape[-1]
 
@@ -134,9 +140,14 @@ class ClipStats:
         return max(trends)
 
     @_measurement
+    def small(self) -> Tensor:
+        """The :func:`small_copy` of each clip, ``(B, T, C, h, w)``. It has every frame."""
+        return torch.stack([*map(small_copy, self.video.reshape(-1, *self.video.shape[-4:]))])
+
+    @_measurement
     def solids(self) -> list[Solids]:
-        """The solid objects of each clip. Unlike the rest, this looks at every frame."""
-        return [Solids(clip) for clip in self.video.reshape(-1, *self.video.shape[-4:])]
+        """The solid objects of each clip."""
+        return [Solids(clip, self.fps) for clip in self.small]
 
     @cached_property
     def _copy(self) -> Tensor:
@@ -163,8 +174,11 @@ class ClipStats:
 
     @cached_property
     def _colours(self) -> Tensor:
-        """The sampled frames in colour, at 4 pixels to a region's side: ``(B, N, C, h, w)``."""
-        return thumbnails(self._copy[:, :, 0], (4 * REGIONS, 4 * REGIONS))
+        """The sampled frames ``(B, N, C, h, w)`` over their white, at 4 pixels to a region."""
+        frames = self._copy[:, :, 0]
+        return thumbnails(frames, (4 * REGIONS, 4 * REGIONS)) / white_level(frames).view(
+            -1, 1, 1, 1, 1
+        )
 
     @cached_property
     def _cell_variances(self) -> Tensor:

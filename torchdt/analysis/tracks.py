@@ -4,6 +4,7 @@ A *track* is a set of outliers that is connected in space and time. Foam, cloud 
 tracks too, so each track is then tested for what only a solid object has.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -16,14 +17,13 @@ from torchdt.ops.thumbnails import evenly_spaced
 from torchdt.tensors import as_float, chunk_length, divide, kth_smallest
 
 BACKGROUND_FRAMES = 48  # evenly spaced, from which each pixel's usual colours are estimated
-NOISE = 0.015  # standard deviation that every pixel is assumed to have, on values in [0, 1]
+NOISE = 0.015  # standard deviation that every pixel is assumed to have, as a fraction of white
 
 MIN_DISTANCE = 3.5  # Mahalanobis distance of an outlier
 MIN_CONTRAST = 0.15  # its difference from the centre, in some channel
-MIN_FRAMES = 9  # of a track
+MIN_SECONDS = 1 / 3  # of a track
 MAX_SOFTNESS = 0.38  # contrast just outside a track's outline, over the contrast just inside
-MAX_AREA_CHANGE = 0.13  # median fraction in `LAG` frames; flames and foam change faster
-LAG = MIN_FRAMES // 2
+MAX_AREA_CHANGE = 0.13  # median fraction in half that time; flames and foam change faster
 OBJECT_DISTANCE = 3 * MIN_DISTANCE  # a track's mean distance; foam and flames stay below it
 # A track must outweigh every track that was rejected as texture, by one of these factors.
 MIN_EVIDENCE_RATIO = 3  # in its volume times its squared distance
@@ -38,16 +38,16 @@ class Tracks(NamedTuple):
     """Tracks that are almost certainly objects."""
     has_distinct_colour: bool
     """Whether one of those has a colour far beyond what foam or flames give."""
-    outlined: Tensor
-    """Tracks with a sharp outline, which may be parts of objects."""
     strong: Tensor
     """Pixels with the contrast of a track, however usual their colour and whatever their shape."""
     faint: Tensor
     """All outliers, down to a third of the contrast of a track."""
 
 
-def find_tracks(clip: Tensor) -> Tracks:
-    """Find the tracks of a small clip ``(T, C, H, W)``."""
+def find_tracks(clip: Tensor, fps: float) -> Tracks:
+    """Find the tracks of a small clip ``(T, C, H, W)``, whose white is 1."""
+    least_frames = min(len(clip), max(2, round(MIN_SECONDS * fps)))
+    lag = least_frames // 2
     centre, whitening = _background(as_float(evenly_spaced(clip, BACKGROUND_FRAMES)))
     distance, contrast = (centre.new_empty(len(clip), *clip.shape[-2:]) for _ in range(2))
     length = chunk_length(whitening.numel(), clip.device)
@@ -91,12 +91,12 @@ def find_tracks(clip: Tensor) -> Tracks:
     area = areas()
     present = area > 0
     outlined = (
-        (present.sum(1) >= MIN_FRAMES)
+        (present.sum(1) >= least_frames)
         & (softness < MAX_SOFTNESS)
         & (mean(centre.mean(0)[ys, xs]) > BLACK)
     )
-    changes = ((area[:, LAG:] - area[:, :-LAG]).abs() / area[:, LAG:]).where(
-        present[:, LAG:] & present[:, :-LAG], torch.nan
+    changes = ((area[:, lag:] - area[:, :-lag]).abs() / area[:, lag:]).where(
+        present[:, lag:] & present[:, :-lag], torch.nan
     )
     distances = mean(distance[times, ys, xs])
     distinctness = distances / OBJECT_DISTANCE
@@ -108,7 +108,14 @@ def find_tracks(clip: Tensor) -> Tracks:
     at_border[:, [0, -1]] = True
     ends = present & ~(pad(present, (1, -1)) & pad(present, (-1, 1)))
     permanent = (at_border | ~ends).all(1)
-    likely = outlined & steady & (permanent | (distinctness > 1))
+    # It also travels further than its own size, while a plume of steam stays over its source.
+    moments = owners * len(clip) + times
+    centres = torch.stack(
+        [moments.bincount(x, area.numel()).view_as(area) / area for x in (xs, ys)]
+    )
+    spans = centres.nan_to_num(0).amax(2) - centres.nan_to_num(math.inf).amin(2)
+    travels = spans.square().sum(0) > area.amax(1)
+    likely = outlined & steady & travels & (permanent | (distinctness > 1))
     # A texture that makes tracks makes many, and some pass these tests by chance.
     volume, rejected = area.sum(1), outlined & ~likely
     evidence = distances.square() * volume
@@ -116,17 +123,11 @@ def find_tracks(clip: Tensor) -> Tracks:
     solid = likely & (is_stronger | (volume > MIN_VOLUME_RATIO * (volume * rejected).max()))
     faint = unusual & (contrast > MIN_CONTRAST / 3)
     return Tracks(
-        _painted(solid, owners, inside),
+        inside.masked_scatter(inside, solid[owners]),
         bool((solid & (distinctness > 1.5)).any()),
-        _painted(outlined, owners, inside),
         strong,
         faint,
     )
-
-
-def _painted(chosen: Tensor, owners: Tensor, inside: Tensor) -> Tensor:
-    """Return the mask of the chosen tracks, given the track of each pixel of ``inside``."""
-    return inside.masked_scatter(inside, chosen[owners])
 
 
 def _background(frames: Tensor) -> tuple[Tensor, Tensor]:

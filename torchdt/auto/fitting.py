@@ -15,19 +15,16 @@ from torchdt._core.tracing import uncompiled
 from torchdt.analysis.budget import budget_for
 from torchdt.analysis.clip import Clip, Playback
 from torchdt.analysis.kinds import is_scenic_still
-from torchdt.analysis.light import find_light
+from torchdt.auto.building import Recipe, built
 from torchdt.auto.exclusion import Exclusion, without
-from torchdt.auto.recipe import Recipe, Wishes, choose_recipe, is_animated, would_leave_view
-from torchdt.auto.steady_light import in_steady_light
+from torchdt.auto.recipe import Wishes, choose_recipe, is_animated, would_leave_view
 from torchdt.checks import check_mask, check_size, check_video
 from torchdt.effects.effect import Effect, Stage
-from torchdt.effects.light import Relight
-from torchdt.effects.mask import Mask, interior_of
-from torchdt.effects.replay import Replay
+from torchdt.effects.mask import Mask
 from torchdt.effects.resize import MAX_CROPPED, cropped_fraction, source_size
 from torchdt.ops.rescaling import rescale
 from torchdt.ops.thumbnails import area_means
-from torchdt.registry import check_method, method_of, model_class
+from torchdt.registry import check_method, method_of
 from torchdt.rescaled import at_size
 from torchdt.tensors import full_precision
 from torchdt.texture import Texture, source_and_effects, with_effect
@@ -99,16 +96,17 @@ def fit(
 
 def fit_clip(clip: Clip, wishes: Wishes, announce: Announce = str) -> Fit:
     """Prepare a clip, and fit it by its recipe. ``announce`` is told any choice and its reason."""
-    effects: list[Effect] = []
-    if not is_animated(clip, wishes):
-        if clip.mask is not None:  # only the part that the mask shows is fitted
-            effects.append(mask := Mask.of(clip.video, clip.mask))
-            weight = mask.weight.view(-1, *mask.weight.shape[-2:])[0]  # a batch shares it
-            clip = replace(clip.cropped(mask.box), mask=weight)
-        if wishes.method == "auto" and not clip.has_cut and (light := find_light(clip.video)):
-            clip, light = in_steady_light(clip, light)
-            effects += [Relight(*light)] if light.levels.any() else []
+    clip, effects = masked_part(clip, wishes)
     return _fit_prepared(clip, effects, wishes, announce)
+
+
+def masked_part(clip: Clip, wishes: Wishes) -> tuple[Clip, list[Effect]]:
+    """Return the part of a clip that is fitted, and any effect that puts it back in its picture."""
+    if clip.mask is None or is_animated(clip, wishes):
+        return clip, []
+    mask = Mask.of(clip.video, clip.mask)
+    weight = mask.weight.view(-1, *mask.weight.shape[-2:])[0]  # a batch shares it
+    return replace(clip.cropped(mask.box), mask=weight), [mask]
 
 
 def refitted(saved: Fit, wishes: Wishes, announce: Announce) -> Fit:
@@ -133,26 +131,20 @@ def _steering_matters(clip: Clip, wishes: Wishes) -> bool:
 
 def _fit_prepared(clip: Clip, effects: Sequence[Effect], wishes: Wishes, announce: Announce) -> Fit:
     recipe = choose_recipe(clip, wishes)
-    _report(recipe, clip, wishes, any(x.stage is Stage.LIGHT for x in effects), announce)
+    if any(effect.stage is Stage.LIGHT for effect in effects):  # its clip is steady already
+        recipe = recipe._replace(light=None)
+    _report(recipe, clip, wishes, announce)
     may_refit = wishes.leaves_layout_open and _steering_matters(
         clip, replace(wishes, controls=["drift"])
     )
-    kind = model_class(recipe.method)
-    is_free = recipe.options.get("layout") == "free" if recipe.method == "patch" else kind.resizable
-    if is_free and clip.mask is not None:  # it moves content about, so it must see no surroundings
-        clip = clip.cropped(interior_of(clip.mask))
-    frames: Any = clip if issubclass(kind, ClipTexture) else clip.video
-    model = kind.fit(frames, **recipe.options)
-    if recipe.replays_regions:
-        regions = [solids.regions for solids in clip.stats.solids]
-        effects = [*effects, Replay.of(clip.video, regions)]
-    for effect in sorted(effects, key=lambda effect: effect.stage):
+    model = built(recipe, clip)
+    for effect in effects:
         model = with_effect(model, effect)
     options = {name: x for name, x in recipe.options.items() if name not in ("flow", "mask")}
     model = scaled_if_needed(model, wishes)
     if may_refit:
         model._refit = {"method": wishes.method, "options": wishes.options}
-    planes = (clip.path, clip.numbers) if clip.has_planes else None
+    planes = (clip.path, clip.numbers) if clip.has_planes and recipe.light is None else None
     return Fit(model, recipe.method, options, clip.playback, planes)
 
 
@@ -173,11 +165,11 @@ def scaled_if_needed(model: Texture, wishes: Wishes) -> Texture:
     return scaled
 
 
-def _report(recipe: Recipe, clip: Clip, wishes: Wishes, is_relit: bool, announce: Announce) -> None:
+def _report(recipe: Recipe, clip: Clip, wishes: Wishes, announce: Announce) -> None:
     """Announce a recipe, and warn of what it will spoil."""
     if recipe.reason:
         layout = ", layout free" if recipe.options.get("layout") == "free" else ""
-        lighting = "; its light changes, and is modelled apart" if is_relit else ""
+        lighting = "; its light changes, and is modelled apart" if recipe.light else ""
         announce(f"method {recipe.method}{layout}: {recipe.reason}{lighting}")
     is_plain = wishes.method == "auto" and not (wishes.options or wishes.must_tile)
     is_shuffled = is_plain and recipe.method != "flow" and not wishes.is_guided
@@ -187,14 +179,6 @@ def _report(recipe: Recipe, clip: Clip, wishes: Wishes, is_relit: bool, announce
             "are shuffled; `mask` and `arrow` bring it to life instead",
             stacklevel=2,
         )
-    for solids in clip.stats.solids if recipe.replays_regions else ():
-        for region in (region for region in solids.regions if not region.loops):
-            warnings.warn(
-                f"something solid, in {region.mask.float().mean():.0%} of the frame, never returns "
-                "to an earlier pose, so it is held still; `exclude` auto removes it, and `method` "
-                "videotexture replays it",
-                stacklevel=1,
-            )
 
 
 def _within_budget(clip: Clip, wishes: Wishes) -> Clip:

@@ -1,28 +1,36 @@
-"""Which method a clip gets, with which options, and why.
+"""Which method a clip gets, with which options and effects, and why.
 
-:func:`choose_recipe` decides, for Python and for the commands alike. A mask, a change of light and
-a size need no decision: ``fitting.py`` adds their effects. The first rule that applies wins:
+:func:`choose_recipe` decides, for Python and for the commands alike. A mask and a size need no
+decision: ``fitting.py`` adds their effects. The first rule that applies wins:
 
 1. A guide needs the patch model, and arrows, or a drift on a still, need the flow model.
 2. Frames that must tile, or a scene that steering would move out of view, get free patches.
 3. A method that the user names is used.
-4. Otherwise the clip is measured. A *texture* looks the same all over, and a *scene* does not;
-   ``analysis/kinds.py`` has the tests. Each gets patches unless that would spoil it.
-5. If the measured choice lacks an option that was given, the best method that has it is used.
+4. Otherwise the clip is measured in steady light. A *texture* looks the same all over, and a
+   *scene* does not; ``analysis/kinds.py`` has the tests. Each gets patches, unless it is too slow
+   or its camera travels. In a scene, the regions of solid objects are replayed.
+5. Patches are tried on a small copy of the clip, and ``check.py`` measures the result. Where it
+   shows double images, those regions are replayed too. If it still fails, the whole frame is.
+6. If the choice lacks an option that was given, the best method that has it is used.
    ``registry.py`` lists the options and ranks. For example, ``temperature`` gives patches, and
    ``blend`` gives a quilt for a texture and a video texture for a scene.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
 from torchdt.analysis.camera import Verdict, verdicts
 from torchdt.analysis.clip import Clip
 from torchdt.analysis.kinds import is_fine_grained, kind_of, layout_of, scene_evidence
+from torchdt.analysis.light import Light, find_light
+from torchdt.analysis.solids import SIDE, Region, Solids, small_copy
 from torchdt.analysis.stats import ClipStats
+from torchdt.auto.building import Recipe, built
+from torchdt.auto.check import TRIAL_SIDE, Fault, fault_of
+from torchdt.auto.steady_light import in_steady_light
 from torchdt.effects.resize import MAX_CROPPED, cropped_fraction
 from torchdt.flow.flow_texture import NO_DIRECTION
 from torchdt.registry import REGISTRY, check_method, methods_with_options
@@ -30,7 +38,8 @@ from torchdt.registry import REGISTRY, check_method, methods_with_options
 MIN_SIDE = 8  # pixels; a smaller frame shows no texture to measure
 MAX_PATCH_ENLARGEMENT = 6  # times the clip's area; beyond it, patches of fine grain would repeat
 MIN_LENGTH = 6  # decorrelation times; a shorter clip has too few distinct moments to rearrange
-MIN_TEXTURE_AREA = 0.05  # fraction of the frame that must move outside the solid objects
+TRIAL_SECONDS = 3
+DISSOLVE_SECONDS = 1  # where no jump can match
 DEFAULT_OPTIONS = {"layout": "auto", "temperature": 0}  # giving one equals leaving it out
 
 
@@ -69,44 +78,34 @@ class Wishes:
         return "patch" in self.possible_methods and "layout" not in self.options
 
 
-class Recipe(NamedTuple):
-    """A method, the options of its ``fit``, and the reason in words unless the user named it."""
-
-    method: str
-    options: Mapping[str, Any]
-    reason: str = ""
-    replays_regions: bool = False
-    """Whether the regions of solid objects are to be replayed or held."""
-
-
 def choose_recipe(clip: Clip, wishes: Wishes) -> Recipe:
-    """Choose the recipe for a clip, which is cropped to its mask and in steady light by now."""
-    options = wishes.options
+    """Choose the recipe for a clip, which is cropped to its mask by now. It is not changed."""
+    options, possible = wishes.options, wishes.possible_methods
     if wishes.is_guided:
         return _for_guide(clip, options)
     if is_animated(clip, wishes):
         return _for_flow(clip, wishes)
     _check_mask(clip, wishes)
     if wishes.must_tile:
-        return Recipe("patch", {"layout": "free"}, "its frames tile")
+        return _relit(Recipe("patch", {"layout": "free"}, "its frames tile"), clip, wishes)
     if (moving := set(wishes.controls) - {"speed"}) and would_leave_view(clip, wishes):
         reason = (
             f"`{min(moving)}` moves the whole picture, so the scene is treated as a texture; "
             "`layout` fixed keeps it, mirrored at its borders"
         )
-        return Recipe("patch", options | {"layout": "free"}, reason)
+        return _relit(Recipe("patch", options | {"layout": "free"}, reason), clip, wishes)
     if wishes.method != "auto":
         keeps_place = wishes.leaves_layout_open and clip.mask is not None
         return Recipe(wishes.method, options | ({"layout": "fixed"} if keeps_place else {}))
 
-    kind, recipe = _measured(clip, wishes.size or clip.stats.size)
-    if recipe.method not in wishes.possible_methods:
-        method = next(x for x in (*suited_to(kind), *REGISTRY) if x in wishes.possible_methods)
-        is_scene = (method, kind) == ("patch", "scene")
-        other = _patches_for_scene(clip.stats) if is_scene else Recipe(method, {})
+    kind, candidates = _measured(clip, wishes.size or clip.stats.size)
+    recipe = candidates[-1]
+    if recipe.method not in possible:
+        method = next(x for x in (*suited_to(kind), *REGISTRY) if x in possible)
+        other = next((x for x in candidates[::-1] if x.method == method), Recipe(method, {}))
         recipe = other._replace(reason=f"{recipe.reason}, with the option {', '.join(options)}")
-    keeps_regions = recipe.replays_regions and options.get("layout", "fixed") == "fixed"
-    return recipe._replace(options={**recipe.options, **options}, replays_regions=keeps_regions)
+    regions = recipe.regions if options.get("layout", "fixed") == "fixed" else ()
+    return recipe._replace(options={**recipe.options, **options}, regions=regions)
 
 
 def is_animated(clip: Clip, wishes: Wishes) -> bool:
@@ -134,7 +133,7 @@ def has_moving_ground(stats: ClipStats) -> bool:
 
     That is how the ground looks under a moving camera.
     """
-    masks = (r.mask for solids in stats.solids for r in solids.regions if not r.loops)
+    masks = (r.mask for solids in stats.solids for r in solids.regions if not r.returns)
     return any(mask[[0, -1]].any() and mask[:, [0, -1]].any() for mask in masks)
 
 
@@ -174,27 +173,36 @@ def _check_mask(clip: Clip, wishes: Wishes) -> None:
         raise ValueError("a masked picture keeps its still part, so it cannot be `tileable`")
 
 
-def _measured(clip: Clip, size: tuple[int, int]) -> tuple[str, Recipe]:
-    """Return the kind of a clip, and the best recipe for frames of ``size``."""
-    stats = clip.stats
-    if min(stats.size) < MIN_SIDE:
-        height, width = stats.size
+def _relit(recipe: Recipe, clip: Clip, wishes: Wishes) -> Recipe:
+    """Add the clip's changes of light to an automatic recipe, if they keep its colours."""
+    light = find_light(clip.video) if wishes.method == "auto" else None
+    is_safe = light and not _tried(recipe._replace(light=light), clip)
+    return recipe._replace(light=light) if is_safe else recipe
+
+
+def _measured(clip: Clip, size: tuple[int, int]) -> tuple[str, list[Recipe]]:
+    """Return the kind of a clip, and the recipes that were considered. The last is the best."""
+    if min(clip.stats.size) < MIN_SIDE:
+        height, width = clip.stats.size
         raise ValueError(
             f"frames of {width}x{height} are too small to model: under {MIN_SIDE} pixels a side"
         )
     if clip.has_cut:  # nothing stays in place across a cut, so two scenes measure as a texture
-        return "scene", Recipe("videotexture", {}, "several shots, which patches would mix")
-    if evidence := _why_scene(clip):
-        recipe = _for_scene(clip, size)
-        return "scene", recipe._replace(reason=f"a scene ({evidence}); {recipe.reason}")
-    return kind_of(stats), _for_texture(stats, size)
+        return "scene", [Recipe("videotexture", {}, "several shots, which patches would mix")]
+    stats, light = clip.stats, find_light(clip.video)
+    if light is not None:
+        stats = in_steady_light(_reduced(clip, SIDE), Light(*(x.cpu() for x in light)))[0].stats
+    if evidence := _why_scene(stats, is_masked=clip.mask is not None):
+        recipes = _for_scene(clip, stats, size, light)
+        return "scene", [x._replace(reason=f"a scene ({evidence}); {x.reason}") for x in recipes]
+    enlargement = size[0] * size[1] / (clip.stats.size[0] * clip.stats.size[1])
+    return kind_of(stats), [_relit(_for_texture(stats, enlargement), clip, Wishes())]
 
 
-def _why_scene(clip: Clip) -> str | None:
-    stats = clip.stats
+def _why_scene(stats: ClipStats, is_masked: bool) -> str | None:
     if stats.frames == 1:
         return None
-    if clip.mask is not None:
+    if is_masked:
         return "seen through a mask"
     if evidence := scene_evidence(stats):
         return evidence
@@ -204,39 +212,76 @@ def _why_scene(clip: Clip) -> str | None:
     return None
 
 
-def _for_scene(clip: Clip, size: tuple[int, int]) -> Recipe:
-    stats = clip.stats
-    regions = [region for solids in stats.solids for region in solids.regions]
-    if any(s.regions and s.texture_area() < MIN_TEXTURE_AREA for s in stats.solids):
-        return Recipe("videotexture", {}, "all that moves in it keeps its shape, so it is replayed")
+def _for_scene(
+    clip: Clip, stats: ClipStats, size: tuple[int, int], light: Light | None
+) -> list[Recipe]:
+    """Return ever safer recipes for a scene, up to one that passes its trial or needs none."""
+    patches = _patches(stats, [solids.regions for solids in stats.solids], light)
     ground_moves = has_moving_ground(stats)
     if clip.camera_travels or (ground_moves and {*verdicts(stats.video)} != {Verdict.LEAVE}):
-        # No jump matches, so solid ground glides back slowly. Clouds would stall in so long a fade.
-        blend = {"blend": stats.frames // 4} if ground_moves else {}
-        return Recipe("videotexture", blend, "the whole picture moves")
-    is_wider = size[1] * stats.size[0] > size[0] * stats.size[1] and clip.mask is None
-    would_crop = is_wider and cropped_fraction(stats.size, size) > MAX_CROPPED
-    if would_crop and not regions and layout_of(stats) == "rows":
-        return Recipe("patch", {}, "it is uniform along its rows, so it can be widened")
+        blend = max(1, min(round(DISSOLVE_SECONDS * stats.fps), clip.stats.frames // 4))
+        dissolve = Recipe(
+            "videotexture", {"blend": blend, "align": False}, "the whole picture moves"
+        )
+        return [patches, dissolve]
+    (height, width), replay = clip.stats.size, Recipe("videotexture", {})
+    is_wider = size[1] * height > size[0] * width and clip.mask is None
+    if (
+        is_wider
+        and cropped_fraction((height, width), size) > MAX_CROPPED
+        and patches.options["layout"] == "rows"
+    ):
+        return [patches._replace(reason="it is uniform along its rows, so it can be widened")]
     if stats.frames < MIN_LENGTH * stats.decorrelation_time:
-        held = not all(region.loops for region in regions)
-        return Recipe("videotexture", {}, "it changes too slowly to rearrange", held)
-    return _patches_for_scene(stats)
+        return [patches, replay._replace(reason="it changes too slowly to rearrange")]
+
+    failure = ""
+    while all(map(Solids.leaves_texture, stats.solids, patches.regions)):
+        if (fault := _tried(patches, clip)) is None:
+            return [patches._replace(reason=failure + patches.reason)]
+        was_retry, failure = bool(failure), f"a trial of patches {fault.text}, so "
+        if was_retry or fault.ghosts is None:
+            break
+        pairs = zip(stats.solids, fault.ghosts, strict=True)
+        patches = _patches(stats, [solids.regions_with(ghosts) for solids, ghosts in pairs], light)
+    cause = failure or "most of what moves in it keeps its shape, so "
+    return [patches, replay._replace(reason=f"{cause}it is replayed")]
 
 
-def _patches_for_scene(stats: ClipStats) -> Recipe:
-    regions = [region for solids in stats.solids for region in solids.regions]
-    keeps_rows = not regions and layout_of(stats) == "rows"
-    reason = "its layout stays, and its motion is new"
-    if replayed := sum(region.loops for region in regions):
-        reason += f", except in {replayed} replayed region(s), where shapes last"
-    return Recipe("patch", {} if keeps_rows else {"layout": "fixed"}, reason, bool(regions))
+def _patches(stats: ClipStats, regions: list[list[Region]], light: Light | None) -> Recipe:
+    if count := sum(map(len, regions)):
+        reason = f"its motion is new, except in {count} replayed region(s), where shapes last"
+        return Recipe("patch", {"layout": "fixed"}, reason, regions, light)
+    layout = "rows" if layout_of(stats) == "rows" else "fixed"
+    return Recipe("patch", {"layout": layout}, "its layout stays, and its motion is new", (), light)
 
 
-def _for_texture(stats: ClipStats, size: tuple[int, int]) -> Recipe:
+def _reduced(clip: Clip, side: int) -> Clip:
+    small = torch.stack([small_copy(one, side) for one in clip.stats.small])
+    return Clip(small if clip.video.ndim == 5 else small[0], playback=clip.playback)
+
+
+@torch.no_grad()
+def _tried(recipe: Recipe, clip: Clip) -> Fault | None:
+    """Follow a recipe for a small copy of the clip, and return what is wrong with a sample."""
+    stats, small = clip.stats, _reduced(clip, TRIAL_SIDE)
+    if not stats.solids[0].measurable:
+        return None
+    light = recipe.light and Light(*(x.cpu().float() for x in recipe.light))
+    # Rows are tried in place too, since only that can be compared with the clip.
+    keeps_layout = recipe.options.get("layout", "free") != "free"
+    options = {"layout": "fixed" if keeps_layout else "free"} if recipe.method == "patch" else {}
+    model = built(recipe._replace(options=options, light=light), small)
+    # With a change of light it lasts the whole clip, or it could miss the one flash.
+    frames = min(stats.frames, stats.frames if light else round(TRIAL_SECONDS * stats.fps))
+    trial = model.sample(frames, generator=torch.Generator().manual_seed(0))
+    trial, video = (x.view(-1, *x.shape[-4:]) for x in (trial, small.video))
+    return fault_of(trial, video, stats.fps, keeps_layout)
+
+
+def _for_texture(stats: ClipStats, enlargement: float) -> Recipe:
     grain = "fine-grained" if is_fine_grained(stats) else "structured"
     reason = f"a {grain} {kind_of(stats)} (kurtosis {stats.kurtosis:.1f})"
-    enlargement = size[0] * size[1] / (stats.size[0] * stats.size[1])
     if is_fine_grained(stats) and enlargement > MAX_PATCH_ENLARGEMENT:
         reason += f", enlarged {enlargement:.0f} times, which a Gaussian model does without repeats"
         return Recipe("spot" if stats.frames == 1 else "ar", {}, reason)

@@ -5,7 +5,7 @@ from torch.nn.functional import pad
 
 from torchdt.analysis.clip import Clip, FrameEditor
 from torchdt.analysis.light import MIN_GAIN, Light
-from torchdt.analysis.tracks import MIN_FRAMES, NOISE
+from torchdt.analysis.tracks import MIN_SECONDS, NOISE
 from torchdt.tensors import as_float, stored_as
 
 ENVELOPE_FRAMES = 32  # in the usual light, which give each pixel's range
@@ -17,7 +17,8 @@ def in_steady_light(clip: Clip, light: Light) -> tuple[Clip, Light]:
 
     A fade at either end is not one of them, and its darkest frames are dropped.
     """
-    video, gains = clip.video, light.gains()
+    video = clip.video
+    gains = light.gains()
     visible = (gains > MIN_GAIN).reshape(-1, gains.shape[-1]).all(0).nonzero().flatten().tolist()
     kept = slice(visible[0], visible[-1] + 1) if len(visible) > 1 else slice(None)
     strength = light.levels.abs().reshape(-1, gains.shape[-1]).amax(0).cpu()
@@ -37,12 +38,12 @@ def in_steady_light(clip: Clip, light: Light) -> tuple[Clip, Light]:
             steady = nearest.where(lost, steady.clamp(low, high))
         edit.replace(time, stored_as(steady, edit.frames[time].dtype))
     steady_clip = clip.edited(edit.result().video[..., kept, :, :, :].contiguous())
-    return steady_clip, light._replace(levels=_without_fades(light.levels))
+    return steady_clip, light._replace(levels=_without_fades(light.levels, clip.stats.fps))
 
 
-def _without_fades(levels: Tensor) -> Tensor:
+def _without_fades(levels: Tensor, fps: float) -> Tensor:
     """Set the levels to 0 before they first cross it, and after they last do, unless briefly."""
     crossed = pad(levels[..., 1:] * levels[..., :-1] <= 0, (1, 0)).cumsum(-1)
     for end in (crossed == 0, crossed == crossed[..., -1:]):
-        levels = levels.masked_fill(end & (end.sum(-1, keepdim=True) >= MIN_FRAMES), 0)
+        levels = levels.masked_fill(end & (end.sum(-1, keepdim=True) >= MIN_SECONDS * fps), 0)
     return levels

@@ -17,11 +17,11 @@ from torch.nn.functional import interpolate
 from torchdt._core.properties import Properties
 from torchdt._core.request import Request, frames_of
 from torchdt.analysis.solids import MARGIN, Region, blend_length
+from torchdt.checks import check_positive
 from torchdt.effects.effect import Effect, Stage
 from torchdt.ops.crossfade import crossfade
 from torchdt.ops.layering import layered
 from torchdt.ops.morphology import bounding_box, feathered
-from torchdt.ops.sharpness import sharpest_time
 from torchdt.randomness import uniform
 from torchdt.replay.jump_schedule import FrameBlend
 from torchdt.replay.scheduled_frames import render_frames
@@ -31,18 +31,20 @@ STRETCH_COST = 3  # a change of speed by 1% counts as this many per cent more mi
 
 
 class Replay(Effect):
-    """Replay or hold each region of solid objects, from the clip that the source stores.
+    """Replay each region of solid objects, from the clip that the source stores.
 
     Args:
         weights: Each region's weight, at any resolution, ``([B,] K, h, w)``.
         costs: For each region, the mismatch of its best loop of each length, ``([B,] K, T)``.
         starts: The first frames of those loops.
-        held: The frame at which each region is held, or -1 if it is replayed, ``([B,] K)``.
+        held: For each region, a frame at which it stands still instead, or -1, ``([B,] K)``.
+        length_weight: A loop's mismatch is divided by this power of its length. At 1, a region
+            repeats within a loop of the output only if that halves the mismatch.
 
     Example:
         >>> model = dt.VideoTexture.fit(dt.examples.flag(60, (24, 32)))
         >>> costs = torch.ones(1, 60)
-        >>> model = with_effect(model, Replay(torch.eye(2)[None], costs, 0 * costs, -torch.ones(1)))
+        >>> model = with_effect(model, Replay(torch.eye(2)[None], costs, 0 * costs))
     """
 
     stage = Stage.REPLAY
@@ -51,26 +53,34 @@ class Replay(Effect):
     weights: Tensor
     costs: Tensor
     starts: Tensor
-    held: Tensor
+    held: Tensor | None
+    length_weight: float
 
-    def __init__(self, weights: Tensor, costs: Tensor, starts: Tensor, held: Tensor) -> None:
-        super().__init__(weights=weights, costs=costs, starts=starts, held=held)
+    def __init__(
+        self,
+        weights: Tensor,
+        costs: Tensor,
+        starts: Tensor,
+        held: Tensor | None = None,
+        length_weight: float = 1,
+    ) -> None:
+        power = min(1, check_positive(length_weight, "length_weight"))
+        super().__init__(
+            weights=weights, costs=costs, starts=starts, held=held, length_weight=power
+        )
 
     @classmethod
     def of(cls, video: Tensor, regions: Sequence[Sequence[Region]]) -> Self:
         """Prepare the regions of each clip in ``([B,] T, C, H, W)``."""
-        clips, like = video.reshape(-1, *video.shape[-4:]), as_float(video.new_zeros(()))
-        longest = max(regions, key=len)
-        absent = longest[0]._replace(mask=torch.zeros_like(longest[0].mask), loops=True)
-        rows = []
-        for clip, own in zip(clips, regions, strict=True):
-            for region in [*own, *[absent] * (len(longest) - len(own))]:
-                where = interpolate(region.mask[None, None].float(), clip.shape[-2:])[0, 0]
-                held = -1 if region.loops else int(sharpest_time(clip, where.to(clip.device)))
-                weight = feathered(region.mask, MARGIN - 2)
-                rows.append((weight, region.costs, region.starts, weight.new_tensor(held)))
+        longest, like = max(regions, key=len), as_float(video.new_zeros(()))
+        absent = longest[0]._replace(mask=torch.zeros_like(longest[0].mask))
+        padded = (x for own in regions for x in (*own, *[absent] * (len(longest) - len(own))))
+        rows = [
+            (feathered(region.mask, MARGIN - 2), region.costs, region.starts) for region in padded
+        ]
         fields = (torch.stack(field).to(like) for field in zip(*rows, strict=True))
-        return cls(*(x.view(*video.shape[:-4], -1, *x.shape[1:]) for x in fields))
+        weights, costs, starts = (x.view(*video.shape[:-4], -1, *x.shape[1:]) for x in fields)
+        return cls(weights, costs, starts)
 
     @property
     def changes_look(self) -> bool:
@@ -86,7 +96,7 @@ class Replay(Effect):
     ) -> Iterator[Tensor]:
         assert inner.clip is not None
         weights = as_float(self.weights).reshape(-1, *self.weights.shape[-3:])
-        phases = uniform((*request.lead, self.held.shape[-1]), weights, request.generator)
+        phases = uniform((*request.lead, self.costs.shape[-2]), weights, request.generator)
         weights = interpolate(weights, request.size, mode="bilinear")
         layers = []
         for index, weight in enumerate(weights.unbind(1)):
@@ -104,10 +114,11 @@ class Replay(Effect):
         self, index: int, clip: Tensor, phases: Tensor, request: Request
     ) -> Iterator[Tensor]:
         """Yield the frames of the box around one region, which repeats its best loop."""
-        frames, held = self.costs.shape[-1], self.held[..., index].long()
+        frames = self.costs.shape[-1]
         wanted, blend = request.frames if request.loop else None, blend_length(frames)
-        length, laps = _best_loop(as_float(self.costs[..., index, :]), wanted)
+        length, laps = _best_loop(as_float(self.costs[..., index, :]), wanted, self.length_weight)
         start = self.starts[..., index, :].gather(-1, length.unsqueeze(-1)).squeeze(-1).long()
+        held = -torch.ones_like(start) if self.held is None else self.held[..., index].long()
         offset = (phases[..., index] * length).long()
 
         def entry(time: int) -> FrameBlend:
@@ -120,7 +131,7 @@ class Replay(Effect):
         return render_frames(clip, map(entry, count()), request.lead, crossfade)
 
 
-def _best_loop(costs: Tensor, frames: int | None) -> tuple[Tensor, Tensor]:
+def _best_loop(costs: Tensor, frames: int | None, power: float) -> tuple[Tensor, Tensor]:
     """Return the length of the loop to play, and how often it fits into ``frames``.
 
     A jump that matches matters more than the exact speed, so the loop is stretched to fit.
@@ -128,7 +139,7 @@ def _best_loop(costs: Tensor, frames: int | None) -> tuple[Tensor, Tensor]:
     lengths = torch.arange(costs.shape[-1], device=costs.device).clamp_min(1)
     laps = ((frames or 1) / lengths).round().clamp_min(1)
     stretch = (laps * lengths / frames).log().abs() if frames else 0
-    scores = (costs + 0.5) * (1 + STRETCH_COST * stretch) / lengths**0.25
+    scores = (costs + 0.5) * (1 + STRETCH_COST * stretch) / lengths**power
     shortest = min(costs.shape[-1] // 4, (frames or costs.shape[-1]) // 2)
     best = scores.masked_fill(lengths < max(2, shortest), torch.inf).argmin(-1)
     return best, laps.long()[best]

@@ -11,6 +11,7 @@ from torchdt._core.tracing import is_plain
 from torchdt.tensors import as_float, chunk_length
 
 PIXELS_AVERAGED = 3  # per side of an output pixel, roughly; a larger frame is subsampled first
+MIN_WHITE = 1 / 16  # in a darker clip, the steps between 8-bit levels would pass for contrast
 
 
 def thumbnails(
@@ -38,6 +39,8 @@ def area_means(images: Tensor, size: tuple[int, int]) -> Tensor:
 
     MPS has it only for sizes that divide, and its gradient on CUDA is not deterministic.
     """
+    if images.shape[-2:] == size:
+        return images
     if images.is_cpu and is_plain(images) and not images.requires_grad and images.numel() > 2**15:
         return _row_means(_row_means(images, size[0]).mT, size[1]).mT.contiguous()
     if images.is_cpu:
@@ -92,6 +95,16 @@ def evenly_spaced(video: Tensor, most: int) -> Tensor:
         return video
     times = torch.linspace(0, count - 1, most, device=video.device)
     return video.index_select(-4, times.round().long())
+
+
+def white_level(video: Tensor) -> Tensor:
+    """Return about the highest value of each clip of ``([B,] T, C, H, W)``, as ``([B])``.
+
+    Thresholds on brightness and contrast are fractions of it, so that exposure does not matter.
+    """
+    frames = evenly_spaced(video.detach(), 16)
+    small = thumbnails(frames, reduced_size(video.shape[-2:], 64))
+    return small.flatten(-4).abs().amax(-1).clamp_min(MIN_WHITE)
 
 
 def _grey(frames: Tensor) -> Tensor:

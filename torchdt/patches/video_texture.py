@@ -12,7 +12,7 @@ from torchdt._core.clip_texture import ClipTexture
 from torchdt._core.request import Request
 from torchdt._core.tracing import eager_only
 from torchdt.analysis.clip import Clip
-from torchdt.checks import check_video
+from torchdt.checks import check_switch, check_video
 from torchdt.lbp.hard import lbp_top
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
 from torchdt.ops.crossfade import crossfade
@@ -50,6 +50,7 @@ class VideoTexture(ClipTexture):
         distances: The distances between the exemplar's frames, ``([B,] T, T)``, relative to the RMS
             distance between consecutive frames.
         blend: The length of a jump's cross-fade, in frames.
+        align: Whether a cross-fade aligns its two segments.
 
     Example:
         >>> dt.VideoTexture.fit(dt.examples.flag(60, (24, 32))).sample(100, loop=True).shape
@@ -67,14 +68,17 @@ class VideoTexture(ClipTexture):
 
     distances: Tensor
     blend: int
+    align: bool = True
 
-    def __init__(self, clip: Tensor, distances: Tensor, blend: int) -> None:
-        super().__init__(clip=clip, distances=distances, blend=check_blend(blend, clip.shape[-4]))
+    def __init__(self, clip: Tensor, distances: Tensor, blend: int, align: bool = True) -> None:
+        blend = check_blend(blend, clip.shape[-4])
+        check_switch(align, "align")
+        super().__init__(clip=clip, distances=distances, blend=blend, align=align)
 
     @classmethod
     @eager_only
     @full_precision()
-    def fit(cls, video: Tensor | Clip, *, blend: int | None = None) -> Self:
+    def fit(cls, video: Tensor | Clip, *, blend: int | None = None, align: bool = True) -> Self:
         """Find a clip's jumps, and warn if none is usable.
 
         Samples are differentiable in the clip's pixels.
@@ -83,10 +87,16 @@ class VideoTexture(ClipTexture):
             video: The clip, ``([B,] T, C, H, W)``, of two frames or more.
             blend: The length of a jump's cross-fade in frames, up to a third of the clip. The
                 default is long enough to hide the best jump.
+            align: Align the two segments of a jump by optical flow. That would move a travelling
+                camera backward; without it they dissolve, and as seldom as possible.
         """
         clip = Clip.of(video)
         check_video(clip.video, least_frames=2)
-        return cls(*prepare_clip(clip, blend))
+        frames, distances, blend = prepare_clip(clip, blend)
+        if not align:  # no jump matches, so each costs the same and the fewest are taken
+            shortest = distances.diagonal(check_blend(blend, frames.shape[-4]), -2, -1).mean(-1)
+            distances = distances.minimum(shortest[..., None, None])
+        return cls(frames, distances, blend, align)
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         schedule, clip = play(self.distances, self.blend, request), self._clip_to_render()
@@ -98,7 +108,7 @@ class VideoTexture(ClipTexture):
             yield frame.unsqueeze(-4)
 
     def _fade(self, old: Tensor, new: Tensor, weight: Tensor) -> Tensor:
-        return crossfade(old, new, weight, align=self.blend >= MIN_FLOW_BLEND)
+        return crossfade(old, new, weight, align=self.align and self.blend >= MIN_FLOW_BLEND)
 
     def _stored_or_faded(self, clip: Tensor, entry: FrameBlend) -> Tensor:
         if entry.weight > 0:

@@ -31,6 +31,8 @@ METRICS = {
     "motion": "1; lower freezes, higher flickers",
     "jump": "at most 1; higher has cuts",
     "seam": "1; otherwise the loop point shows",
+    "frozen": "0; the share of a scene's motion that stands still",
+    "foreign colour": "0; pixels in 10,000 of a colour that the exemplar lacks",
     "drift": "the exemplar's, rightward and downward",
     "repetition": "the exemplar's; higher shows a grid of copies",
     "steadiness": "the exemplar's; how much of the picture stays in place",

@@ -5,7 +5,6 @@ from pathlib import Path
 
 from torchdt._core.limits import MAX_COMPARED_FRAMES, check_compared
 from torchdt.analysis.clip import Clip
-from torchdt.analysis.solids import Solids
 from torchdt.auto.exclusion import removed
 from torchdt.auto.fitting import Fit
 from torchdt.auto.recipe import Wishes
@@ -53,7 +52,7 @@ def open_input(
         report.step("Removing objects")
         if exclusion is not None:
             hole = excluded_part(exclusion, excerpt, clip)
-        elif not (hole := Solids(clip.video).transients()).any():
+        elif not (hole := clip.stats.solids[0].transients()).any():
             notice(f"{path} has no transient object to exclude")
         clip = removed(clip, hole)
     clip = replace(clip, video=clip.video.to(device))

@@ -22,7 +22,7 @@ from torchdt.analysis.warping import (
     stabilised_frames,
     view_maps,
 )
-from torchdt.auto.recipe import MIN_TEXTURE_AREA, has_moving_ground
+from torchdt.auto.recipe import has_moving_ground
 from torchdt.tensors import as_float, stored_as
 from torchdt.workflows.progress import Reporter, notice
 
@@ -67,9 +67,8 @@ def report_travel(clip: Clip, verdict: Verdict) -> bool:
     if verdict not in (Verdict.PANS, Verdict.TRAVELS) or kind_of(stats) != "scene":
         return False
     solids, ground_moves = stats.solids[0], has_moving_ground(stats)
-    follows_content = not ground_moves or solids.texture_area() < MIN_TEXTURE_AREA
-    if verdict is Verdict.TRAVELS and solids.regions and follows_content:
-        return False  # the alignment has followed a current around an object, or a flag
+    if verdict is Verdict.TRAVELS and solids.regions and not ground_moves:
+        return False  # the alignment has followed a current around an object
     # Clouds also move as a whole, but hold nothing solid.
     cause = ", as when the camera travels" if ground_moves else ""
     if verdict is Verdict.PANS:
