@@ -27,6 +27,7 @@ TARGETS = {
     "likeness": (0.75, math.inf),
     "dip": (0.95, math.inf),
 }
+CHECKS = {"frozen": (0, 0.15), "foreign": (0, 2)}
 # Top, bottom, left and right, as fractions of the frame.
 MASKS = {
     "waterfall_pool": (0.15, 0.8, 0.38, 0.68),
@@ -49,29 +50,34 @@ def chunked_metric(
 
 
 def loops() -> Iterator[Row]:
-    """`synth --loop` at full size on the CPU, before encoding, compared with the prepared clip.
+    """`synth --loop` for 5 s at full size on the CPU, before encoding, against the prepared clip.
 
     The bands are: sharpness 0.85–1.15, motion 0.75–1.25, jump at most 1.3, seam at most 1.4,
-    likeness at least 0.75, and dip at least 0.95.
+    likeness at least 0.75, dip at least 0.95, frozen at most 0.15, and foreign colour at most 2.
+    Of `hard/`, the first 8 s are used.
 
-    *Model* is the patch model's layout, or "replay" for a video texture. *Replayed* and *held* are
-    the fractions of the frame in regions of solid objects. *Likeness* is a frame's best correlation
+    *Model* is the patch model's layout, or "replay" for a video texture. *Replayed* is the
+    fraction of the frame in regions of solid objects. *Likeness* is a frame's best correlation
     with any frame of the clip, on 8×8 thumbnails; a scrambled scene scores under 0.75. *Dip* is the
     sharpness of the blurriest frame divided by that of the median frame, relative to the same ratio
-    in the clip; an obvious double image scores under 0.95. The chickens never return to a pose, so
-    they are held still, and only the grass moves. The smoke plume's dip depends on the seed, since
-    the plume's size does: three seeds give 0.93 to 0.99.
+    in the clip; an obvious double image scores under 0.95.
     """
-    for source in sorted(data("footage").iterdir()):
-        model = fitted(source)
-        row: Row = {"clip": source.name, "model": getattr(model, "layout", "replay")}
-        for name, is_held in (("replayed", False), ("held", True)):
-            has_regions = hasattr(model, "held")
-            chosen = (
-                model.weights[(model.held >= 0) == is_held] if has_regions else torch.zeros(1, 1)
-            )
-            row[name] = float(chosen.sum(0).mean())
-        yield row | measured(loop_of(model), source_and_effects(model)[0]._stored)
+    for source in [*sorted(data("footage").iterdir()), *sorted(data("hard").iterdir())]:
+        yield default_loop(source)[0]
+
+
+def default_loop(source: Path, **flags: Any) -> tuple[Row, Tensor, Tensor]:
+    """Return a clip's row, its loop, and the clip as it was fitted."""
+    model = fitted(source, length="8s" if source.parent.name == "hard" else None, **flags)
+    method, replay = source_and_effects(model)[0], getattr(model, "replay", None)
+    video, clip = loop_of(model, round(5 * dt.probe(source).fps)), method._stored
+    row: Row = {"clip": source.name, "model": getattr(method, "layout", "replay")}
+    row["replayed"] = 0.0 if replay is None else float(replay.weights.sum(0).mean())
+    row |= measured(video, clip)
+    row["frozen"] = float(metrics.frozen(video, clip))
+    row["foreign"] = float(metrics.foreign_colour(video, clip))
+    del row["misses"]
+    return row | {"misses": outside(row, TARGETS | CHECKS)}, video, clip
 
 
 def fitted(source: Path, **flags: Any) -> dt.Texture:
@@ -81,8 +87,8 @@ def fitted(source: Path, **flags: Any) -> dt.Texture:
         return dt.load(Path(folder, "model.safetensors"))
 
 
-def loop_of(model: dt.Texture) -> Tensor:
-    stream = model.stream(frames=250, loop=True, generator=torch.Generator().manual_seed(0))
+def loop_of(model: dt.Texture, frames: int = 250) -> Tensor:
+    stream = model.stream(frames=frames, loop=True, generator=torch.Generator().manual_seed(0))
     return torch.stack([frame.clamp(0, 1).mul(255).round().byte() for frame in stream])
 
 

@@ -4,6 +4,7 @@ import doctest
 import inspect
 import re
 import shlex
+import sys
 import tomllib
 from importlib import import_module
 from importlib.metadata import packages_distributions
@@ -122,6 +123,13 @@ def test_the_declared_dependencies_are_the_imported_ones():
     declared = [*project["dependencies"], *extras["features"], *extras["plot"]]
     source = "".join(path.read_text("utf-8") for path in ROOT.glob("torchdt/**/*.py"))
     owners = packages_distributions()
-    tops = set(re.findall(r"^ *(?:from|import) (\w+)", source, re.M)) - {"torchdt"}
-    used = {owners[top][0].lower().replace("-", "_") for top in tops & owners.keys()}
-    assert used == {re.match(r"\w+", requirement)[0] for requirement in declared}
+    tops = set(re.findall(r"^ *(?:import|from(?= [\w.]+ import )) (\w+)", source, re.M)) - {
+        "torchdt"
+    }
+    used = [owners.get(top, [top])[0] for top in tops - sys.stdlib_module_names]
+    used.append("imagecodecs")  # tifffile imports it, to read LZW and other compressions
+
+    def names(texts):
+        return {re.match(r"[\w-]+", text)[0].lower().replace("-", "_") for text in texts}
+
+    assert names(used) == names(declared)

@@ -7,7 +7,7 @@ from tests.support import bobbing, crossing, redness, seeded, valley, water, wit
 from torchdt import metrics
 from torchdt.analysis.clip import Clip, Playback
 from torchdt.analysis.solids import Solids
-from torchdt.auto import recipe
+from torchdt.auto import check, recipe
 from torchdt.auto.building import built
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
@@ -45,7 +45,8 @@ def candle():
     return with_disc(2 * flicker * room, xs, 30, 3, (1.0, 1, 1)).clamp(0, 1)
 
 
-def test_foreign_colours_send_the_whole_frame_to_a_replay(unchecked, blind):
+def test_foreign_colours_send_the_whole_frame_to_a_replay(monkeypatch, unchecked, blind):
+    monkeypatch.setattr(check, "MAX_GHOST_AREA", torch.inf)  # which would notice them too
     clip = candle()
     chosen, wrong = choose(clip), unchecked(clip)
     assert (chosen.method, wrong.method) == ("videotexture", "patch")

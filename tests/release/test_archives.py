@@ -104,10 +104,10 @@ def test_a_saved_file_opens_whole_and_equals_the_pickle(todays, release, name):
 @pytest.mark.filterwarnings("ignore:.*from torchdt 0.1")
 @pytest.mark.parametrize(("release", "name"), MODELS)
 def test_a_state_dict_restores_its_model(todays, release, name):
-    # The first release's states hold no options, so they need a model that has the same ones.
-    model = (
-        unpickle(release, name) if release == FIRST else pickle.loads(pickle.dumps(todays[name]))
-    )
+    # The first release's states hold no options, so they need a model that has the same ones. And
+    # what `auto` makes of a clip may have become a model of another class.
+    is_todays = release != FIRST and not name.startswith("automatic")
+    model = copy.deepcopy(todays[name]) if is_todays else unpickle(release, name)
     for tensor in tensors_of(model).values():
         tensor.zero_()
     model.load_state_dict(load(release, f"{name}.state"))
@@ -124,7 +124,7 @@ def test_any_state_dict_restores_its_model_into_a_pipeline(todays, name):
 @pytest.mark.parametrize("name", ["masked-steered", "automatic-whole", "rescaled-twice", "mix"])
 def test_an_averaged_state_dict_takes_its_options_from_the_receiver(todays, name):
     state = {k: x for k, x in load(LATEST, f"{name}.state").items() if "settings" not in k}
-    model = copy.deepcopy(todays[name])
+    model = unpickle(LATEST, name) if name.startswith("automatic") else copy.deepcopy(todays[name])
     for tensor in tensors_of(model).values():
         tensor.zero_()
     model.load_state_dict(state)
