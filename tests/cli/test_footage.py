@@ -208,3 +208,15 @@ def test_neither_a_fade_nor_a_short_current_is_blamed_on_the_camera(run):
     fade = valley(60) * torch.linspace(2, 0, 60).clamp_max(1).view(-1, 1, 1, 1)
     for clip in (fade, water(21, (96, 128)), water(21, (64, 64), 3)):
         assert "camera" not in fitted(run, clip)[0]
+
+
+def test_bars_and_exposure_are_left_alone_by_the_flags_that_their_notices_name(run):
+    drifting = valley(60, (48, 64)) * torch.linspace(0.75, 1.25, 60).view(-1, 1, 1, 1)
+    for clip, flag in (
+        (pad(0.1 + water(40, (32, 40)), (0, 0, 8, 8)), "--no-crop-bars"),
+        (drifting, "--no-even-exposure"),
+    ):
+        assert flag in fitted(run, clip, "--method patch")[0]
+        said, kept, read = fitted(run, clip, f"--method patch {flag}")
+        assert flag not in said
+        assert torch.equal(kept, read)

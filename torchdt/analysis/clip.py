@@ -8,7 +8,6 @@ from os import PathLike
 from typing import NamedTuple
 
 import torch
-from kornia.geometry import transform_points
 from torch import Tensor
 
 from torchdt._core.limits import check_elements
@@ -51,6 +50,10 @@ class Clip:
     playback: Playback = Playback()  # noqa: RUF009
     numbers: range = range(0)
     """The frames' numbers in the file."""
+    reference: int = 0
+    """The number of the frame on which masks are painted: the first of the shot that is read."""
+    framing: Tensor | None = None
+    """The homography from the file's pixels to those after ``crop`` and ``scale``."""
     has_planes: bool = False
     """Whether the file stores exactly these frames, in the form of ``io.yuv``."""
     window: tuple[slice, slice] = field(default=WHOLE)
@@ -58,7 +61,7 @@ class Clip:
     maps: Tensor | None = None
     """If it is stabilised, the homographies from its pixels to those of each frame as shot."""
     first_map: Tensor | None = None
-    """The same for the first frame that the flags select, which may not be among ``numbers``."""
+    """The same for the reference frame, which may not be among ``numbers``."""
 
     @staticmethod
     def of(video: "Tensor | Clip") -> "Clip":
@@ -102,19 +105,19 @@ class Clip:
         return self.is_owned and not self.video.requires_grad and self.video.is_contiguous()
 
     def placed_mask(self, mask: Tensor, time: int | None = None) -> Tensor:
-        """Move a mask ``(H, W)`` as the frame at ``time`` was moved, or else the file's first."""
+        """Move a mask ``(H, W)`` as the frame at ``time`` was moved, or else the reference."""
         mask = mask[self.window]
         if self.maps is None or self.first_map is None:
             return mask
         homography = self.first_map if time is None else self.maps[time]
         return warp_affine(mask[None, None].float(), homography[None], mask.shape)[0, 0] > 0.25
 
-    def placed_points(self, points: Tensor) -> Tensor:
-        """Move points ``(N, 2)`` that were drawn on the file's first frame."""
-        points = points - points.new_tensor([self.window[1].start or 0, self.window[0].start or 0])
-        if self.first_map is None:
-            return points
-        return transform_points(self.first_map.inverse()[None].to(points), points[None])[0]
+    @property
+    def from_file(self) -> Tensor:
+        """The homography from the reference frame's pixels, as the file has them, to the clip's."""
+        homography = torch.eye(3) if self.framing is None else self.framing.clone()
+        homography[:2, 2] -= torch.tensor([self.window[1].start or 0, self.window[0].start or 0])
+        return homography if self.first_map is None else self.first_map.inverse() @ homography
 
 
 class FrameEditor:

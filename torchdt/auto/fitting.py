@@ -133,19 +133,23 @@ def _fit_prepared(clip: Clip, effects: Sequence[Effect], wishes: Wishes, announc
     recipe = choose_recipe(clip, wishes)
     if any(effect.stage is Stage.LIGHT for effect in effects):  # its clip is steady already
         recipe = recipe._replace(light=None)
-    _report(recipe, clip, wishes, announce)
+    report_recipe(recipe, clip, wishes, announce)
     may_refit = wishes.leaves_layout_open and _steering_matters(
         clip, replace(wishes, controls=["drift"])
     )
     model = built(recipe, clip)
     for effect in effects:
         model = with_effect(model, effect)
-    options = {name: x for name, x in recipe.options.items() if name not in ("flow", "mask")}
     model = scaled_if_needed(model, wishes)
     if may_refit:
         model._refit = {"method": wishes.method, "options": wishes.options}
     planes = (clip.path, clip.numbers) if clip.has_planes and recipe.light is None else None
-    return Fit(model, recipe.method, options, clip.playback, planes)
+    return Fit(model, recipe.method, options_of(recipe), clip.playback, planes)
+
+
+def options_of(recipe: Recipe) -> dict[str, Any]:
+    """Return the options that flags could give again, which the tensors of a flow are not."""
+    return {name: x for name, x in recipe.options.items() if name not in ("flow", "mask")}
 
 
 def scaled_if_needed(model: Texture, wishes: Wishes) -> Texture:
@@ -165,7 +169,7 @@ def scaled_if_needed(model: Texture, wishes: Wishes) -> Texture:
     return scaled
 
 
-def _report(recipe: Recipe, clip: Clip, wishes: Wishes, announce: Announce) -> None:
+def report_recipe(recipe: Recipe, clip: Clip, wishes: Wishes, announce: Announce) -> None:
     """Announce a recipe, and warn of what it will spoil."""
     if recipe.reason:
         layout = ", layout free" if recipe.options.get("layout") == "free" else ""

@@ -130,6 +130,12 @@ COMMANDS = {
         _VIDEO,
         _SYNTH,
     ),
+    "inspect": Command(
+        "Print what synth would do, and draw a pixel grid, the mask and the arrows on a frame.",
+        _CLIP,
+        Flag(_PATH, "The picture to write, such as a .png."),
+        {"plain": Flag(SWITCH, "Write the frame alone, to paint a mask on.", False), **_SYNTH},
+    ),
     "fit": Command(
         "Fit a model and save it, to use instead of the clip.",
         _CLIP,

@@ -141,6 +141,12 @@ class Excerpt(Group):
         "Remove the camera's motion; by default if it shakes.",
         only="synth fit mix compare",
     )
+    crop_bars: bool | None = _flag(
+        kinds.SWITCH, "Crop any black bars (default).", only="synth fit mix compare"
+    )
+    even_exposure: bool | None = _flag(
+        kinds.SWITCH, "Correct any slow drift in exposure (default).", only="synth fit mix compare"
+    )
     mask: str | None = _flag(
         kinds.FILE, "An image that is white where to move; the rest stands still.", only="synth fit"
     )

@@ -11,8 +11,9 @@ from torchdt.workflows.between import between
 from torchdt.workflows.compare import compare
 from torchdt.workflows.fill import fill
 from torchdt.workflows.fit import fit
+from torchdt.workflows.inspect import inspect
 from torchdt.workflows.mix import mix
 from torchdt.workflows.progress import Progress
 from torchdt.workflows.synth import synth
 
-__all__ = ["Progress", "batch", "between", "compare", "fill", "fit", "mix", "synth"]
+__all__ = ["Progress", "batch", "between", "compare", "fill", "fit", "inspect", "mix", "synth"]

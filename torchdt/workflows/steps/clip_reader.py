@@ -24,7 +24,7 @@ class ClipReader(Reader):
 
     Attributes:
         excerpt: The flags, with ``start`` and ``length`` in frames.
-        first: The first frame ``(C, H, W)``, as floats.
+        first: The first frame ``(C, H, W)``, as floats; after ``read_clip``, that of the shot.
         source_size: The frames' ``(H, W)`` in the file.
         dtype: The smallest dtype that holds the file's values.
     """
@@ -45,6 +45,14 @@ class ClipReader(Reader):
         """Replace ``scale`` before the first pass, to meet a memory budget."""
         self.excerpt = replace(self.excerpt, scale=size)
         self.edit, self.first = partial(_edited, self.excerpt), resampled(self.first, size)
+
+    def framing(self) -> Tensor:
+        """Return the homography from the file's pixels to those that are read."""
+        rows, columns = _window(self.excerpt.crop, self.source_size)
+        y = self.first.shape[1] / (rows.stop - rows.start)
+        x = self.first.shape[2] / (columns.stop - columns.start)
+        left, top = (0.5 - columns.start) * x - 0.5, (0.5 - rows.start) * y - 0.5
+        return torch.tensor([[x, 0, left], [0, y, top], [0, 0, 1]])
 
     def thumbnail(self, frame: Frame, side: int) -> Tensor:
         """Return a colour copy of a frame's cropped part, with a shorter side up to ``side``."""
@@ -121,14 +129,10 @@ def crop_and_scale(excerpt: Excerpt, frame: Tensor) -> Tensor:
     return resampled(frame, check_size(size, "`scale`"))
 
 
-def cropped_and_scaled_points(
-    excerpt: Excerpt, points: Tensor, source: tuple[int, int], size: torch.Size
-) -> Tensor:
-    """Move points ``(N, 2)`` as :func:`crop_and_scale` takes ``source`` to ``size``."""
-    rows, columns = _window(excerpt.crop, source)
-    factors = size[1] / (columns.stop - columns.start), size[0] / (rows.stop - rows.start)
-    corner = points.new_tensor([columns.start, rows.start])
-    return (points - corner + 0.5) * points.new_tensor(factors) - 0.5
+def frame_of(path: Path, number: int, *, alpha: bool) -> Tensor:
+    """Return one whole frame ``(C, H, W)`` of a file, whose warnings another pass gives."""
+    with warnings.catch_warnings(action="ignore"):
+        return Reader(path, number, 1, alpha=alpha).read()[0]
 
 
 def _window(crop: Box | None, size: tuple[int, ...]) -> tuple[slice, slice]:

@@ -13,7 +13,7 @@ from torchdt.io.model_files import is_model, read_model
 from torchdt.io.read import count_frames
 from torchdt.registry import REGISTRY, method_of
 from torchdt.workflows.progress import Reporter, frames_in_words, notice
-from torchdt.workflows.steps.animation import drawn_flow
+from torchdt.workflows.steps.animation import check_arrows, drawn_flow
 from torchdt.workflows.steps.clip_reader import ClipReader, frames_of
 from torchdt.workflows.steps.loading import read_clip
 from torchdt.workflows.steps.mask_files import (
@@ -39,15 +39,16 @@ def open_input(
     mask_file = open_still_mask(Path(excerpt.mask), path, "mask") if excerpt.mask else None
     has_file = excerpt.exclude not in (None, "auto")
     exclusion = MaskFile(Path(str(excerpt.exclude)), path, "excluded") if has_file else None
-    may_trim = excerpt.start is None and excerpt.length is None
     reader = ClipReader(path, excerpt, alpha=run.alpha)
+    check_arrows(excerpt.arrow or (), reader.source_size)
     _check_length(path, reader.excerpt, wishes)
     clip, excerpt = read_clip(reader, wishes.copies, report), reader.excerpt
-    clip, verdict = prepare(clip, reader.first, excerpt.stabilise, may_trim, report)
+    clip, verdict = prepare(clip, reader.first, excerpt, report)
     if mask_file is not None:
         clip = replace(clip, mask=moving_part(mask_file, excerpt, clip))
     if excerpt.arrow is not None:
-        clip = replace(clip, flow=drawn_flow(reader, clip) / float(run.fps or clip.playback.fps))
+        flow = drawn_flow(excerpt.arrow, clip) / float(run.fps or clip.playback.fps)
+        clip = replace(clip, flow=flow)
     if excerpt.exclude is not None:
         report.step("Removing objects")
         if exclusion is not None:

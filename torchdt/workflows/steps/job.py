@@ -74,11 +74,11 @@ class Job:
         """Return a freshly seeded generator, so that no earlier step changes what is drawn."""
         return seeded_generator(self.device, self.seed)
 
-    def clip_at(self, path: Path, excerpt: Excerpt) -> Path:
+    def clip_at(self, path: Path, excerpt: Excerpt, *, is_video: bool = False) -> Path:
         """Return what to read: of a motion photo the video, if the output is a video or a model."""
         target, suffix = self.target, self.output.suffix.lower()
         may_move = suffix == ".webp" and (target.frames or target.seconds or target.loop)
-        is_still = suffix in STILL_SUFFIXES and not (may_move or target.sheet)
+        is_still = suffix in STILL_SUFFIXES and not (is_video or may_move or target.sheet)
         animates = excerpt.arrow is not None or target.drift is not None
         return path if is_still or animates else as_clip(path)
 

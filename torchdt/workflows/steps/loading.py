@@ -90,6 +90,9 @@ def _read_segment(reader: ClipReader, buffer: Tensor, limits: list[str], report:
             fetched = report.track("Reading the best segment", frames, len(missing))
             for index, frame in enumerate(fetched, len(buffered)):
                 store.put(index, frame)
+    if shot.start:
+        with warnings.catch_warnings(action="ignore"), closing(reader.peek(shot[:1])) as frames:
+            reader.first = reader.pixels(next(frames))
     reader.note_alpha()
 
     path, numbers = reader.path, range(start + best.start, start + best.stop)
@@ -115,6 +118,8 @@ def _read_segment(reader: ClipReader, buffer: Tensor, limits: list[str], report:
         path=path,
         playback=reader.playback(slice(best.start, best.stop) if searches else slice(None)),
         numbers=numbers,
+        reference=start + shot.start,
+        framing=reader.framing(),
         has_planes=store.has_planes,
     )
 

@@ -19,7 +19,7 @@ from torchdt.io.read import Reader, frame_times
 from torchdt.ops.morphology import dilate, reduced, resized
 from torchdt.ops.rescaling import rescale
 from torchdt.patches.fill.stream import PLAN_SIDE
-from torchdt.workflows.steps.clip_reader import crop_and_scale, frames_of
+from torchdt.workflows.steps.clip_reader import crop_and_scale, frame_of, frames_of
 
 
 class MaskFile:
@@ -38,7 +38,7 @@ class MaskFile:
         self.size, self.source_size = ((x.shape[-2], x.shape[-1]) for x in (mask, video))
         self._matches = _matched_by_time(path, source) if self.moves and len(video) > 1 else None
         self._marks: Marking | None = None
-        self.picture = rescale(video[0], self.size)
+        self._source, self._mask, self._first = source, mask[0], rescale(video[0], self.size)
         (height, width), (rows, columns) = self.size, self.source_size
         # A scaled copy may be rounded by a pixel.
         if abs(height * columns - width * rows) > max(height, width, rows, columns):
@@ -57,7 +57,8 @@ class MaskFile:
                 raise ValueError(f"the mask {self.path} ends before the video does")
             span = numbers[0], numbers[-1] - numbers[0] + 1
         uses = Counter(numbers or range(span[0], span[0] + frames))
-        self._marks = self._marks or hole_detector(self.path, *span, self.picture, self.use)
+        if self._marks is None:
+            self._marks = hole_detector(self.path, *span, self._painted_on(excerpt), self.use)
         reader = Reader(self.path, *span, alpha=True)
         with closing(reader.decode()) as source:
             for found, frame in enumerate(source, 1):
@@ -75,6 +76,13 @@ class MaskFile:
         """Return the marks of a still."""
         (marks,) = self.stream(excerpt, 1)
         return marks
+
+    def _painted_on(self, excerpt: Excerpt) -> Tensor:
+        """Return the file's first frame or that at ``start``, whichever is more like the mask."""
+        if self.moves or not (start := frames_of(excerpt, self._source)[0]):
+            return self._first
+        later = rescale(frame_of(self._source, start, alpha=True), self.size)
+        return min(self._first, later, key=lambda frame: float((frame - self._mask).abs().mean()))
 
 
 def _matched_by_time(mask: Path, source: Path) -> list[int] | None:
@@ -105,7 +113,7 @@ def open_still_mask(path: Path, source: Path, flag: str) -> MaskFile:
 
 def moving_part(file: MaskFile, excerpt: Excerpt, clip: Clip) -> Tensor:
     """Return where the prepared clip is to move, ``(H, W)``."""
-    mask = clip.placed_mask(file.read(excerpt))
+    mask = clip.placed_mask(file.read(replace(excerpt, start=clip.reference)))
     if not mask.any():
         raise ValueError(
             f"the mask {file.path} is empty in the part of the frame that is used, so nothing "
@@ -127,7 +135,7 @@ def excluded_part(file: MaskFile, excerpt: Excerpt, clip: Clip) -> Tensor:
         hole = torch.stack([placed(marks) for marks in file.stream(part, len(frames))])
     else:
         # What a still marks may be fixed in the scene, as a post is, or in the frame, as a logo is.
-        marks = file.read(excerpt)
+        marks = file.read(replace(excerpt, start=clip.reference))
         hole = clip.placed_mask(marks)[None]
         if is_warped:
             hole = dilate(reduced(hole, PLAN_SIDE), 1) | torch.stack(

@@ -23,6 +23,7 @@ from torchdt.analysis.warping import (
     view_maps,
 )
 from torchdt.auto.recipe import has_moving_ground
+from torchdt.flags.groups import Excerpt
 from torchdt.tensors import as_float, stored_as
 from torchdt.workflows.progress import Reporter, notice
 
@@ -32,32 +33,32 @@ MAX_USEFUL_FRAMES = 250  # more add little to a loop, and each must be warped
 ZOOM_COST = 6  # 1% less zoom is worth this many per cent of the frames
 
 
-def prepare(
-    clip: Clip, first: Tensor, stabilise: bool | None, may_trim: bool, report: Reporter
-) -> tuple[Clip, Verdict]:
+def prepare(clip: Clip, first: Tensor, excerpt: Excerpt, report: Reporter) -> tuple[Clip, Verdict]:
     """Crop bars, stabilise and correct the exposure.
 
     Args:
         clip: Its frames are overwritten.
-        first: The first frame that the flags select, on which any mask was painted.
-        stabilise: ``True`` stabilises under looser tests, ``False`` never does, and ``None`` does
-            if the camera shakes. A clip with transparency is stabilised only with ``True``.
-        may_trim: Whether to keep only the steadiest part of a shaky clip, which needs less zoom.
-            That is allowed when the user has given neither ``start`` nor ``length``.
+        first: Its reference frame, on which any mask was painted.
+        excerpt: The flags. With ``stabilise``, the camera is judged under looser tests, and a clip
+            with transparency is stabilised too. Without ``start`` and ``length``, only the
+            steadiest part of a shaky clip may be kept, which needs less zoom.
         report: Receives the progress.
     """
-    verdict = Verdict.LEAVE
+    verdict, stabilise = Verdict.LEAVE, excerpt.stabilise
     if len(clip.video) == 1:
         if stabilise:
             notice(f"{clip.path} is a still, so there is nothing to stabilise")
         return clip, verdict
     # What surrounds a transparent cut-out says nothing about bars, exposure or the camera.
     is_opaque = clip.video.shape[1] != 4
-    if is_opaque:
+    if is_opaque and excerpt.crop_bars is not False:
         clip = _without_bars(clip)
     if stabilise or (stabilise is None and is_opaque):
+        may_trim = excerpt.start is None and excerpt.length is None
         clip, verdict = _stabilised(clip, first, bool(stabilise), may_trim, report)
-    return _evenly_exposed(clip, report) if is_opaque else clip, verdict
+    if is_opaque and excerpt.even_exposure is not False:
+        clip = _evenly_exposed(clip, report)
+    return clip, verdict
 
 
 def report_travel(clip: Clip, verdict: Verdict) -> bool:
@@ -90,7 +91,7 @@ def _without_bars(clip: Clip) -> Clip:
     if (height, width) == clip.stats.size:
         return clip
     box = f"{width}x{height}+{columns.start}+{rows.start}"
-    notice(f"{clip.path} has black bars, and is cropped to {box}")
+    notice(f"{clip.path} has black bars, and is cropped to {box}; `no_crop_bars` keeps them")
     return replace(clip.cropped(window), window=window)
 
 
@@ -102,7 +103,10 @@ def _evenly_exposed(clip: Clip, report: Reporter) -> Clip:
         frame.copy_(stored_as(correct_exposure(as_float(frame), light, time), video.dtype))
     gains = light.gains().mean(0)
     change = gains.max() / gains.min() - 1
-    notice(f"the exposure of {clip.path} drifts by {change:.0%}, and is corrected")
+    notice(
+        f"the exposure of {clip.path} drifts by {change:.0%}, and is corrected; "
+        "`no_even_exposure` leaves it"
+    )
     return clip.edited(video)
 
 
