@@ -90,6 +90,20 @@ def test_the_recipe_is_the_same_in_dim_light_and_at_twice_the_rate(make):
     assert len({(x.method, x.options.get("layout"), bool(x.regions)) for x in recipes}) == 1
 
 
+def test_a_replay_avoids_the_part_in_which_its_subject_rests():
+    times = torch.arange(200.0)
+    xs = (
+        30
+        + 4 * (times / 3).sin()
+        + (40 * ((times - 120) / 13).sin().square()).where(times > 120, 0)
+    )
+    clip = with_disc(torch.full((200, 3, 48, 96), 0.4), xs, 24)
+    chosen = choose(clip)
+    assert chosen.method == "videotexture"
+    assert metrics.frozen(sample(chosen, clip), clip) < 0.15
+    assert metrics.frozen(sample(chosen._replace(favours_motion=False), clip), clip) > 0.3
+
+
 def test_a_travelling_camera_dissolves_once_and_never_reverses():
     ground = valley(1, (48, 400))[0]
     clip = torch.stack([ground[..., time : time + 64] for time in range(150)])

@@ -16,14 +16,15 @@ from functools import reduce
 import torch
 from kornia.filters import box_blur
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, max_pool3d
+from torch.nn.functional import max_pool3d
 
 from torchdt.checks import check_choice, check_pair, check_video
 from torchdt.linalg.bures import bures_distance
 from torchdt.linalg.matrices import abs_squared, trace
+from torchdt.ops import changes
 from torchdt.ops.sliced import downsample_by_two, patches_at, quantiles, random_directions
 from torchdt.ops.template_matching import TemplateMatcher
-from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails, reduced_size, thumbnails
+from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails, reduced_size
 from torchdt.randomness import uniform
 from torchdt.tensors import as_float, chunk_length, divide, full_precision, has_float64, safe_sqrt
 
@@ -57,12 +58,6 @@ _WINDOW_COUNT = 12
 _MAX_WINDOW_FRAMES = 16
 _ORIGINALITY_SIDE = 48  # pixels along the exemplar's shorter side, after downscaling
 _FFT_ROUNDING = 1e-12  # a mean squared distance below this is rounding error
-
-# For `frozen`.
-_FROZEN_SIDE, _FROZEN_CELL = 144, 8  # pixels, along the shorter side and along a cell's
-_FROZEN_LAG = 4  # frames over which change is measured
-_MIN_CHANGE = 3 / 255  # RMS; a cell with less does not move
-_MIN_KEPT = 0.4  # fraction of a cell's RMS change; with less it is frozen
 
 _COLOUR_LEVELS = 16  # along each axis of the histogram of `foreign_colour`
 _REPETITION_FRAMES = 32  # evenly spaced frames, whose autocorrelations are summed
@@ -117,18 +112,10 @@ def frozen(output: Tensor, exemplar: Tensor) -> Tensor:
         >>> f"{dt.metrics.frozen(clip[:1].expand_as(clip), clip):.2f}"
         '1.00'
     """
-    check_pair(_FROZEN_LAG + 1, output=output, exemplar=exemplar)
-    size = reduced_size(exemplar.shape[-2:], _FROZEN_SIDE)
-
-    def squared_changes(video: Tensor) -> Tensor:
-        small = thumbnails(video.detach(), size, exact=True).clamp(0, 1)
-        changes = small[..., _FROZEN_LAG:, :, :, :] - small[..., :-_FROZEN_LAG, :, :, :]
-        squares = changes.square_().mean((-4, -3)).unsqueeze(-3)
-        return avg_pool2d(squares, _FROZEN_CELL, ceil_mode=True).flatten(-3)
-
-    ours, theirs = squared_changes(output), squared_changes(exemplar)
-    moving = theirs * (theirs > _MIN_CHANGE**2)
-    return divide((moving * (ours < _MIN_KEPT**2 * theirs)).sum(-1), moving.sum(-1))
+    check_pair(changes.LAG + 1, output=output, exemplar=exemplar)
+    size = reduced_size(exemplar.shape[-2:], changes.SIDE)
+    ours, theirs = (changes.squared_changes(x, size).mean(-2) for x in (output, exemplar))
+    return changes.frozen_fraction(ours, theirs)
 
 
 def foreign_colour(output: Tensor, exemplar: Tensor) -> Tensor:

@@ -158,7 +158,7 @@ class Solids:
         on_object = dilate(seeds, 1).flatten()[chosen]
         features = features.where(on_object, TEXTURE_WEIGHT * features).flatten(1)
         distances = distances_in_steps(squared_distances(gram_of(centred(features)[1]))).float()
-        jumps = jump_costs(distances, blend_length(len(pixels)))
+        jumps = jump_costs(distances, blend_length(len(pixels), self.fps))
         costs, starts = zip(*(jumps.diagonal(-n).min(0) for n in range(len(jumps))), strict=True)
         mismatches = torch.stack(costs).clamp_max(2 * IDLE_COST)
         # A jump is hidden if it differs no more than ordinary motion, or much less than most do.
@@ -225,9 +225,9 @@ class Solids:
         return opened(calm & (most > usual), 1), opened(calm & (MIN_CALM_RATIO * most < usual), 1)
 
 
-def blend_length(frames: int) -> int:
+def blend_length(frames: int, fps: float = 25) -> int:
     """Return the length of a region's cross-fades."""
-    return max(1, min(DEFAULT_BLEND, frames // 5))
+    return max(1, min(round(DEFAULT_BLEND * fps / 25), frames // 5))
 
 
 def _displaced(frame: Tensor, others: Tensor) -> Tensor:

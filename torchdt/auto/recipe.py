@@ -33,13 +33,15 @@ from torchdt.auto.check import TRIAL_SIDE, Fault, fault_of
 from torchdt.auto.steady_light import in_steady_light
 from torchdt.effects.resize import MAX_CROPPED, cropped_fraction
 from torchdt.flow.flow_texture import NO_DIRECTION
+from torchdt.ops.jumps import choose_blend
+from torchdt.patches.video_texture import frame_distances
 from torchdt.registry import REGISTRY, check_method, methods_with_options
 
 MIN_SIDE = 8  # pixels; a smaller frame shows no texture to measure
 MAX_PATCH_ENLARGEMENT = 6  # times the clip's area; beyond it, patches of fine grain would repeat
 MIN_LENGTH = 6  # decorrelation times; a shorter clip has too few distinct moments to rearrange
 TRIAL_SECONDS = 3
-DISSOLVE_SECONDS = 1  # where no jump can match
+MAX_FADE_SECONDS = 1  # in a replay of solid things; a longer fade only prolongs their double image
 DEFAULT_OPTIONS = {"layout": "auto", "temperature": 0}  # giving one equals leaving it out
 
 
@@ -217,14 +219,12 @@ def _for_scene(
 ) -> list[Recipe]:
     """Return ever safer recipes for a scene, up to one that passes its trial or needs none."""
     patches = _patches(stats, [solids.regions for solids in stats.solids], light)
+    longest_fade = max(1, min(round(MAX_FADE_SECONDS * stats.fps), clip.stats.frames // 4))
     ground_moves = has_moving_ground(stats)
     if clip.camera_travels or (ground_moves and {*verdicts(stats.video)} != {Verdict.LEAVE}):
-        blend = max(1, min(round(DISSOLVE_SECONDS * stats.fps), clip.stats.frames // 4))
-        dissolve = Recipe(
-            "videotexture", {"blend": blend, "align": False}, "the whole picture moves"
-        )
-        return [patches, dissolve]
-    (height, width), replay = clip.stats.size, Recipe("videotexture", {})
+        dissolve = {"blend": longest_fade, "align": False}
+        return [patches, Recipe("videotexture", dissolve, "the whole picture moves")]
+    height, width = clip.stats.size
     is_wider = size[1] * height > size[0] * width and clip.mask is None
     if (
         is_wider
@@ -233,7 +233,7 @@ def _for_scene(
     ):
         return [patches._replace(reason="it is uniform along its rows, so it can be widened")]
     if stats.frames < MIN_LENGTH * stats.decorrelation_time:
-        return [patches, replay._replace(reason="it changes too slowly to rearrange")]
+        return [patches, Recipe("videotexture", {}, "it changes too slowly to rearrange")]
 
     failure = ""
     while all(map(Solids.leaves_texture, stats.solids, patches.regions)):
@@ -245,7 +245,11 @@ def _for_scene(
         pairs = zip(stats.solids, fault.ghosts, strict=True)
         patches = _patches(stats, [solids.regions_with(ghosts) for solids, ghosts in pairs], light)
     cause = failure or "most of what moves in it keeps its shape, so "
-    return [patches, replay._replace(reason=f"{cause}it is replayed")]
+    blend = min(longest_fade, choose_blend(frame_distances(clip.stats.small)))
+    replay = Recipe(
+        "videotexture", {"blend": blend}, f"{cause}it is replayed", favours_motion=not light
+    )
+    return [patches, replay]
 
 
 def _patches(stats: ClipStats, regions: list[list[Region]], light: Light | None) -> Recipe:
@@ -276,7 +280,7 @@ def _tried(recipe: Recipe, clip: Clip) -> Fault | None:
     frames = min(stats.frames, stats.frames if light else round(TRIAL_SECONDS * stats.fps))
     trial = model.sample(frames, generator=torch.Generator().manual_seed(0))
     trial, video = (x.view(-1, *x.shape[-4:]) for x in (trial, small.video))
-    return fault_of(trial, video, stats.fps, keeps_layout)
+    return fault_of(trial, video, stats.fps, keeps_layout, light is not None)
 
 
 def _for_texture(stats: ClipStats, enlargement: float) -> Recipe:

@@ -20,6 +20,7 @@ from torchdt.analysis.solids import MARGIN, Region, blend_length
 from torchdt.checks import check_positive
 from torchdt.effects.effect import Effect, Stage
 from torchdt.ops.crossfade import crossfade
+from torchdt.ops.jumps import check_blend
 from torchdt.ops.layering import layered
 from torchdt.ops.morphology import bounding_box, feathered
 from torchdt.randomness import uniform
@@ -27,7 +28,9 @@ from torchdt.replay.jump_schedule import FrameBlend
 from torchdt.replay.scheduled_frames import render_frames
 from torchdt.tensors import as_float, with_precision_of
 
-STRETCH_COST = 3  # a change of speed by 1% counts as this many per cent more mismatch
+# At a `length_weight` of 1, a change of speed by 1% counts as this many per cent more mismatch. It
+# drops or repeats frames, so it pays only for an object whose motion is periodic.
+STRETCH_COST = 12
 
 
 class Replay(Effect):
@@ -40,6 +43,7 @@ class Replay(Effect):
         held: For each region, a frame at which it stands still instead, or -1, ``([B,] K)``.
         length_weight: A loop's mismatch is divided by this power of its length. At 1, a region
             repeats within a loop of the output only if that halves the mismatch.
+        blend: The length of a cross-fade in frames; by default that for 25 frames a second.
 
     Example:
         >>> model = dt.VideoTexture.fit(dt.examples.flag(60, (24, 32)))
@@ -55,6 +59,7 @@ class Replay(Effect):
     starts: Tensor
     held: Tensor | None
     length_weight: float
+    blend: int
 
     def __init__(
         self,
@@ -63,14 +68,20 @@ class Replay(Effect):
         starts: Tensor,
         held: Tensor | None = None,
         length_weight: float = 1,
+        blend: int | None = None,
     ) -> None:
-        power = min(1, check_positive(length_weight, "length_weight"))
+        frames = costs.shape[-1]
         super().__init__(
-            weights=weights, costs=costs, starts=starts, held=held, length_weight=power
+            weights=weights,
+            costs=costs,
+            starts=starts,
+            held=held,
+            length_weight=min(1, check_positive(length_weight, "length_weight")),
+            blend=blend_length(frames) if blend is None else check_blend(blend, frames),
         )
 
     @classmethod
-    def of(cls, video: Tensor, regions: Sequence[Sequence[Region]]) -> Self:
+    def of(cls, video: Tensor, regions: Sequence[Sequence[Region]], fps: float) -> Self:
         """Prepare the regions of each clip in ``([B,] T, C, H, W)``."""
         longest, like = max(regions, key=len), as_float(video.new_zeros(()))
         absent = longest[0]._replace(mask=torch.zeros_like(longest[0].mask))
@@ -80,7 +91,7 @@ class Replay(Effect):
         ]
         fields = (torch.stack(field).to(like) for field in zip(*rows, strict=True))
         weights, costs, starts = (x.view(*video.shape[:-4], -1, *x.shape[1:]) for x in fields)
-        return cls(weights, costs, starts)
+        return cls(weights, costs, starts, blend=blend_length(costs.shape[-1], fps))
 
     @property
     def changes_look(self) -> bool:
@@ -115,7 +126,7 @@ class Replay(Effect):
     ) -> Iterator[Tensor]:
         """Yield the frames of the box around one region, which repeats its best loop."""
         frames = self.costs.shape[-1]
-        wanted, blend = request.frames if request.loop else None, blend_length(frames)
+        wanted, blend = request.frames if request.loop else None, self.blend
         length, laps = _best_loop(as_float(self.costs[..., index, :]), wanted, self.length_weight)
         start = self.starts[..., index, :].gather(-1, length.unsqueeze(-1)).squeeze(-1).long()
         held = -torch.ones_like(start) if self.held is None else self.held[..., index].long()
@@ -139,7 +150,7 @@ def _best_loop(costs: Tensor, frames: int | None, power: float) -> tuple[Tensor,
     lengths = torch.arange(costs.shape[-1], device=costs.device).clamp_min(1)
     laps = ((frames or 1) / lengths).round().clamp_min(1)
     stretch = (laps * lengths / frames).log().abs() if frames else 0
-    scores = (costs + 0.5) * (1 + STRETCH_COST * stretch) / lengths**power
+    scores = (costs + 0.5) * (1 + STRETCH_COST * power * stretch) / lengths**power
     shortest = min(costs.shape[-1] // 4, (frames or costs.shape[-1]) // 2)
     best = scores.masked_fill(lengths < max(2, shortest), torch.inf).argmin(-1)
     return best, laps.long()[best]
