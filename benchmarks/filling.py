@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 from collections.abc import Iterator
+from tempfile import TemporaryDirectory
 
 import torch
 from torch import Tensor
@@ -45,6 +46,27 @@ def holes() -> Iterator[Row]:
         everything.append(torch.tensor(results).view(3, len(methods), 5))
         yield {"clip": path.name} | summary(everything[-1])
     yield {"clip": "**all**"} | summary(torch.cat(everything))
+
+
+def traffic() -> Iterator[Row]:
+    """`fill --mask auto` on the first 8 s of a busy bridge.
+
+    *Left* is the number of pixels that are more than 0.2 from the clip's temporal median, as a
+    fraction of that in the clip. It should be at most 0.4.
+    """
+    path = data("hard/bridge_traffic.mp4")
+    with TemporaryDirectory() as folder:
+        start = clock()
+        dt.workflows.fill(path, f"{folder}/road.mkv", mask="auto", length="8s", seed=0)
+        seconds = clock() - start
+        filled = dt.read_video(f"{folder}/road.mkv", dtype=torch.uint8)
+    clip = dt.read_video(path, frames=len(filled), dtype=torch.uint8)
+    median = clip.median(0).values / 255
+    after, before = (
+        sum(int(((frame / 255 - median).abs().amax(0) > 0.2).sum()) for frame in video)
+        for video in (filled, clip)
+    )
+    yield {"clip": path.name, "left": after / before, "seconds": seconds}
 
 
 def summary(results: Tensor) -> Row:

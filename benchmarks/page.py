@@ -42,7 +42,7 @@ SECTIONS: dict[str, list[Benchmark]] = {
     ],
     "Quality": [quality.targets],
     "Footage": [footage.loops, footage.masks, footage.stabilisation],
-    "Filling": [filling.holes],
+    "Filling": [filling.holes, filling.traffic],
     "Photographs": [photographs.loops],
     "Steering and mixing": [directing.steering, directing.retiming, directing.mixing],
     "Training": [training.throughput, training.loaders, training.growth],

@@ -82,6 +82,23 @@ def test_generated_textures_hold_nothing_transient(name):
         assert transient_mask(clip).float().mean() <= 0.02
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_steam_over_a_static_view_is_not_transient(seed):
+    steam = dt.examples.smoke(80, (64, 48), generator=seeded(seed))[:, 3:]
+    clip = valley(1, (96, 128)).repeat(80, 1, 1, 1) / 2 + 0.1
+    clip[..., 16:80, 40:88].lerp_(torch.ones(()), (3 * steam).clamp_max(1))
+    assert (clip - clip.median(0).values).abs().max() > 0.3
+    assert not transient_mask(clip).any()
+
+
+def test_dense_traffic_leaves_the_empty_road():
+    road = clip = valley(1, (72, 96)).expand(96, -1, -1, -1)
+    for lane, speed in ((16, 2), (36, 2.5), (56, 3)):
+        for start in range(-300, 96, 48):
+            clip = with_disc(clip, start + lane / 2 + speed * torch.arange(96), lane, 6)
+    assert (dt.complete(clip, transient_mask(clip)) - road).abs().max() < 0.05
+
+
 @pytest.mark.clips
 def test_the_boat_is_found():
     found = transient_mask(dt.read_video(data("scenes/boats.mp4")))

@@ -6,10 +6,20 @@ from kornia.filters import box_blur
 from torch.testing import assert_close
 
 import torchdt as dt
-from tests.support import SCENES, TEXTURES, real_clip, seeded, shore, valley, water, with_disc
+from tests.support import (
+    SCENES,
+    TEXTURES,
+    real_clip,
+    redness,
+    seeded,
+    shore,
+    valley,
+    water,
+    with_disc,
+)
 from torchdt import metrics
 from torchdt.ops.morphology import dilate
-from torchdt.patches.fill import shift_map
+from torchdt.patches.fill import shift_map, stream
 from torchdt.patches.fill.collage import Collage
 from torchdt.patches.fill.stream import Fill, sampled_times
 
@@ -97,7 +107,7 @@ def test_dual_potentials_keep_one_patch_from_being_cloned(monkeypatch):
 
     def largest_use():
         samples = [(clip[time], mask) for time in sampled_times(16)]
-        collage = Fill(mask[None], samples, None, 0, seeded()).parts[0].collage
+        collage = Fill(mask[None], samples, list, None, 0, seeded()).parts[0].collage
         shifts, needed, _, stride = collage.shift_map
         centres = needed.nonzero() * stride + shifts[needed]
         return (torch.cdist(*[centres.float()] * 2) < stride / 2).sum(1).float().mean()
@@ -182,7 +192,6 @@ def test_sample_from_says_where_to_copy_from():
 def test_only_the_frames_within_the_lags_are_held():
     clip = water(200, (24, 32))
     holes = with_disc(0 * clip, torch.arange(200) % 32, 12, 3)[:, 0] > 0
-    fill = Fill(holes, [(clip[t], holes[t]) for t in sampled_times(200)], None, 15, None)
     read = []
 
     def frames():
@@ -190,9 +199,63 @@ def test_only_the_frames_within_the_lags_are_held():
             read.append(time)
             yield clip[time], holes[time]
 
-    assert (
-        max(len(read) - time for time, _ in enumerate(fill(frames()))) <= 16 + 15 + 12
-    )  # a chunk, the lag, and fades
+    fill = Fill(holes, [(clip[t], holes[t]) for t in sampled_times(200)], frames, None, 15, None)
+    read.clear()
+    held = max(len(read) - time for time, _ in enumerate(fill))
+    assert held <= 16 + 15 + 12  # a chunk, the lag, and fades
+
+
+def streamed(clip, holes, max_lag):
+    masked = list(zip(clip.masked_fill(holes[:, None], torch.nan), holes, strict=True))
+    samples = [masked[time] for time in sampled_times(len(clip))]
+    return torch.stack(list(Fill(holes, samples, masked.copy, None, max_lag, seeded())))
+
+
+def parked(frames=40):
+    """A grey wall with a dark door, and a hole over the door in all but the last frames."""
+    clip, holes = torch.full((frames, 3, 64, 96), 0.7), torch.zeros(frames, 64, 96).bool()
+    clip[..., 22:42, 38:58], holes[:-3, 20:44, 36:60] = 0.2, True
+    return clip, holes
+
+
+def test_a_static_background_is_taken_from_beyond_the_lags():
+    clip, holes = parked()
+    assert_close(streamed(clip, holes, max_lag=4), clip, atol=1e-3, rtol=0)
+
+
+def test_moving_water_is_not_taken_from_the_plate():
+    clip, holes = water(40, (64, 96)), parked()[1].flip(0)
+    holes[:12] = False
+    box = (slice(20, None), ..., slice(22, 42), slice(38, 58))
+    assert metrics.motion(streamed(clip, holes, max_lag=4)[box], clip[box]) > 0.7
+
+
+def test_a_fill_that_is_worse_than_the_plain_background_falls_back(monkeypatch):
+    clip, holes = parked()
+    clip += 0.05 * torch.randn(clip.shape, generator=seeded())  # so it is not static
+
+    def door():
+        return streamed(clip, holes, max_lag=4)[:20, :, 24:40, 40:56].mean()
+
+    with pytest.warns(UserWarning, match="differ from what other frames show"):
+        assert door() == pytest.approx(0.2, abs=0.05)
+    monkeypatch.setattr(stream, "fault_of", lambda *_: None)
+    assert door() > 0.6
+
+
+def test_a_fill_with_foreign_colours_falls_back(monkeypatch):
+    """A hole covers most of a grey strip, beyond whose narrow margins all is red."""
+    clip = 0.5 + 0.02 * torch.randn(2, 3, 520, 720, generator=seeded())
+    mask = mask_of((slice(None), slice(200, 520)), (520, 720))
+    clip[:, 0, ~dilate(mask, 30)] += 0.4
+
+    def reddened():
+        return (redness(dt.complete(clip, mask, generator=seeded()))[:, mask] > 0.1).float().mean()
+
+    with pytest.warns(UserWarning, match="colours that its surroundings lack"):
+        assert reddened() < 0.005
+    monkeypatch.setattr(stream, "fault_of", lambda *_: None)
+    assert reddened() > 0.2
 
 
 def test_the_papers_options_select_its_method():

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from torchdt.analysis.tracks import BLACK, NOISE, Tracks, find_tracks
+from torchdt.analysis.tracks import BLACK, NOISE, Tracks, find_tracks, has_static_background
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
 from torchdt.ops.blur import blurred
 from torchdt.ops.jumps import DEFAULT_BLEND, IDLE_COST, distances_in_steps, jump_costs
@@ -143,10 +143,15 @@ class Solids:
         behind = dilate(solid.cummax(0).values, 2)
         parts = connected_components(solid | (closed(strong, 2) & behind))
         mask = torch.isin(parts, parts[solid].unique()) | (faint & dilate(solid, MARGIN // 2))
+        traffic = torch.zeros_like(mask)
         for region in self.regions:
-            if not region.returns:
+            if (solid & region.mask).any() and has_static_background(self.clip, faint, region.mask):
+                # All that differs from it passes through. Gaps are left, in which it can be seen.
+                traffic |= (solid | strong | faint) & region.mask
+                mask &= ~region.mask
+            elif not region.returns:
                 mask |= region.mask & self._lingering
-        return dilate(closed(mask, MARGIN), 2)
+        return dilate(closed(mask, MARGIN) | traffic, 2)
 
     def _region(self, mask: Tensor, seeds: Tensor) -> Region:
         """Find the best loop of each length for a region."""

@@ -130,6 +130,17 @@ def find_tracks(clip: Tensor, fps: float) -> Tracks:
     )
 
 
+def has_static_background(clip: Tensor, outliers: Tensor, region: Tensor) -> bool:
+    """Tell whether most of a region ``(H, W)`` mostly shows one colour, as a road does.
+
+    An object that stays for a third of the clip could pass for that background, so none may.
+    """
+    pixels = as_float(evenly_spaced(clip, BACKGROUND_FRAMES)[..., region])
+    deviation = (pixels - pixels.median(0).values).abs().amax(1).median(0).values
+    stays = outliers.unfold(0, len(clip) // 3, len(clip) // 12).all(-1)
+    return bool(deviation.quantile(3 / 4) < 2 * NOISE and not opened(stays & region, 1).any())
+
+
 def _background(frames: Tensor) -> tuple[Tensor, Tensor]:
     """Return each pixel's centre ``(C, H, W)``, and the ``(C, C, H, W)`` that whiten its colours.
 

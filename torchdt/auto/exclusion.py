@@ -59,7 +59,7 @@ def without(clip: Clip, exclude: Exclusion) -> Clip:
         return clip.edited(torch.stack([item.video for item in items]))
     if isinstance(exclude, str):
         check_video(video)
-        return removed(clip, Solids(video).transients())
+        return removed(clip, clip.stats.solids[0].transients())
     hole = check_hole(exclude, "exclude", video)
     check_finite(video.masked_fill(hole.unsqueeze(1), 0), "video, outside the exclusion,")
     return removed(clip, hole)

@@ -19,7 +19,7 @@ from torchdt.checks import (
 )
 from torchdt.ops.morphology import dilate
 from torchdt.patches.block_fill import fill_with_blocks
-from torchdt.patches.fill.stream import Fill, sampled_times
+from torchdt.patches.fill.stream import Fill, Masked, sampled_times
 from torchdt.tensors import as_float, full_precision
 
 COVERS_ALL = "mask covers the whole video, so there is nothing to fill it from"
@@ -106,9 +106,12 @@ def filled_frames(
     generator: Generator | None,
 ) -> Iterator[Tensor]:
     """Fill a clip that is in memory, given all its holes at any resolution, and each in full."""
-    samples = ((frames[time], hole_at(time)) for time in sampled_times(len(frames)))
-    fill = Fill(outline, samples, sample_from, len(frames), generator)
-    return fill((frame, hole_at(time)) for time, frame in enumerate(frames))
+
+    def masked(times: Sequence[int] = range(len(frames))) -> Iterator[Masked]:
+        return ((frames[time], hole_at(time)) for time in times)
+
+    samples = masked(sampled_times(len(frames)))
+    return iter(Fill(outline, samples, masked, sample_from, len(frames), generator))
 
 
 def choose_fill(method: str | None, block_options: Sequence[str], has_sample_from: bool) -> str:

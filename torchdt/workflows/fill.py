@@ -20,7 +20,7 @@ from torchdt.io.model_files import is_model
 from torchdt.io.read import probe
 from torchdt.ops.morphology import reduced
 from torchdt.patches import completion
-from torchdt.patches.fill.stream import PLAN_SIDE, Fill
+from torchdt.patches.fill.stream import PLAN_SIDE, Fill, Masked
 from torchdt.workflows.progress import Callback, Result
 from torchdt.workflows.steps.clip_reader import ClipReader
 from torchdt.workflows.steps.edit import Edit
@@ -169,12 +169,13 @@ def _streamed(
     footage.samples.clear()
     # Frames are held on both sides of the current one.
     max_lag = min(MAX_FRAMES, MAX_STORED_BYTES // (2 * footage.dtype.itemsize * elements)) * 3 // 4
-    plan = Fill(outline, samples, sample_from, max_lag, generator)
-    frames = (
-        (placed(frame, time).to(job.device), placed(hole, time).to(job.device))
-        for time, (frame, hole) in enumerate(zip(footage, holes, strict=True))
-    )
-    filled = zip(plan(frames), (margin + shifts).tolist(), strict=True)
+
+    def frames() -> Iterator[Masked]:
+        for time, (frame, hole) in enumerate(zip(footage, holes, strict=True)):
+            yield placed(frame, time).to(job.device), placed(hole, time).to(job.device)
+
+    plan = Fill(outline, samples, frames, sample_from, max_lag, generator)
+    filled = zip(plan, (margin + shifts).tolist(), strict=True)
     return (frame[:, y : y + height, x : x + width] for frame, (x, y) in filled)
 
 

@@ -1,8 +1,9 @@
 """The default method of ``complete``, which is planned once and then streams at any length.
 
-Where a hole moves, the same place is copied from a time at which it is seen (``reveal``). What is
-never seen is copied from other places in the same frame (``collage``). The patch model plans one
-map of shifts for all frames (``shift_map``) on a ``summary`` of the clip, and blends the patches.
+Where a hole moves, the same place is copied from a time at which it is seen (``reveal``). Where
+no time near enough shows it, a static background comes from all the frames (``plate``). The rest is
+copied from other places in the same frame (``collage``), unless a trial of that is wrong. The patch
+model plans one map of shifts for all frames (``shift_map``) on a ``summary`` of the clip.
 Last, the fill is joined to the known pixels around it (``rim``). ``stream`` applies these steps to
 each group of holes.
 

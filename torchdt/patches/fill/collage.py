@@ -59,11 +59,13 @@ class Collage:
 
     def __call__(self, frames: Tensor, known: Tensor) -> Tensor:
         """Return ``(N, C, H, W)`` with the hole covered, given where they are valid."""
-        if self.shift_map is None:
-            weight = known.to(frames).expand_as(frames[:, :1])
-            return pull_push(frames * weight, weight)
-        video = frames[..., *self.box].contiguous()
+        video, result = frames[..., *self.box].contiguous(), frames.clone()
         inside = known[..., *self.box].to(video)
+        if self.shift_map is None:  # continue the surroundings smoothly
+            around = dilate(self.masks.hole, SURROUNDINGS).to(video)
+            weight = (inside * around).expand_as(video[:, :1])
+            result[..., *self.box] = pull_push(video * weight, weight)
+            return result
         near = inside * self.masks.near.to(video)
         mean = (video * near).sum((2, 3), True) / near.sum((-2, -1), True).clamp_min(1)
         video = ((video - mean) * inside)[None]
@@ -84,7 +86,6 @@ class Collage:
         patch = mean + torch.addcmul(correction, blend, gain)
 
         top, left = (part.start + n for part, n in zip(self.box, corner, strict=True))
-        result = frames.clone()
         target = result[..., top : top + size[0], left : left + size[1]]
         target.copy_(patch[..., : target.shape[-2], : target.shape[-1]])
         return result

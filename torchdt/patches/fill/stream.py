@@ -1,6 +1,7 @@
 """Planning a fill, and applying it to frames as they arrive."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice, pairwise
 
 import torch
@@ -18,7 +19,8 @@ from torchdt.ops.morphology import (
     resized,
 )
 from torchdt.ops.smooth_fill import FADE_FRAMES
-from torchdt.patches.fill.collage import Collage
+from torchdt.patches.fill.collage import SURROUNDINGS, Collage
+from torchdt.patches.fill.plate import Plate, fault_of
 from torchdt.patches.fill.reveal import BLEND, Reveal
 from torchdt.patches.fill.rim import RING, joined_to_moving, joined_to_static
 from torchdt.tensors import as_float, block_length, divide
@@ -38,11 +40,12 @@ def sampled_times(frames: int) -> list[int]:
 
 
 class Fill:
-    """The plan for one clip. Call it on the frames.
+    """The plan for one clip. Iterate over it for the filled frames.
 
     Args:
         holes: One hole ``(1, H, W)``, or that of each frame ``(T, h, w)`` at any resolution.
         samples: The frames at :func:`sampled_times`.
+        frames: Gives all the frames. They are read twice if the lags leave part of a hole hidden.
         sample_from: Where to copy from, ``(H, W)``; by default anywhere.
         max_lag: How many frames away a place may be copied from, which bounds the memory.
         generator: The source of randomness.
@@ -52,6 +55,7 @@ class Fill:
         self,
         holes: Tensor,
         samples: Iterable[Masked],
+        frames: Callable[[], Iterable[Masked]],
         sample_from: Tensor | None,
         max_lag: int,
         generator: Generator | None,
@@ -60,16 +64,24 @@ class Fill:
         size, holes = masks[0].shape, holes.cpu()
         allowed = torch.ones_like(masks[0]) if sample_from is None else sample_from.cpu()
         self.reach = None if sample_from is None else 2 * RING
-        self.reveal = None
+        self.frames = frames
+        self.reveal: Reveal | None = None
+        self.plate: Plate | None = None
         if len(holes) > 1 and (holes != holes[0]).any():
             cells = reduced(holes, PLAN_SIDE)
             # The margin holds an object's fringe, and the cells that straddle its outline.
             wider = dilate(cells, 1 + round(RING * cells.shape[1] / size[0] / 2))
             cells = wider if 2 * (~wider).sum() > (~cells).sum() else cells
             self.reveal = Reveal(cells, ~resized(~allowed[None], cells.shape[1:])[0], max_lag)
-            anywhere, hidden = resized(torch.stack([cells.any(0), self.reveal.hidden]), size)
-            self.fallback = feathered(dilate(self.reveal.hidden, BLEND), BLEND)
-            covered = resized((self.fallback > 0)[None], size)[0]
+            unseen = self.reveal.hidden
+            if unseen.any():
+                self.plate = Plate(
+                    frames(), resized(dilate(unseen, BLEND)[None], size)[0] & allowed
+                )
+                unseen = unseen & reduced(~self.plate.used, PLAN_SIDE)
+            self.collage_weight = feathered(dilate(unseen, BLEND), BLEND)
+            areas = torch.stack([cells.any(0), unseen, self.collage_weight > 0])
+            anywhere, hidden, covered = resized(areas, size)
             self.context = FADE_FRAMES * _changes_suddenly(cells)
         else:
             anywhere = hidden = covered = resized(holes[:1], size)[0]
@@ -79,21 +91,37 @@ class Fill:
         coarse = reduced(anywhere, PLAN_SIDE)
         groups = connected_components(dilate(coarse, 1 + round(GROUPING * min(coarse.shape) / 2)))
         pairs, known = _completed_samples(torch.stack(pictures), torch.stack(masks))
+        known = known & ~hidden
         for group in range(1, int(groups.max()) + 1):
             own = resized((groups == group)[None], size)[0]
             collage = None
             if (hidden & own).any():
                 wanted = dilate(covered & own, RING)
-                collage = Collage(
-                    pairs, known & ~hidden, wanted, known & ~hidden & allowed, generator
-                )
+                collage = Collage(pairs, known, wanted, known & allowed, generator)
+                if sample_from is None:  # or else other colours are asked for
+                    self._check(collage, pairs[:, 0], known, hidden & own)
             self.parts.append(Part(anywhere & own, collage))
 
-    def __call__(self, frames: Iterable[Masked]) -> Iterator[Tensor]:
+    def _check(self, collage: Collage, samples: Tensor, known: Tensor, hole: Tensor) -> None:
+        """Try a collage on one frame, and if it is wrong, fall back to the plain background."""
+        if collage.shift_map is None or not (near := known & dilate(hole, SURROUNDINGS)).any():
+            return
+        trial = collage(as_float(samples[len(samples) // 2, None]), known[None, None])[0]
+        if fault := fault_of(trial, hole, samples[..., near], self.plate):
+            warnings.warn(
+                f"patches copied into a hole would {fault}, so it gets a plain background; "
+                "`sample_from` says where to copy from",
+                stacklevel=1,
+            )
+            collage.shift_map = None
+            if self.plate:
+                self.plate.used |= self.plate.seen & dilate(hole, SURROUNDINGS)
+
+    def __iter__(self) -> Iterator[Tensor]:
         """Yield the filled frames in their own dtype, holding only those that are still needed."""
         lags = [0, *(self.reveal.lags if self.reveal else ())]
         behind, ahead = self.context + 2 * BLEND - min(lags), self.context + 2 * BLEND + max(lags)
-        source, held, start = enumerate(frames), dict[int, Masked](), 0
+        source, held, start = enumerate(self.frames()), dict[int, Masked](), 0
         held.update(islice(source, 1))
         largest = max((held[0][0][..., *part.outer].numel() for part in self.parts), default=1)
         length = max(self.context, block_length(largest // 4, held[0][0].device))
@@ -151,10 +179,8 @@ class Fill:
         mix = None
         if part.collage is not None:
             around = part.collaged(frames.where(known, revealed), known | (weight > 0))
-            fallback = _enlarged(self.fallback, held[times[0]][1].shape)[part.outer].to(frames)
-            mix = divide((1 - weight) * fallback, weight + (1 - weight) * fallback)[
-                ..., *part.inner
-            ]
+            share = _enlarged(self.collage_weight, held[times[0]][1].shape)[part.outer].to(frames)
+            mix = divide((1 - weight) * share, weight + (1 - weight) * share)[..., *part.inner]
             fill, valid = fill.lerp(around, mix), valid | (mix > 0)
         ring = ~holes & valid & dilate(holes.any(0) if self.context else holes, RING)
         return joined_to_moving(own, fill, ring, None if self.reach else mix)
@@ -174,6 +200,9 @@ class Fill:
                 weight = _enlarged(cells, size)[part.outer].to(like) * seen
                 picture = picture + as_float(frame[..., *part.outer]).where(seen, 0) * weight
                 total = total + weight
+            if self.plate:
+                rest = (1 - total).relu() * self.plate.used[part.outer].to(like)
+                picture, total = picture + rest * self.plate.image[..., *part.outer], total + rest
             pictures.append(divide(picture, total))
             totals.append(total.clamp_max(1))
         return torch.stack(pictures), torch.stack(totals)

@@ -85,6 +85,11 @@ class Edit:
                     self._files.append(self._file_of(frame))
                 yield frame
 
+    def playback(self) -> Playback:
+        """Return the clip's rate, after the first pass."""
+        with warnings.catch_warnings(action="ignore"):  # a variable one is kept, or named as lost
+            return self.reader.playback()
+
     def values(self, frame: Frame) -> NDArray[Any]:
         """Return the upright values ``(H, W[, C])`` to edit."""
         still = self.still_suffix and Still(self._file_of(frame), self.still_suffix)
@@ -95,8 +100,7 @@ class Edit:
     def write(self, frames: Iterator[Tensor], sound: bool) -> None:
         """Write the frames in place of the clip's own, and name what is lost."""
         job, causes = self.job, [f"{self.job.output} cannot hold"]
-        with warnings.catch_warnings(action="ignore"):  # a variable rate is kept, or named below
-            playback = self.reader.playback()
+        playback = self.playback()
         times = frame_times(self._stamps, self._last_duration, playback.fps)
         if is_retimed := changes_speed(playback.fps, job.run.fps):
             causes.append("`fps` puts out of sync")

@@ -94,7 +94,9 @@ class Holes:
         """The hole, if it is the same in all frames."""
         if mask == "auto":
             frames = report.track("Detecting transient objects", footage.shown(), footage.frames)
-            self.found, shifts = _transients(frames, footage.frames)
+            self.found, shifts = _transients(
+                frames, footage.frames, float(footage.edit.playback().fps)
+            )
             self.shifts = (shifts * (footage.size[0] / self.found.shape[1])).round().long()
         elif self.file is None:
             self.still = torch.zeros(footage.size, dtype=torch.bool)
@@ -159,22 +161,22 @@ def _segments(frames: Iterable[Tensor], count: int) -> Iterator[Tensor]:
     return map(torch.stack, grouped(map(_small, frames), length))
 
 
-def _transients(frames: Iterable[Tensor], count: int) -> tuple[Tensor, Tensor]:
+def _transients(frames: Iterable[Tensor], count: int, fps: float) -> tuple[Tensor, Tensor]:
     """Return ``transient_mask`` and the camera's shifts, at a low resolution, for any length."""
     masks, paths = [], [torch.zeros(1, 2)]
-    for mask, path in map(_in_segment, _segments(frames, count)):
+    for mask, path in (_in_segment(clip, fps) for clip in _segments(frames, count)):
         masks.append(mask)
         paths.append(path - path[0] + paths[-1][-1])
     shifts = torch.cat(paths[1:])
     return torch.cat(masks), shifts - shifts.median(0).values
 
 
-def _in_segment(clip: Tensor) -> tuple[Tensor, Tensor]:
+def _in_segment(clip: Tensor, fps: float) -> tuple[Tensor, Tensor]:
     motion, size = camera.estimate_motion(clip[None])[0], clip.shape[-2:]
     if camera.judge(clip, motion) is not camera.Verdict.STABILISE:
-        return solids.Solids(clip).transients(), torch.zeros(len(clip), 2)
+        return solids.Solids(clip, fps).transients(), torch.zeros(len(clip), 2)
     steady = torch.cat([stored_as(x, torch.uint8) for x in stabilised_frames(clip, motion)])
-    found = solids.Solids(steady).transients().unsqueeze(1)
+    found = solids.Solids(steady, fps).transients().unsqueeze(1)
     pairs = zip(found.split(16), view_maps(motion, size).inverse().split(16), strict=True)
     masks = torch.cat([warp_affine(part.float(), maps, size)[:, 0] > 0.25 for part, maps in pairs])
     return masks, corner_paths(motion, size).mean(1)
