@@ -367,6 +367,27 @@ def test_a_gif_keeps_each_frames_own_colours(outside):
     assert np.array_equal(shown("a.gif")[..., outside], shown("b.gif")[..., outside])
 
 
+def test_a_gif_with_a_full_palette_keeps_its_colours(outside):
+    palettes = torch.rand(3, 3, 256, generator=seeded(0)) / 2
+    first, *others = map(
+        Image.fromarray, as_bytes(palettes.repeat(1, 1, 2)[..., :384].view(3, 3, *SIZE))
+    )
+    first.save("a.gif", save_all=True, append_images=others, duration=40)
+    filled("a.gif", "b.gif")
+    assert np.array_equal(shown("a.gif")[..., outside], shown("b.gif")[..., outside])
+
+
+@pytest.mark.parametrize("suffixes", [(".exr", ".png"), (".png", ".dpx"), (".dpx", ".exr")])
+def test_a_folder_that_mixes_a_film_format_with_another_is_refused(outside, suffixes):
+    Path("plate").mkdir()
+    for number, frame in enumerate(picture(4)):
+        path = Path(f"plate/{number}{suffixes[number // 2]}")
+        (deep_png if path.suffix == ".png" else write_image)(path, frame)
+    with pytest.raises(ValueError, match="plate mixes formats"):
+        filled("plate", "out")
+    filled("plate", "out.mkv")
+
+
 def test_a_second_picture_is_copied(outside):
     def with_preview(container):
         stream = container.add_stream("libx264", 25, width=8, height=8)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchdt.analysis.clip import Playback
 from torchdt.editing.contents import contents_of, lost
+from torchdt.editing.palette import in_palette_of
 from torchdt.editing.planes import CodeValues
 from torchdt.editing.remux import Period, remuxed, start_of
 from torchdt.editing.stills import TIFF_SUFFIXES, Still
@@ -83,6 +84,7 @@ class Edit:
                 self._last_duration = frame.duration
                 if self.still_suffix:
                     self._files.append(self._file_of(frame))
+                    self._check_format(self._files[-1])
                 yield frame
 
     def playback(self) -> Playback:
@@ -135,6 +137,16 @@ class Edit:
             return self.suffix if fits(self.suffix) and not is_animated else None
         return next(filter(fits, (own, ".png")), None) if is_folder else None
 
+    def _check_format(self, file: Path) -> None:
+        """Refuse a folder whose frames need different writers."""
+        first = self._files[0]
+        suffixes = {first.suffix.lower(), file.suffix.lower()}
+        if len(suffixes) > 1 and not suffixes.isdisjoint(FILM_SUFFIXES):
+            raise ValueError(
+                f"{file.parent} mixes formats, such as {first.name} and {file.name}; "
+                "give each a folder of its own, or write a movie"
+            )
+
     def _file_of(self, frame: Frame) -> Path:
         return frame.origin if isinstance(frame.origin, Path) else self.reader.path
 
@@ -159,6 +171,8 @@ class Edit:
             start = start_of(source, times[0]) if is_remuxed and not excerpt.start else times[0]
             period = Period(start, times[-1], excerpt.length is not None)
             playback = playback._replace(times=[time - start for time in times])
+        if not self.job.encoding.one_palette:
+            frames = map(in_palette_of, frames, self.reader.images())
         if self.code:
             frames = map(self.code.frame_of, frames)
             if self.code.first.frame.rotation % 180:
