@@ -14,14 +14,12 @@ from PIL import ExifTags, Image, JpegImagePlugin
 from torch import Tensor
 
 from torchdt.editing.planes import as_stored
-from torchdt.io.decoders import exr, tiff
-from torchdt.io.decoders.colour import ColourSpace
+from torchdt.io.decoders import exr
 from torchdt.io.decoders.floats import MAX_HALF
-from torchdt.io.decoders.frame import upright
 from torchdt.io.decoders.heif import open_heif
-from torchdt.io.decoders.images import DAMAGE, image_format
+from torchdt.io.decoders.images import DAMAGE, image_format, image_frames
 from torchdt.io.decoders.movies import movie_frames
-from torchdt.io.decoders.pillow import open_image, pillow_pixels
+from torchdt.io.decoders.pillow import open_image
 from torchdt.io.encoders.stills import image_bytes, quantised
 from torchdt.io.ffmpeg import packed_frame
 
@@ -56,16 +54,8 @@ class Still:
         if self.kind == "exr":
             values = exr.read_layer(self.path).values
             return np.nan_to_num(values, posinf=MAX_HALF, neginf=-MAX_HALF)
-        if self.kind == "tiff":
-            with closing(tiff.tiff_pages(self.path)) as pages:
-                page = next(pages)
-                return tiff.page_pixels(tiff.page_values(page), page, ColourSpace(), self.path)
-        with open_image(self.path) as image:
-            if image.format == "PNG" and (content := self.path.read_bytes())[24] == 16:
-                import imagecodecs
-
-                return upright(imagecodecs.png_decode(content), self.orientation)
-            return pillow_pixels(image, ColourSpace(), self.path)
+        with closing(image_frames(self.path, in_srgb=False)) as frames:
+            return next(frames).array()
 
     def encoded(self, image: Tensor, bits: int, is_reframed: bool) -> bytes:
         """Return the file with the pixels ``(C, H, W)``. At 32 ``bits`` they are floats."""

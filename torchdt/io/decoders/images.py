@@ -54,23 +54,26 @@ def is_animation(path: Path) -> bool:
     return False
 
 
-def image_frames(path: Path, *, alpha: bool = False, rolled_off: bool = False) -> Generator[Frame]:
+def image_frames(
+    path: Path, *, alpha: bool = False, rolled_off: bool = False, in_srgb: bool = True
+) -> Generator[Frame]:
     """Yield the intact frames of a still or an animation, as a viewer shows them.
 
     Args:
         path: The file.
         alpha: Whether alpha will be kept. If not, the frames are only to be shown over black.
         rolled_off: Treat linear light as HDR, because other frames of its sequence are.
+        in_srgb: Whether to convert the colours of a TIFF, or of a format that Pillow reads.
     """
     match image_format(path):
         case "exr":
             frames = exr_frames(path, alpha=alpha, rolled_off=rolled_off)
         case "tiff":
-            frames = tiff_frames(path)
+            frames = tiff_frames(path, in_srgb)
         case "heic":
             frames = heic_frames(path)
         case _:
-            frames = pillow_frames(path)
+            frames = pillow_frames(path, in_srgb)
     count = 0
     try:
         with closing(frames):

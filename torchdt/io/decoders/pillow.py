@@ -37,11 +37,12 @@ def open_image(path: Path) -> Image.Image:
     return Image.open(path, formats=(*FORMATS, "TGA") if path.suffix.lower() == ".tga" else FORMATS)
 
 
-def pillow_frames(path: Path) -> Generator[Frame]:
+def pillow_frames(path: Path, in_srgb: bool) -> Generator[Frame]:
     """Yield the frames of a still or an animation, as a viewer shows them."""
     with open_image(path) as image:
         check_pixels(image.height, image.width, f"{path} has", "rescale it first")
         space, bits = _space_and_bits(image, path)
+        space = space if in_srgb else ColourSpace()
         if bits > 8 and not getattr(image, "is_animated", False):
             yield _deep_still(image, space, bits, path)
         elif bits > 8 and image.format == "AVIF" and not image.has_transparency_data:

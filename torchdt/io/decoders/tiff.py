@@ -39,13 +39,7 @@ def tiff_pages(path: Path) -> Generator["TiffPage"]:
             raise EOFError("a page is missing")
 
 
-def page_values(page: "TiffPage") -> NDArray[Any]:
-    """Return all of a page's samples ``(H, W, C)`` as stored, before its orientation is applied."""
-    values = np.moveaxis(page.asarray(squeeze=False), 0, -1)
-    return values.reshape(page.imagelength, page.imagewidth, page.samplesperpixel)
-
-
-def tiff_frames(path: Path) -> Generator[Frame]:
+def tiff_frames(path: Path, in_srgb: bool) -> Generator[Frame]:
     """Yield a frame for each page, until their size changes."""
     sizes = set()
     for index, page in enumerate(tiff_pages(path)):
@@ -56,9 +50,9 @@ def tiff_frames(path: Path) -> Generator[Frame]:
             )
             return
         _check(page, path)
-        space = ColourSpace(profile=page.iccprofile)
+        space = ColourSpace(profile=page.iccprofile if in_srgb else None)
         if page.photometric <= PALETTE and page.bitspersample > 1:
-            pixels = partial(page_pixels, page_values(page), page, space, path)
+            pixels = partial(_pixels, page.asarray(squeeze=False), page, space, path)
             yield Frame(pixels, bits=page.bitspersample)
             continue
         # tifffile does not interpret CMYK, Lab or YCbCr, nor every kind of fax.
@@ -79,10 +73,9 @@ def _check(page: "TiffPage", path: Path) -> None:
         raise EOFError("some of its pixels are missing")
 
 
-def page_pixels(
-    values: NDArray[Any], page: "TiffPage", space: ColourSpace, path: Path
-) -> NDArray[Any]:
+def _pixels(values: NDArray[Any], page: "TiffPage", space: ColourSpace, path: Path) -> NDArray[Any]:
     """Convert a page's values to upright sRGB."""
+    values = np.moveaxis(values, 0, -1).reshape(page.imagelength, page.imagewidth, -1)
     # Samples after the colours and alpha are spot colours or selections.
     alpha_kind = (*page.extrasamples, STRAIGHT)[0]
     values = values[..., : (3 if page.photometric == RGB else 1) + (alpha_kind != UNSPECIFIED)]
