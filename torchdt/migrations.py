@@ -56,6 +56,7 @@ EFFECT_OPTIONS: dict[str, dict[str, Any]] = {"Replay": {"length_weight": 0.25}}
 FORMER_PACKAGES = "torchdt.scaling", "torchdt.directing", "torchdt.regions"
 # Attributes that a class has gained, with the values that keep its old behaviour.
 ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
+    "FlowTexture": {"lifetime": 1},
     "LLE": {"blend": 1},
     "LinearDynamics": {"lagged": None},
     "Quilt": {"match": "pixels"},

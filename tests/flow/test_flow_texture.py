@@ -112,6 +112,14 @@ def test_a_loop_is_exact_and_keeps_its_speed(frames):
     assert_close(measured_flow(video[[-1, 0]], everywhere), model.flow[:, 0, 0], atol=0.2, rtol=0)
 
 
+@pytest.mark.parametrize(("frames", "loop"), [(45, False), (40, True), (60, True)])
+def test_the_video_repeats_after_one_period_and_no_sooner(frames, loop):
+    video = dt.FlowTexture.fit(grain(), flow=(1, 0), period=20).sample(frames, loop=loop)
+    changes = torch.stack([(video[lag:] - video[:-lag]).std() for lag in range(1, 21)])
+    assert changes[:-1].min() > 0.03
+    assert changes[-1] < 1e-5
+
+
 def test_a_few_frames_give_the_flow_and_still_ground_stays():
     clip = torch.cat([grain((48, 128)).expand(4, -1, -1, -1), sliding(4, (48, 128))[:, :1]], 2)
     model = dt.fit(clip, "flow")

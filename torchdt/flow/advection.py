@@ -1,7 +1,8 @@
 """Carrying a picture's layers along a steady flow, as two copies that take turns.
 
 Each copy travels for one period, and fades out before it returns to its start. The copies are half
-a period apart, and the phase varies over the picture, so that it never fades all at once.
+a period apart, and the phase varies over the picture, so that it never fades all at once. The
+copies are alike, so the video repeats after half of this period.
 """
 
 import math

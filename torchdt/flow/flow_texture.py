@@ -46,6 +46,8 @@ class FlowTexture(Texture):
         flow: The motion ``(x, y)`` of each pixel per frame, ``([B,] 2, H, W)``.
         mask: Where the picture moves, ``([B,] H, W)``, in [0, 1].
         period: The length of a cycle in frames. A loop rounds it, to hold whole cycles.
+        lifetime: The periods for which each of the two copies travels, 1 or 2. They swap places
+            halfway, so :meth:`fit` gives 2; with 1 the video repeats within a period.
 
     Example:
         >>> picture = dt.examples.water(1)
@@ -66,10 +68,15 @@ class FlowTexture(Texture):
     flow: Tensor
     mask: Tensor
     period: int
+    lifetime: int = 1
 
-    def __init__(self, picture: Tensor, flow: Tensor, mask: Tensor, period: int) -> None:
+    def __init__(
+        self, picture: Tensor, flow: Tensor, mask: Tensor, period: int, lifetime: int = 1
+    ) -> None:
         period = check_frames(check_count(period, "period", least=2))
-        super().__init__(picture=picture, flow=flow, mask=mask, period=period)
+        if check_count(lifetime, "lifetime") > 2:
+            raise ValueError(f"lifetime must be 1 or 2, got {lifetime}")
+        super().__init__(picture=picture, flow=flow, mask=mask, period=period, lifetime=lifetime)
 
     @classmethod
     @eager_only
@@ -103,7 +110,7 @@ class FlowTexture(Texture):
         if period is None:
             period = min(max(min(size) // PIXELS_PER_FRAME, MIN_PERIOD), MAX_PERIOD)
         field, mask = field.expand(*batch, 2, *size), mask.to(picture).expand(*batch, *size)
-        return cls(picture, field.clone(), mask.clone(), period)
+        return cls(picture, field.clone(), mask.clone(), period, lifetime=2)
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
@@ -122,9 +129,8 @@ class FlowTexture(Texture):
         if controls.drift is not None:
             flow = flow + controls.drift.to(flow)[..., None, None]
         picture, mask = self.picture.expand(*batch, -1, -1, -1), self.mask.expand(*batch, -1, -1)
-        return FlowTexture(
-            picture.clone(), flow.expand(*batch, -1, -1, -1).clone(), mask.clone(), self.period
-        )
+        flow = flow.expand(*batch, -1, -1, -1)
+        return FlowTexture(picture.clone(), flow.clone(), mask.clone(), self.period, self.lifetime)
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         frames, cycles = self.period, 1
@@ -132,12 +138,12 @@ class FlowTexture(Texture):
             frames, cycles = request.frames, max(1, round(request.frames / self.period))
         tensors = self.picture, self.flow, self.mask.unsqueeze(-3)
         picture, flow, mask = (as_float(x).reshape(-1, *x.shape[-3:]) for x in tensors)
-        period = frames / cycles
-        advection = self._cached(period, lambda: Advection(picture, flow, mask, period))
+        travel = self.lifetime * frames / cycles
+        advection = self._cached(travel, lambda: Advection(picture, flow, mask, travel))
         draws = uniform((*request.lead, 2 * WAVES + 1), picture, request.generator)
         phases = advection.phases(draws.view(-1, len(picture), 2 * WAVES + 1))
         for time in count():
-            frame = advection.frame(phases + time * cycles % frames / frames)
+            frame = advection.frame(phases + time * cycles % frames / (self.lifetime * frames))
             yield frame.view(*request.lead, 1, *request.shape)
 
 
