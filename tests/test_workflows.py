@@ -105,6 +105,7 @@ def test_a_wrong_keyword_is_named_before_any_work(workflow, keywords, error, mes
         ("between", ["a.png", "b.png"], "--frames 4 --pace 0.6", {"frames": 4, "pace": 0.6}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:a.png looks like a scene")
 def test_each_workflow_writes_what_its_command_writes(name, inputs, flags, keywords):
     for seed, image in enumerate(("a.png", "b.png")):
         dt.write_video(image, water(1, (32, 48), seed))

@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 import torchdt as dt
-from tests.support import seeded
+from tests.support import seeded, shore
 
 
 @pytest.fixture
@@ -43,6 +43,7 @@ def test_morph_passes_through_each_input(run, means):
         ("fire.png", "out.mkv", {"frames": 4}, "spot"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:fire.png looks like a scene")
 def test_auto_is_the_patch_model_for_a_video_made_from_clips(means, other, output, flags, method):
     assert dt.workflows.mix(["clip.mkv", other], output, **flags).method == method
 
@@ -91,3 +92,30 @@ def test_stills_mix_to_a_still_and_a_video_of_one_gets_a_notice(run, means):
 )
 def test_a_mistake_is_named(run, arguments, message):
     assert message in run(f"mix clip.mkv {arguments} -o out.mp4", status=2)
+
+
+@pytest.fixture
+def coasts(run):
+    """Two scenes as clips and as stills, and the mean colour of each row of each."""
+    clips = torch.stack([shore(48, (48, 64)), shore(48, (48, 64)).flip(1, 2)])
+    for name, clip in zip("ab", clips, strict=True):
+        dt.write_video(f"{name}.mkv", clip)
+        dt.write_video(f"{name}.png", clip[:1])
+    return clips.mean((1, 4))
+
+
+@pytest.mark.parametrize("suffix", ["mkv", "png"])
+def test_each_end_of_a_morph_of_scenes_keeps_its_layout(run, coasts, suffix):
+    run(f"mix a.{suffix} b.{suffix} -o out.mkv --morph --frames 12 --seed 0")
+    assert (dt.read_video("out.mkv")[[0, -1]].mean(3) - coasts).abs().mean() < 0.03
+
+
+@pytest.mark.parametrize("output", ["out.png", "out.safetensors"])
+def test_a_scene_keeps_its_layout_in_any_mix_or_a_notice_names_crop(run, coasts, output):
+    assert "--crop" not in run(f"mix a.mkv clip.mkv -o {output} --weights 1,0 --seed 0")
+    frames = dt.read_video(output) if output == "out.png" else dt.load(output).sample(2)
+    assert (frames.mean((0, 3)) - coasts[0]).abs().mean() < 0.03
+    for cause in ("--method ar", "--angle 20"):
+        said = run(f"mix a.mkv clip.mkv -o {output} --force {cause}")
+        assert f"a.mkv looks like a scene, but {cause.split()[0]}" in said
+        assert "--crop selects" in said

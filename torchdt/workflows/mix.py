@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdt._core.devices import memory_advice
 from torchdt.analysis.clip import Clip, Playback
+from torchdt.analysis.kinds import is_scenic_still, kind_of, layout_of
 from torchdt.auto.fitting import Fit
 from torchdt.auto.recipe import Wishes
 from torchdt.checks import check_switch, check_weights
@@ -20,8 +21,8 @@ from torchdt.io.model_files import is_model
 from torchdt.io.read import Reader
 from torchdt.mixing import functions as mixing
 from torchdt.ops.rescaling import rescale
-from torchdt.registry import check_method
-from torchdt.workflows.progress import Callback, Result
+from torchdt.registry import check_method, model_class
+from torchdt.workflows.progress import Callback, Result, notice
 from torchdt.workflows.steps.inputs import shape_of
 from torchdt.workflows.steps.job import Job, with_controls
 from torchdt.workflows.steps.settings import as_paths, settings_of
@@ -51,8 +52,9 @@ def mix(
         morph: Change gradually from each source into the next; with ``loop``, back to the first.
         map: A grey image that places the sources, black for the first and white for the last. It
             sets the default size.
-        method: The method to fit the clips with. The default is that of a saved model; or else
-            ``"patch"`` for a video made from moving clips, unless ``match_colours`` is given.
+        method: The method to fit the clips with. The default is ``"patch"`` if one is a scene,
+            which then keeps its layout; or else that of a saved model; or else ``"patch"`` for a
+            video made from moving clips. ``match_colours`` needs a Gaussian method instead.
         progress: Called with each message and step.
         flags: The command's other flags, such as ``size``, ``frames`` and ``seed``.
 
@@ -146,15 +148,35 @@ def _fit_all(
     transparent = [path for path, x in zip(paths, inputs, strict=True) if shape_of(x)[0] == 4]
     if 0 < len(transparent) < len(inputs):
         raise ValueError(f"{transparent[0]} is a model with transparency; mix it with `alpha`")
-    chosen = _common_method(inputs, is_video and not options) if method == "auto" else method
+    chosen = _common_method(inputs, is_video, options) if method == "auto" else method
     check_method(chosen, options)
-    for_clips = Wishes(chosen, options | ({"layout": "free"} if chosen == "patch" else {}))
     for_models = Wishes() if any(is_clip) else Wishes(method, options)
-    models = [
-        job.fit(path, source, for_clips if clip else for_models).model
-        for path, source, clip in zip(paths, inputs, is_clip, strict=True)
-    ]
+    models = []
+    for path, x in zip(paths, inputs, strict=True):
+        wishes = _wishes_for(x, chosen, options, job.target) if isinstance(x, Clip) else for_models
+        models.append(job.fit(path, x, wishes).model)
     return models, chosen, inputs[0].playback
+
+
+def _wishes_for(clip: Clip, method: str, options: dict[str, Any], target: Target) -> Wishes:
+    """Return how to fit a clip. A scene keeps its layout, or else gets a notice."""
+    layout = "free"
+    if _is_scene(clip):
+        moving = set(target.controls) - {"speed"}
+        if method == "patch" and not moving:
+            layout = "rows" if layout_of(clip.stats) == "rows" else "fixed"
+        elif method == "patch" or model_class(method).resizable:
+            cause = f"`{min(moving)}`" if moving else f"`method` {method}"
+            notice(
+                f"{clip.path} looks like a scene, but {cause} treats it as a texture, which loses "
+                "its layout; `crop` selects a part that is the same all over"
+            )
+    return Wishes(method, options | ({"layout": layout} if method == "patch" else {}))
+
+
+def _is_scene(clip: Clip) -> bool:
+    kind = kind_of(clip.stats)
+    return is_scenic_still(clip.stats) if kind == "still" else kind == "scene"
 
 
 def _write_morph(job: Job, models: list[Any], target: Target, playback: Playback) -> None:
@@ -172,10 +194,16 @@ def _write_morph(job: Job, models: list[Any], target: Target, playback: Playback
     job.write(frames, count, playback)
 
 
-def _common_method(inputs: list[Clip | Fit], patch_suits: bool) -> str:
-    """Return the method of the first saved model, or else one that can fit all the clips."""
+def _common_method(inputs: list[Clip | Fit], is_video: bool, options: dict[str, Any]) -> str:
+    """Return patches for a scene, the first saved model's method, or one that fits all clips."""
+    clips = [source for source in inputs if isinstance(source, Clip)]
+    scenes = [clip for clip in clips if _is_scene(clip)]
+    # One frame is weak evidence, so a still beside a texture does not decide.
+    if not options and (len(scenes) == len(inputs) or any(len(x.video) > 1 for x in scenes)):
+        return "patch"
     for source in inputs:
         if isinstance(source, Fit):
             return source.method
-    still = any(isinstance(source, Clip) and len(source.video) == 1 for source in inputs)
-    return "spot" if still else "patch" if patch_suits else "ar"
+    if any(len(clip.video) == 1 for clip in clips):
+        return "spot"
+    return "patch" if is_video and not options else "ar"
