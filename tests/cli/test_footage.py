@@ -14,7 +14,7 @@ from tests.support import seeded, shaken, valley, water
 from tests.test_camera import dolly
 from torchdt import metrics
 from torchdt.analysis import budget
-from torchdt.analysis.light import find_exposure
+from torchdt.analysis.light import find_exposure, find_light
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 
@@ -220,3 +220,54 @@ def test_bars_and_exposure_are_left_alone_by_the_flags_that_their_notices_name(r
         said, kept, read = fitted(run, clip, f"--method patch {flag}")
         assert flag not in said
         assert torch.equal(kept, read)
+
+
+def test_glitter_that_fades_is_no_blur(run):
+    clip = 0.6 * valley(200, (64, 96))
+    clip[:110, :, 48:, 24:72] += torch.rand(110, 1, 16, 48, generator=seeded()) > 0.8
+    said, kept, _ = fitted(run, clip, "--method patch")
+    assert "blurred" not in said
+    assert len(kept) == 200
+
+
+def with_cut():
+    return torch.cat([valley(20, (48, 64), seed=1), valley(50, (48, 64))])
+
+
+def with_flash():
+    clip = 0.5 * water(50, (32, 40))
+    clip[20:22] += 0.5
+    return clip
+
+
+def drifting(frames):
+    return valley(frames, (48, 64)) * torch.linspace(0.85, 1.1, frames).view(-1, 1, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("make", "expected"),
+    [
+        (with_cut, {"has a cut"}),
+        (with_flash, set()),
+        (lambda: pad(0.1 + water(30, (32, 40)), (0, 0, 8, 8)), {"black bars"}),
+        (lambda: shaken(valley(30))[0], {"is stabilised"}),
+        (lambda: drifting(60), {"drifts"}),
+        (lambda: drifting(40), set()),
+    ],
+)
+@pytest.mark.parametrize(("repeats", "exposure"), [(1, 1), (2, 1), (1, 0.25)])
+def test_the_same_is_found_at_twice_the_rate_and_a_quarter_of_the_exposure(
+    run, make, expected, repeats, exposure
+):
+    clip = exposure * make().clamp(0, 1).repeat_interleave(repeats, 0)
+    dt.write_video("in.mkv", clip, fps=25 * repeats)
+    said = run("inspect in.mkv -o a.png --plain --method patch")
+    findings = "has a cut", "blurred", "black bars", "is stabilised", "drifts"
+    assert {text for text in findings if text in said} == expected
+
+
+@pytest.mark.parametrize("exposure", [1, 0.25, 0.1])
+def test_a_faint_flash_is_found_at_any_exposure(exposure):
+    clip = valley(1, (48, 64)).repeat(30, 1, 1, 1)
+    clip[12] *= 1.06
+    assert find_light(exposure * clip).levels.argmax() == 12

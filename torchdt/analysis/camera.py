@@ -7,6 +7,7 @@
 3. ``stabilised_frames`` warps each full-size frame, and zooms in enough to hide the borders.
 """
 
+import math
 from enum import Enum, auto
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdt._core.tracing import eager_only, without_gradient
-from torchdt.analysis.alignment import align
+from torchdt.analysis.alignment import SAMPLED_FRAMES, align
 from torchdt.analysis.segments import IDLE_STEP
 from torchdt.analysis.warping import (
     common_view,
@@ -32,7 +33,6 @@ from torchdt.tensors import as_float, full_precision
 
 SIDE = 144  # pixels along the shorter side, at which motion is measured
 MIN_SIDE = 24  # pixels; a smaller frame is taken to have a fixed camera
-SAMPLED_FRAMES = 32  # evenly spaced, for the quick first estimate and for judging
 
 # A displacement is the RMS distance of the frame's corners from their mean position, as a fraction
 # of the shorter side.
@@ -40,7 +40,6 @@ MIN_SHAKE = 0.002  # below it, the camera is fixed
 
 # Slow motion without rotation is usually foliage, not the camera: hand shake always rotates.
 MAX_CREEP = 0.005  # total displacement
-MAX_CREEP_PER_FRAME = 0.001
 MAX_CREEP_ROTATION = 0.2  # fraction of the displacement that is due to rotation or zoom
 
 # Steadiness is the sharpness of the mean frame over that of single frames: 1 if nothing moves.
@@ -257,9 +256,10 @@ def _is_slow_translation(motion: Tensor, size: torch.Size) -> bool:
     path = corner_paths(motion, size) / min(size)
     path = path - path.mean(0)
     # A translation moves all four corners alike, so what they do not share is rotation or zoom.
-    total, per_frame, rotation = (
+    steps = path[:: math.ceil(len(path) / SAMPLED_FRAMES)].diff(dim=0)
+    total, step, rotation = (
         float(part.square().sum(-1).mean().sqrt())
-        for part in (path, path.diff(dim=0), path - path.mean(1, keepdim=True))
+        for part in (path, steps, path - path.mean(1, keepdim=True))
     )
-    is_slow = total < MAX_CREEP and per_frame < MAX_CREEP_PER_FRAME
-    return is_slow and rotation < MAX_CREEP_ROTATION * total
+    # A vibration crosses its whole range between two sampled frames, at any frame rate.
+    return step < total < MAX_CREEP and rotation < MAX_CREEP_ROTATION * total

@@ -30,6 +30,11 @@ class Playback(NamedTuple):
         return self.times[frame] if self.times else frame / self.fps
 
 
+def analysis_rate(fps: Fraction | float) -> float:
+    """Return the frames that count as a second. At a low rate, their number is what limits."""
+    return float(max(Playback().fps, fps))
+
+
 @dataclass(frozen=True, eq=False)
 class Clip:
     """Frames ``([B,] T, C, H, W)`` on their way from a file or a caller to a model."""
@@ -69,8 +74,7 @@ class Clip:
 
     @cached_property
     def stats(self) -> ClipStats:
-        # At a low rate it is the number of frames that limits what can be measured.
-        return ClipStats(self.video, max(25, float(self.playback.fps)))
+        return ClipStats(self.video, analysis_rate(self.playback.fps))
 
     def edited(self, video: Tensor) -> "Clip":
         """Return the clip with other frames, which no caller holds."""

@@ -15,7 +15,7 @@ from torch.nn.functional import interpolate
 
 from torchdt.analysis.tracks import BLACK, NOISE
 from torchdt.ops.blur import blur_matrix
-from torchdt.ops.thumbnails import area_means, thumbnails
+from torchdt.ops.thumbnails import area_means, thumbnails, white_level
 from torchdt.tensors import divide
 
 SIDE = 32  # pixels along each side, at which contrast is measured
@@ -24,9 +24,8 @@ MIN_CHANGE = 0.05  # in log brightness, shared by three quarters of the cells
 MIN_SHARED_RATIO = 3  # that change, over the usual spread between the cells' changes
 MIN_GAIN = 1 / 3  # dividing by less would mostly amplify noise
 
-MIN_EXPOSURE_FRAMES = 50  # in a shorter clip, one passing wave looks like a change of exposure
+MIN_EXPOSURE_SECONDS = 2  # in a shorter clip, one passing wave looks like a change of exposure
 EXPOSURE_SMOOTHING = 1 / 16  # deviation of the smoothing window, as a fraction of the clip's length
-MAX_EXPOSURE_CHANGE = math.log(2)  # in log brightness; more is a fade, which dividing cannot undo
 
 
 class Light(NamedTuple):
@@ -72,7 +71,7 @@ def find_light(video: Tensor) -> Light | None:
 
 def _light_of(clip: Tensor) -> Light:
     cells = _cell_colours(clip).mean(1)
-    logs = (cells + NOISE).log()
+    logs = (cells + NOISE * white_level(clip)).log()
     changes = _is_shared(logs - logs.median(0).values) or _is_shared(logs.diff(dim=0))
     levels = (cells - cells.median(0).values).quantile(0.5, 1) * changes
     steps = levels.diff()
@@ -88,21 +87,22 @@ def _light_of(clip: Tensor) -> Light:
 
 
 @torch.no_grad()
-def find_exposure(clip: Tensor) -> Light | None:
+def find_exposure(clip: Tensor, fps: float = 25) -> Light | None:
     """Return the slow drift in the exposure of ``(T, C, H, W)``, or ``None`` if it has none.
 
     The white balance may drift too, so the channels are a batch of grey clips, each with its light.
     The median over cells ignores passing objects, and smoothing in time ignores brief flares.
     """
-    if len(clip) < MIN_EXPOSURE_FRAMES or min(clip.shape[-2:]) < SIDE:
+    if len(clip) < MIN_EXPOSURE_SECONDS * fps or min(clip.shape[-2:]) < SIDE:
         return None
-    logs = (_cell_colours(thumbnails(clip, (SIDE, SIDE))) + NOISE).log()
+    small = thumbnails(clip, (SIDE, SIDE))
+    logs = (_cell_colours(small) + NOISE * white_level(small)).log()
     logs = logs - logs.mean(0)
     trend = _smoothed(logs.median(-1).values)
     overall, cells = trend.mean(1), _smoothed(logs.mean(1))
     # A flash would leak into the trend, and is left whole to `find_light`.
     flashes = (logs.mean(1).median(-1).values - overall).abs().max()
-    is_drift = flashes < overall.max() - overall.min() < MAX_EXPOSURE_CHANGE
+    is_drift = flashes < overall.max() - overall.min() < -math.log(MIN_GAIN)  # more is a fade
     if not (is_drift and _is_shared(cells - cells[overall.argmin()])):
         return None
     levels = (trend - trend.mean(0)).expm1().T

@@ -8,17 +8,18 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from torchdt.analysis.tracks import NOISE
 from torchdt.ops.lucas_kanade import solve_translation
+from torchdt.ops.thumbnails import MIN_WHITE
+from torchdt.tensors import chunk_length
 
 Array = NDArray[np.floating]
 
-# A *step* is the RMS difference between a frame and the one before it, on values in [0, 1].
-MIN_CUT_STEP = 0.06
+# A *step* is the RMS difference between a frame and the one before it.
+MIN_CUT_STEP = 0.06  # fraction of the clip's white
 MIN_CUT_RATIO = 3.5  # a cut's step over the usual step near it
-USUAL_STEP_QUANTILE = 0.8  # of the steps nearby; high, so that uneven motion is not taken for cuts
-NEARBY_FRAMES = 12  # on each side
-REPEAT_STEP = 0.02  # fraction of a candidate cut's step; a smaller step is a repeated frame
-MAX_FLASH_FRAMES = 3  # after a flash, unlike a cut, the picture returns within this time
+MAX_CUTS_PER_SECOND = 4  # so the next largest step in that second is a usual one
+MAX_FLASH_SECONDS = 0.12  # after a flash, unlike a cut, the picture returns within this time
 
 # A segment's cost is the sum of its travel, its change in log brightness, and its idle fraction.
 MAX_TRAVEL = 0.3  # fraction of the shorter side; more is a current, or too much to stabilise
@@ -26,22 +27,23 @@ IDLE_STEP = 0.2  # fraction of the shot's mean step; a frame with a smaller step
 IDLE_WEIGHT = 4  # a frozen picture is worse than a moving camera
 MIN_ADVANTAGE = 0.02  # in cost, over the first segment, which is already in memory
 
-FOCUS_STEP = 8  # frames between measurements of the focus
+FOCUS_SECONDS = 0.3  # between measurements of the focus
 MIN_FOCUS = 0.8  # fraction of the shot's upper quartile; a frame with less is blurred
-
-SHIFT_BATCH = 256  # frames whose shifts are solved together
 
 
 class FrameLog:
     """A few measurements of each frame of a clip, gathered while it is decoded."""
 
-    def __init__(self) -> None:
+    def __init__(self, fps: float) -> None:
+        self._half_second, self._flash_frames = round(fps / 2), round(MAX_FLASH_SECONDS * fps)
         self._recent: list[Array] = []
+        self._white = MIN_WHITE
         # For each frame: its step, its distance to the nearest recent frame, and its brightness.
         self._rows: list[tuple[float, float, float]] = []
         self._unsolved: list[Array] = []  # grey frames, from the last one whose shift is known
-        self.focus: list[float] = []
-        """That of every ``FOCUS_STEP``-th frame, which the caller measures at a larger size."""
+        self.focus_step = round(FOCUS_SECONDS * fps)
+        self.details: list[Array] = []
+        """The ``detail_energies`` of one frame in ``focus_step``, which the caller measures."""
         self._shifts = [np.zeros((1, 2), np.float32)]
 
     def __len__(self) -> int:
@@ -49,28 +51,28 @@ class FrameLog:
 
     def add(self, thumbnail: Array) -> None:
         """Measure the next frame, ``(C, h, w)`` in [0, 1]. All frames must have the same size."""
-        self._recent = [*self._recent[-MAX_FLASH_FRAMES:], thumbnail]
+        self._recent = [*self._recent[-self._flash_frames :], thumbnail]
         earlier = self._recent[:-1] or [thumbnail]
         distances = [float(np.sqrt(np.square(thumbnail - other).mean())) for other in earlier]
         self._rows.append((distances[-1], min(distances), float(thumbnail.mean())))
+        self._white = max(self._white, float(thumbnail.max()))
         self._unsolved.append(thumbnail.mean(0))
-        if len(self._unsolved) > SHIFT_BATCH:
+        if len(self._unsolved) > chunk_length(thumbnail[0].size, torch.device("cpu")):
             self._solve_shifts()
 
     def shots(self) -> list[range]:
         """Return the ranges of frames between cuts."""
-        steps, nearest, _ = np.array(self._rows).T
-        if len(steps) < NEARBY_FRAMES:
+        (steps, nearest, _), reach = np.array(self._rows).T, self._half_second
+        if len(steps) < reach:
             return [range(len(steps))]
-        padded = np.pad(steps[1:], (NEARBY_FRAMES + 1, NEARBY_FRAMES), "reflect")
-        nearby = sliding_window_view(padded, 2 * NEARBY_FRAMES + 1)
+        padded = np.pad(steps[1:], (reach + 1, reach), "reflect")
+        nearby = sliding_window_view(padded, 2 * reach + 1)
         cuts = []
-        for frame in np.flatnonzero(nearest > MIN_CUT_STEP):
-            moving = nearby[frame][nearby[frame] > REPEAT_STEP * steps[frame]]
-            enough = len(moving) > NEARBY_FRAMES // 3
-            usual = np.quantile(moving, USUAL_STEP_QUANTILE) if enough else 0
+        for frame in np.flatnonzero(nearest > MIN_CUT_STEP * self._white):
+            # Counting from the largest ignores repeated frames, and allows for uneven motion.
+            usual = np.sort(nearby[frame])[-MAX_CUTS_PER_SECOND - 1]
             # After a flash, a frame is much nearer to an older frame than to the one before it.
-            after = slice(frame + 1, frame + MAX_FLASH_FRAMES + 1)
+            after = slice(frame + 1, frame + self._flash_frames + 1)
             is_flash = (steps[after] - nearest[after] > steps[frame] / 2).any()
             if nearest[frame] > MIN_CUT_RATIO * usual and not is_flash:
                 cuts.append(int(frame))
@@ -78,8 +80,10 @@ class FrameLog:
 
     def sharp_part(self, shot: range) -> range:
         """Return the longest run of a shot without blur, if that is at least a quarter of it."""
-        values = np.array(self.focus)[np.array(shot) // FOCUS_STEP]
-        reach = 2 * FOCUS_STEP  # a median ignores a brief blur
+        measured = np.array(shot) // self.focus_step
+        values = _focus(np.stack(self.details[measured[0] : measured[-1] + 1]))
+        values = values[measured - measured[0]]
+        reach = 2 * self.focus_step  # a median ignores a brief blur
         values = np.median(sliding_window_view(np.pad(values, reach, "edge"), 2 * reach + 1), 1)
         sharp = np.quantile(values, 0.75)
         soft = values[values < MIN_FOCUS * sharp]
@@ -104,7 +108,7 @@ class FrameLog:
 
         travel = np.minimum(np.hypot(spans(xs), spans(ys)), MAX_TRAVEL)
         idle = sliding_window_view(steps < IDLE_STEP * steps.mean(), length).mean(1)
-        costs = travel + spans(np.log(brightness + 0.02)) + IDLE_WEIGHT * idle
+        costs = travel + spans(np.log(brightness + NOISE * self._white)) + IDLE_WEIGHT * idle
         first = shot.start + (int(costs.argmin()) if costs.min() < costs[0] - MIN_ADVANTAGE else 0)
         return range(first, first + length)
 
@@ -122,3 +126,15 @@ class FrameLog:
             regulariser=lambda slope, _: 1e-3 * slope + 1e-12,
         )
         self._shifts.append(fit.shift.flatten(1).numpy() / side)
+
+
+def _focus(energies: Array) -> Array:
+    """Return each frame's focus relative to the sharp ones', from energies ``(T, 2, cells)``.
+
+    Blur lowers the frame's ratio of fine to coarse detail, as glitter that fades does too. It takes
+    fine detail from three quarters of the cells, as a fading light does too. Only blur does both.
+    """
+    fine, coarse = (energies + 1e-12).swapaxes(0, 1)
+    signs = fine.sum(1, keepdims=True) / coarse.sum(1, keepdims=True), fine
+    ratio, detail = (np.quantile(x / np.quantile(x, 0.75, 0), 0.75, 1) for x in signs)
+    return np.sqrt(np.maximum(ratio, detail))

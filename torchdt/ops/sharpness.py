@@ -3,22 +3,23 @@
 import torch
 from torch import Tensor
 
-from torchdt.tensors import as_float, divide, nan_median
+from torchdt.ops.thumbnails import area_means
+from torchdt.tensors import as_float, nan_median
 
 MEASURED_ROWS = 96  # pairs of adjacent rows in a frame, roughly
 CANDIDATES = 32  # evenly spaced frames among which the sharpest is sought
 COARSE_LAG = 6  # pixels
 
 
-def focus(frame: Tensor) -> Tensor:
-    """Return the RMS of fine detail over that of coarse detail in ``(C, H, W)``.
-
-    Blur lowers it, but it hardly depends on the light or on how much of the frame is filled.
-    """
+def detail_energies(frame: Tensor, cells: int) -> Tensor:
+    """Return the energies of fine and of coarse detail in ``(C, H, W)``, as ``(2, cells²)``."""
     rows = as_float(frame[:, :: max(1, frame.shape[1] // MEASURED_ROWS)]).mean(0)
-    fine = rows.diff(2).square().sum()
-    coarse = (rows[:, COARSE_LAG:] - rows[:, :-COARSE_LAG]).square().sum()
-    return divide(fine, coarse).sqrt()
+    if rows.shape[1] <= COARSE_LAG:
+        return rows.new_zeros(2, cells**2)
+    details = rows.diff(2), rows[:, COARSE_LAG:] - rows[:, :-COARSE_LAG]
+    return torch.stack(
+        [area_means(x.square()[None, None], (cells, cells)) for x in details]
+    ).flatten(1)
 
 
 def sharpest_frame(video: Tensor, where: Tensor) -> Tensor:

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torchdt._core.limits import check_elements, max_elements
 from torchdt.analysis.budget import budget_for
-from torchdt.analysis.clip import Clip
-from torchdt.analysis.segments import FOCUS_STEP, FrameLog
+from torchdt.analysis.clip import Clip, analysis_rate
+from torchdt.analysis.light import CELLS
+from torchdt.analysis.segments import FrameLog
 from torchdt.io.background import Background
 from torchdt.io.decoders.frame import Frame
-from torchdt.ops.sharpness import focus
+from torchdt.ops.sharpness import detail_energies
 from torchdt.tensors import stored_as
 from torchdt.workflows.progress import Reporter, frames_in_words, notice
 from torchdt.workflows.steps.clip_reader import ClipReader, frames_of
@@ -61,14 +62,15 @@ def _read_segment(reader: ClipReader, buffer: Tensor, limits: list[str], report:
     """
     start, length = frames_of(reader.excerpt, reader.path)
     searches = reader.excerpt.start is None and length is None
-    capacity, log = len(buffer), FrameLog()
+    capacity, log = len(buffer), FrameLog(analysis_rate(reader.nominal_rate))
     # One frame more than fits shows whether the shot goes on.
     most = None if searches else length or capacity + 1
     with closing(reader.decode(most)) as frames, FrameStore(buffer, reader) as store:
         for index, frame in enumerate(report.track("Reading", frames, length)):
             log.add(reader.thumbnail(frame, THUMBNAIL_SIDE).numpy())
-            if searches and index % FOCUS_STEP == 0:
-                log.focus.append(float(focus(reader.thumbnail(frame, FOCUS_SIDE))))
+            if searches and index % log.focus_step == 0:
+                energies = detail_energies(reader.thumbnail(frame, FOCUS_SIDE), CELLS)
+                log.details.append(energies.numpy())
             if index < capacity:
                 store.put(index, frame)
 

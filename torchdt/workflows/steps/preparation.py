@@ -16,6 +16,7 @@ from torchdt.analysis.clip import Clip
 from torchdt.analysis.kinds import kind_of
 from torchdt.analysis.light import correct_exposure, find_exposure
 from torchdt.analysis.segments import MAX_TRAVEL
+from torchdt.analysis.stats import ClipStats
 from torchdt.analysis.warping import (
     displacement,
     required_zoom,
@@ -28,8 +29,8 @@ from torchdt.tensors import as_float, stored_as
 from torchdt.workflows.progress import Reporter, notice
 
 # Stabilising only the calmest part of a clip needs less zoom, but leaves fewer frames.
-MIN_CALM_FRAMES = 100  # the part must also keep half of the clip
-MAX_USEFUL_FRAMES = 250  # more add little to a loop, and each must be warped
+MIN_CALM_SECONDS = 3  # the part must also keep half of the clip
+MAX_USEFUL_SECONDS = 8  # more add little to a loop, and each frame must be warped
 ZOOM_COST = 6  # 1% less zoom is worth this many per cent of the frames
 
 
@@ -97,7 +98,7 @@ def _without_bars(clip: Clip) -> Clip:
 
 def _evenly_exposed(clip: Clip, report: Reporter) -> Clip:
     video = clip.video
-    if (light := find_exposure(video)) is None:
+    if (light := find_exposure(video, clip.stats.fps)) is None:
         return clip
     for time, frame in enumerate(report.track("Correcting exposure", video, len(video))):
         frame.copy_(stored_as(correct_exposure(as_float(frame), light, time), video.dtype))
@@ -117,7 +118,8 @@ def _stabilised(
     clip, path = given.video, given.path
     report.step("Estimating camera motion")
     motion = camera.estimate_motion(clip[None], forced=forced)[0]
-    part, verdict = _part_to_stabilise(clip, motion, forced, may_trim)
+    calmest = _calmest_part(motion, given.stats) if may_trim else slice(0, len(clip))
+    part, verdict = _part_to_stabilise(clip, motion, calmest, forced)
     if verdict is not Verdict.STABILISE:
         if forced:
             notice(
@@ -149,11 +151,10 @@ def _stabilised(
 
 
 def _part_to_stabilise(
-    clip: Tensor, motion: Tensor, forced: bool, may_trim: bool
+    clip: Tensor, motion: Tensor, part: slice, forced: bool
 ) -> tuple[slice, Verdict]:
-    """Return the frames to keep if the clip is stabilised, and whether it should be."""
+    """Return the calmest ``part`` or the whole clip, and whether to stabilise that."""
     whole = slice(0, len(clip))
-    part = _calmest_part(motion, clip) if may_trim else whole
     verdict = camera.judge(clip[part], motion[part], forced=forced)
     if verdict is Verdict.STABILISE or part == whole:
         return part, verdict
@@ -165,16 +166,17 @@ def _part_to_stabilise(
     return part if helps else whole, Verdict.STABILISE
 
 
-def _calmest_part(motion: Tensor, clip: Tensor) -> slice:
+def _calmest_part(motion: Tensor, stats: ClipStats) -> slice:
     """Return the run of frames with the best balance of length against zoom."""
-    frames, size = len(clip), clip.shape[-2:]
+    frames, size = stats.frames, stats.video.shape[-2:]
     if not motion.isfinite().all():
         return slice(0, frames)
     ends = [frames * tenth // 10 for tenth in range(11)]
-    parts = [slice(a, b) for a in ends for b in ends if b - a >= max(MIN_CALM_FRAMES, frames / 2)]
+    shortest = max(MIN_CALM_SECONDS * stats.fps, frames / 2)
+    parts = [slice(a, b) for a in ends for b in ends if b - a >= shortest]
 
     def score(part: slice) -> float:
-        length = min(part.stop - part.start, MAX_USEFUL_FRAMES)
+        length = min(part.stop - part.start, MAX_USEFUL_SECONDS * stats.fps)
         return math.log(length) - ZOOM_COST * math.log(required_zoom(motion[part], size))
 
     return max([slice(0, frames), *parts], key=score)
