@@ -26,7 +26,6 @@ class ClipReader(Reader):
         excerpt: The flags, with ``start`` and ``length`` in frames.
         first: The first frame ``(C, H, W)``, as floats; after ``read_clip``, that of the shot.
         source_size: The frames' ``(H, W)`` in the file.
-        nominal_rate: The frame rate that the file claims, or 0, before any timestamps are known.
         dtype: The smallest dtype that holds the file's values.
     """
 
@@ -39,7 +38,6 @@ class ClipReader(Reader):
         with warnings.catch_warnings(action="ignore"), closing(self.peek(range(1))) as frames:
             frame = next(frames)
             whole, bits = self.unedited(frame), frame.bits or 8 * frame.array().itemsize
-        self.nominal_rate = frame.rate or 0
         self.first, self.source_size = edit(whole), (whole.shape[1], whole.shape[2])
         self.dtype = torch.uint8 if bits <= 8 else torch.float16 if bits <= 10 else torch.float32
 

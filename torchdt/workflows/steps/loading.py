@@ -14,6 +14,7 @@ from torchdt.analysis.light import CELLS
 from torchdt.analysis.segments import FrameLog
 from torchdt.io.background import Background
 from torchdt.io.decoders.frame import Frame
+from torchdt.io.read import frames_within
 from torchdt.ops.sharpness import detail_energies
 from torchdt.tensors import stored_as
 from torchdt.workflows.progress import Reporter, frames_in_words, notice
@@ -62,7 +63,9 @@ def _read_segment(reader: ClipReader, buffer: Tensor, limits: list[str], report:
     """
     start, length = frames_of(reader.excerpt, reader.path)
     searches = reader.excerpt.start is None and length is None
-    capacity, log = len(buffer), FrameLog(analysis_rate(reader.nominal_rate))
+    # The rate in the header may be several times the true one, so the first second is counted.
+    fps = analysis_rate(frames_within(reader.path, start, 1).frames)
+    capacity, log = len(buffer), FrameLog(fps)
     # One frame more than fits shows whether the shot goes on.
     most = None if searches else length or capacity + 1
     with closing(reader.decode(most)) as frames, FrameStore(buffer, reader) as store:
