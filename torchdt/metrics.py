@@ -146,7 +146,8 @@ def foreign_colour(output: Tensor, exemplar: Tensor) -> Tensor:
     for indices in cells(exemplar):
         seen.scatter_(-1, indices.flatten(-2), 1)
     near = max_pool3d(seen.view(-1, 1, *[_COLOUR_LEVELS] * 3), 3, 1, 1).view_as(seen)
-    batch = torch.broadcast_shapes(output.shape[:-4], exemplar.shape[:-4])
+    # `torch.broadcast_shapes` would import SymPy, which takes half a second.
+    batch = max(output.shape[:-4], exemplar.shape[:-4], key=lambda shape: (len(shape), shape))
     absent = (1 - near).expand(*batch, -1).unsqueeze(-2)
     fractions = [
         absent.take_along_dim(indices.expand(*batch, -1, -1), -1).mean(-1)
