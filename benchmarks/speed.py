@@ -72,8 +72,8 @@ def against_peers() -> Iterator[Row]:
     """Equal work on equal threads. A command is timed as a whole process, for a loop of 250 frames.
 
     Importing PyTorch takes the first few seconds. The rest goes to holding all of the clip in
-    memory, searching it for solid objects, and on a hand-held clip to aligning and warping its
-    frames, none of which ffmpeg does.
+    memory, searching it for solid objects and trying the recipe, and on a hand-held clip to
+    aligning and warping its frames, none of which ffmpeg does.
     Half of an AR fit is its sums over frames, which need double precision.
     """
     yield from _commands()
@@ -84,11 +84,7 @@ def against_peers() -> Iterator[Row]:
 
 
 def limits() -> Iterator[Row]:
-    """Peak memory of `synth --loop`, and running streams beside playback at 25 frames a second.
-
-    The 1080p clip has a replayed region, whose cross-fades raise the peak. A shorter segment lowers
-    it, to 2.4 GB with `--length 136`, but leaves the patch model less to choose from.
-    """
+    """Peak memory of `synth --loop`, and running streams beside playback at 25 frames a second."""
     smoke = data("footage/smoke_plume_black.mp4")
     with TemporaryDirectory() as folder:
         jobs = {

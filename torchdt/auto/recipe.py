@@ -246,8 +246,10 @@ def _for_scene(
         patches = _patches(stats, [solids.regions_with(ghosts) for solids, ghosts in pairs], light)
     cause = failure or "most of what moves in it keeps its shape, so "
     blend = min(longest_fade, choose_blend(frame_distances(clip.stats.small)))
+    # A flash or a fade would count as motion, and so would be sought out.
+    is_even = light is None or bool((light.gains() - 1).abs().max() < 1 / 2)
     replay = Recipe(
-        "videotexture", {"blend": blend}, f"{cause}it is replayed", favours_motion=not light
+        "videotexture", {"blend": blend}, f"{cause}it is replayed", favours_motion=is_even
     )
     return [patches, replay]
 
