@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 
 OTHER = {
     **dict.fromkeys(["affine", "closed_loop", "match_colours", "stagger", "tileable"], True),
-    **dict.fromkeys(["compact", "flow"], False),
+    **dict.fromkeys(["align", "compact", "flow"], False),
     **{"basis": "hosvd", "beta": 3, "blend": 7, "block": 9, "bridges": 1, "candidates": 2},
     **{"components": 2, "decoding_neighbours": 5, "dimensions": 2, "grow": 2, "layout": "fixed"},
     **{"match": "codes", "neighbour_width": 1, "neighbours": 5, "noise_width": 0.6, "order": 5},
