@@ -151,7 +151,7 @@ CASES = {
     "fit, texture": lambda: of_fit("auto"),
     "fit, masked": lambda: of_fit("ar", water(12, (24, 28)), mask=corner((24, 28))),
     "fit, excluded": lambda: of_fit("ar", water(12, (24, 28)), exclude=passing((12, 24, 28))),
-    "fit, solid": lambda: of_fit("auto", bobbing(48, (64, 80), 12), loop=True, frames=12),
+    "fit, solid": lambda: of_fit("auto", bobbing(), loop=True, frames=12),
     "fit, flash": lambda: of_fit("auto", flashing(24, (32, 32), [9]), frames=24),
     "quilt, cut": lambda: of_fit("quilt", seam="cut", tileable=True, match="codes"),
     "quilt, soft": lambda: of_fit("quilt", temperature=0.2, match="lbp"),
