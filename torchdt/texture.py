@@ -384,9 +384,11 @@ class Pipeline(Texture):
 
     def __setattr__(self, name: str, value: Any) -> None:
         source = self._modules.get("source")
-        if name == "clip" and isinstance(source, Texture) and name in source.axes:
+        if not isinstance(source, Texture) or isinstance(value, Effect):
+            super().__setattr__(name, value)
+        elif name == "clip" and name in source.axes:
             source.clip = value
-        elif isinstance(source, Texture) and name in ("clip", *source.axes, *source._options):
+        elif name in ("clip", *source.axes, *source._options):
             raise AttributeError(f"{name} would have no effect here; set it on model.source")
         else:
             super().__setattr__(name, value)
