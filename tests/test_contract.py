@@ -139,6 +139,8 @@ def test_each_item_of_a_batch_follows_its_own_clip(method):
     clips = torch.stack([water(40) / 2, 0.5 + water(40, seed=1) / 4])
     videos = torch.cat(list(draw(fit(method, clips), 80, n=4)), 1)  # one alone varies by 10%
     assert_close(videos.mean((1, 3, 4)), clips.mean((1, 3, 4)), atol=0.02, rtol=0)
+    if method == "flow":  # it shows a clip's sharpest frame alone
+        clips = torch.stack([max(x.split(1), key=lambda f: metrics.sharpness(f, x)) for x in clips])
     assert_close(metrics.sharpness(videos, clips), torch.ones(2), atol=0.25, rtol=0)
 
 

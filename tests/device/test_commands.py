@@ -29,6 +29,7 @@ COMMANDS = {
     "fill": "fill clip.mkv -o {}.mkv --mask hole.png --length 4",
     "batch": "batch clip.mkv -o {} --count 2 --frames 4 --method ar --format mkv",
     "compare": "compare clip.mkv -o {} --frames 6 --no-features",
+    "inspect": "inspect clip.mkv -o {}.png --mask hole.png",
     "demo": "demo -o {}",
 }
 SLOW = {"compare", "demo"}
@@ -55,7 +56,7 @@ def make(run, monkeypatch):
         run(f"{COMMANDS[name].format(output)} --seed 1 --device {device}")
         if name == "fit":
             return dt.load(f"{output}.safetensors").sample(3, generator=seeded())
-        paths = sorted(Path().glob(f"{output}.mkv")) or sorted(Path(output).glob("*.m[kp]?"))
+        paths = [*Path().glob(f"{output}.[mp]??")] or sorted(Path(output).glob("*.m[kp]?"))
         return torch.cat([dt.read_video(path, frames=12).flatten() for path in paths])
 
     return make
