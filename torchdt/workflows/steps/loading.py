@@ -3,6 +3,7 @@
 import math
 import warnings
 from contextlib import closing
+from itertools import chain, islice
 
 import torch
 from torch import Tensor
@@ -14,7 +15,6 @@ from torchdt.analysis.light import CELLS
 from torchdt.analysis.segments import FrameLog
 from torchdt.io.background import Background
 from torchdt.io.decoders.frame import Frame
-from torchdt.io.read import frames_within
 from torchdt.ops.sharpness import detail_energies
 from torchdt.tensors import stored_as
 from torchdt.workflows.progress import Reporter, frames_in_words, notice
@@ -22,6 +22,7 @@ from torchdt.workflows.steps.clip_reader import ClipReader, frames_of
 
 THUMBNAIL_SIDE = 36  # pixels; cuts and the best segment are found at this size
 FOCUS_SIDE = 360  # pixels; blur is found at this size
+OPENING_FRAMES = 8  # whose times give the rate at which the rest are analysed
 
 
 def read_clip(reader: ClipReader, copies: int, report: Reporter) -> Clip:
@@ -63,13 +64,15 @@ def _read_segment(reader: ClipReader, buffer: Tensor, limits: list[str], report:
     """
     start, length = frames_of(reader.excerpt, reader.path)
     searches = reader.excerpt.start is None and length is None
-    # The rate in the header may be several times the true one, so the first second is counted.
-    fps = analysis_rate(frames_within(reader.path, start, 1).frames)
-    capacity, log = len(buffer), FrameLog(fps)
+    capacity = len(buffer)
     # One frame more than fits shows whether the shot goes on.
     most = None if searches else length or capacity + 1
     with closing(reader.decode(most)) as frames, FrameStore(buffer, reader) as store:
-        for index, frame in enumerate(report.track("Reading", frames, length)):
+        # The rate in the header may be several times the true one, so the timestamps decide.
+        opening = [*islice(frames, OPENING_FRAMES)]
+        with warnings.catch_warnings(action="ignore"):
+            log = FrameLog(analysis_rate(reader.playback().fps))
+        for index, frame in enumerate(report.track("Reading", chain(opening, frames), length)):
             log.add(reader.thumbnail(frame, THUMBNAIL_SIDE).numpy())
             if searches and index % log.focus_step == 0:
                 energies = detail_energies(reader.thumbnail(frame, FOCUS_SIDE), CELLS)
