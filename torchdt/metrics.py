@@ -24,7 +24,7 @@ from torchdt.linalg.matrices import abs_squared, trace
 from torchdt.ops import changes
 from torchdt.ops.sliced import downsample_by_two, patches_at, quantiles, random_directions
 from torchdt.ops.template_matching import TemplateMatcher
-from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails, reduced_size
+from torchdt.ops.thumbnails import ANALYSIS_SIDE, evenly_spaced, grey_thumbnails, reduced_size
 from torchdt.randomness import uniform
 from torchdt.tensors import as_float, chunk_length, divide, full_precision, has_float64, safe_sqrt
 
@@ -113,7 +113,7 @@ def frozen(output: Tensor, exemplar: Tensor) -> Tensor:
         '1.00'
     """
     check_pair(changes.LAG + 1, output=output, exemplar=exemplar)
-    size = reduced_size(exemplar.shape[-2:], changes.SIDE)
+    size = reduced_size(exemplar.shape[-2:], ANALYSIS_SIDE)
     ours, theirs = (changes.squared_changes(x, size).mean(-2) for x in (output, exemplar))
     return changes.frozen_fraction(ours, theirs)
 

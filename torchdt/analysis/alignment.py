@@ -22,7 +22,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from torchdt.ops.blur import blurred
-from torchdt.ops.thumbnails import grey_thumbnails
+from torchdt.ops.thumbnails import TYPICAL_FRAMES, grey_thumbnails
 from torchdt.tensors import divide
 
 # Gauss-Newton only converges from within a few pixels, so large motions need a coarse level.
@@ -30,7 +30,6 @@ COARSE_HEIGHTS = 18, 36, 72  # pixels
 CHUNK_FRAMES = 8  # consecutive frames that are solved together, from the same initial warp
 ITERATIONS = 3  # Gauss-Newton steps at each level
 MAX_POINTS = 3000  # reference pixels that enter the cost
-SAMPLED_FRAMES = 32  # evenly spaced frames that stand for the whole clip
 DAMPING = 1e-4  # added to the Hessian's diagonal, as a fraction of its trace
 BAND_PASS_SIGMAS = 0.8, 3  # pixels, of the two Gaussians
 LOCAL_NOISE = 0.1  # expected squared residual, as a fraction of the local contrast energy
@@ -142,7 +141,7 @@ def align(grey: Tensor, edges_only: Tensor, size: torch.Size) -> Tensor:
             estimate = reference.refine(level[:, chunk], estimate)
         warps[:, chunk] = estimate
 
-    sampled = torch.linspace(0, frames - 1, min(frames, SAMPLED_FRAMES), device=grey.device).long()
+    sampled = torch.linspace(0, frames - 1, min(frames, TYPICAL_FRAMES), device=grey.device).long()
     for _ in range(2):  # better warps give a sharper mean for the second pass
         aligned, inside = _aligned_frames(fine[:, sampled], warps[:, sampled])
         mean = divide((aligned * inside).sum(1), inside.sum(1))

@@ -2,10 +2,9 @@
 
 from torch import Tensor
 
-from torchdt.ops.thumbnails import evenly_spaced, white_level
+from torchdt.ops.thumbnails import TYPICAL_FRAMES, evenly_spaced, white_level
 from torchdt.tensors import as_float
 
-SAMPLED_FRAMES = 16  # evenly spaced; a bar must be black in all of them
 MAX_BLACK = 0.1  # fraction of the clip's white, with room for a codec's ringing
 # Fraction of the line beside a bar that must not be black. With less, it is just a dark scene.
 MIN_LIT_FRACTION = 0.7
@@ -14,7 +13,7 @@ EDGE_LINES = 2  # lines next to a bar that its edge may blur
 
 def picture_within_bars(clip: Tensor) -> tuple[slice, slice]:
     """Return the rows and the columns of ``(T, C, H, W)`` that lie inside any black bars."""
-    brightest = as_float(evenly_spaced(clip, SAMPLED_FRAMES).amax(0)).mean(0) / white_level(clip)
+    brightest = as_float(evenly_spaced(clip, TYPICAL_FRAMES).amax(0)).mean(0) / white_level(clip)
     lit = brightest > MAX_BLACK
     if not lit.any():
         return slice(0, lit.shape[0]), slice(0, lit.shape[1])

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdt._core.tracing import eager_only, without_gradient
-from torchdt.analysis.alignment import SAMPLED_FRAMES, align
+from torchdt.analysis.alignment import align
 from torchdt.analysis.segments import IDLE_STEP
 from torchdt.analysis.warping import (
     common_view,
@@ -28,10 +28,9 @@ from torchdt.analysis.warping import (
 from torchdt.checks import check_video
 from torchdt.metrics import steadiness
 from torchdt.ops.morphology import bounding_box
-from torchdt.ops.thumbnails import evenly_spaced, grey_thumbnails
+from torchdt.ops.thumbnails import ANALYSIS_SIDE, TYPICAL_FRAMES, evenly_spaced, grey_thumbnails
 from torchdt.tensors import as_float, full_precision
 
-SIDE = 144  # pixels along the shorter side, at which motion is measured
 MIN_SIDE = 24  # pixels; a smaller frame is taken to have a fixed camera
 
 # A displacement is the RMS distance of the frame's corners from their mean position, as a fraction
@@ -142,7 +141,7 @@ def estimate_motion(clips: Tensor, *, forced: bool = False) -> Tensor:
         return identity
 
     # A few frames are enough to recognise a tripod.
-    sampled = _small_grey(evenly_spaced(clips, SAMPLED_FRAMES))
+    sampled = _small_grey(evenly_spaced(clips, TYPICAL_FRAMES))
     edges_only = torch.zeros(len(clips), dtype=torch.bool, device=clips.device)
     shakes = (displacement(motion, size) for motion in align(sampled, edges_only, size))
     if not forced and max(shakes) < MIN_SHAKE:
@@ -187,7 +186,7 @@ def judge(clip: Tensor, motion: Tensor, *, forced: bool = False) -> Verdict:
     if is_fixed or zoom > 2 * FORCED_MAX_ZOOM:
         return Verdict.LEAVE
 
-    trial = _Trial(_small_grey(evenly_spaced(clip, SAMPLED_FRAMES)), motion, size)
+    trial = _Trial(_small_grey(evenly_spaced(clip, TYPICAL_FRAMES)), motion, size)
     if forced:
         helps = trial.gain > FORCED_MIN_GAIN and zoom < FORCED_MAX_ZOOM
         return Verdict.STABILISE if helps else Verdict.LEAVE
@@ -206,7 +205,7 @@ class _Trial:
     """The result of stabilising ``grey``, a reduced copy of the sampled frames."""
 
     def __init__(self, grey: Tensor, motion: Tensor, size: torch.Size) -> None:
-        sampled = evenly_spaced(motion.unsqueeze(1), SAMPLED_FRAMES).squeeze(1)
+        sampled = evenly_spaced(motion.unsqueeze(1), TYPICAL_FRAMES).squeeze(1)
         maps = (torch.linalg.inv_ex(sampled).inverse @ common_view(motion, size)).nan_to_num(
             0, 0, 0
         )
@@ -224,7 +223,7 @@ class _Trial:
 
 
 def _small_grey(video: Tensor) -> Tensor:
-    return grey_thumbnails(video, min(1, SIDE / min(video.shape[-2:])))
+    return grey_thumbnails(video, min(1, ANALYSIS_SIDE / min(video.shape[-2:])))
 
 
 def _shared_edges(a: Tensor, b: Tensor) -> Tensor:
@@ -256,7 +255,7 @@ def _is_slow_translation(motion: Tensor, size: torch.Size) -> bool:
     path = corner_paths(motion, size) / min(size)
     path = path - path.mean(0)
     # A translation moves all four corners alike, so what they do not share is rotation or zoom.
-    steps = path[:: math.ceil(len(path) / SAMPLED_FRAMES)].diff(dim=0)
+    steps = path[:: math.ceil(len(path) / TYPICAL_FRAMES)].diff(dim=0)
     total, step, rotation = (
         float(part.square().sum(-1).mean().sqrt())
         for part in (path, steps, path - path.mean(1, keepdim=True))

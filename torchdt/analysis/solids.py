@@ -9,7 +9,7 @@ Three independent signs are combined, since each misses some objects:
 A false alarm costs little, since a region is only replayed. What they miss, ``auto/check.py`` may
 find in a trial.
 
-All lengths are in pixels of a copy whose shorter side is at most ``SIDE``.
+All lengths are in pixels of a copy whose shorter side is at most ``ANALYSIS_SIDE``.
 """
 
 from collections.abc import Sequence
@@ -33,10 +33,15 @@ from torchdt.ops.morphology import (
     resized,
 )
 from torchdt.ops.template_matching import TemplateMatcher
-from torchdt.ops.thumbnails import evenly_spaced, reduced_size, thumbnails, white_level
+from torchdt.ops.thumbnails import (
+    ANALYSIS_SIDE,
+    evenly_spaced,
+    reduced_size,
+    thumbnails,
+    white_level,
+)
 from torchdt.tensors import as_float, divide, kth_smallest, stored_as
 
-SIDE = 144
 MARGIN = 6  # around a region, which holds its blend into the rest
 MAX_REGIONS = 4  # the smaller ones share the last
 COMPARED_PIXELS = 2048  # of a region, roughly, for the distances between frames
@@ -68,7 +73,7 @@ class Region(NamedTuple):
     """Whether its objects return to an earlier pose, so that a jump is hidden."""
 
 
-def small_copy(clip: Tensor, side: int = SIDE) -> Tensor:
+def small_copy(clip: Tensor, side: int = ANALYSIS_SIDE) -> Tensor:
     """Return ``(T, C, H, W)`` as bytes on the CPU, at up to ``side`` pixels."""
     size = reduced_size(clip.shape[-2:], side)
     if (size, clip.dtype) == (clip.shape[-2:], torch.uint8):

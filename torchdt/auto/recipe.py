@@ -26,7 +26,7 @@ from torchdt.analysis.camera import Verdict, verdicts
 from torchdt.analysis.clip import Clip
 from torchdt.analysis.kinds import is_fine_grained, kind_of, layout_of, scene_evidence
 from torchdt.analysis.light import Light, find_light
-from torchdt.analysis.solids import SIDE, Region, Solids, small_copy
+from torchdt.analysis.solids import Region, Solids, small_copy
 from torchdt.analysis.stats import ClipStats
 from torchdt.auto.building import Recipe, built
 from torchdt.auto.check import TRIAL_SIDE, Fault, fault_of
@@ -34,6 +34,7 @@ from torchdt.auto.steady_light import in_steady_light
 from torchdt.effects.resize import MAX_CROPPED, cropped_fraction
 from torchdt.flow.flow_texture import NO_DIRECTION
 from torchdt.ops.jumps import choose_blend
+from torchdt.ops.thumbnails import ANALYSIS_SIDE
 from torchdt.patches.video_texture import frame_distances
 from torchdt.registry import REGISTRY, check_method, methods_with_options
 
@@ -193,7 +194,9 @@ def _measured(clip: Clip, size: tuple[int, int]) -> tuple[str, list[Recipe]]:
         return "scene", [Recipe("videotexture", {}, "several shots, which patches would mix")]
     stats, light = clip.stats, find_light(clip.video)
     if light is not None:
-        stats = in_steady_light(_reduced(clip, SIDE), Light(*(x.cpu() for x in light)))[0].stats
+        stats = in_steady_light(_reduced(clip, ANALYSIS_SIDE), Light(*(x.cpu() for x in light)))[
+            0
+        ].stats
     if evidence := _why_scene(stats, is_masked=clip.mask is not None):
         recipes = _for_scene(clip, stats, size, light)
         return "scene", [x._replace(reason=f"a scene ({evidence}); {x.reason}") for x in recipes]

@@ -6,9 +6,9 @@ from torch.nn.functional import pad
 from torchdt.analysis.clip import Clip, FrameEditor
 from torchdt.analysis.light import MIN_GAIN, Light
 from torchdt.analysis.tracks import MIN_SECONDS, NOISE
+from torchdt.ops.thumbnails import TYPICAL_FRAMES
 from torchdt.tensors import as_float, stored_as
 
-ENVELOPE_FRAMES = 32  # in the usual light, which give each pixel's range
 FLASH_RATIO = 3  # a level this many times the median one is a flash or a fade, not flicker
 
 
@@ -23,7 +23,7 @@ def in_steady_light(clip: Clip, light: Light) -> tuple[Clip, Light]:
     kept = slice(visible[0], visible[-1] + 1) if len(visible) > 1 else slice(None)
     strength = light.levels.abs().reshape(-1, gains.shape[-1]).amax(0).cpu()
     usual = (strength <= strength.median()).nonzero().flatten()
-    examples = video[..., usual[:: -(-len(usual) // ENVELOPE_FRAMES)].tolist(), :, :, :].detach()
+    examples = video[..., usual[:: -(-len(usual) // TYPICAL_FRAMES)].tolist(), :, :, :].detach()
     low, high = (as_float(x) for x in examples.aminmax(dim=-4))
     resized = light.resized(video.shape[-2:])
     edit = FrameEditor(clip)

@@ -6,7 +6,7 @@ from torch.nn.functional import avg_pool2d
 from torchdt.ops.thumbnails import thumbnails
 from torchdt.tensors import divide
 
-SIDE, CELL = 144, 8  # pixels, along the shorter side of the frame and along that of a cell
+CELL = 8  # pixels along the side of a cell
 LAG = 4  # frames over which change is measured
 MIN_CHANGE = 3 / 255  # RMS; a cell with less does not move
 MIN_KEPT = 0.4  # fraction of a cell's RMS change; with less it is frozen

@@ -11,6 +11,8 @@ from torchdt._core.tracing import is_plain
 from torchdt.tensors import as_float, chunk_length
 
 PIXELS_AVERAGED = 3  # per side of an output pixel, roughly; a larger frame is subsampled first
+ANALYSIS_SIDE = 144  # pixels along the shorter side, at which motion and objects are measured
+TYPICAL_FRAMES = 32  # evenly spaced frames that stand for a whole clip
 MIN_WHITE = 1 / 16  # in a darker clip, the steps between 8-bit levels would pass for contrast
 
 

@@ -20,7 +20,7 @@ from torchdt.ops.enlarging import WHOLE, enlarged
 from torchdt.ops.jumps import ping_pong_frame
 from torchdt.ops.layering import layered
 from torchdt.ops.morphology import bounding_box
-from torchdt.ops.thumbnails import evenly_spaced
+from torchdt.ops.thumbnails import TYPICAL_FRAMES, evenly_spaced
 from torchdt.patches.transport.bands import Bands
 from torchdt.patches.transport.descriptors import mean_within_layout
 from torchdt.patches.transport.fades import fade
@@ -28,7 +28,6 @@ from torchdt.patches.transport.grid import Axis, Geometry, Grid, Sources
 from torchdt.patches.transport.tiles import Tiles
 from torchdt.tensors import as_float, block_length, full_precision, stored_as
 
-MEAN_FRAMES = 32  # evenly spaced frames from which the mean is estimated
 # In a fixed layout, a pixel that varies by no more than this is rendered as its mean.
 STATIC_THRESHOLD = 0.009  # fraction of the video's range: about 2 levels in 255
 
@@ -40,7 +39,7 @@ class Canvas:
         self, video: Tensor, geometry: Geometry, grid: Grid, span: Tensor | None = None
     ) -> None:
         self.size = grid.down.length, grid.across.length
-        self.mean = mean_within_layout(evenly_spaced(video, MEAN_FRAMES), geometry)
+        self.mean = mean_within_layout(evenly_spaced(video, TYPICAL_FRAMES), geometry)
         # The gain can overshoot near an edge, so each pixel is clamped to its sources' range.
         low, high = _envelope(video, geometry)
         self.span = high.amax((1, 2, 3, 4)) - low.amin((1, 2, 3, 4)) if span is None else span

@@ -18,7 +18,7 @@ from torchdt.io.decoders.floats import MAX_HALF
 from torchdt.io.decoders.frame import Frame
 from torchdt.ops.alpha import bleed_colours
 from torchdt.ops.morphology import dilate, resized
-from torchdt.ops.thumbnails import reduced_size, thumbnails
+from torchdt.ops.thumbnails import ANALYSIS_SIDE, reduced_size, thumbnails
 from torchdt.patches.fill.stream import sampled_times
 from torchdt.tensors import grouped, stored_as
 from torchdt.workflows.progress import Reporter, notice
@@ -152,7 +152,7 @@ def shifted(image: Tensor, shift: Sequence[int], margin: int = 0) -> Tensor:
 
 
 def _small(frame: Tensor) -> Tensor:
-    return stored_as(thumbnails(frame, reduced_size(frame.shape[-2:], solids.SIDE)), torch.uint8)
+    return stored_as(thumbnails(frame, reduced_size(frame.shape[-2:], ANALYSIS_SIDE)), torch.uint8)
 
 
 def _segments(frames: Iterable[Tensor], count: int) -> Iterator[Tensor]:
