@@ -12,7 +12,7 @@ from torchdt._core.scalars import check_count as check_count
 from torchdt._core.scalars import check_positive as check_positive
 from torchdt._core.scalars import check_size as check_size
 from torchdt._core.scalars import check_switch as check_switch
-from torchdt._core.tracing import has_values, require
+from torchdt._core.tracing import expect, has_values, require
 from torchdt.tensors import widest
 
 
@@ -153,19 +153,26 @@ def check_state(state: Any, axes: Sequence[int | str]) -> None:
 
 def check_weights(weights: Any, count: int, like: Tensor, *, dim: int = -1) -> Tensor:
     """Return ``count`` mixing weights along ``dim``, normalised, on the device of ``like``."""
-    weights = check_numbers(weights, "weights", like.device)
+    weights = check_numbers(weights, "weights", device_of(weights))
     if weights.ndim == 0 or weights.shape[dim] != count or weights.numel() == 0:
         raise ValueError(
             f"weights must hold {count} numbers, one for each input, along the "
             f"{'last' if dim else 'first'} axis; got shape {tuple(weights.shape)}"
         )
-    check_finite(weights, "weights")
+    expect(weights.abs() < math.inf, "weights holds NaN or infinite values")
     largest = weights.detach().amax(dim, keepdim=True)
     remedy = "to learn them, pass the softmax of unconstrained parameters"
-    require(weights >= 0, f"weights must not be negative; {remedy}")
-    require(largest > 0, "weights must not be all zero; make at least one positive")
+    expect(weights >= 0, f"weights must not be negative; {remedy}")
+    expect(largest > 0, "weights must not be all zero; make at least one positive")
     weights = weights / largest  # so that the sum cannot overflow
-    return weights / weights.sum(dim, keepdim=True)
+    return (weights / weights.sum(dim, keepdim=True)).to(like.device, widest(like.device))
+
+
+def device_of(values: Any) -> torch.device:
+    """Return where a tensor or a list of them is. Plain numbers are on the CPU."""
+    if isinstance(values, list | tuple):
+        return next((x for x in map(device_of, values) if x.type != "cpu"), torch.device("cpu"))
+    return values.device if isinstance(values, Tensor) else torch.device("cpu")
 
 
 def check_numbers(values: Any, name: str, device: torch.device) -> Tensor:

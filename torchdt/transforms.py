@@ -20,6 +20,7 @@ from torch.utils.data import get_worker_info
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from torchdt._core.fitted import combined
 from torchdt._core.limits import check_elements, check_frames
 from torchdt._core.stacking import stack
 from torchdt.auto.fitting import fit
@@ -222,13 +223,13 @@ class OTMixUp(v2.MixUp):
                 f"number of labels, got {tuple(inpt.shape)}; apply it after the DataLoader"
             )
         # A CPU is faster on one clip at a time, which stays in its cache.
-        batch, weights = _unwrap(inpt), [params["lam"], 1 - params["lam"]]
+        batch, weights = _unwrap(inpt, finite=False), [params["lam"], 1 - params["lam"]]
         if batch.is_cpu:
             models: Any = [fit(clip, self.method) for clip in batch]
             mixed = stack([mix([m, models[k - 1]], weights) for k, m in enumerate(models)])
         else:
             models = fit(batch, self.method)
-            mixed = mix([models, models[[-1, *range(len(inpt) - 1)]]], weights)
+            mixed = mix([models, combined([models], lambda _, x: x[0].roll(1, 0))], weights)
         video = mixed.sample(inpt.shape[-4], generator=_generator(inpt, params))
         return _cast_like(video, inpt)
 
@@ -348,8 +349,8 @@ def _generator(video: Tensor, params: dict[str, Any]) -> Generator:
     return seeded_generator(video.device, params["seed"])
 
 
-def _unwrap(video: Tensor) -> Tensor:
-    check_video(video)
+def _unwrap(video: Tensor, *, finite: bool = True) -> Tensor:
+    check_video(video, finite=finite)
     if video.shape[-4] == 3 and video.shape[-3] > 4:
         warnings.warn(
             f"the video has shape {tuple(video.shape)}, which looks like (C, T, H, W), but is "

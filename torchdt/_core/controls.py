@@ -1,14 +1,17 @@
 """Validation of the controls: the arguments of ``Texture.steered``."""
 
+import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdt._core.limits import MAX_SPEED
-from torchdt._core.tracing import require
-from torchdt.checks import check_finite, check_numbers
+from torchdt._core.tracing import expect
+from torchdt.checks import check_numbers, device_of
+from torchdt.tensors import widest
 
 Control = float | Tensor
 Drift = Sequence[Control] | Tensor
@@ -33,13 +36,12 @@ class Controls(NamedTuple):
         controls: dict[str, Tensor | None] = {}
         batches = {"the model": mean.shape[:-1]}
         for name, value in given.items():
-            tensor = _checked(name, value, mean.device)
-            batches[name] = tensor.shape[:-1] if name == "drift" else tensor.shape
             # Keep a tensor even at its neutral value, since it may need a gradient.
-            parts = value if isinstance(value, list | tuple) else [value]
-            is_number = not batches[name] and not any(isinstance(x, Tensor) for x in parts)
-            neutral = is_number and bool((tensor == tensor.new_tensor(NEUTRAL[name])).all())
-            controls[name] = None if neutral else tensor
+            if _is_neutral(name, value):
+                controls[name] = None
+                continue
+            controls[name] = tensor = _checked(name, value).to(mean.device, widest(mean.device))
+            batches[name] = tensor.shape[:-1] if name == "drift" else tensor.shape
         sizes = {shape for shape in batches.values() if shape}
         if len(sizes) > 1 or any(len(shape) > 1 for shape in sizes):
             listed = ", ".join(f"{tuple(n)} in {name}" for name, n in batches.items() if n)
@@ -61,15 +63,22 @@ class Controls(NamedTuple):
         return self.zoom is not None or self.angle is not None
 
 
-def _checked(name: str, value: Any, device: torch.device) -> Tensor:
+def _is_neutral(name: str, value: Any) -> bool:
+    parts = value if isinstance(value, list | tuple) else [value]
+    plain = tuple(x if isinstance(x, Real) else None for x in parts)
+    return (plain if parts is value else plain[0]) == NEUTRAL[name]
+
+
+def _checked(name: str, value: Any) -> Tensor:
+    device = device_of(value)
     tensor = _drift(value, device) if name == "drift" else check_numbers(value, name, device)
-    check_finite(tensor, name)
+    expect(tensor.abs() < math.inf, f"{name} holds NaN or infinite values")
     if name in ("speed", "zoom"):
-        require(tensor > 0, f"{name} must be positive")
+        expect(tensor > 0, f"{name} must be positive")
     if name == "speed":
-        require(tensor <= MAX_SPEED, f"speed is over the limit of {MAX_SPEED:,}")
+        expect(tensor <= MAX_SPEED, f"speed is over the limit of {MAX_SPEED:,}")
     if name == "contrast":
-        require(tensor >= 0, "contrast must be zero or positive")
+        expect(tensor >= 0, "contrast must be zero or positive")
     return tensor
 
 

@@ -66,6 +66,14 @@ def require(condition: Tensor, message: str) -> None:
         raise ValueError(message)
 
 
+def expect(condition: Tensor, message: str) -> None:
+    """Like :func:`require`, but a GPU asserts it, as it does an index: the host does not wait."""
+    if condition.device.type in ("cpu", "mps") or not has_values(condition):
+        require(condition, message)
+    else:
+        torch._assert_async(unwrapped(condition).all(), message)
+
+
 def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Exclude a function from ``torch.compile``, because its control flow depends on the data.
 

@@ -41,6 +41,9 @@ from torchdt.ops.spectra import (
 )
 from torchdt.tensors import divide, map_matrices, widened
 
+# On a GPU a step is three kernels, which hold a copy of the state for each channel.
+MAX_FUSED_CHANNELS = 4
+
 # A function from the matrices that describe a process, such as Γ, to its S and P.
 Solver = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -80,6 +83,10 @@ class Kernels(NamedTuple):
             as_planes(m).to(dtype).contiguous() for m in self.matrices()
         )
 
+        if not colouring.is_cpu and colouring.shape[-3] <= MAX_FUSED_CHANNELS:
+            both = torch.cat([transition, innovation], -3)
+            return colouring, lambda *pair: (both * torch.cat(pair, -3).unsqueeze(-4)).sum(-3)
+
         def step(state: Tensor, noise: Tensor) -> Tensor:
             following = apply_filter(transition, state)
             if any(x.requires_grad or not is_plain(x) for x in (following, noise)):
@@ -101,10 +108,14 @@ class Kernels(NamedTuple):
 
     def steered(self, controls: Controls) -> "Kernels":
         """Apply all controls except contrast."""
-        kernels = self._warped(controls) if controls.warps else self
-        if controls.speed is None and controls.drift is None:
-            return kernels
-        (colouring, transition, _), velocity = kernels.matrices(), controls.drift
+        retimes = controls.speed is not None or controls.drift is not None
+        if not (retimes or controls.warps):
+            return self
+        (colouring, transition, _), velocity = self.matrices(), controls.drift
+        kernels = self
+        if controls.warps:
+            colouring, transition = _warped(colouring, transition, controls, self.size)
+            kernels = self._replace(colouring=self._kernel_of(colouring))
         if controls.speed is not None:
             # Fast translation wraps the phase, which a matrix power would scale wrongly. So remove
             # the mean velocity first, and restore it afterwards at the new speed.
@@ -113,21 +124,29 @@ class Kernels(NamedTuple):
             at_rest = phase_shifted(transition, travel_phase(-motion, self.size))
             transition = matrix_power(at_rest, controls.speed[..., None, None, None, None])
             velocity = motion * controls.speed.unsqueeze(-1) + (0 if velocity is None else velocity)
-        assert velocity is not None
-        transition = phase_shifted(transition, travel_phase(velocity, self.size))
-        dynamics = to_kernel(map_matrices(to_unconstrained, transition), self.size)
-        return kernels._replace(dynamics=dynamics.to(self.colouring.dtype))
+        if velocity is not None:
+            transition = phase_shifted(transition, travel_phase(velocity, self.size))
+        return kernels._replace(
+            dynamics=self._kernel_of(map_matrices(to_unconstrained, transition))
+        )
 
-    def _warped(self, controls: Controls) -> "Kernels":
-        # The model is stationary, so Γ holds only a frame's covariance and the cross-covariance.
-        colouring, transition, _ = self.matrices()
-        both = matmul(cat([colouring, matmul(colouring, transition)], -2), colouring.mH)
-        full_spectrum = torch.fft.fft2(to_kernel(both, self.size), norm="ortho").flatten(-4, -3)
-        moved = as_matrices(warped(full_spectrum, controls).unflatten(-3, both.shape[-2:]))
-        before, after = (total_power(trace(x), self.size[1]) for x in (both, moved))
-        moved = moved * divide(before, after)[..., None, None]
+    def _kernel_of(self, matrices: Tensor) -> Tensor:
+        dtype = torch.promote_types(self.colouring.dtype, torch.complex64)
+        return to_kernel(matrices.to(dtype), self.size).contiguous()
 
-        # Where there is almost no power, rounding could otherwise make the model unstable.
-        floor = torch.finfo(moved.dtype).eps * before[..., None, None].detach() / self.size[1]
-        moved = moved + floor * torch.eye(*both.shape[-2:], device=both.device).to(floor)
-        return Kernels.of(stationary_ar, moved, self.size, self.colouring.dtype)
+
+def _warped(
+    colouring: Tensor, transition: Tensor, controls: Controls, size: tuple[int, int]
+) -> tuple[Tensor, ...]:
+    """Zoom and rotate ``S`` and ``P``."""
+    # The model is stationary, so Γ holds only a frame's covariance and the cross-covariance.
+    both = matmul(cat([colouring, matmul(colouring, transition)], -2), colouring.mH)
+    full_spectrum = torch.fft.fft2(to_kernel(both, size), norm="ortho").flatten(-4, -3)
+    moved = as_matrices(warped(full_spectrum, controls).unflatten(-3, both.shape[-2:]))
+    before, after = (total_power(trace(x), size[1]) for x in (both, moved))
+    moved = moved * divide(before, after)[..., None, None]
+
+    # Where there is almost no power, rounding could otherwise make the model unstable.
+    floor = torch.finfo(moved.dtype).eps * before[..., None, None].detach() / size[1]
+    moved = moved + floor * torch.eye(*both.shape[-2:], device=both.device).to(floor)
+    return map_matrices(lambda chunk: cat([*stationary_ar(chunk)], -2), moved).chunk(2, -2)

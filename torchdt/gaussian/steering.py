@@ -58,9 +58,10 @@ def mean_velocity(cross: Tensor, power: Tensor, size: Sequence[int]) -> Tensor:
     cross, amplitude = cross.detach(), safe_sqrt(power.detach())
     max_peak = torch.fft.irfft2(amplitude.to(cross.dtype), size)[..., 0, 0]
     peak, index = torch.fft.irfft2(divide(cross, amplitude), size).flatten(-2).max(-1)
-    lengths = index.new_tensor([size[1], size[0]])
-    shift = (torch.stack([index % size[1], index // size[1]], -1) + lengths // 2) % lengths
-    return (shift - lengths // 2).to(power) * (peak > MIN_COHERENCE * max_peak).unsqueeze(-1)
+    height, width = size
+    pairs = (index % width, width), (index // width, height)
+    shift = torch.stack([(place + n // 2) % n - n // 2 for place, n in pairs], -1)
+    return shift.to(power) * (peak > MIN_COHERENCE * max_peak).unsqueeze(-1)
 
 
 def warped(spectra: Tensor, controls: Controls) -> Tensor:
@@ -112,7 +113,7 @@ def matrix_power(transition: Tensor, exponent: Tensor) -> Tensor:
         # Grey stored as RGB has a repeated eigenvalue 0, where eigenvectors are not differentiable.
         perturbation = slack * identity * torch.arange(1, len(identity) + 1, device=identity.device)
         powered = principal_power(matrices + perturbation, exponents)
-        # A power of a non-normal matrix may have singular values above 1. Clamp them just below 1.
+        # A power of a non-normal matrix may have singular values above 1.
         gram = matmul(powered.mH, powered) / (1 - 10 * slack) ** 2
         if not suits(powered):
             return clamped(powered, gram)
@@ -122,9 +123,11 @@ def matrix_power(transition: Tensor, exponent: Tensor) -> Tensor:
         return powered
 
     def clamped(powered: Tensor, gram: Tensor) -> Tensor:
-        modulus, identity = hermitian_root(gram), identity_like(gram)
-        excess = hermitian_root(matmul(modulus - identity, modulus - identity))
-        return matmul(powered, positive_inverse((modulus + identity + excess) / 2))
+        """Map each singular value s above 1 to 2s / (1 + s²), which is just below 1."""
+        identity = identity_like(gram)
+        excess = gram - identity
+        excess = excess + hermitian_root(matmul(excess, excess))  # twice its positive part
+        return matmul(powered, positive_inverse(identity.add(excess, alpha=1 / 4)))
 
     batch = torch.broadcast_shapes(transition.shape[:-2], exponent.shape[:-2])
     exponent = exponent.to(transition.real.dtype)

@@ -13,14 +13,15 @@ import torch
 from torch import Tensor
 
 from torchdt._core.tracing import Primitive, empty_like_first
-from torchdt.linalg.matrices import abs_squared
+from torchdt.linalg.matrices import norm
 from torchdt.linalg.planes import suits
-from torchdt.linalg.polar import align, polar, polar_derivative
-from torchdt.linalg.roots import sqrtm
+from torchdt.linalg.polar import Map, align, polar, polar_derivative, polar_differential
+from torchdt.linalg.roots import hermitian_root, sylvester_solver
 from torchdt.tensors import divide, full_precision, map_matrices, real_dtype, widened
 
 MAX_ITERATIONS = 5000
 PLAIN_STEPS = 4  # iterations before extrapolation starts; most matrices have converged by then
+ROUND = 8  # iterations for which a device runs on, before the host waits to see what is left
 MAX_EXTRAPOLATION = 1000  # step length, in plain iterations
 # Near a singular matrix, float32 is accurate only to about the square root of its epsilon.
 MIN_FLOAT32_TOLERANCE = 1e-3  # relative change per iteration
@@ -46,16 +47,16 @@ def barycenter_factor(
 
     def solve(weights: Tensor, *chunks: Tensor) -> Tensor:
         # Newton's iteration on planes checks its own results, so it needs no wider dtype.
-        wide = (lambda x: x) if len(chunks) == 2 and suits(*chunks) else widened
-        first = wide(chunks[0])
-        weights = weights.unsqueeze(-1).to(real_dtype(first.dtype))
-        if len(chunks) <= 2:  # one step from an endpoint lands exactly on the geodesic
-            result = first * weights[:, 0]
-            if len(chunks) == 2:
-                result = result + align(wide(chunks[1]), first) * weights[:, 1]
-            return result.to(chunks[0].dtype)
-        stacked = widened(torch.stack(chunks, 1))  # (N, K, d, r)
-        return _fixed_point(stacked, weights, tolerance, iterations).to(chunks[0].dtype)
+        is_enough = len(chunks) == 2 and suits(*chunks)
+        factors = list(chunks if is_enough else map(widened, chunks))
+        weights = weights.unsqueeze(-1).to(real_dtype(factors[0].dtype))
+        if len(factors) > 2:
+            result = _fixed_point(torch.stack(factors, 1), weights, tolerance, iterations)
+        else:  # one step from an endpoint lands exactly on the geodesic
+            result = factors[0] * weights[:, 0]
+            if len(factors) == 2:
+                result = result + align(factors[1], factors[0]) * weights[:, 1]
+        return result.to(chunks[0].dtype)
 
     batch = torch.broadcast_shapes(weights.shape[:-1], *(f.shape[:-2] for f in factors))
     return map_matrices(solve, *(x.expand(*batch, -1, -1) for x in (weights[..., None], *factors)))
@@ -80,31 +81,39 @@ def _step_gradients(
     )
 
 
-def _norm_squared(x: Tensor) -> Tensor:
-    return abs_squared(x).sum((-2, -1))
+def _jacobian(current: Tensor, factors: Tensor, weights: Tensor) -> Map:
+    """Return the first result of :func:`_step_gradients` as a map, for repeated use."""
+    back, weighted = factors.mH.resolve_conj(), weights * factors
+    overlaps = back @ current.unsqueeze(-3)
+    differential = polar_differential(overlaps, polar(overlaps), sylvester_solver)
+    return lambda change: (weighted @ differential(back @ change.unsqueeze(-3))).sum(-3)
+
+
+def _is_checked(count: int, iterations: int, like: Tensor) -> bool:
+    """Tell whether to test for convergence after this many iterations."""
+    return like.is_cpu or count % ROUND == 0 or count == iterations
 
 
 def _iterate(factors: Tensor, weights: Tensor, tolerance: float, iterations: int) -> Tensor:
     """Iterate until every matrix has converged, dropping converged ones from the batch."""
-    result = sqrtm((weights * (factors @ factors.mH)).sum(1))
+    result = hermitian_root((weights * (factors @ factors.mH)).sum(1))
     active = torch.arange(len(result), device=result.device)
     iterates = [result]
-    for count in range(iterations):
+    for count in range(1, iterations + 1):
         iterates.append(_step(iterates[-1], factors, weights))
-        before, after = (factor @ factor.mH for factor in iterates[-2:])
-        unfinished = (
-            _norm_squared(after - before) > tolerance**2 * _norm_squared(after)
-        ).nonzero()[:, 0]
-        if len(unfinished) <= len(active) // 2:
-            result[active] = iterates[-1]
-            active, factors, weights = active[unfinished], factors[unfinished], weights[unfinished]
-            iterates = [factor[unfinished] for factor in iterates]
-        if not len(unfinished):
-            return result
+        if _is_checked(count, iterations, result):
+            before, after = (factor @ factor.mH for factor in iterates[-2:])
+            left = (norm(after - before) > tolerance * norm(after)).nonzero()[:, 0]
+            if len(left) <= len(active) // 2:
+                result[active] = iterates[-1]
+                if not len(left):
+                    return result
+                active, factors, weights, *iterates = (
+                    x[left] for x in (active, factors, weights, *iterates)
+                )
         if len(iterates) == 3:
-            iterates = [
-                _extrapolate(iterates, factors, weights) if count >= PLAIN_STEPS else iterates[-1]
-            ]
+            is_plain = count <= PLAIN_STEPS
+            iterates = [iterates[-1] if is_plain else _extrapolate(iterates, factors, weights)]
     _warn("the barycenter", tolerance, iterations)
     return result.index_put((active,), iterates[-1])
 
@@ -115,18 +124,13 @@ def _extrapolate(iterates: list[Tensor], factors: Tensor, weights: Tensor) -> Te
     Plain iteration converges slowly where the barycenter is about to change rank.
     """
     first, second, third = iterates
-    velocity, acceleration = second - first, third - 2 * second + first
-    step_length = (
-        divide(_norm_squared(velocity), _norm_squared(acceleration))
-        .sqrt()
-        .clamp(1, MAX_EXTRAPOLATION)[:, None, None]
-    )
-    trial = _step(
-        first + 2 * step_length * velocity + step_length.square() * acceleration, factors, weights
-    )
+    velocity = second - first
+    acceleration = (third - second).sub_(velocity)
+    length = divide(norm(velocity), norm(acceleration)).clamp(1, MAX_EXTRAPOLATION)
+    guess = first.addcmul(length, velocity, value=2).addcmul_(length.square(), acceleration)
+    trial = _step(guess, factors, weights)
     # The cost of a step's result is a constant minus its squared norm.
-    better = _norm_squared(trial) >= (1 - 50 * torch.finfo(third.dtype).eps) * _norm_squared(third)
-    return trial.where(better[:, None, None], third)
+    return trial.where(norm(trial) >= (1 - 25 * torch.finfo(third.dtype).eps) * norm(third), third)
 
 
 def _warn(what: str, tolerance: float, iterations: int) -> None:
@@ -181,17 +185,22 @@ class _Adjoint(Primitive):
         point = current.flatten(0, -3), factors.flatten(0, -4), weights.flatten(0, -4)
         term, tolerance = gradient.flatten(0, -3), _attainable_tolerance(tolerance, gradient)
         total = term.clone(memory_format=torch.contiguous_format)
-        active = torch.arange(len(term), device=term.device)
-        for _ in range(iterations):
-            previous, term = term, _step_gradients(term, *(x[active] for x in point))[0]
+        active, jacobian = torch.arange(len(term), device=term.device), _jacobian(*point)
+        for count in range(1, iterations + 1):
+            previous, term = term, jacobian(term)
             total.index_add_(0, active, term)
-            # A term that has stopped changing only rotates the factor, which leaves K K* unchanged.
-            moving = _norm_squared(term - previous) > tolerance**2 * _norm_squared(total[active])
             # Terms cannot grow at a minimum, so growth is rounding error at a singular matrix.
-            moving &= _norm_squared(term) < _norm_squared(previous)
-            active, term = active[moving], term[moving]
-            if not len(active):
+            shrinks = norm(term) < norm(previous)
+            term = term.where(shrinks, 0)
+            if not _is_checked(count, iterations, term):
+                continue
+            # A term that has stopped changing only rotates the factor, which leaves K K* unchanged.
+            left = (shrinks & (norm(term - previous) > tolerance * norm(total[active]))).nonzero()
+            if not len(left):
                 break
+            if len(left) <= len(active) // 2:
+                active, term = active[left[:, 0]], term[left[:, 0]]
+                jacobian = _jacobian(*(x[active] for x in point))
         else:
             _warn("the barycenter's gradient", tolerance, iterations)
         return total.view(gradient.shape).detach()

@@ -10,15 +10,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchdt._core.tracing import Primitive, require
 from torchdt.checks import check_count, check_finite, check_positive, check_weights
 from torchdt.linalg.barycenter import MAX_ITERATIONS, barycenter_factor
-from torchdt.linalg.matrices import abs_squared, check_square
+from torchdt.linalg.matrices import abs_squared, check_square, cholesky, identity_like, trace
 from torchdt.linalg.planes import matmul
-from torchdt.linalg.polar import align, polar
+from torchdt.linalg.polar import polar
 from torchdt.linalg.roots import sqrtm
 from torchdt.tensors import full_precision, map_matrices, real_dtype, safe_sqrt, widened
+
+FACTOR_EPSILONS = 32  # of the trace, added to a diagonal so that rounding leaves it definite
 
 
 @full_precision()
@@ -118,45 +121,56 @@ def bures_barycenter(
     return (factor @ factor.mH).to(dtype)
 
 
+def any_factor(a: Tensor) -> Tensor:
+    """Return a factor ``K`` with ``K K* = a``, to within rounding. It costs less than the root."""
+    total = trace(a)[..., None, None]
+    shift = (FACTOR_EPSILONS * torch.finfo(total.dtype).eps * total).where(total > 0, 1)
+    return cholesky(a + shift * identity_like(a)) * (total > 0)
+
+
 def squared_factor_distance(a: Tensor, b: Tensor) -> Tensor:
     """Return the squared distance ``(...)`` between ``a a*`` and ``b b*``, both ``(..., d, r)``."""
-    return map_matrices(
-        lambda a, b: _distance(widened(a), widened(b)), *torch.broadcast_tensors(a, b)
-    )
+
+    def distance(a: Tensor, b: Tensor) -> Tensor:
+        a, b = widened(a), widened(b)
+        return _distance(a, b, polar(matmul(b.detach().mH, a.detach())))
+
+    return map_matrices(distance, *torch.broadcast_tensors(a, b))
 
 
 class _Distance(Primitive):
-    """The squared distance between two factors, minimised over rotations of one of them.
+    """The squared distance between two factors, given the rotation of one that minimises it.
 
-    By the envelope theorem, the gradient can treat the optimal rotation as a constant.
+    By the envelope theorem, the gradient can treat that rotation as a constant.
     """
 
     @staticmethod
     @full_precision()
-    def forward(a: Tensor, b: Tensor) -> Tensor:
-        return abs_squared(a - align(b, a)).sum((-2, -1))
+    def forward(a: Tensor, b: Tensor, rotation: Tensor) -> Tensor:
+        return abs_squared(a - matmul(b, rotation)).sum((-2, -1))
 
     @staticmethod
     @full_precision()
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        first, second = _offsets(*ctx.saved_tensors[1:])
-        return 2 * gradient[..., None, None] * first, 2 * gradient[..., None, None] * second
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        (first, second), gain = _offsets(*ctx.saved_tensors[1:]), 2 * gradient[..., None, None]
+        return gain * first, gain * second, None
 
     @staticmethod
-    def jvp(ctx: Any, d_a: Tensor, d_b: Tensor) -> Tensor:
+    def jvp(ctx: Any, d_a: Tensor, d_b: Tensor, _: Tensor) -> Tensor:
         first, second = _offsets(*ctx.saved_tensors[1:])
         return 2 * (first.conj() * d_a + second.conj() * d_b).real.sum((-2, -1))
 
 
-def _offsets(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+def _offsets(a: Tensor, b: Tensor, rotation: Tensor) -> tuple[Tensor, Tensor]:
     """Return each factor minus the other, after aligning the other with it."""
-    rotation = polar(matmul(b.mH, a))
+    if torch.is_grad_enabled() or forward_ad._current_level >= 0:  # for a second derivative
+        rotation = polar(matmul(b.mH, a))
     return a - matmul(b, rotation), b - matmul(a, rotation.mH)
 
 
 _distance = _Distance.operator(
-    "factor_distance(Tensor a, Tensor b)",
-    lambda a, b: a.new_empty(a.shape[:-2], dtype=a.dtype.to_real()),
+    "factor_distance(Tensor a, Tensor b, Tensor rotation)",
+    lambda a, *_: a.new_empty(a.shape[:-2], dtype=a.dtype.to_real()),
 )
 
 

@@ -13,6 +13,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, addcmul
 
+from torchdt._core.tracing import on_host
 from torchdt.linalg.matrices import abs_squared
 from torchdt.linalg.planes import normalised_, plane_product, squared_norm, to_planes
 from torchdt.tensors import widest
@@ -25,7 +26,8 @@ _OFF_DIAGONAL = ((1, 2), (2, 0), (0, 1))
 def small_root(a: Tensor, general: Callable[[Tensor], Tensor]) -> Tensor:
     """Return the roots of Hermitian positive semi-definite ``(N, d, d)``, for ``d`` up to 3.
 
-    Matrices that are far from semi-definite, such as pure rounding error, go to ``general``.
+    Matrices that are far from semi-definite, such as pure rounding error, go to ``general``. A
+    device would have to wait to find them, so there their root is zero.
     """
     d = a.shape[-1]
     if d == 1:
@@ -35,34 +37,35 @@ def small_root(a: Tensor, general: Callable[[Tensor], Tensor]) -> Tensor:
 
     wide = torch.promote_types(a.dtype, widest(a.device))
     negligible = _negligible(wide)
-    x, y, z = (a[:, i, i].real.to(wide.to_real(), copy=True).clamp_min_(0) for i in range(3))
-    trace = x + y + z
+    diagonal = torch.stack([a[:, i, i].real for i in range(3)]).to(wide.to_real()).clamp_min_(0)
+    trace = diagonal.sum(0)
     scale = trace.reciprocal().masked_fill_(trace < torch.finfo(wide).tiny, 0)
-    x, y, z = x.mul_(scale), y.mul_(scale), z.mul_(scale)
-    half = (scale / 2).to(wide)
-    # The matrix is [[x, w, v*], [w*, y, u], [v, u*, z]].
-    u, v, w = ((a[:, i, j] + a[:, j, i].conj()).to(wide).mul_(half) for i, j in _OFF_DIAGONAL)
-    uu, vv, ww = abs_squared(u), abs_squared(v), abs_squared(w)
-    vw, wu, uv = ((p * q).conj_physical_() for p, q in ((v, w), (w, u), (u, v)))
+    upper, lower = (torch.stack([x[:, i, j] for i, j in _OFF_DIAGONAL]) for x in (a, a.mT))
+    upper = upper.add_(lower.conj()).to(wide).mul_(scale / 2)
+    # The matrix is [[x, w, v*], [w*, y, u], [v, u*, z]], and `products` holds (vw, wu, uv)*.
+    (x, y, z), energies = diagonal.mul_(scale), abs_squared(upper)
+    products = upper.roll(1, 0).mul_(upper.roll(-1, 0)).conj_physical_()
+    beside = energies.roll(1, 0).add_(energies.roll(-1, 0))  # the energy in the rest of each row
 
     # Eliminating with the first row keeps the determinant accurate as the rank falls.
     pivot = x.clamp_min(negligible**2)
-    minors = (pivot * y).sub_(ww).mul_((pivot * z).sub_(vv)).sub_(abs_squared((pivot * u).sub_(vw)))
-    pair_sum = addcmul(x * y, x + y, z) - (uu + vv + ww)
-    constant, linear, quadratic = _root_coefficients(pair_sum, minors.div_(pivot)).mul_(
-        trace.sqrt_()
-    )
+    first, second = (pivot * diagonal[1:]).sub_(energies[1:].flip(0))
+    minors = first.mul_(second).sub_(abs_squared((pivot * upper[0]).sub_(products[0])))
+    pair_sum = addcmul(x * y, x + y, z).sub_(energies.sum(0))
+    coefficients = _root_coefficients(pair_sum, minors.div_(pivot)).mul_(trace.sqrt_())
+    constant, linear, quadratic = coefficients
 
-    root = torch.empty_like(a, memory_format=torch.contiguous_format)
-    for i, (entry, others) in enumerate([(x, vv + ww), (y, ww + uu), (z, uu + vv)]):
-        square = addcmul(others, entry, entry)
-        root[:, i, i] = addcmul(constant, linear, entry).addcmul_(quadratic, square)
-    for (i, j), entry, third, product in zip(
-        _OFF_DIAGONAL, (u, v, w), (x, y, z), (vw, wu, uv), strict=True
-    ):
-        upper = (entry * addcmul(linear, quadratic, 1 - third)).addcmul_(product, quadratic)
-        root[:, i, j], root[:, j, i] = upper, upper.conj()
-    indefinite = (pair_sum < -1e-4) | (vv + ww > 2 * x + max(1e-8, negligible))
+    on = addcmul(constant, linear, diagonal).addcmul_(
+        quadratic, addcmul(beside, diagonal, diagonal)
+    )
+    off = upper.mul_(addcmul(linear, quadratic, 1 - diagonal)).addcmul_(products, quadratic)
+    on, off = on.to(a.dtype), off.to(a.dtype)
+    back = off.conj_physical()
+    entries = on[0], off[2], back[1], back[2], on[1], off[0], off[1], back[0], on[2]
+    root = torch.stack(entries, 1).view(-1, 3, 3)
+    indefinite = (pair_sum < -1e-4) | (beside[0].sub_(x, alpha=2) > max(1e-8, negligible))
+    if not on_host(a):
+        return root.masked_fill_(indefinite[:, None, None], 0)
     if indefinite.any():
         root[indefinite] = general(a[indefinite])
     return root
@@ -80,7 +83,7 @@ def small_polar(m: Tensor) -> Tensor:
     cofactors = _cofactors(x)
     # Below rank 2 the factor is not unique; a small multiple of the identity selects one.
     ambiguous = squared_norm(cofactors) < _negligible(m.dtype) / 16
-    if ambiguous.any():
+    if not on_host(m) or ambiguous.any():
         x = normalised_(
             addcmul(x, identity, ambiguous.to(m.dtype.to_real()), value=_negligible(m.dtype) ** 0.5)
         )

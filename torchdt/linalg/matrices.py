@@ -23,6 +23,11 @@ def identity_like(a: Tensor) -> Tensor:
     return torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
 
 
+def norm(a: Tensor) -> Tensor:
+    """Return each Frobenius norm, ``(..., 1, 1)``."""
+    return torch.linalg.vector_norm(a, dim=(-2, -1), keepdim=True)
+
+
 def trace(a: Tensor) -> Tensor:
     """Return the real part of each trace, ``(...)``."""
     return a.diagonal(dim1=-2, dim2=-1).real.sum(-1)

@@ -1,5 +1,7 @@
 """Polar decomposition, to rotate one covariance factor closest to another (Procrustes)."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +13,8 @@ from torchdt.linalg.matrices import abs_squared, hermitian_part
 from torchdt.linalg.planes import matmul, newton_polar, suits
 from torchdt.linalg.roots import map_eigh, solve_sylvester
 from torchdt.tensors import divide, full_precision, map_matrices, safe_sqrt
+
+Map = Callable[[Tensor], Tensor]
 
 
 def align(factor: Tensor, target: Tensor) -> Tensor:
@@ -42,11 +46,22 @@ def polar_derivative(m: Tensor, unitary: Tensor, change: Tensor) -> Tensor:
     The map is self-adjoint, so it serves both forward and reverse mode. It stays finite where
     singular values repeat or vanish.
     """
+    return polar_differential(m, unitary, lambda root: partial(solve_sylvester, root))(change)
+
+
+def polar_differential(m: Tensor, unitary: Tensor, solver: Callable[[Tensor], Map]) -> Map:
+    """Return :func:`polar_derivative` as a map, given what solves Sylvester's equation."""
     if m.shape[-2] == 1:
-        radial = (unitary.conj() * change).real.sum(-1, keepdim=True)
-        return divide(change - radial * unitary, safe_sqrt(abs_squared(m).sum(-1, keepdim=True)))
-    local_change = unitary.mH @ change
-    return unitary @ solve_sylvester(hermitian_part(unitary.mH @ m), local_change - local_change.mH)
+        gain = divide(1, safe_sqrt(abs_squared(m).sum(-1, keepdim=True)))
+        return lambda x: gain * (x - (unitary.conj() * x).real.sum(-1, keepdim=True) * unitary)
+    back = unitary.mH.resolve_conj()
+    solve = solver(hermitian_part(back @ m))
+
+    def differential(change: Tensor) -> Tensor:
+        local_change = back @ change
+        return unitary @ solve(local_change - local_change.mH)
+
+    return differential
 
 
 def general_polar(m: Tensor) -> Tensor:

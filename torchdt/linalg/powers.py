@@ -1,17 +1,18 @@
 """Real powers of small complex matrices, in batches.
 
 ``torch.linalg.eig`` handles one matrix at a time on CUDA, and MPS lacks it. Matrix products give
-the same decomposition, and are differentiable to any order.
+the same decomposition, and are differentiable.
 """
 
 import cmath
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchdt.linalg.matrices import abs_squared, identity_like, inverse
-from torchdt.linalg.planes import matmul, normalised_, suits, to_matrices, to_planes
+from torchdt.linalg.planes import matmul
 from torchdt.tensors import divide
 
 SQUARINGS = 30  # separates eigenvalues whose moduli differ by a fraction of about 2⁻²⁵
@@ -39,8 +40,8 @@ def principal_power(a: Tensor, exponent: Tensor) -> Tensor:
 
 
 def _scalar_power(values: Tensor, exponent: Tensor) -> Tensor:
-    turn = values.new_tensor(1j * CUT_ANGLE)
-    return (((values / turn.exp()).log() + turn) * exponent).exp()
+    turn = 1j * CUT_ANGLE
+    return (((values * cmath.exp(-turn)).log() + turn) * exponent).exp()
 
 
 def _projectors(a: Tensor) -> Iterator[Tensor]:
@@ -52,6 +53,8 @@ def _projectors(a: Tensor) -> Iterator[Tensor]:
         if rank == 2:  # the two eigenvalues are now opposite
             gap = (_product_trace(centred, centred) / 2).sqrt()
             projector = (remainder + centred / gap.where(gap != 0, 1)) / 2
+        elif rank == 3:
+            projector = _isolated_projector(centred, remainder)
         else:
             projector = _dominant_projector(_normalised(centred).add(remainder, alpha=TIE_BREAKER))
         yield projector
@@ -59,27 +62,33 @@ def _projectors(a: Tensor) -> Iterator[Tensor]:
     yield remainder
 
 
+def _isolated_projector(centred: Tensor, identity: Tensor) -> Tensor:
+    """Return the projector of the largest of three eigenvalues that sum to zero.
+
+    They are the roots of ``λ³ - 3pλ - 2q``. The largest is never a repeated one, so Cardano's
+    formula gives it accurately.
+    """
+    square = matmul(centred, centred)
+    p, q = _product_trace(centred, centred) / 6, _product_trace(square, centred) / 6
+    fixed_p, fixed_q = p.detach(), q.detach()
+    gap = (fixed_q * fixed_q - fixed_p * fixed_p * fixed_p).sqrt()
+    cube = fixed_q + gap.where((fixed_q * gap.conj()).real >= 0, -gap)
+    turns = torch.arange(3, device=p.device).to(p.real) * (1j * math.tau / 3)
+    terms = (cube.log() / 3).exp() * turns.exp()
+    roots = terms + fixed_p / terms
+    value = roots.take_along_dim(abs_squared(roots).argmax(-1, keepdim=True), -1)
+    for _ in range(2):  # Newton's steps give it its first three derivatives
+        value = 2 * (value * value * value + q) / (3 * (value * value - p))
+    excess = value * value - p
+    return square.addcmul(centred, value).addcmul(identity, excess - 2 * p) / (3 * excess)
+
+
 def _dominant_projector(a: Tensor) -> Tensor:
     """Square repeatedly, until only the eigenvalue of the largest modulus is left."""
-    if suits(a):
-        a = _squared_until_rank_one(a, SQUARINGS)
-    else:
-        for _ in range(SQUARINGS):
-            a = _normalised(a @ a)
+    for count in range(1, SQUARINGS + 1):
+        a = matmul(a, a)
+        a = a if count % 3 else _normalised(a)
     return a / a.diagonal(0, -2, -1).sum(-1)[..., None, None]
-
-
-def _squared_until_rank_one(a: Tensor, squarings: int) -> Tensor:
-    """Square without gradients, and go on only with the few matrices that need it."""
-    for _ in range(2):
-        for _ in range(3):
-            before, a = a, matmul(a, a)
-        gap = a.diagonal(0, -2, -1).sum(-1) / before.diagonal(0, -2, -1).sum(-1).square() - 1
-        a = to_matrices(normalised_(to_planes(a)))
-    unfinished = ~(gap.abs() < torch.finfo(a.dtype).eps ** 0.5)
-    if squarings > 6 and unfinished.any():
-        a[unfinished] = _squared_until_rank_one(a[unfinished], squarings - 6)
-    return a
 
 
 def _normalised(a: Tensor) -> Tensor:

@@ -80,8 +80,10 @@ def ar_from_covariance(pair: Tensor) -> tuple[Tensor, Tensor]:
     covariance = (before + after) / 2
     # With a regularised G^-½, G G^-½ approximates G^½, but has a bounded derivative and remains
     # zero on the null space of G.
-    transition = matmul(matmul(_whitening(after), cross), _whitening(before))
-    return matmul(covariance, _whitening(covariance)), transition
+    three = [after, before, covariance]
+    # A CPU gains by its cache, and a GPU by fewer launches.
+    left, right, both = map(_whitening, three) if pair.is_cpu else _whitening(torch.stack(three))
+    return matmul(covariance, both), matmul(matmul(left, cross), right)
 
 
 def ar_from_factor(factor: Tensor) -> tuple[Tensor, Tensor]:

@@ -70,6 +70,20 @@ def general_root(a: Tensor) -> Tensor:
     return ((vectors * roots.unsqueeze(-2)) @ vectors.mH).to(a.dtype)
 
 
+def sylvester_solver(root: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return ``solve_sylvester`` for one root and any number of right sides, without gradients."""
+
+    def decomposed(chunk: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(chunk)
+        floor = (ZERO_EPSILONS * torch.finfo(values.dtype).eps) ** 0.5 * values[..., -1:, None]
+        sums = values.unsqueeze(-1) + values.unsqueeze(-2)
+        return torch.stack([vectors, sums.where(sums > floor.abs(), torch.inf).reciprocal()], 1)
+
+    vectors, gains = map_eigh(decomposed, root).unbind(-3)
+    back = vectors.mH.resolve_conj()
+    return lambda right: vectors @ (back @ right @ vectors * gains) @ back
+
+
 class _Root(Primitive):
     @staticmethod
     def forward(a: Tensor) -> Tensor:
@@ -98,18 +112,7 @@ class _Sylvester(Primitive):
     @staticmethod
     @full_precision()
     def forward(root: Tensor, right: Tensor) -> Tensor:
-        def solve(root: Tensor, right: Tensor) -> Tensor:
-            values, vectors = torch.linalg.eigh(root)
-            floor = (ZERO_EPSILONS * torch.finfo(values.dtype).eps) ** 0.5 * values[..., -1:, None]
-            sums = values.unsqueeze(-1) + values.unsqueeze(-2)
-            rotated = vectors.mH @ right @ vectors
-            return (
-                vectors
-                @ (rotated * sums.where(sums > floor.abs(), torch.inf).reciprocal())
-                @ vectors.mH
-            )
-
-        return map_eigh(solve, root, right).contiguous().detach()
+        return sylvester_solver(root)(right).contiguous().detach()
 
     @staticmethod
     @full_precision()

@@ -10,11 +10,10 @@ from torchdt.checks import check_choice, check_count, check_extent, check_positi
 from torchdt.lbp.circles import Circles, Points, Radius
 from torchdt.lbp.mappings import MAPPINGS
 from torchdt.lbp.soft import histograms_of
-from torchdt.linalg.bures import squared_factor_distance
-from torchdt.linalg.roots import hermitian_root
+from torchdt.linalg.bures import any_factor, squared_factor_distance
 from torchdt.losses.base import WORKING_COPIES, TextureLoss, pyramid, shrink_to_fit
 from torchdt.ops.sliced import sliced_distance
-from torchdt.ops.welch import welch_spectrum
+from torchdt.ops.welch import welch_spectra
 from torchdt.randomness import uniform
 from torchdt.tensors import full_precision
 
@@ -22,7 +21,7 @@ from torchdt.tensors import full_precision
 CHI_SQUARED_EPS = 1e-6
 # Weight of a patch's mean colour. At 1, it would dominate the detail and the motion.
 PATCH_MEAN_WEIGHT = 0.25
-SPECTRUM_COPIES = 8  # both videos' spectra and their roots, as complex numbers
+SPECTRUM_COPIES = 8  # both videos' spectra and their factors, as complex numbers
 
 
 class BuresLoss(TextureLoss):
@@ -71,8 +70,8 @@ class BuresLoss(TextureLoss):
         means = [video.mean((-4, -2, -1), keepdim=True) for video in videos]
         centred = [video - mean for video, mean in zip(videos, means, strict=True)]
         with full_precision():
-            spectra = [welch_spectrum(video, window, group) for video in centred]
-            bures = squared_factor_distance(*map(hermitian_root, spectra)).sum((-2, -1))
+            factors = map(any_factor, welch_spectra(centred, window, group))
+            bures = squared_factor_distance(*factors).sum((-2, -1))
         shift = (means[0] - means[1]).square().sum((-4, -3, -2, -1))
         return self._reduce((shift + bures.to(shift.dtype)) / channels, finite)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdt.checks import check_tensor
 from torchdt.ops.spectra import with_dense_gradient
-from torchdt.tensors import add_product, as_float, divide
+from torchdt.tensors import add_product, as_float
 
 
 def periodic_component(x: Tensor, dims: Sequence[int] = (-2, -1)) -> Tensor:
@@ -60,15 +60,16 @@ class PeriodicTransform:
 
     def __init__(self, size: Sequence[int], dims: Sequence[int], like: Tensor) -> None:
         self.dims = tuple(dims)
-        angles = []
+        steps = []  # the frequency response of a difference along each axis
         for dim, length in zip(dims, size, strict=True):
             frequencies = torch.fft.rfftfreq if dim == dims[-1] else torch.fft.fftfreq
-            angle = 2 * math.pi * frequencies(length, dtype=like.dtype, device=like.device)
-            angles.append(angle.view(-1, *[1] * (-dim - 1)))
-        gain = divide(1, reduce(torch.add, ((2 * (angle / 2).sin()) ** 2 for angle in angles)))
+            cycles = frequencies(length, dtype=like.dtype, device=like.device)
+            steps.append((1j * math.tau * cycles).expm1().view(-1, *[1] * (-dim - 1)))
+        laplacian = reduce(torch.add, (step.real for step in steps))  # half of it
+        laplacian = laplacian.masked_fill(laplacian == 0, torch.inf)
         self.responses = [
-            (1j * angle).expm1() * (gain / math.sqrt(length))
-            for angle, length in zip(angles, size, strict=True)
+            step / (-2 * math.sqrt(length) * laplacian)
+            for step, length in zip(steps, size, strict=True)
         ]
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -13,36 +13,43 @@ from torch.nn.functional import pad
 
 from torchdt.ops.periodic import periodic_component
 from torchdt.ops.spectra import rfft_multiplicity
-from torchdt.tensors import chunk_length, widest
+from torchdt.tensors import chunk_length
 
 WINDOW_REDUNDANCY = 8  # windows that overlap by half along three axes hold 2³ copies of the video
 CHUNKS_AT_ONCE = 4  # elements processed at a time, in multiples of the usual chunk size
 
 
-def welch_spectrum(centred: Tensor, window: Sequence[int], group: int) -> Tensor:
-    """Return the covariances ``([B,] groups, frequencies, group, group)`` of a zero-mean video.
+def welch_spectra(videos: Sequence[Tensor], window: Sequence[int], group: int) -> list[Tensor]:
+    """Return the covariances ``([B,] groups, frequencies, group, group)`` of zero-mean videos.
 
     They are means over tapered windows that overlap by half, and their traces sum to the variance.
     The windows wrap around the periodic component, so the borders get the same weight as the rest.
 
     Args:
-        centred: The video minus its mean, ``([B,] T, C, H, W)``.
+        videos: Each minus its mean, ``([B,] T, C, H, W)``.
         window: The frames, rows and columns of a window.
         group: The number of channels per covariance matrix. The last group is padded with zeros.
     """
+    like = videos[0]
+    transforms = [_tapered_dft(side, like, real=axis == 2) for axis, side in enumerate(window)]
+    copies = rfft_multiplicity(window[-1], like.device).repeat(window[0] * window[1]).view(-1, 1, 1)
+    return [copies * _half_spectrum(video, window, group, transforms) for video in videos]
+
+
+def _half_spectrum(
+    centred: Tensor, window: Sequence[int], group: int, transforms: Sequence[Tensor]
+) -> Tensor:
     dims = [dim for dim, side in zip((-4, -2, -1), window, strict=True) if side > 1]
     if dims:
         centred = periodic_component(centred, dims)
     padded = pad(centred, (0, 0, 0, 0, 0, -centred.shape[-3] % group))
     groups = padded.transpose(-4, -3).unflatten(-4, (-1, group))
     volumes = groups.reshape(-1, *groups.shape[-4:])
-    transforms = [_tapered_dft(side, centred, real=axis == 2) for axis, side in enumerate(window)]
     volumes_at_once = chunk_length(
         WINDOW_REDUNDANCY * volumes[0].numel() // CHUNKS_AT_ONCE, centred.device
     )
     parts = [_covariances(part, window, transforms) for part in volumes.split(volumes_at_once)]
-    copies = rfft_multiplicity(window[-1], centred.device).repeat(window[0] * window[1])
-    return (torch.cat(parts) * copies.view(-1, 1, 1)).unflatten(0, groups.shape[:-4])
+    return torch.cat(parts).unflatten(0, groups.shape[:-4])
 
 
 def _covariances(volumes: Tensor, window: Sequence[int], transforms: Sequence[Tensor]) -> Tensor:
@@ -60,11 +67,7 @@ def _covariances(volumes: Tensor, window: Sequence[int], transforms: Sequence[Te
         spectra = transforms[axis] @ cut.view(len(x), x.shape[1] * window[axis], -1)
         x = spectra.view(-1, 2, indices.shape[1], *cut.shape[3:]).movedim(2, 2 + axis)
     x = spectra.view(count, group, -1, 2, spectra.shape[-1]).permute(0, 2, 3, 1, 4)
-    rows = x.to(
-        torch.promote_types(x.real.dtype, widest(x.device)),
-        memory_format=torch.contiguous_format,
-        copy=True,
-    ).flatten(2, 3)
+    rows = x.contiguous().flatten(2, 3)
     products = (rows @ rows.mT / rows.shape[-1]).view(
         count, -1, window[1], window[0], 2, group, 2, group
     )
@@ -77,7 +80,7 @@ def _covariances(volumes: Tensor, window: Sequence[int], transforms: Sequence[Te
 def _window_indices(length: int, side: int, device: torch.device) -> Tensor:
     """Return the indices ``(side, windows)`` of windows that overlap by half and wrap around."""
     count = math.ceil(length / max(1, side // 2))
-    starts = torch.arange(count, device=device) * length // count
+    starts = torch.arange(0, count * length, length, device=device) // count
     return (starts + torch.arange(side, device=device).unsqueeze(1)) % length
 
 
@@ -87,12 +90,10 @@ def _tapered_dft(side: int, like: Tensor, *, real: bool) -> Tensor:
     Its input is a window's real parts followed, unless ``real``, by the imaginary parts. Its output
     is the real and imaginary part of each frequency in turn.
     """
-    times = torch.arange(side, dtype=like.dtype, device=like.device)
-    taper = (math.pi * (times + 0.5) / side).sin()
-    frequencies = times[: side // 2 + 1] if real else times
-    angles = frequencies.outer(times) % side * (-math.tau / side)
-    cos, sin = (
-        part * taper / (taper.norm() * math.sqrt(side)) for part in (angles.cos(), angles.sin())
-    )
+    edge = math.pi / (2 * side)
+    taper = torch.linspace(edge, math.pi - edge, side, dtype=like.dtype, device=like.device).sin()
+    transform = torch.fft.rfft if real else torch.fft.fft
+    matrix = transform((taper / taper.norm()).diag(), dim=0, norm="ortho")
+    cos, sin = matrix.real, matrix.imag
     rows = [cos, sin] if real else [torch.cat([cos, -sin], 1), torch.cat([sin, cos], 1)]
     return torch.stack(rows, 1).flatten(0, 1)
