@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
@@ -9,19 +10,51 @@ from torch import Generator, Tensor
 from torchdt._core.tracing import is_transforming
 from torchdt.tensors import cumulative_sum
 
+Draw = Callable[[Sequence[int], Tensor, Generator], Tensor]
 
-def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
+
+class ItemGenerators(Generator):
+    """A generator for each item of a batch, so that each gets what it would if it were made alone.
+
+    It stands for a generator in this module's functions. Their ``item_axes`` tells how many axes
+    of a shape follow the batch axis.
+    """
+
+    items: list[Generator]
+
+    def __new__(cls, items: Sequence[Generator]) -> Self:
+        return super().__new__(cls, items[0].device)  # type: ignore[call-arg]
+
+    def __init__(self, items: Sequence[Generator]) -> None:
+        self.items = list(items)
+
+    def drawn(self, draw: Draw, shape: Sequence[int], like: Tensor, item_axes: int) -> Tensor:
+        """Draw each item's part of ``shape`` from its own generator."""
+        inner = math.prod(shape[len(shape) - item_axes :])
+        own = math.prod(shape) // (len(self.items) * inner), inner
+        return torch.stack([draw(own, like, item) for item in self.items], 1).view(*shape)
+
+
+def normal(
+    shape: Sequence[int], like: Tensor, generator: Generator | None, item_axes: int = 1
+) -> Tensor:
     """Draw standard normal values with the dtype and device of ``like``."""
+    if isinstance(generator, ItemGenerators):
+        return generator.drawn(normal, shape, like, item_axes)
     return _drawn(torch.randn, shape, like, generator)
 
 
-def complex_normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
+def complex_normal(
+    shape: Sequence[int], like: Tensor, generator: Generator | None, item_axes: int = 1
+) -> Tensor:
     """Draw complex normal values of unit variance, with the precision and device of ``like``.
 
     A CPU generates random bits on one core, which dominates the sampling time. So there each
     real and imaginary part uses only 16 bits, which select one of 65,536 equally likely quantiles.
     The Fourier transforms that consume these values average the quantisation away.
     """
+    if isinstance(generator, ItemGenerators):
+        return generator.drawn(complex_normal, shape, like, item_axes)
     if _generator_device(like, generator).type != "cpu":
         return torch.view_as_complex(normal((*shape, 2), like, generator).mul_(math.sqrt(0.5)))
     count = 2 * math.prod(shape)
@@ -36,8 +69,12 @@ def complex_normal(shape: Sequence[int], like: Tensor, generator: Generator | No
     return torch.view_as_complex(parts.view(*shape, 2))
 
 
-def uniform(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
+def uniform(
+    shape: Sequence[int], like: Tensor, generator: Generator | None, item_axes: int = 1
+) -> Tensor:
     """Draw values in [0, 1) with the dtype and device of ``like``."""
+    if isinstance(generator, ItemGenerators):
+        return generator.drawn(uniform, shape, like, item_axes)
     return _drawn(torch.rand, shape, like, generator)
 
 
@@ -89,5 +126,25 @@ def forked_generators(generator: Generator | None, count: int) -> list[Generator
     """Return generators seeded from one, so that the order in which they are used is immaterial."""
     if generator is None:
         return [None] * count
-    seeds = torch.randint(2**62, (count,), generator=generator, device=generator.device)
-    return [seeded_generator(generator.device, seed) for seed in seeds.tolist()]
+    if isinstance(generator, ItemGenerators):
+        forks = (_seeded_from(item, count, item.device) for item in generator.items)
+        return [*map(ItemGenerators, zip(*forks, strict=True))]
+    return [*_seeded_from(generator, count, generator.device)]
+
+
+def item_generators(generator: Generator | None, count: int, like: Tensor) -> ItemGenerators:
+    """Return generators for ``count`` items, seeded from one."""
+    if isinstance(generator, ItemGenerators) and len(generator.items) == count:
+        return generator
+    return ItemGenerators(_seeded_from(generator, count, _generator_device(like, generator)))
+
+
+def items_of(generator: Generator | None) -> int:
+    """Return how many items have a generator of their own, or 1 if they share it."""
+    return len(generator.items) if isinstance(generator, ItemGenerators) else 1
+
+
+def _seeded_from(generator: Generator | None, count: int, device: torch.device) -> list[Generator]:
+    source = generator.device if generator else "cpu"
+    seeds = torch.randint(2**62, (count,), generator=generator, device=source)
+    return [seeded_generator(device, seed) for seed in seeds.tolist()]

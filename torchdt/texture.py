@@ -25,12 +25,13 @@ from torchdt._core.devices import memory_advice
 from torchdt._core.fitted import Fitted, aliased, combined
 from torchdt._core.limits import check_elements, check_frames
 from torchdt._core.properties import Properties
-from torchdt._core.request import Request, forked, frames_of, truncated, with_start
+from torchdt._core.request import Request, frames_of, truncated, with_start
 from torchdt._core.tracing import on_host, uncompiled
 from torchdt.checks import check_count, check_finite, check_tensor, common_batch
 from torchdt.effects.chain import Chain, inserted
 from torchdt.effects.effect import Effect
 from torchdt.effects.steering import Steering
+from torchdt.randomness import item_generators
 from torchdt.tensors import MAX_BLOCK, as_float, without_autocast
 
 EXAMPLE_FRAMES = 16  # that a mix measures each model's colours on
@@ -180,7 +181,7 @@ class Texture(Fitted, ABC):
 
     def _whole_sample(self, request: Request, frames: int) -> Tensor:
         time = len(request.lead)
-        blocks = self._truncated_blocks(request)
+        blocks = self._truncated_blocks(replace(request, is_whole=True))
         first = next(blocks)
         if first.requires_grad:
             return torch.cat([first, *blocks], time)
@@ -447,10 +448,18 @@ class Pipeline(Texture):
         return source._noise_axes(asked, frames)
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
-        if any(effect.needs_single_items for effect in self._chain.effects):
-            singles = forked(replace(request, lead=request.lead[:-1]), self.batch_shape[0])
-            streams = [self[item]._single_frames(own) for item, own in enumerate(singles)]
-            return (torch.stack(x, -4).unsqueeze(-4) for x in zip(*streams, strict=True))
+        effects = self._chain.effects
+        if any(effect.reads_items_apart for effect in effects):
+            generators = item_generators(request.generator, self.batch_shape[0], self._like)
+            request = replace(request, generator=generators)
+            if any(effect.needs_single_items(request) for effect in effects):
+                streams = [
+                    self[item]._single_frames(
+                        replace(request, lead=request.lead[:-1], generator=own)
+                    )
+                    for item, own in enumerate(generators.items)
+                ]
+                return (torch.stack(x, -4).unsqueeze(-4) for x in zip(*streams, strict=True))
         source, asked = self._upstream(request)
         return self._chain.edit(source._truncated_blocks(asked), request)
 

@@ -31,6 +31,8 @@ class Request:
     """The observed frames to continue from, ``(*lead, t, *shape)``."""
     scale: float = 1
     """The factor by which the frames will be enlarged afterwards."""
+    is_whole: bool = False
+    """Whether all the frames will be held at once, so that memory may grow with their number."""
     allows_bytes: bool = False
     """Whether a block may be ``uint8``, which saves a writer two conversions."""
     examples: dict[object, Tensor] = field(default_factory=dict)

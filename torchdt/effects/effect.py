@@ -41,8 +41,12 @@ class Effect(Fitted, ABC):
         return True
 
     @property
-    def needs_single_items(self) -> bool:
-        """Whether the items of a batch must be sampled one by one."""
+    def reads_items_apart(self) -> bool:
+        """Whether the items of a batch consume their frames at different rates."""
+        return False
+
+    def needs_single_items(self, request: Request) -> bool:
+        """Tell whether the items of a batch must be sampled one by one."""
         return False
 
     def _adopt_state(self, entries: dict[str, Tensor]) -> None:

@@ -2,10 +2,9 @@
 
 import math
 import warnings
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, count, repeat
+from itertools import chain, count, islice, repeat
 from typing import Any, ClassVar, Self
 
 import torch
@@ -18,12 +17,14 @@ from torchdt._core.request import Request, frames_of
 from torchdt._core.tracing import require
 from torchdt.checks import check_axes, common_batch
 from torchdt.effects.effect import Effect, Stage
+from torchdt.ops.blending import with_contrast
 from torchdt.ops.panning import OVERLAP, View, made_to_tile
 from torchdt.ops.retiming import interpolate_frames, split_times
 from torchdt.tensors import block_length, grouped, magnitude, widened
 
 MIN_LOOP_FRAMES = 5  # of the source, below which a slowed loop gets a warning
 MAX_CANVAS_FACTOR = 4  # times the output's side; a view that is zoomed further out repeats
+MAX_ONE_PASS_SPEED = 8  # a batch holds up to this many frames of its source for each that it shows
 NEAR_ZERO = 1e-3  # stands for a speed or a zoom that training has made exactly 0
 
 
@@ -117,9 +118,22 @@ class Steering(Effect):
         return bool(self.names & {"zoom", "contrast"})
 
     @property
-    def needs_single_items(self) -> bool:
-        # Each item consumes its source at its own rate.
+    def reads_items_apart(self) -> bool:
         return "speed" in self.names and self._state()["speed"].ndim > 0
+
+    def needs_single_items(self, request: Request) -> bool:
+        """One pass holds all frames from the slowest item's to the fastest's; a stream cannot.
+
+        In a loop each item has its own period, and when zoomed out, its own canvas.
+        """
+        if not self.reads_items_apart:
+            return False
+        speed, _, _, zoom, *_ = self.controls()
+        assert speed is not None
+        is_apart = speed.max() > MAX_ONE_PASS_SPEED
+        if zoom is not None:
+            is_apart |= zoom.min() < zoom.max().clamp_max(1)
+        return request.loop or not request.is_whole or bool(is_apart)
 
     def is_exact(self, source: Properties) -> bool:
         """Tell whether a source applies all these controls to its own tensors."""
@@ -174,7 +188,8 @@ class Steering(Effect):
             blocks = map(made_to_tile, blocks) if inner.border == "extend" else blocks
             blocks = _viewed(blocks, view, request.frames if request.loop else None)
         for block in blocks:
-            yield block if controls.contrast is None else _with_contrast(block, controls.contrast)
+            contrast = controls.contrast
+            yield block if contrast is None else with_contrast(block, contrast.unsqueeze(-1))
 
 
 def _is_parameter(value: Any) -> bool:
@@ -208,21 +223,27 @@ def _rounded(speed: Tensor, frames: int | None, period: int | None) -> Tensor:
 
 
 def _retimed(frames: Iterator[Tensor], speed: Tensor, length: int) -> Iterator[Tensor]:
-    """Yield blocks of ``length`` frames, interpolated at multiples of ``speed``."""
+    """Yield blocks of ``length`` frames, interpolated at multiples of ``speed`` ``([B])``."""
     first = next(frames)
     source = enumerate(chain([first], frames, repeat(first)))  # a loop ends with its first frame
-    index, recent = -1, deque([first] * 3, maxlen=3)  # the source's frames up to `index`
+    latest, kept = -1, {-1: first}
     for start in count(0, length):
-        times = torch.arange(start, start + length, device=speed.device) * speed
-        earlier, progress = split_times(times)
-        triples = []
-        for wanted in earlier.tolist():
-            while index <= wanted:
-                index, frame = next(source)
-                recent.append(frame)
-            triples.append(tuple(recent))
-        neighbours = [torch.stack(side, -4) for side in zip(*triples, strict=True)]
-        yield interpolate_frames(neighbours, progress)
+        times = torch.arange(start, start + length, device=speed.device) * speed.unsqueeze(-1)
+        earlier, progress = split_times(times.view(-1, length))
+        around = earlier.cpu() + torch.arange(-1, 2, device="cpu").view(3, 1, 1)
+        numbers, places = around.unique(return_inverse=True)
+        wanted, slowest = dict.fromkeys(numbers.tolist()), int(around[0, :, -1].min())
+        for number, frame in islice(source, int(numbers[-1]) - latest):
+            if number in wanted or number >= slowest:
+                kept[number] = frame
+        latest = int(numbers[-1])
+        table = torch.stack([kept[number] for number in wanted], -4)
+        kept = {number: frame for number, frame in kept.items() if number >= slowest}
+        # The items' frames are laid end to end, so that one call interpolates them all.
+        places = places + len(wanted) * torch.arange(len(earlier), device="cpu").unsqueeze(1)
+        table = table.flatten(-4 - speed.ndim, -4)
+        neighbours = [table.index_select(-4, x) for x in places.flatten(1).to(speed.device)]
+        yield interpolate_frames(neighbours, progress.flatten()).unflatten(-4, times.shape)
 
 
 def _viewed(blocks: Iterator[Tensor], view: View, loop: int | None) -> Iterator[Tensor]:
@@ -234,11 +255,3 @@ def _viewed(blocks: Iterator[Tensor], view: View, loop: int | None) -> Iterator[
             yield view.in_loop(block, times, loop)
         else:
             yield view.at(block, times)
-
-
-def _with_contrast(block: Tensor, contrast: Tensor) -> Tensor:
-    """Scale each frame's deviations from its own mean colour, so that flashes and alpha stay."""
-    gain = contrast.to(block)[..., None, None, None, None]
-    if block.shape[-3] == 4:
-        gain = gain.where(torch.arange(4, device=block.device).view(4, 1, 1) < 3, 1)
-    return block.mean((-2, -1), keepdim=True).lerp(block, gain)

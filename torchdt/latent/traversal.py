@@ -119,7 +119,7 @@ def _perturbations(
     """Yield each step's perturbations and Gumbel noise indefinitely, drawing them in blocks."""
     *lead, dimensions = like.shape
     while True:
-        noise = std * normal((MAX_BLOCK, *lead, PERTURBATIONS, dimensions), like, generator)
+        noise = std * normal((MAX_BLOCK, *lead, PERTURBATIONS, dimensions), like, generator, 2)
         draws = uniform((MAX_BLOCK, *lead, NEIGHBOURS * PERTURBATIONS), like, generator)
         gumbel = -(-draws.log()).log()
         yield from zip(noise, gumbel, strict=True)

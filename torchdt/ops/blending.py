@@ -7,6 +7,7 @@ is either measured, or predicted from the signals' correlation by :func:`blendin
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torchdt.tensors import divide
@@ -50,3 +51,14 @@ def contrast_gain(loss: Tensor, max_gain: float = MAX_GAIN) -> Tensor:
     What is left of signals that nearly cancel is mostly ghosting, so ``max_gain`` limits it.
     """
     return (1 - loss).clamp_min(max_gain**-2).rsqrt()
+
+
+def with_contrast(frames: Tensor, contrast: Tensor) -> Tensor:
+    """Scale each frame's deviations from its own mean colour, so that flashes and alpha stay.
+
+    ``contrast`` broadcasts against the axes before ``(C, H, W)``.
+    """
+    gain = contrast.to(frames)[..., None, None, None]
+    if frames.shape[-3] == 4:
+        gain = gain.where(torch.arange(4, device=frames.device).view(4, 1, 1) < 3, 1)
+    return frames.mean((-2, -1), keepdim=True).lerp(frames, gain)

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Generator, Tensor
 
-from torchdt.randomness import complex_normal
+from torchdt.randomness import complex_normal, items_of
 from torchdt.tensors import add_product, block_length, divide, safe_sqrt
 
 # In PyTorch 2.6, the CPU's FFT fails on a stride of zero. By 2.13 it does not.
@@ -100,6 +100,8 @@ def resize_kernel(kernel: Tensor, size: Sequence[int]) -> Tensor:
         kernel: The filter, ``(..., rows, columns, *old_size)``.
         size: The new lengths of its last axes.
     """
+    if kernel.shape[-len(size) :] == tuple(size):
+        return kernel
     row = tuple(range(-len(size) - 1, 0))
     variance = kernel.square().mean(row, keepdim=True)
     for dim, new in enumerate(size, -len(size)):
@@ -130,13 +132,13 @@ def white_spectrum(
     """Draw the orthonormal ``rfftn`` of real white noise ``(*lead, *size)``, with no FFT.
 
     Args:
-        lead: The lengths of the axes that are not transformed.
+        lead: The lengths of the axes that are not transformed. The last is that of the channels.
         size: The lengths of the axes that are transformed.
         like: A real tensor that gives the dtype and the device.
         generator: The source of randomness.
     """
     *others, width = size
-    spectrum = complex_normal((*lead, *others, width // 2 + 1), like, generator)
+    spectrum = complex_normal((*lead, *others, width // 2 + 1), like, generator, 1 + len(size))
     # The zero-frequency column, and the Nyquist column at an even width, have Hermitian symmetry.
     edges = spectrum[..., :: width // 2] if width % 2 == 0 else spectrum[..., :1]
     _make_hermitian(edges, len(size))
@@ -170,6 +172,6 @@ def white_frames(
 ) -> Iterator[Tensor]:
     """Yield :func:`white_spectrum` endlessly, drawing several frames at a time."""
     # The CPU's block length is used on every device, so that a CPU generator gives the same video.
-    length = block_length(math.prod((*lead, *size)), torch.device("cpu"))
+    length = block_length(math.prod((*lead, *size)) // items_of(generator), torch.device("cpu"))
     while True:
         yield from white_spectrum((length, *lead), size, like, generator).unbind()

@@ -83,11 +83,12 @@ def _random_walk(costs: Tensor, blend: int, generator: Generator | None) -> Iter
 
     # Each block is planned `blend` frames past its end, so that a fade can continue into the next.
     rows, times = (torch.arange(n, device=costs.device) for n in (len(costs), BLOCK_FRAMES + blend))
-    start = (uniform(rows.shape, costs, generator) * (ahead > 0).sum(1)).long()
+    start = (uniform(rows.shape, costs, generator, 0) * (ahead > 0).sum(1)).long()
     leaving = entering = start.unsqueeze(1) + times
     phase = torch.zeros_like(leaving)
     while True:
-        chances, choices = uniform((BLOCK_FRAMES, 2, len(rows)), costs, generator).permute(1, 2, 0)
+        draws = uniform((BLOCK_FRAMES, 2, len(rows)), costs, generator, 0)
+        chances, choices = draws.permute(1, 2, 0)
         for _ in range(math.ceil(BLOCK_FRAMES / blend)):
             # Draws before the latest jump were all above their hazard, so this finds the next one.
             free = phase[:, :BLOCK_FRAMES] == 0

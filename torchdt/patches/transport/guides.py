@@ -67,7 +67,7 @@ def scene_guide(
 
     def draw(length: int) -> Tensor:
         shape = batch, rows + NOISE_WINDOW - 1, columns + NOISE_WINDOW - 1, n, length
-        white = normal(shape, like, generator).to(blocks)
+        white = normal(shape, like, generator, 1 if batch == 1 else 4).to(blocks)
         return (
             white.unfold(1, NOISE_WINDOW, 1).sum(-1).unfold(2, NOISE_WINDOW, 1).sum(-1)
             / NOISE_WINDOW
