@@ -25,7 +25,7 @@ LAYERS = [
     "texture",
     "_core/clip_texture _core/stacking rescaled",
     "between flow gaussian latent mocap patches",  # the families
-    "mixing",
+    "bank mixing",
     "auto",
     "functional io transforms",
     "editing",

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from torchdt._core.stacking import stack as stack
     from torchdt.analysis.camera import stabilise as stabilise
     from torchdt.auto.fitting import fit as fit
+    from torchdt.bank import TextureBank as TextureBank
     from torchdt.between.synthesis import Inbetweener as Inbetweener
     from torchdt.between.synthesis import inbetween as inbetween
     from torchdt.gaussian.clustering import cluster as cluster
@@ -69,6 +70,7 @@ _HOMES = {
     "SoftLBP": "lbp.soft",
     "SoftLBPTop": "lbp.soft",
     "Texture": "texture",
+    "TextureBank": "bank",
     "cluster": "gaussian.clustering",
     "complete": "patches.completion",
     "fit": "auto.fitting",

@@ -175,22 +175,26 @@ def device_of(values: Any) -> torch.device:
     return values.device if isinstance(values, Tensor) else torch.device("cpu")
 
 
-def check_numbers(values: Any, name: str, device: torch.device) -> Tensor:
+def check_numbers(
+    values: Any, name: str, device: torch.device, dtype: torch.dtype | None = None
+) -> Tensor:
     """Convert numbers, tensors or lists of them to one tensor, differentiably.
 
-    Its dtype is the widest float that the device supports.
+    Its dtype is by default the widest float that the device supports.
     """
     try:
-        return _stacked(values, device)
+        return _stacked(values, device, dtype or widest(device))
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must be numbers or a tensor, got {values!r}") from error
 
 
-def _stacked(values: Any, device: torch.device) -> Tensor:
+def _stacked(values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Convert nested lists to a tensor, keeping the gradients of any tensors among them."""
     if isinstance(values, list | tuple) and values:
-        return torch.stack([_stacked(value, device) for value in values])
-    return torch.as_tensor(values, dtype=widest(device), device=device)
+        return torch.stack([_stacked(value, device, dtype) for value in values])
+    if isinstance(values, int | float):  # a copy from the host would make a GPU wait
+        return torch.full((), float(values), dtype=dtype, device=device)
+    return torch.as_tensor(values, dtype=dtype, device=device)
 
 
 def common_batch(shapes: Iterable[torch.Size], what: str) -> torch.Size:

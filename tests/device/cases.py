@@ -59,7 +59,9 @@ def of_mix(method, morph=False):
     def mixed(video):
         models = [fitted(x, method) for x in (video, clip(1, (6, 10)), 1 - clip(2))]
         if not morph:
-            return sampled(dt.mix(models, [0.5, 0.3, 0.2]))
+            # A device iterates on until it next checks, so both must converge to agree.
+            options = {} if method == "patch" else {"tolerance": 1e-7}
+            return sampled(dt.mix(models, [0.5, 0.3, 0.2], **options))
         weights = [[1, 0, 0], [0.5, 0.5, 0], [0.3, 0.3, 0.4]]
         return torch.stack(list(dt.morph(models, weights, generator=seeded())))
 
@@ -125,6 +127,16 @@ def of_dataset(kind):
     return first, clip()
 
 
+def of_bank():
+    bank = dt.TextureBank([fitted(clip(k), "ar") for k in (0, 1)], 6, generator=seeded())
+
+    def batch(x):
+        controls = {"speed": x[0], "drift": x[1:3], "angle": x[3], "zoom": x[4], "contrast": x[5]}
+        return bank([1, 0], 3, (6, 7), generator=seeded(), **controls)
+
+    return batch, placed(torch.tensor([0.6, 0.7, -0.4, 25, 0.7, 0.9]))
+
+
 def corner(size):
     mask = torch.zeros(size, dtype=torch.bool, device="cpu")
     mask[4:, 6:] = True
@@ -172,6 +184,7 @@ CASES = {
     **{f"{name}, stepped": lambda name=name: of_stepping(name) for name in ("ar", "lds")},
     **{f"{name}, plan": lambda name=name: of_plan(name) for name in ("quilt", "patch")},
     "mosaic": of_mosaic,
+    "TextureBank": of_bank,
     "log_prob": lambda: (lambda video: dt.ARTexture.fit(video).log_prob(clip(1)), clip()),
     "stack": lambda: of_collection(lambda batch: sampled(dt.stack([batch[2], batch[0]]))),
     "ot_distances": lambda: of_collection(lambda batch: dt.ot_distances(batch[:2], batch[2:])),

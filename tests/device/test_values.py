@@ -31,6 +31,7 @@ NONDETERMINISTIC_BACKWARD = {
     "flow, loop": "FlowTexture",
     "optical_flow": "optical_flow",
     "retime": "retime",
+    "TextureBank": "TextureBank",
     "patch, steered": "steered",
 }
 

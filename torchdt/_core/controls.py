@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdt._core.limits import MAX_SPEED
 from torchdt._core.tracing import expect
-from torchdt.checks import check_numbers, device_of
+from torchdt.checks import check_numbers, common_batch, device_of
 from torchdt.tensors import widest
 
 Control = float | Tensor
@@ -29,11 +29,13 @@ class Controls(NamedTuple):
     zoom: Tensor | None
     contrast: Tensor | None
     batch_shape: torch.Size
+    history: int | None = None
+    """How many frames the given noise has beyond the output's. A graph cannot ask the speed."""
 
     @classmethod
     def checked(cls, mean: Tensor, **given: Any) -> "Controls":
         """Check the controls of a model whose mean colour is ``([B,] C)``."""
-        controls: dict[str, Tensor | None] = {}
+        controls: dict[str, Any] = {}
         batches = {"the model": mean.shape[:-1]}
         for name, value in given.items():
             # Keep a tensor even at its neutral value, since it may need a gradient.
@@ -51,7 +53,7 @@ class Controls(NamedTuple):
             )
         if (0,) in sizes:
             raise ValueError("a batch of controls must not be empty")
-        return cls(**controls, batch_shape=max(batches.values()))
+        return cls(**controls, batch_shape=common_batch(batches.values(), "the controls"))
 
     @property
     def given(self) -> dict[str, Tensor]:
@@ -63,6 +65,29 @@ class Controls(NamedTuple):
         return self.zoom is not None or self.angle is not None
 
 
+def per_frame(given: dict[str, Any], count: int, frames: int, like: Tensor) -> dict[str, Tensor]:
+    """Check controls that may change over time. Return each as ``(count, frames, 1 or 2)``."""
+    controls = {}
+    for name, value in given.items():
+        pair = (2,) if name == "drift" else ()
+        tensor = _as_tensor(name, value, like.device, like.dtype)
+        shape = tensor.shape[: tensor.ndim - len(pair)]
+        if len(shape) > 2 or any(
+            x not in (1, n) for x, n in zip(shape, (count, frames), strict=False)
+        ):
+            raise ValueError(
+                f"{name} must have shape {pair}, {(count, *pair)} or {(count, frames, *pair)}: one "
+                f"value, one for each clip or one for each frame; got {tuple(tensor.shape)}"
+            )
+        tensor = tensor if pair else tensor.unsqueeze(-1)
+        tensor = tensor.unsqueeze(1) if len(shape) == 1 else tensor
+        controls[name] = tensor.expand(count, frames, -1)
+    values = torch.cat(list(controls.values()), -1)
+    expect(values.abs() < math.inf, "a control holds NaN or infinite values")
+    expect(controls["zoom"] > 0, "zoom must be positive")
+    return controls
+
+
 def _is_neutral(name: str, value: Any) -> bool:
     parts = value if isinstance(value, list | tuple) else [value]
     plain = tuple(x if isinstance(x, Real) else None for x in parts)
@@ -71,7 +96,7 @@ def _is_neutral(name: str, value: Any) -> bool:
 
 def _checked(name: str, value: Any) -> Tensor:
     device = device_of(value)
-    tensor = _drift(value, device) if name == "drift" else check_numbers(value, name, device)
+    tensor = _as_tensor(name, value, device, widest(device))
     expect(tensor.abs() < math.inf, f"{name} holds NaN or infinite values")
     if name in ("speed", "zoom"):
         expect(tensor > 0, f"{name} must be positive")
@@ -82,15 +107,16 @@ def _checked(name: str, value: Any) -> Tensor:
     return tensor
 
 
-def _drift(value: Any, device: torch.device) -> Tensor:
-    """Return ``([B,] 2)`` from rows of ``(x, y)``, or from an x and a y that may be tensors."""
-    if isinstance(value, list | tuple) and any(isinstance(part, Tensor) for part in value):
-        parts = [check_numbers(part, "drift", device) for part in value]
+def _as_tensor(name: str, value: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Convert a control. A drift is rows of ``(x, y)``, or an x and a y that may be tensors."""
+    is_pair = name == "drift" and isinstance(value, list | tuple)
+    if not (is_pair and any(isinstance(part, Tensor) for part in value)):
+        tensor = check_numbers(value, name, device, dtype)
+    else:
+        parts = [check_numbers(part, name, device, dtype) for part in value]
         if len({part.shape for part in parts if part.ndim}) > 1:
             raise ValueError("the x and y components of drift must have the same shape")
-        drift = torch.stack(torch.broadcast_tensors(*parts), -1)
-    else:
-        drift = check_numbers(value, "drift", device)
-    if drift.shape[-1:] != (2,):
-        raise ValueError(f"drift must be (x, y), or ([B,] 2); got shape {tuple(drift.shape)}")
-    return drift
+        tensor = torch.stack(torch.broadcast_tensors(*parts), -1)
+    if name == "drift" and tensor.shape[-1:] != (2,):
+        raise ValueError(f"drift must be (x, y), or ([B,] 2); got shape {tuple(tensor.shape)}")
+    return tensor

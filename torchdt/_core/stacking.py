@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdt._core.description import Description, describe
 from torchdt._core.fitted import Fitted, combined
@@ -74,6 +74,17 @@ def _stacked(name: str, tensors: list[Any]) -> Tensor:
     if len({x.dtype for x in tensors}) > 1:
         tensors = [as_float(x) for x in tensors]
     return torch.stack(tensors)
+
+
+def single_models(models: Sequence[Texture] | Texture) -> list[Texture]:
+    """Return one or more single models of video, from a list or from a batch."""
+    if isinstance(models, Texture) and models.batch_shape:
+        models = [models[index] for index in range(models.batch_shape[0])]
+    if not (isinstance(models, Sequence | nn.ModuleList) and len(models)) or not all(
+        isinstance(x, Texture) and not x.batch_shape and len(x.frame_shape) == 3 for x in models
+    ):
+        raise TypeError("models must be a list of one or more single fitted models of video")
+    return list(models)
 
 
 def check_matching(models: Sequence[Texture]) -> None:

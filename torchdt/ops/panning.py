@@ -66,6 +66,12 @@ def made_to_tile(block: Tensor) -> Tensor:
     return _joined_sideways(_joined_sideways(block).mT).mT
 
 
+def size_to_tile(size: tuple[int, int]) -> tuple[int, int]:
+    """Return the size of frames that :func:`made_to_tile` reduces to ``size``."""
+    height, width = (int((side - 1) / (1 - OVERLAP)) + 1 for side in size)
+    return height, width
+
+
 def _joined_sideways(block: Tensor) -> Tensor:
     width = block.shape[-1]
     overlap = int(OVERLAP * width)
