@@ -135,8 +135,9 @@ class Circles:
                     cache[offset] = shifted(*offset) - centre
             (offset, factor), *others = taps
             total = cache[offset]
-            for offset, weight in others:
-                total = total.add(cache[offset], alpha=weight / factor)
+            for count, (offset, weight) in enumerate(others):
+                add = total.add_ if count else total.add  # the first must spare the cache
+                total = add(cache[offset], alpha=weight / factor)
             yield total, factor
 
 

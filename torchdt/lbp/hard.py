@@ -139,7 +139,9 @@ def _codes(videos: Tensor, circles: Circles) -> Tensor:
     codes = videos.new_empty(len(videos), len(planes), *videos.shape[1:], dtype=dtype)
     for items, frames, padded in circles.chunks(videos):
         for plane in planes:
-            codes[items, plane, frames] = _plane_codes(padded, circles, plane)
+            found = _plane_codes(padded, circles, plane)
+            # Floats convert to bytes several times faster by way of a wider integer.
+            codes[items, plane, frames] = found.short() if dtype == torch.uint8 else found
     return codes
 
 
