@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from torch.utils.data import IterableDataset
 from torchvision.tv_tensors import BoundingBoxes, Mask, Video
 
 from torchdt._core.limits import check_elements
+from torchdt._core.stacking import single_models
 from torchdt.checks import check_count, check_fraction, check_range, check_size, check_video
-from torchdt.datasets.seeded import SeededDataset, check_models, prepared, shared_channels
+from torchdt.datasets.seeded import Random, SeededDataset, prepared, samples, shared_channels
 from torchdt.ops.compositing import composite
 from torchdt.ops.layering import layered
 from torchdt.ops.rescaling import rescale
@@ -78,7 +79,7 @@ class SyntheticComposites(SeededDataset):
         transform: Callable[..., Any] | None = None,
     ) -> None:
         _check_backgrounds(backgrounds)
-        check_models(models)
+        models = single_models(models)
         if not {model.frame_shape[0] for model in models} <= {1, 3, 4}:
             raise ValueError("models must be grey, RGB or RGBA, with 1, 3 or 4 channels")
         super().__init__(frames, length, seed, transform)
@@ -87,9 +88,9 @@ class SyntheticComposites(SeededDataset):
         self.opacity = check_range(opacity, "opacity")
         for end in self.opacity:
             check_fraction(end, "opacity")
-        self._check_size(COMPOSITE_CHANNELS, *self.size)
+        self._check_size(COMPOSITE_CHANNELS, *self.size, like=models[0]._like)
         for model in models:
-            self._check_size(model.frame_shape[0], *self._foreground_size(model))
+            self._check_size(model.frame_shape[0], *self._foreground_size(model), like=model._like)
         self.models = [prepared(model, self._foreground_size(model)) for model in models]
 
     def _foreground_size(self, model: Texture) -> tuple[int, int]:
@@ -100,7 +101,10 @@ class SyntheticComposites(SeededDataset):
         factor = min(1, self.scale[1] * min(self.size[0] / height, self.size[1] / width))
         return max(1, round(factor * height)), max(1, round(factor * width))
 
-    def _item(self, random: np.random.Generator, generator: torch.Generator) -> tuple[Any, Any]:
+    def _made(self, randoms: list[Random], generators: list[Generator]) -> list[tuple[Any, Any]]:
+        return list(map(self._item, randoms, generators))
+
+    def _item(self, random: Random, generator: Generator) -> tuple[Any, Any]:
         index = int(random.integers(len(self.models)))
         model = self.models[index]
         video = self._background(random).to(model._like).clamp(0, 1).contiguous()
@@ -123,14 +127,14 @@ class SyntheticComposites(SeededDataset):
             "label": (index + 1) * bool(shows.any()),
         }
 
-    def _box(self, size: tuple[int, int], random: np.random.Generator) -> list[float]:
+    def _box(self, size: tuple[int, int], random: Random) -> list[float]:
         """Draw a box with the foreground's aspect ratio."""
         frame, own = np.array(self.size[::-1]), np.array(size[::-1])
         extent = own * (frame / own).min() * random.uniform(*self.scale)
         corner = (frame - extent) * random.random(2)
         return [*corner.tolist(), *(corner + extent).tolist()]
 
-    def _background(self, random: np.random.Generator) -> Tensor:
+    def _background(self, random: Random) -> Tensor:
         index = int(random.integers(len(self.backgrounds)))
         with torch.random.fork_rng([]):  # a dataset may draw a start or a crop
             torch.default_generator.manual_seed(int(random.integers(2**63)))
@@ -185,7 +189,7 @@ class SyntheticMosaics(SeededDataset):
         seed: int | None = None,
         transform: Callable[..., Any] | None = None,
     ) -> None:
-        check_models(models)
+        models = single_models(models)
         if len(models) < 2:
             raise ValueError("a mosaic needs two or more models")
         super().__init__(frames, length, seed, transform)
@@ -193,25 +197,31 @@ class SyntheticMosaics(SeededDataset):
         self.regions = tuple(check_count(end, "regions") for end in check_range(regions, "regions"))
         if self.regions[1] > math.prod(self.size):
             raise ValueError(f"regions must be at most the number of pixels, got {regions}")
-        self._check_size(self.channels, *self.size)
+        self._check_size(self.channels, *self.size, like=models[0]._like)
         # Each pixel's offset from each region's centre, and its square, are pairs of float64.
         offsets = 8 * self.regions[1] * math.prod(self.size)
         check_elements(offsets, "the mosaic's layout", "lower regions or size")
         self.models = [prepared(at_size(model, self.size), self.size) for model in models]
 
-    def _item(self, random: np.random.Generator, generator: torch.Generator) -> tuple[Any, Any]:
+    def _made(self, randoms: list[Random], generators: list[Generator]) -> list[tuple[Any, Any]]:
+        like, layouts = self.models[0]._like, [self._layout(random) for random in randoms]
+        masks = [torch.from_numpy(layout).to(like.device) for layout in layouts]
+        videos = [like.new_zeros(self.frames, self.channels, *self.size)] * len(masks)
+        for index, model in enumerate(self.models):
+            if users := [k for k, layout in enumerate(layouts) if index in layout]:
+                made = samples(model, self.frames, self.size, [generators[k] for k in users])
+                for k, sample in zip(users, made, strict=True):
+                    videos[k] = layered(videos[k], sample, masks[k] == index)
+        return [(Video(x.clamp(0, 1)), Mask(mask)) for x, mask in zip(videos, masks, strict=True)]
+
+    def _layout(self, random: Random) -> Any:
+        """Return each pixel's model, ``(H, W)``."""
         count = int(random.integers(self.regions[0], self.regions[1] + 1))
         chosen = np.resize(random.permutation(len(self.models)), count)
-        like = self.models[0]._like
-        mask = torch.from_numpy(chosen[_regions(count, self.size, random)]).to(like.device)
-        video = like.new_zeros(self.frames, self.channels, *self.size)
-        for index in np.unique(chosen).tolist():
-            sample = self.models[index].sample(self.frames, self.size, generator=generator)
-            video = layered(video, sample, mask == index)
-        return Video(video.clamp(0, 1)), Mask(mask)
+        return chosen[_regions(count, self.size, random)]
 
 
-def _regions(count: int, size: tuple[int, int], random: np.random.Generator) -> Any:
+def _regions(count: int, size: tuple[int, int], random: Random) -> Any:
     """Return the Voronoi cells ``(H, W)`` of random pixels, in smoothly warped coordinates."""
     points = np.indices(size).reshape(2, -1).T / max(size)
     frequencies = random.normal(0, BORDER_FREQUENCY, (2, BORDER_WAVES))

@@ -4,21 +4,25 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import distributed
+from torch import Generator, Tensor, distributed
 from torch.utils.data import IterableDataset, get_worker_info
 
-from torchdt._core.limits import check_elements, check_frames
+from torchdt._core.limits import check_elements, check_frames, max_elements
 from torchdt.checks import check_count
+from torchdt.randomness import ItemGenerators
+from torchdt.tensors import chunk_length, grouped
 from torchdt.texture import Texture
 
 MAX_WORKERS = 1024  # of one DataLoader; each has a slot in shared memory
 MAX_DRAWN_SEED = 2**62
 ITEM_COPIES = 3  # a sample, the item that is made of it, and the loader's batch
+STEERING_COPIES = 128  # of a frame, while a Gaussian model is steered
+
+Random = np.random.Generator
 
 
 class Position(NamedTuple):
@@ -31,6 +35,8 @@ class Position(NamedTuple):
 class SeededDataset(IterableDataset[tuple[Any, Any]], ABC):
     """Items that depend on the seed, the epoch, the rank and their index in the epoch alone."""
 
+    _at_once = 16
+    """How many items are made together."""
     _loaded: Position | None = None
     """Where the next pass starts, after ``load_state_dict``."""
     _reached: Position | None = None
@@ -49,8 +55,8 @@ class SeededDataset(IterableDataset[tuple[Any, Any]], ABC):
         check_count(self.seed, "seed", least=0)
         self.transform = transform
         # Read here, since spawned workers are not in the process group.
-        grouped = distributed.is_available() and distributed.is_initialized()
-        self._rank = distributed.get_rank() if grouped else int(os.environ.get("RANK", 0))
+        has_group = distributed.is_available() and distributed.is_initialized()
+        self._rank = distributed.get_rank() if has_group else int(os.environ.get("RANK", 0))
         # Workers are copies, so they count epochs in shared memory, each in slots of its own.
         self._epochs = torch.zeros(MAX_WORKERS, dtype=torch.long, device="cpu")
         # A seed that a worker loads must reach the workers of later epochs too.
@@ -120,27 +126,34 @@ class SeededDataset(IterableDataset[tuple[Any, Any]], ABC):
         if position is self._loaded:
             self._begin(position)
         (worker, workers), seed = _worker(), self._current_seed()
-        for index in count(position.start + worker, workers):
-            if self.length is not None and index >= self.length:
-                break
-            random = np.random.default_rng([self._rank, position.epoch, index, seed])
-            generator = torch.Generator().manual_seed(int(random.integers(2**63)))
+        first, end = position.start + worker, self.length or 2**63 - 1
+        # A run that resumes makes the same groups, so that its items are rounded alike.
+        indices = range(first - first // workers % self._at_once * workers, end, workers)
+        for group in grouped(indices if first < end else (), self._at_once):
+            randoms = [np.random.default_rng([self._rank, position.epoch, i, seed]) for i in group]
+            generators = [torch.Generator().manual_seed(int(x.integers(2**63))) for x in randoms]
             with torch.no_grad():
-                item = self._item(random, generator)
-            item = self._transformed(*item)
-            self._reached = Position(position.epoch, index - worker + workers)
-            yield item
+                items = self._made(randoms, generators)
+            for index, item in zip(group, items, strict=True):
+                if index >= first:
+                    item = self._transformed(*item)
+                    self._reached = Position(position.epoch, index - worker + workers)
+                    yield item
         if get_worker_info() is None:  # else the other workers may still be in this epoch
             self._reached = None
 
     @abstractmethod
-    def _item(self, random: np.random.Generator, generator: torch.Generator) -> tuple[Any, Any]:
-        """Make a video and its label, with no other source of randomness."""
+    def _made(self, randoms: list[Random], generators: list[Generator]) -> list[tuple[Any, Any]]:
+        """Make videos and their labels. Each has its own sources of randomness, and no other."""
 
-    def _check_size(self, *frame_shape: int) -> None:
-        """Refuse now an item that is over the limit, before a worker tries to make it."""
+    def _check_size(self, *frame_shape: int, like: Tensor) -> None:
+        """Refuse now an item that is over the limit, and choose how many to make at a time."""
         elements = ITEM_COPIES * self.frames * math.prod(frame_shape)
         check_elements(elements, f"an item of {type(self).__name__}", "lower frames or size")
+        pixels = math.prod(frame_shape)
+        room = max_elements() // (elements + STEERING_COPIES * pixels)
+        fitting = chunk_length(pixels * max(4, self.frames // 4), like.device)
+        self._at_once = max(1, min(self._at_once, room, fitting))
 
     def _transformed(self, video: Any, label: Any) -> tuple[Any, Any]:
         return self.transform(video, label) if self.transform else (video, label)
@@ -152,14 +165,17 @@ def _worker() -> tuple[int, int]:
     return (info.id, info.num_workers) if info else (0, 1)
 
 
-def check_models(models: Sequence[Texture]) -> None:
-    """Require a list of single models of video."""
-    single = isinstance(models, Sequence) and all(
-        isinstance(model, Texture) and not model.batch_shape and len(model.frame_shape) == 3
-        for model in models
-    )
-    if not single or not models:
-        raise TypeError("models must be a list of one or more single fitted models of video")
+def samples(
+    model: Texture, frames: int, size: tuple[int, int] | None, generators: list[Generator]
+) -> list[Tensor]:
+    """Return a sample for each generator: of one model, or of each model in a batch."""
+    if not model._properties.draws_by_item:
+        singles = (model[k] if model.batch_shape else model for k in range(len(generators)))
+        return [
+            x.sample(frames, size, generator=g) for x, g in zip(singles, generators, strict=True)
+        ]
+    count = None if model.batch_shape else len(generators)
+    return list(model.sample(frames, size, n=count, generator=ItemGenerators(generators)))
 
 
 def shared_channels(models: Sequence[Texture]) -> int:

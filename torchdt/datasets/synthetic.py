@@ -1,21 +1,23 @@
 """Endless datasets of the samples of models, and of their mixes."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from torchvision.tv_tensors import Video
 
 from torchdt._core.controls import NEUTRAL
 from torchdt._core.limits import check_elements
+from torchdt._core.stacking import single_models, stack
 from torchdt.checks import check_choice, check_count, check_positive, check_range, choose_count
 from torchdt.datasets.seeded import (
     ITEM_COPIES,
+    Random,
     SeededDataset,
-    check_models,
     prepared,
+    samples,
     shared_channels,
 )
 from torchdt.mixing.functions import as_mixable, mix
@@ -25,12 +27,21 @@ from torchdt.texture import Texture
 FACTORS = ("speed", "zoom", "contrast")
 
 
+class Choice(NamedTuple):
+    """What a clip shows: the indices of its models, their weights, and its label."""
+
+    models: list[int]
+    weights: list[float]
+    label: Any
+
+
 class SyntheticClips(SeededDataset):
     """New samples, clamped to [0, 1], of models drawn at random.
 
     A clip depends on the seed, the epoch, the rank and its index in the epoch alone. So workers,
     epochs and ranks never share clips, and a seed repeats them under any number of workers. Each
-    pass over the dataset is a new epoch.
+    pass over the dataset is a new epoch. Several clips are made at a time, which changes only their
+    rounding. For far more clips a second, draw them from a ``TextureBank``.
 
     Args:
         models: Single models, on the CPU if there are workers. Grey ones get the others' channels.
@@ -65,14 +76,14 @@ class SyntheticClips(SeededDataset):
         transform: Callable[[Any], Any] | None = None,
         controls: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
-        check_models(models)
+        models = single_models(models)
         super().__init__(frames, length, seed, transform)
         self.channels = shared_channels(models)
         self.size = size
         self.controls = _check_ranges(controls or {}, models)
         self.models = [prepared(model, size) for model in models]
         largest = (max(model.frame_shape[axis] for model in models) for axis in (1, 2))
-        self._check_size(self.channels, *(size or largest))
+        self._check_size(self.channels, *(size or largest), like=models[0]._like)
         labels = range(len(models)) if labels is None else labels
         if len(labels) != len(models):
             raise ValueError(
@@ -80,20 +91,47 @@ class SyntheticClips(SeededDataset):
             )
         self.labels = [check_count(label, "a label", least=0) for label in labels]
 
-    def _item(self, random: np.random.Generator, generator: torch.Generator) -> tuple[Any, Any]:
-        model, label = self._draw(random)
-        if self.controls:
-            drawn = {k: _draw_control(k, *ends, random) for k, ends in self.controls.items()}
-            model, label = model.steered(**drawn), {"label": label, **drawn}
-        frames = model.sample(self.frames, self.size, generator=generator)
-        return Video(frames.expand(-1, self.channels, -1, -1).clamp(0, 1)), label
+    def _made(self, randoms: list[Random], generators: list[Generator]) -> list[tuple[Any, Any]]:
+        choices, ranges = [self._choose(random) for random in randoms], self.controls.items()
+        drawn = [{k: _draw_control(k, *ends, random) for k, ends in ranges} for random in randoms]
+        groups: dict[Hashable, list[int]] = {}
+        for place, (choice, controls) in enumerate(zip(choices, drawn, strict=True)):
+            groups.setdefault(self._kind(choice, controls), []).append(place)
+        items: dict[int, tuple[Any, Any]] = {}
+        for places in groups.values():
+            model = self._model_of([choices[k] for k in places])
+            if self.controls:
+                columns = {
+                    name: torch.stack([drawn[k][name] for k in places]) for name, _ in ranges
+                }
+                model = model.steered(**columns)
+            videos = samples(model, self.frames, self.size, [generators[k] for k in places])
+            for k, video in zip(places, videos, strict=True):
+                label = {"label": choices[k].label, **drawn[k]} if drawn[k] else choices[k].label
+                items[k] = Video(video.expand(-1, self.channels, -1, -1).clamp(0, 1)), label
+        return [items[place] for place in range(len(items))]
+
+    def _kind(self, choice: Choice, controls: dict[str, Tensor]) -> Hashable:
+        """Return a key that clips share only if making them together does not change them."""
+        model = self.models[choice.models[0]]
+        if controls and _stacks(model):
+            return model.frame_shape, model._like.dtype
+        # The lowest zoom of a batch sets its canvas, and the lowest speed a spot noise's length.
+        names = ["zoom", *model._properties.exact_controls & {"speed"}]
+        return *choice.models, *(min(1, float(controls.get(name, 1))) for name in names)
+
+    def _model_of(self, choices: list[Choice], column: int = 0) -> Texture:
+        """Return the one model that the clips have, or else a batch of their models."""
+        indices = [choice.models[column] for choice in choices]
+        models = [self.models[index] for index in indices]
+        return stack(models) if len(set(indices)) > 1 else models[0]
 
     def _transformed(self, video: Any, label: Any) -> tuple[Any, Any]:
         return self.transform(video) if self.transform else video, label
 
-    def _draw(self, random: np.random.Generator) -> tuple[Texture, Any]:
-        index = random.integers(len(self.models))
-        return self.models[index], self.labels[index]
+    def _choose(self, random: Random) -> Choice:
+        index = int(random.integers(len(self.models)))
+        return Choice([index], [1], self.labels[index])
 
 
 class SyntheticMixes(SyntheticClips):
@@ -138,12 +176,28 @@ class SyntheticMixes(SyntheticClips):
         classes = max(self.labels) + 1
         check_elements(ITEM_COPIES * classes, "a label", "number the classes from 0")
 
-    def _draw(self, random: np.random.Generator) -> tuple[Texture, Tensor]:
+    def _choose(self, random: Random) -> Choice:
         chosen = random.choice(len(self.models), self.components, replace=False)
         weights = random.dirichlet([self.alpha] * self.components)
         by_class = np.bincount(np.take(self.labels, chosen), weights, max(self.labels) + 1)
-        models = [self.models[index] for index in chosen]
-        return mix(models, weights.tolist()), torch.from_numpy(by_class).float()
+        return Choice(chosen.tolist(), weights.tolist(), torch.from_numpy(by_class).float())
+
+    def _kind(self, choice: Choice, controls: dict[str, Tensor]) -> Hashable:
+        models = [self.models[index] for index in choice.models]
+        # A CPU is no faster on a batch of mixes, whose iterations would depend on each other.
+        if models[0]._like.is_cpu or not all(map(_stacks, models)):
+            return id(choice)
+        return tuple((model.frame_shape, model._like.dtype) for model in models)
+
+    def _model_of(self, choices: list[Choice], column: int = 0) -> Texture:
+        models = [SyntheticClips._model_of(self, choices, k) for k in range(self.components)]
+        weights = np.array([choice.weights for choice in choices])
+        return mix(models, torch.from_numpy(weights))
+
+
+def _stacks(model: Texture) -> bool:
+    """Tell whether a model is small, and the same in a batch whatever the others' controls."""
+    return getattr(model, "_resize_first", False)
 
 
 def _check_ranges(
@@ -157,12 +211,12 @@ def _check_ranges(
         name: check_range(ends, f"the range of {name}", positive=name in FACTORS)
         for name, ends in controls.items()
     }
-    for speed in ranges.get("speed", ()):  # refused now if it is over a limit, and not in a worker
-        models[0].steered(speed=speed)
+    if "speed" in ranges:  # refused now if it is over a limit, and not in a worker
+        models[0].steered(speed=torch.tensor(ranges["speed"], device="cpu"))
     return ranges
 
 
-def _draw_control(name: str, low: float, high: float, random: np.random.Generator) -> Tensor:
+def _draw_control(name: str, low: float, high: float, random: Random) -> Tensor:
     draws = random.random(2 if name == "drift" else None)
     value = low * (high / low) ** draws if name in FACTORS else low + (high - low) * draws
     return torch.tensor(value, dtype=torch.float32)
