@@ -8,6 +8,7 @@ import torchdt as dt
 from tests.operations import Operations
 from tests.support import METHODS, SCENES, TEXTURES, real_clip, seeded, water
 from torchdt import losses, metrics
+from torchdt.linalg.closed_forms import small_polar
 from torchdt.workflows.demo import EXAMPLES
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
@@ -72,6 +73,36 @@ def test_a_three_way_mix_without_float64(method, real):
     with Operations(float64=False):
         video = mixed(clips, method)
     assert_as_good(video, mixed(clips, method))
+
+
+@pytest.mark.parametrize(
+    ("edit", "error"),
+    [
+        (lambda a, _: a.steered(speed=0.02), 0.1),
+        (lambda a, b: dt.mix([a, b], [1, 1]), 0.01),
+    ],
+    ids=["slow motion", "a mix with grey"],
+)
+def test_gaussian_models_keep_float64_because_float32_misplaces_their_steps(
+    edit, error, monkeypatch
+):
+    def steps(dtype):
+        clips = water(), water(seed=1).mean(1, keepdim=True).expand(-1, 3, -1, -1)
+        model = edit(*(dt.ARTexture.fit(clip.to(dtype)) for clip in clips))
+        noise = torch.randn(model.noise_shape(8), generator=seeded())
+        return model.sample(8, noise=noise).diff(dim=0)
+
+    expected = steps(torch.float64)
+    assert (steps(torch.float32) - expected).norm() < error / 5 * expected.norm()
+    monkeypatch.setenv("TORCHDT_FLOAT64", "0")
+    assert (steps(torch.float32) - expected).norm() > error * expected.norm()
+
+
+def test_the_closed_form_of_a_polar_factor_needs_float64():
+    left, right = torch.linalg.qr(torch.randn(2, 99, 3, 3, dtype=torch.float64)).Q
+    m = left * torch.tensor([1, 2e-4, 1e-4]) @ right  # as for a clip with little colour
+    assert_close(small_polar(m), left @ right, atol=1e-6, rtol=0)
+    assert (small_polar(m.float()) - left @ right).abs().max() > 0.01
 
 
 def test_float64_can_be_asked_against(monkeypatch):

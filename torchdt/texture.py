@@ -26,13 +26,13 @@ from torchdt._core.fitted import Fitted, aliased, combined
 from torchdt._core.limits import check_elements, check_frames
 from torchdt._core.properties import Properties
 from torchdt._core.request import Request, frames_of, truncated, with_start
-from torchdt._core.tracing import on_host, uncompiled
+from torchdt._core.tracing import compiled_if, on_host, uncompiled
 from torchdt.checks import check_count, check_finite, check_tensor, common_batch
 from torchdt.effects.chain import Chain, inserted
 from torchdt.effects.effect import Effect
 from torchdt.effects.steering import Steering
 from torchdt.randomness import item_generators
-from torchdt.tensors import MAX_BLOCK, as_float, without_autocast
+from torchdt.tensors import MAX_BLOCK, as_float, full_precision, without_autocast
 
 EXAMPLE_FRAMES = 16  # that a mix measures each model's colours on
 
@@ -66,7 +66,10 @@ class Texture(Fitted, ABC):
 
     @property
     def _properties(self) -> Properties:
-        """What the model can do. A subclass overrides this to replace some of the defaults."""
+        return self._get_properties()  # the compiler cannot follow `super()` to a property
+
+    def _get_properties(self) -> Properties:
+        """Return what the model can do. A subclass replaces some of these defaults."""
         return Properties(
             self.frame_shape,
             any_height=self.resizable,
@@ -77,6 +80,7 @@ class Texture(Fitted, ABC):
             ),
             border="extend" if self.resizable else "mirror",
             accepts_noise=type(self)._noise_axes is not Texture._noise_axes,
+            draws_by_item=type(self).__module__.startswith("torchdt."),
         )
 
     @property
@@ -88,7 +92,8 @@ class Texture(Fitted, ABC):
     def _example_frames(self, request: Request) -> Tensor:
         """Return a few typical frames ``([B,] t, C, H, W)`` for a mix, the same on every call."""
         own = self._request(EXAMPLE_FRAMES, None, None, False, Generator().manual_seed(0))
-        return self._whole_sample(replace(own, examples=request.examples), EXAMPLE_FRAMES)
+        with full_precision():
+            return self._whole_sample(replace(own, examples=request.examples), EXAMPLE_FRAMES)
 
     def _check_loaded(self) -> None:
         """Check a model from a file, in ways that cost too much to do in every constructor."""
@@ -143,7 +148,7 @@ class Texture(Fitted, ABC):
         """Return the shape of the noise that drives ``frames`` frames, from the time axis on."""
         raise NotImplementedError
 
-    @uncompiled
+    @compiled_if(lambda *_, noise=None, start=None, **__: noise is not None and start is None)
     def sample(
         self,
         frames: int,
@@ -176,7 +181,7 @@ class Texture(Fitted, ABC):
         )
         count = frames * math.prod(request.lead + request.shape)
         check_elements(count, "the sample", "use stream(), which holds a few frames at a time")
-        with memory_advice("lower frames, size or n, or use stream()"):
+        with memory_advice("lower frames, size or n, or use stream()"), full_precision():
             return self._whole_sample(request, frames)
 
     def _whole_sample(self, request: Request, frames: int) -> Tensor:
@@ -222,7 +227,7 @@ class Texture(Fitted, ABC):
 
         return single_frames()
 
-    @uncompiled
+    @compiled_if(lambda self, **_: self._properties.accepts_noise)
     def steered(
         self,
         *,
@@ -259,12 +264,12 @@ class Texture(Fitted, ABC):
         given |= {"zoom": zoom, "contrast": contrast}
         controls = Controls.checked(self._like.expand(*self.batch_shape, 1), **given)
         steering = Steering.of(controls, given, self._like)
-        if (
-            steering.is_exact(self._properties)
-            and not steering.is_live
-            and self._resolved() is self
-        ):
-            return self._steered_exactly(controls)
+        # In a graph, the length of the noise stands for the speed, so this waits for the noise.
+        waits = self._properties.noise_follows_speed and controls.speed is not None
+        is_late = steering.is_live or (waits and torch.compiler.is_compiling())
+        if steering.is_exact(self._properties) and not is_late and self._resolved() is self:
+            with full_precision():
+                return self._steered_exactly(controls)
         return with_effect(self, steering)
 
     def noise_shape(
@@ -300,6 +305,11 @@ class Texture(Fitted, ABC):
             )
         lead = (*(() if n is None else (check_count(n, "n"),)), *self.batch_shape)
         properties = self._properties
+        if torch.compiler.is_compiling() and not properties.accepts_noise:
+            raise NotImplementedError(
+                f"this {type(self).__name__} makes choices that depend on its data, and cannot be "
+                "exported; export a TextureBank of it, or a model that accepts noise="
+            )
         request = Request(lead, frames, properties.shape_at(size), loop, generator)
         if start is not None:
             request = with_start(request, start, properties, self.resizable and size is None)
@@ -320,7 +330,7 @@ class Texture(Fitted, ABC):
         if frames is None:
             extra = self._noise_shape(request, 1)[len(request.lead)] - 1
             frames = max(1, noise.shape[len(request.lead)] - extra)
-        expected = self._noise_shape(request, frames)
+        expected = self._noise_shape(replace(request, frames=frames, noise=noise), frames)
         if noise.shape != expected:
             raise ValueError(
                 f"noise must have shape {expected}, got {tuple(noise.shape)}; "
@@ -335,7 +345,8 @@ class Texture(Fitted, ABC):
 
     def _truncated_blocks(self, request: Request) -> Iterator[Tensor]:
         # As a generator, so that the model draws nothing until its first block is read.
-        yield from truncated(without_autocast(self._blocks(request)), request)
+        blocks = self._blocks(request)
+        yield from truncated(blocks if request.is_whole else without_autocast(blocks), request)
 
 
 class Pipeline(Texture):
@@ -408,8 +419,7 @@ class Pipeline(Texture):
     def _chain(self) -> Chain:
         return Chain(self.source._properties, self.effects)
 
-    @property
-    def _properties(self) -> Properties:
+    def _get_properties(self) -> Properties:
         return self._chain.result
 
     @property
@@ -424,20 +434,25 @@ class Pipeline(Texture):
     def _resolved(self) -> Texture:
         return self if self._chain.effects else self._steered_source(1)._resolved()
 
-    def _steered_source(self, scale: float) -> Texture:
+    def _steered_source(self, scale: float, history: int | None = None) -> Texture:
         """Return the source, after the steering that it applies to its own tensors."""
         source = self.source
         for steering in self._chain.exact:
-            source = source._resolved()
-            batch = max(source.batch_shape, steering.batch_shape)
-            source = source._steered_exactly(steering.controls(scale)._replace(batch_shape=batch))
+            with full_precision():
+                source = source._resolved()
+                batch = source.batch_shape or steering.batch_shape
+                controls = steering.controls(scale)._replace(batch_shape=batch, history=history)
+                source = source._steered_exactly(controls)
         return source
 
     def _upstream(self, request: Request) -> tuple[Texture, Request]:
         """Return the model whose frames the effects edit, and what is asked of it."""
         asked = self._chain.requests(request)[0]
+        history = None
+        if request.noise is not None and request.frames and not request.loop:
+            history = request.noise.shape[len(request.lead)] - request.frames
         # A source steers in its own pixels: the scale is for the effects here.
-        return self._steered_source(asked.scale), replace(asked, scale=1)
+        return self._steered_source(asked.scale, history), replace(asked, scale=1)
 
     def _working_elements(self, request: Request) -> int:
         asked = self._chain.requests(request)[0]
@@ -452,7 +467,8 @@ class Pipeline(Texture):
         if any(effect.reads_items_apart for effect in effects):
             generators = item_generators(request.generator, self.batch_shape[0], self._like)
             request = replace(request, generator=generators)
-            if any(effect.needs_single_items(request) for effect in effects):
+            is_apart = any(effect.needs_single_items(request) for effect in effects)
+            if is_apart or not self._properties.draws_by_item:
                 streams = [
                     self[item]._single_frames(
                         replace(request, lead=request.lead[:-1], generator=own)

@@ -44,11 +44,10 @@ class ClipTexture(Texture):
         clip = self._tensors()["clip"]
         return self.clip if clip is None else clip  # a parametrisation may have replaced it
 
-    @property
-    def _properties(self) -> Properties:
+    def _get_properties(self) -> Properties:
         clip = self._stored
         layout = None if self.resizable else clip
-        return replace(super()._properties, is_still=clip.shape[-4] == 1, clip=layout)
+        return replace(super()._get_properties(), is_still=clip.shape[-4] == 1, clip=layout)
 
     def _example_frames(self, request: Request) -> Tensor:
         clip = self._stored

@@ -1,7 +1,6 @@
 """Describing a fitted module as JSON, and building it again from that and its tensors."""
 
 import json
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from importlib import import_module
 from pkgutil import iter_modules
@@ -62,11 +61,9 @@ def parts_of(module: nn.Module) -> dict[str, Any]:
 
 def part_names(classes: Iterable[str]) -> list[str]:
     """Name parts after their classes: ``steering``, ``steering2`` and so on."""
-    names, counts = [], Counter[str]()
-    for name in classes:
-        counts[name] += 1
-        names.append(name.lower() + (str(counts[name]) if counts[name] > 1 else ""))
-    return names
+    names = [name.lower() for name in classes]
+    counts = [names[: place + 1].count(name) for place, name in enumerate(names)]
+    return [name + (str(n) if n > 1 else "") for name, n in zip(names, counts, strict=True)]
 
 
 def describe(module: Any) -> Description:

@@ -248,7 +248,7 @@ def aliased(module: Module) -> Module:
     It shares the tensors and the cache, and so costs nothing. A module with parameters is returned
     itself, since training it through the holder is the purpose.
     """
-    if next(module.parameters(), None) is not None:
+    if torch.compiler.is_compiling() or next(module.parameters(), None) is not None:
         return module
     alias = object.__new__(type(module))
     if isinstance(module, Fitted) and (cache := cache_of(module, list(module._state().values()))):

@@ -26,8 +26,12 @@ class Properties:
     accepts_noise: bool
     continues: bool = False
     """Whether it can continue from observed frames."""
+    noise_follows_speed: bool = False
+    """Whether a lower speed needs more frames of noise."""
     is_still: bool = False
     """Whether the exemplar is one image, and so has no motion."""
+    draws_by_item: bool = False
+    """Whether it accepts ``ItemGenerators``, which a user's model may not."""
     exact_controls: frozenset[str] = frozenset()
     """The controls that it applies to its own tensors, so that no frame is resampled."""
     clip: Tensor | None = None

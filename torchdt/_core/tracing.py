@@ -33,14 +33,19 @@ def is_placeholder(x: Tensor) -> bool:
 
 
 def has_values(x: Tensor) -> bool:
-    """Tell whether Python may branch on ``x``: not if it is fake, traced or under ``vmap``."""
-    if torch.compiler.is_compiling() or is_placeholder(x):
+    """Tell whether Python may branch on ``x``: not if it is fake, recorded or under ``vmap``."""
+    if is_placeholder(x) or _is_recorded(x):
         return False
     while is_functorch_wrapped_tensor(x):
         if is_batchedtensor(x):
             return False
         x = get_unwrapped(x)
     return True
+
+
+def _is_recorded(x: Tensor) -> bool:
+    """Tell whether operations on ``x`` go into a compiled graph or a CUDA graph."""
+    return torch.compiler.is_compiling() or (x.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
 def on_host(x: Tensor) -> bool:
@@ -59,10 +64,12 @@ def is_plain(x: Tensor) -> bool:
 
 
 def require(condition: Tensor, message: str) -> None:
-    """Raise ``ValueError`` unless all of ``condition`` is true. When compiled, assert it."""
-    if torch.compiler.is_compiling():
+    """Raise ``ValueError`` unless all of ``condition`` is true. In a graph, assert it."""
+    if is_placeholder(condition):
+        return
+    if _is_recorded(condition):
         torch._assert_async(condition.all(), message)
-    elif not is_placeholder(condition) and not unwrapped(condition).all():
+    elif not unwrapped(condition).all():
         raise ValueError(message)
 
 
@@ -88,6 +95,24 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         return chosen(*args, **kwargs)
 
     return call
+
+
+def compiled_if(
+    condition: Callable[..., bool],
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Like :func:`uncompiled`, but compile the calls whose arguments meet a condition."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        excluded = uncompiled(function)
+
+        @wraps(function)
+        def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            is_compiled = torch.compiler.is_compiling() and condition(*args, **kwargs)
+            return (function if is_compiled else excluded)(*args, **kwargs)
+
+        return call
+
+    return decorate
 
 
 def eager_only(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

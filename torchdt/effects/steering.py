@@ -91,13 +91,17 @@ class Steering(Effect):
 
     def controls(self, scale: float = 1) -> Controls:
         """Read the controls, for frames that will be enlarged by ``scale``."""
-        values = {name: widened(x) for name, x in self._valid_state().items()}
+        values: dict[str, Any] = {name: widened(x) for name, x in self._valid_state().items()}
         if "drift_x" in values:
             pair = torch.broadcast_tensors(values.pop("drift_x"), values.pop("drift_y"))
             values["drift"] = torch.stack(pair, -1)
         if "drift" in values:
             values["drift"] = values["drift"] / scale
-        return Controls(**dict.fromkeys(NEUTRAL) | values, batch_shape=self.batch_shape)
+        return Controls(
+            **{name: values.get(name) for name in NEUTRAL},
+            history=None,
+            batch_shape=self.batch_shape,
+        )
 
     @property
     def names(self) -> set[str]:

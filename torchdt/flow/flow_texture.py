@@ -116,10 +116,9 @@ class FlowTexture(Texture):
     def frame_shape(self) -> tuple[int, ...]:
         return tuple(self.picture.shape[-3:])
 
-    @property
-    def _properties(self) -> Properties:
+    def _get_properties(self) -> Properties:
         exact = frozenset({"speed", "drift"})
-        return replace(super()._properties, exact_controls=exact, mask=self.mask)
+        return replace(super()._get_properties(), exact_controls=exact, mask=self.mask)
 
     def _steered_exactly(self, controls: Controls) -> "FlowTexture":
         batch = controls.batch_shape

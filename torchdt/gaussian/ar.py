@@ -220,9 +220,8 @@ class ARTexture(GaussianTexture):
         constant = video.shape[-4:].numel() * math.log(math.tau)
         return (-(torch.stack(deviances).sum(0) + constant) / 2).to(centred.dtype)
 
-    @property
-    def _properties(self) -> Properties:
-        return replace(super()._properties, continues=True)
+    def _get_properties(self) -> Properties:
+        return replace(super()._get_properties(), continues=True)
 
     @property
     def _kernels(self) -> Kernels:

@@ -12,7 +12,7 @@ from torchdt._core.properties import Properties
 from torchdt._core.tracing import is_plain
 from torchdt.gaussian.palette import apply_palette, undo_palette, with_contrast
 from torchdt.ops.spectra import with_dense_gradient
-from torchdt.tensors import as_float, full_precision
+from torchdt.tensors import as_float
 from torchdt.texture import Texture
 
 
@@ -88,7 +88,6 @@ class GaussianTexture(Texture):
         The caller applies contrast by scaling the first kernel.
         """
 
-    @full_precision()
     def _steered_exactly(self, controls: Controls) -> Self:
         """Transform the filters. Only ``contrast`` changes the variance."""
         mean = as_float(self.mean)
@@ -105,9 +104,8 @@ class GaussianTexture(Texture):
         palette = None if palette is None else palette.expand(*batch, -1, -1).clone()
         return type(self)(mean.expand(*batch, -1).clone(), *kernels, palette)  # type: ignore[call-arg]
 
-    @property
-    def _properties(self) -> Properties:
-        return replace(super()._properties, border="wrap", exact_controls=frozenset(NEUTRAL))
+    def _get_properties(self) -> Properties:
+        return replace(super()._get_properties(), border="wrap", exact_controls=frozenset(NEUTRAL))
 
     @property
     def _extent(self) -> tuple[int, ...]:

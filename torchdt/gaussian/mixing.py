@@ -66,7 +66,7 @@ class Blend(Generic[Model]):
         self.models = list(models)
         self.channels = max(model.frame_shape[0] for model in models)
         self.extent = tuple(map(max, zip(*(model._extent for model in models), strict=True)))
-        self.batch_shape = max(model.batch_shape for model in models)
+        self.batch_shape = torch.Size(sorted(tuple(model.batch_shape) for model in models)[-1])
         dtype = reduce(torch.promote_types, [as_float(model.mean).dtype for model in models])
         batches = [self.batch_shape if paired else model.batch_shape for model in models]
         self.means = [
@@ -84,7 +84,7 @@ class Blend(Generic[Model]):
             if factor.shape[-2:] != (rows, columns):  # grey to colour
                 factor = factor.repeat_interleave(rows // factor.shape[-2], -2)
                 factor = pad(factor, (0, columns - factor.shape[-1]))
-            self.factors.append(factor.to(dtype.to_complex()))
+            self.factors.append(factor.to(torch.promote_types(dtype, torch.complex64)))
 
     def distance(self, item: int | slice = slice(None)) -> Tensor:
         """Return the distance from the first model, or ``item`` of its batch, to the second."""

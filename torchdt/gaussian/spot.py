@@ -14,7 +14,7 @@ from torchdt._core.controls import Controls
 from torchdt._core.limits import check_elements
 from torchdt._core.properties import Properties
 from torchdt._core.request import Request
-from torchdt._core.tracing import is_plain, uncompiled
+from torchdt._core.tracing import eager_only, is_plain, uncompiled
 from torchdt.checks import check_count, check_size, check_video
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.gaussian.convolution import STRIP_WIDTH, TimeFilter, loop_spectra
@@ -37,7 +37,15 @@ from torchdt.ops.spectra import (
     white_strips,
 )
 from torchdt.randomness import cloneable
-from torchdt.tensors import as_float, block_length, chunk_length, divide, full_precision, safe_sqrt
+from torchdt.tensors import (
+    as_float,
+    block_length,
+    chunk_length,
+    divide,
+    full_precision,
+    real_dtype,
+    safe_sqrt,
+)
 
 TIME_AND_SPACE = (-3, -2, -1)
 WORKING_COPIES = 6  # peak memory, in copies of the kernel at the output's size
@@ -138,9 +146,10 @@ class SpotNoise(GaussianTexture):
         rows = [to_kernel(row, extent).to(mean.dtype) for row in factor.split(1, -2)]
         return cls(mean, torch.cat(rows, -5), palette)
 
-    @property
-    def _properties(self) -> Properties:
-        return replace(super()._properties, is_still=self.kernel.shape[-3] == 1)
+    def _get_properties(self) -> Properties:
+        return replace(
+            super()._get_properties(), is_still=self.kernel.shape[-3] == 1, noise_follows_speed=True
+        )
 
     def _steered_kernels(self, controls: Controls) -> list[Tensor]:
         kernel, (frames, *size) = as_float(self.kernel), self._extent
@@ -162,7 +171,7 @@ class SpotNoise(GaussianTexture):
             freqs = torch.fft.fftfreq(frames, dtype=power.dtype, device=power.device).view(-1, 1, 1)
             cross = (power * phasor(math.tau * freqs)).sum(-3)
             motion = mean_velocity(cross, power.sum(-3), size)
-            length = max(frames, math.ceil(frames / float(controls.speed.detach().min())))
+            length = _retimed_length(frames, controls.speed, controls.history)
             count = (
                 WORKING_COPIES * length * controls.batch_shape.numel() * math.prod(self.frame_shape)
             )
@@ -280,6 +289,18 @@ def _spectrum(video: Tensor, mean: Tensor) -> Tensor:
     return as_matrices(spectra.unsqueeze(-4), 3)
 
 
+def _retimed_length(frames: int, speed: Tensor, history: int | None) -> int:
+    """Return the length that a kernel of ``frames`` needs at the lowest of the speeds."""
+    if torch.compiler.is_compiling() and history is not None:
+        return max(frames, history + 1)
+    return _slowed_length(frames, speed)
+
+
+@eager_only
+def _slowed_length(frames: int, speed: Tensor) -> int:
+    return max(frames, math.ceil(frames / float(speed.detach().min())))
+
+
 def _sheared(kernel: Tensor, velocity: Tensor) -> Tensor:
     """Shift each frame of a kernel by its time from the origin, times a velocity ``([B,] 2)``."""
     frames, *size = kernel.shape[-3:]
@@ -291,4 +312,4 @@ def _sheared(kernel: Tensor, velocity: Tensor) -> Tensor:
 def _phase_reference(factor: Tensor) -> Tensor:
     """Return channel weights that are almost equal, but on which no simple colour sums to zero."""
     channels = torch.arange(factor.shape[-2], device=factor.device).unsqueeze(1)
-    return (1 + 0.1 * channels.to(factor.dtype.to_real()).sqrt()).to(factor.dtype)
+    return (1 + 0.1 * channels.to(real_dtype(factor.dtype)).sqrt()).to(factor.dtype)

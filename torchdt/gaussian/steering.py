@@ -16,7 +16,7 @@ from torchdt.linalg.matrices import abs_squared, identity_like, is_indefinite, p
 from torchdt.linalg.planes import matmul, suits
 from torchdt.linalg.powers import principal_power
 from torchdt.linalg.roots import hermitian_root
-from torchdt.ops.spectra import rfft_multiplicity
+from torchdt.ops.spectra import real_inverse, rfft_multiplicity
 from torchdt.tensors import divide, map_matrices, safe_sqrt
 
 # Correlation of consecutive frames at the best shift. Below it, the mean velocity counts as zero.
@@ -56,8 +56,8 @@ def mean_velocity(cross: Tensor, power: Tensor, size: Sequence[int]) -> Tensor:
         size: The frame size.
     """
     cross, amplitude = cross.detach(), safe_sqrt(power.detach())
-    max_peak = torch.fft.irfft2(amplitude.to(cross.dtype), size)[..., 0, 0]
-    peak, index = torch.fft.irfft2(divide(cross, amplitude), size).flatten(-2).max(-1)
+    max_peak = real_inverse(amplitude.to(cross.dtype), size)[..., 0, 0]
+    peak, index = real_inverse(divide(cross, amplitude), size).flatten(-2).max(-1)
     height, width = size
     pairs = (index % width, width), (index // width, height)
     shift = torch.stack([(place + n // 2) % n - n // 2 for place, n in pairs], -1)

@@ -124,9 +124,10 @@ class LatentTexture(Texture):
         request = self._request(check_count(frames, "frames"), None, n, loop, generator, None)
         return torch.stack(list(islice(self.dynamics._states(request), frames)), -2)
 
-    @property
-    def _properties(self) -> Properties:
-        return replace(super()._properties, accepts_noise=self.dynamics._noise_size is not None)
+    def _get_properties(self) -> Properties:
+        return replace(
+            super()._get_properties(), accepts_noise=self.dynamics._noise_size is not None
+        )
 
     def _check_loaded(self) -> None:
         try:

@@ -153,9 +153,10 @@ class LDSTexture(LatentTexture):
         mean = embedding.decode(linear.mean.unsqueeze(-2)).squeeze(-2)
         return System(transition.clone(), output, innovation @ innovation.mT, mean)
 
-    @property
-    def _properties(self) -> Properties:
-        return replace(super()._properties, continues=isinstance(self.dynamics, LinearDynamics))
+    def _get_properties(self) -> Properties:
+        return replace(
+            super()._get_properties(), continues=isinstance(self.dynamics, LinearDynamics)
+        )
 
     @property
     def _linear(self) -> LinearDynamics:

@@ -40,8 +40,8 @@ def principal_power(a: Tensor, exponent: Tensor) -> Tensor:
 
 
 def _scalar_power(values: Tensor, exponent: Tensor) -> Tensor:
-    turn = 1j * CUT_ANGLE
-    return (((values * cmath.exp(-turn)).log() + turn) * exponent).exp()
+    back = complex(math.cos(CUT_ANGLE), -math.sin(CUT_ANGLE))
+    return (((values * back).log() + 1j * CUT_ANGLE) * exponent).exp()
 
 
 def _projectors(a: Tensor) -> Iterator[Tensor]:

@@ -8,8 +8,8 @@ from torch import Generator, Tensor, nn
 
 from torchdt._core.request import Request, frames_of
 from torchdt._core.stacking import check_matching
-from torchdt._core.tracing import eager_only, uncompiled
-from torchdt.checks import check_positive, check_switch, check_weights
+from torchdt._core.tracing import compiled_if, eager_only, uncompiled
+from torchdt.checks import check_positive, check_switch, check_weights, common_batch
 from torchdt.gaussian.mixing import TOLERANCE, Blend
 from torchdt.gaussian.morphing import morph_frames
 from torchdt.mixing.model import Mix, as_gaussians
@@ -23,7 +23,7 @@ Weights = Sequence[float] | Tensor
 MAX_CLOSING_EXCESS = 0.1
 
 
-@uncompiled
+@compiled_if(lambda models, *_, **__: all(x._properties.exact_controls for x in as_mixable(models)))
 @full_precision()
 def mix(models: Models, weights: Weights, *, tolerance: float = TOLERANCE) -> Texture:
     """Return a model of a texture between the given ones.
@@ -54,7 +54,7 @@ def mix(models: Models, weights: Weights, *, tolerance: float = TOLERANCE) -> Te
     """
     models, given = as_mixable(models), weights
     weights = check_weights(given, len(models), models[0]._like)
-    batch = max(model.batch_shape for model in models)
+    batch = common_batch((model.batch_shape for model in models), "models")
     if weights.ndim > 2 or (weights.ndim == 2 and batch and weights.shape[:1] != batch):
         raise ValueError(
             f"weights must have shape (K,) or (B, K), where B matches any batched model; "

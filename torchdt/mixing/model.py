@@ -115,8 +115,7 @@ class Mix(Texture):
     def frame_shape(self) -> tuple[int, ...]:
         return self._properties.frame_shape
 
-    @property
-    def _properties(self) -> Properties:
+    def _get_properties(self) -> Properties:
         members = [model._properties for model in self.models]
         shape = tuple(map(max, zip(*(member.frame_shape for member in members), strict=True)))
         is_still = all(member.is_still for member in members)
@@ -124,6 +123,11 @@ class Mix(Texture):
             return replace(members[0], frame_shape=shape, is_still=is_still)
         border = max((member.border for member in members), key=get_args(Border).index)
         mix = Properties(shape, True, True, "", border, accepts_noise=False, is_still=is_still)
+        # The models of a batch share one width of blur, so its items are not independent.
+        by_item = all(x.draws_by_item for x in members) and not any(
+            x.batch_shape for x in self.models
+        )
+        mix = replace(mix, draws_by_item=by_item)
         if self.maps is None:
             return mix
         return mix.fixed_at(
@@ -141,12 +145,12 @@ class Mix(Texture):
         weights = as_float(weights if self.weights is None else weights[..., None, None])
         return weights / weights.sum(-3, keepdim=True)
 
-    @full_precision()
     def _resolved(self) -> Texture:
         if self.tolerance is None:
             return self
-        blend = Blend(as_gaussians(self.models) or [])
-        return blend.at(widened(self._normalised()[..., 0, 0]), self.tolerance)
+        with full_precision():
+            blend = Blend(as_gaussians(self.models) or [])
+            return blend.at(widened(self._normalised()[..., 0, 0]), self.tolerance)
 
     def _working_elements(self, request: Request) -> int:
         return 2 * sum(model._working_elements(request) for model in self.models)

@@ -4,20 +4,17 @@ Bicubic interpolation blurs most halfway between pixels, so a slowly drifting fr
 The frames are therefore first doubled in size by a windowed sinc, and then interpolated.
 """
 
-import math
-
 import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, grid_sample
 
-from torchdt.tensors import full_precision
+from torchdt._core.tracing import has_values
 
 SINC_RADIUS = 8  # pixels; of the Lanczos window, if no low-pass filtering is needed
 MAX_RADIUS = 32  # pixels; bounds the cost of filtering for a strong reduction
 MARGIN = 2  # pixels kept beyond each border, for the bicubic kernel
 
 
-@full_precision()
 def sample_at(frames: Tensor, x: Tensor, y: Tensor, cutoff: Tensor, *, wrap: bool) -> Tensor:
     """Sample ``(N, C, h, w)`` at pixel positions ``(N, H, W)``, which may lie outside the frames.
 
@@ -29,7 +26,7 @@ def sample_at(frames: Tensor, x: Tensor, y: Tensor, cutoff: Tensor, *, wrap: boo
             frequency. Below 1 it prevents aliasing, where the positions are over a pixel apart.
         wrap: Whether the frames tile. If not, they are mirrored at their borders.
     """
-    radius = min(MAX_RADIUS, math.ceil(SINC_RADIUS / math.sqrt(float(cutoff.detach().min()))))
+    radius = (SINC_RADIUS / cutoff.detach().min().sqrt()).ceil().clamp_max(MAX_RADIUS)
     kernels = _half_pixel_kernels(cutoff, radius).repeat_interleave(frames.shape[1], 0)
     doubled = _doubled_width(_doubled_width(frames, kernels, wrap).mT, kernels, wrap).mT
     coordinates = [
@@ -41,11 +38,13 @@ def sample_at(frames: Tensor, x: Tensor, y: Tensor, cutoff: Tensor, *, wrap: boo
     return grid_sample(doubled, torch.stack(coordinates, -1), "bicubic", "border", False)
 
 
-def _half_pixel_kernels(cutoff: Tensor, radius: int) -> Tensor:
+def _half_pixel_kernels(cutoff: Tensor, radius: Tensor) -> Tensor:
     """Return the filters ``(N, 2, taps)`` that give the value at a pixel, and half a pixel on."""
-    taps = torch.arange(-radius, radius + 1, device=cutoff.device).to(cutoff)
+    reach = int(radius) if has_values(radius) else MAX_RADIUS
+    taps = torch.arange(-reach, reach + 1, device=cutoff.device).to(cutoff)
     offsets = torch.stack([taps, taps - 0.5])
     kernels = (cutoff.view(-1, 1, 1) * offsets).sinc() * (offsets / (radius + 1)).sinc()
+    kernels = kernels * (taps.abs() <= radius)
     return kernels / kernels.sum(-1, keepdim=True)
 
 

@@ -279,12 +279,11 @@ class PatchTexture(ClipTexture):
 
         return chunks()
 
-    @property
-    def _properties(self) -> Properties:
+    def _get_properties(self) -> Properties:
         _, height, width = self.frame_shape
         sizes = f"{height} pixels high" if self.layout == "rows" else f"of {width}x{height}"
         return replace(
-            super()._properties,
+            super()._get_properties(),
             any_width=self.layout != "fixed",
             size_rule=(
                 f'the layout "{self.layout}" makes frames {sizes} only; the layout "free" makes '

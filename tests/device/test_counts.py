@@ -1,0 +1,97 @@
+"""The kernels that a GPU would launch for a batch, and the values that the host would wait for.
+
+A limit that names the release 0.4 is half of its count for the same call.
+"""
+
+from contextlib import contextmanager
+
+import pytest
+import torch
+
+import torchdt as dt
+from tests.device import backend
+from tests.operations import Operations
+from tests.support import seeded, water
+from tests.test_bank import all_controls
+
+SIZE = 48, 48
+RANGES = {"speed": (0.5, 2), "angle": (-90, 90), "zoom": (0.7, 1.4), "drift": (-1, 1)}
+
+
+@contextmanager
+def at_most(kernels, reads):
+    with backend.using() as seen, Operations() as operations:
+        yield seen
+    assert len(operations.launches) <= kernels
+    assert len(seen.reads) <= reads
+
+
+@pytest.fixture
+def clips(simulated):
+    waves = dt.examples.waves(16, SIZE, generator=seeded())
+    return torch.stack([water(16, SIZE), water(16, SIZE, 1), waves]).to(simulated)
+
+
+@pytest.fixture
+def models(clips):
+    return [dt.ARTexture.fit(clip, match_colours=False) for clip in clips]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.uint8])
+def test_a_banks_batch_reads_and_uploads_nothing(dtype, models, simulated):
+    bank, index = dt.TextureBank(models, 8, dtype=dtype), torch.arange(3).to(simulated)
+    controls = {name: x.to(simulated) for name, x in all_controls(3).items()}
+    for given in (controls, {"speed": 2, "drift": (1, 0)}):
+        with at_most(150, reads=0) as seen:
+            bank(index, 64, (8, 8), **given)
+        assert seen.uploads == 0
+
+
+def test_the_device_checks_its_own_values(models, simulated):
+    bad = torch.tensor([-1, 3]).to(simulated)
+    with pytest.raises(RuntimeError, match="index is out of range"):
+        dt.TextureBank(models, 2)(bad, 2, (4, 4))
+    with pytest.raises(RuntimeError, match="speed must be positive"):
+        models[0].steered(speed=bad)
+    with pytest.raises(RuntimeError, match="weights must not be negative"):
+        dt.mix(models[:2], bad)
+    with pytest.raises(ValueError, match="speed must be positive"):
+        models[0].steered(speed=-1)
+
+
+def test_steering_takes_half_the_kernels_of_0_4(models, simulated):
+    speed = torch.linspace(0.5, 2, 8).to(simulated).requires_grad_()
+    with at_most(1936 // 2, reads=0):
+        models[0].steered(speed=speed).sample(16).square().mean().backward()
+
+
+@pytest.mark.parametrize(("count", "before", "reads"), [(2, 1653, 0), (3, 2363, 2)])
+def test_mixing_takes_half_the_kernels_of_0_4(count, before, reads, models, simulated):
+    weights = torch.ones(8, count).to(simulated).requires_grad_()
+    with at_most(before // 2, reads):
+        dt.mix(models[:count], weights).sample(16).square().mean().backward()
+
+
+def test_mixup_and_the_bures_loss_take_half_the_kernels_of_0_4(clips, simulated):
+    batch, labels = clips.repeat(3, 1, 1, 1, 1)[:8], torch.zeros(8).long().to(simulated)
+    with at_most(1638 // 2, reads=2):
+        dt.transforms.OTMixUp(num_classes=2)(batch, labels)
+    video, target = batch.clone().requires_grad_(), batch.flip(0)
+    with at_most(967 // 2, reads=1):
+        dt.losses.BuresLoss()(video, target).backward()
+
+
+@pytest.mark.parametrize("kind", [dt.datasets.SyntheticClips, dt.datasets.SyntheticMixes])
+def test_a_dataset_steers_its_clips_together(kind, models):
+    dataset = kind(models, 16, length=8, seed=0, controls=RANGES)
+    with at_most(8 * 300, reads=0):
+        assert len(list(dataset)) == 8
+
+
+def test_a_batch_of_speeds_costs_about_what_the_fastest_does(simulated):
+    model = dt.PatchTexture.fit(water(40, (32, 32)), layout="free").to(simulated)
+    model.sample(1)
+    with Operations() as plain:
+        model.sample(32, n=8)
+    with at_most(2 * len(plain.launches), reads=4):
+        model.steered(speed=torch.linspace(0.5, 2, 8)).sample(16)
