@@ -1,7 +1,6 @@
-"""Write the results page and the table of methods from the benchmarks' last results."""
+"""Write the results page and the table of methods from the benchmarks' results."""
 
 import inspect
-import json
 import re
 import time
 from collections.abc import Callable, Iterator
@@ -10,6 +9,7 @@ from pathlib import Path
 import torch
 
 from benchmarks import (
+    batches,
     directing,
     filling,
     footage,
@@ -30,7 +30,7 @@ from benchmarks.measure import Row, cell, device
 Benchmark = Callable[[], Iterator[Row]]
 
 ROOT = Path(__file__).parents[1]
-RESULTS = ROOT / ".bench"
+PAGES = ROOT / "docs/figures.md", ROOT / "docs/methods.md"
 SECTIONS: dict[str, list[Benchmark]] = {
     "Speed": [
         speed.against_peers,
@@ -45,6 +45,7 @@ SECTIONS: dict[str, list[Benchmark]] = {
     "Filling": [filling.holes, filling.traffic],
     "Photographs": [photographs.loops],
     "Steering and mixing": [directing.steering, directing.retiming, directing.mixing],
+    "Batches": [batches.bank, batches.bank_quality, batches.report],
     "Training": [training.throughput, training.loaders, training.growth],
     "Losses and labelled data": [learning.shapes, learning.segmentation],
     "Forecasts and recognition": [prediction.forecasts, prediction.recognition],
@@ -99,30 +100,31 @@ def name_of(benchmark: Benchmark) -> str:
     return f"{benchmark.__module__.rpartition('.')[2]}.{benchmark.__name__}"
 
 
-def run(benchmark: Benchmark) -> None:
-    """Print a benchmark's table, and save it."""
+def run(benchmark: Benchmark) -> list[Row]:
+    """Print a benchmark's table, and return its rows."""
     start = time.perf_counter()
     rows = [{key: cell(value) for key, value in row.items()} for row in benchmark()]
     seconds = time.perf_counter() - start
     print(f"\n## {name_of(benchmark)}, {seconds:.0f} s\n\n{_table(rows)}", flush=True)
-    if device().type == "cpu":  # the docs show only CPU results
-        RESULTS.mkdir(exist_ok=True)
-        _file(benchmark).write_text(json.dumps({"machine": _machine(), "rows": rows}))
+    return rows
 
 
-def write() -> None:
-    """Write the docs, if every table has a result from this machine."""
-    saved = {b: json.loads(_file(b).read_text()) for b in published() if _file(b).exists()}
-    if [result["machine"] for result in saved.values()] != [_machine()] * len(published()):
-        print("\nThe docs stay as they are until `make bench` has run in full on this machine.")
+def write(results: dict[Benchmark, list[Row]]) -> None:
+    """Put new results into the docs, beside those that they hold from the same machine."""
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    is_whole = results.keys() >= {*published()}
+    if device().type != "cpu" or not (is_whole or _machine() in text):
+        print("\nThe docs hold results from another machine, so they stay as they are.")
         return
-    rows = {benchmark: result["rows"] for benchmark, result in saved.items()}
+    rows = {
+        benchmark: results.get(benchmark) or _read(benchmark, text) for benchmark in published()
+    }
     parts = ["# Benchmark results\n", _summary(rows), ABOUT.format(machine=_machine())]
     for title, group in SECTIONS.items():
         parts += [f"## {title}\n", *(_described(b, rows[b]) for b in group)]
-    (ROOT / "docs/figures.md").write_text("\n".join(parts), "utf-8")
+    PAGES[0].write_text("\n".join(parts), "utf-8")
 
-    guide = ROOT / "docs/methods.md"
+    guide = PAGES[1]
     table = _described(methods.side_by_side, rows[methods.side_by_side])
     marked = r"(?s)(?<=<!-- make bench -->\n).*(?=<!-- end -->)"
     guide.write_text(re.sub(marked, lambda _: f"\n{table}\n", guide.read_text("utf-8")), "utf-8")
@@ -133,6 +135,7 @@ def _summary(rows: dict[Benchmark, list[Row]]) -> str:
         rows[speed.against_peers]
         + rows[reading.seeking]
         + rows[learning.loading]
+        + rows[batches.bank]
         + rows[speed.limits]
     )
     missed = [
@@ -174,8 +177,11 @@ def _table(rows: list[Row]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def _file(benchmark: Benchmark) -> Path:
-    return RESULTS / f"{name_of(benchmark)}.json"
+def _read(benchmark: Benchmark, text: str) -> list[Row]:
+    """Return the rows of a benchmark's table in the docs."""
+    found = re.search(rf"(?ms)^`{name_of(benchmark)}`: .*?^(\|.*?)\n(?!\|)", text)
+    names, _, *rows = (x[2:-2].split(" | ") for x in (found[1] if found else "\n").split("\n"))
+    return [dict(zip(names, row, strict=True)) for row in rows]
 
 
 def _machine() -> str:

@@ -16,18 +16,14 @@ import torch
 import torchdt as dt
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "977943c"
+RELEASE = "3e3693f"
 ROUNDS = 3  # of alternating processes
-# The minimum speed-up over that release, where there is a target.
+# The minimum speed-up over that release.
 JOBS = {
-    "patch": 2.5,
-    "OTMixUp": 4,
-    "controls": 3,
-    "SyntheticMixes": 1,
-    "Resynthesis": 1,
-    "LBPTopLoss": 1.7,
-    "inbetween": 1.7,
-    "quilt": 1.7,
+    **dict.fromkeys(["patch", "OTMixUp", "SyntheticMixes", "Resynthesis"], 1),
+    **dict.fromkeys(["BuresLoss", "LBPTopLoss", "inbetween", "quilt"], 1),
+    "controls": 2,
+    "a bank, against `SyntheticClips`": 15,
 }
 CONTROLS = {"speed": (0.5, 2), "drift": (-1, 1), "angle": (-30, 30), "zoom": (0.7, 1.4)}
 
@@ -58,12 +54,21 @@ def _jobs() -> dict[str, Callable[[], Any]]:
     batch, labels = torch.stack([*small.split(16), small[:16].mT]), torch.tensor([0, 1, 0, 1])
     video, target = torch.rand(2, 4, 16, 3, 64, 64)
     steered = dt.datasets.SyntheticClips(models, 16, length=4, controls=CONTROLS)
+    batch_of_8 = partial(list, dt.datasets.SyntheticClips([patch], 16, length=8, controls=CONTROLS))
+    if hasattr(dt, "TextureBank"):
+        drawn = {name: torch.empty(8).uniform_(*ends) for name, ends in CONTROLS.items()}
+        drawn["drift"] = torch.empty(8, 2).uniform_(*CONTROLS["drift"])
+        batch_of_8 = partial(
+            dt.TextureBank([patch], size=(192, 192)), [0] * 8, 16, (128, 128), **drawn
+        )
     return {
         "patch": lambda: [patch.sample(16) for _ in range(4)],
         "OTMixUp": partial(dt.transforms.OTMixUp(num_classes=2), batch, labels),
         "controls": partial(list, steered),
         "SyntheticMixes": partial(list, dt.datasets.SyntheticMixes(models, 16, length=4)),
         "Resynthesis": lambda: [dt.transforms.Resynthesis()(clip) for clip in batch],
+        "a bank, against `SyntheticClips`": batch_of_8,
+        "BuresLoss": lambda: dt.losses.BuresLoss()(video.requires_grad_(), target).backward(),
         "LBPTopLoss": lambda: dt.losses.LBPTopLoss()(video.requires_grad_(), target).backward(),
         "inbetween": partial(dt.inbetween, sea[0], sea[29], 30),
         "quilt": partial(quilt.sample, 16, (128, 128), n=64),
@@ -71,6 +76,6 @@ def _jobs() -> dict[str, Callable[[], Any]]:
 
 
 if __name__ == "__main__":
-    rounds = {"inbetween": 2, "quilt": 3}
+    rounds = {"inbetween": 2, "quilt": 3, "a bank, against `SyntheticClips`": 2}
     best = {k: min(repeat(work, number=1, repeat=rounds.get(k, 6))) for k, work in _jobs().items()}
     print(json.dumps(best))
