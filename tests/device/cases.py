@@ -59,7 +59,7 @@ def of_mix(method, morph=False):
     def mixed(video):
         models = [fitted(x, method) for x in (video, clip(1, (6, 10)), 1 - clip(2))]
         if not morph:
-            # A device iterates on until it next checks, so both must converge to agree.
+            # At a singular matrix, rounding decides where the gradient's series stops.
             options = {} if method == "patch" else {"tolerance": 1e-7}
             return sampled(dt.mix(models, [0.5, 0.3, 0.2], **options))
         weights = [[1, 0, 0], [0.5, 0.5, 0], [0.3, 0.3, 0.4]]

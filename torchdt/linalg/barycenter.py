@@ -20,7 +20,7 @@ from torchdt.linalg.roots import hermitian_root, sylvester_solver
 from torchdt.tensors import divide, full_precision, map_matrices, real_dtype, widened
 
 MAX_ITERATIONS = 5000
-PLAIN_STEPS = 4  # iterations before extrapolation starts; most matrices have converged by then
+PLAIN_STEPS = 4  # iterations between tests, and before extrapolation; most matrices need no more
 ROUND = 8  # iterations for which a device runs on, before the host waits to see what is left
 MAX_EXTRAPOLATION = 1000  # step length, in plain iterations
 # Near a singular matrix, float32 is accurate only to about the square root of its epsilon.
@@ -89,33 +89,38 @@ def _jacobian(current: Tensor, factors: Tensor, weights: Tensor) -> Map:
     return lambda change: (weighted @ differential(back @ change.unsqueeze(-3))).sum(-3)
 
 
-def _is_checked(count: int, iterations: int, like: Tensor) -> bool:
-    """Tell whether to test for convergence after this many iterations."""
+def _is_read(count: int, iterations: int, like: Tensor) -> bool:
+    """Tell whether the host looks at what is left, after this many iterations."""
     return like.is_cpu or count % ROUND == 0 or count == iterations
 
 
 def _iterate(factors: Tensor, weights: Tensor, tolerance: float, iterations: int) -> Tensor:
-    """Iterate until every matrix has converged, dropping converged ones from the batch."""
-    result = hermitian_root((weights * (factors @ factors.mH)).sum(1))
-    active = torch.arange(len(result), device=result.device)
-    iterates = [result]
+    """Iterate until every matrix has converged, dropping converged ones from the batch.
+
+    Each keeps the value at which it converged, so neither the batch nor the device changes it.
+    """
+    kept = hermitian_root((weights * (factors @ factors.mH)).sum(1))
+    result, active = torch.empty_like(kept), torch.arange(len(kept), device=kept.device)
+    iterates, moving = [kept], torch.ones_like(kept[:, :1, :1], dtype=torch.bool)
     for count in range(1, iterations + 1):
         iterates.append(_step(iterates[-1], factors, weights))
-        if _is_checked(count, iterations, result):
+        if count % PLAIN_STEPS == 0 or count == iterations:
             before, after = (factor @ factor.mH for factor in iterates[-2:])
-            left = (norm(after - before) > tolerance * norm(after)).nonzero()[:, 0]
+            kept = iterates[-1].where(moving, kept)
+            moving = moving & (norm(after - before) > tolerance * norm(after))
+            left = moving.nonzero()[:, 0] if _is_read(count, iterations, kept) else active
             if len(left) <= len(active) // 2:
-                result[active] = iterates[-1]
+                result[active] = kept
                 if not len(left):
                     return result
-                active, factors, weights, *iterates = (
-                    x[left] for x in (active, factors, weights, *iterates)
+                active, factors, weights, kept, moving, *iterates = (
+                    x[left] for x in (active, factors, weights, kept, moving, *iterates)
                 )
         if len(iterates) == 3:
             is_plain = count <= PLAIN_STEPS
             iterates = [iterates[-1] if is_plain else _extrapolate(iterates, factors, weights)]
     _warn("the barycenter", tolerance, iterations)
-    return result.index_put((active,), iterates[-1])
+    return result.index_put((active,), kept)
 
 
 def _extrapolate(iterates: list[Tensor], factors: Tensor, weights: Tensor) -> Tensor:
@@ -190,12 +195,13 @@ class _Adjoint(Primitive):
             previous, term = term, jacobian(term)
             total.index_add_(0, active, term)
             # Terms cannot grow at a minimum, so growth is rounding error at a singular matrix.
-            shrinks = norm(term) < norm(previous)
-            term = term.where(shrinks, 0)
-            if not _is_checked(count, iterations, term):
+            moving = norm(term) < norm(previous)
+            if count % 2 == 0:  # one that has stopped changing only rotates K, and not K K*
+                moving &= norm(term - previous) > tolerance * norm(total[active])
+            term = term.where(moving, 0)
+            if not _is_read(count, iterations, term):
                 continue
-            # A term that has stopped changing only rotates the factor, which leaves K K* unchanged.
-            left = (shrinks & (norm(term - previous) > tolerance * norm(total[active]))).nonzero()
+            left = moving.nonzero()
             if not len(left):
                 break
             if len(left) <= len(active) // 2:

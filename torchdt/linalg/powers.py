@@ -40,7 +40,7 @@ def principal_power(a: Tensor, exponent: Tensor) -> Tensor:
 
 
 def _scalar_power(values: Tensor, exponent: Tensor) -> Tensor:
-    back = complex(math.cos(CUT_ANGLE), -math.sin(CUT_ANGLE))
+    back = values.new_full((), complex(math.cos(CUT_ANGLE), -math.sin(CUT_ANGLE)))
     return (((values * back).log() + 1j * CUT_ANGLE) * exponent).exp()
 
 
