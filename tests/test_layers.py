@@ -26,8 +26,8 @@ LAYERS = [
     "_core/clip_texture _core/stacking rescaled",
     "between flow gaussian latent mocap patches",  # the families
     "bank mixing",
-    "auto",
-    "functional io transforms",
+    "auto compositing",
+    "functional io transforms tuning",
     "editing",
     "datasets losses plot workflows",
     "cli",

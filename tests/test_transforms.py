@@ -64,6 +64,29 @@ def test_overlay_follows_its_formulas_with_a_model_that_cannot_resize():
     assert_close(transforms.TextureOverlay(light, 1, mode="screen")(video), 1 - (1 - video) * 0.2)
 
 
+def test_an_overlay_is_cut_from_one_loop_until_its_model_changes(monkeypatch):
+    transform, black = overlay(opacity=1), torch.zeros(3, 4, 3, 20, 28)
+    first = transform(black)
+    assert torch.pdist(first.flatten(1)).min() > 1
+    assert metrics.motion(first[0], water(seed=3)) == pytest.approx(1, abs=0.2)
+    with monkeypatch.context() as patch:
+        patch.setattr(dt.ARTexture, "sample", None)
+        assert not torch.equal(transform(black), first)
+    transform.model.load_state_dict(dt.ARTexture.fit(water() / 9).state_dict())
+    assert transform(black).mean() < 0.2 * first.mean()
+
+
+def test_an_overlay_learns_its_opacity():
+    white, black = dt.LDSTexture.fit(torch.ones(6, 1, 4, 4)), torch.zeros(2, 2, 3, 8, 8)
+    transform = transforms.TextureOverlay(white, torch.nn.Parameter(torch.tensor(0.9)))
+    optimiser = torch.optim.SGD(transform.parameters(), 0.4)
+    for _ in range(8):
+        optimiser.zero_grad()
+        (transform(Video(black)) - 0.3).square().mean().backward()
+        optimiser.step()
+    assert transform.opacity.item() == pytest.approx(0.3, abs=1e-3)
+
+
 def test_lbp_top_gives_a_video_of_codes_or_a_vector():
     video = water()
     codes = v2.Compose([transforms.LBPTopCodes()])(Video(video))

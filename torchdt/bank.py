@@ -82,10 +82,19 @@ class TextureBank(nn.Module):
         padded = (2**LEVELS * math.ceil((side + 2 * MARGIN) / 2**LEVELS) for side in self.size)
         shape = len(self.models), check_frames(check_count(frames, "frames")), channels, *padded
         check_elements(math.prod(shape), "the bank", "lower frames or size, or use fewer models")
+        self._allocate(shape, like, dtype)
+        self.refresh(generator)
+
+    def _allocate(self, shape: tuple[int, ...], like: Tensor, dtype: torch.dtype) -> None:
         self.register_buffer("loops", like.new_empty(shape, dtype=dtype))
         # Integers, so that `half()` leaves them exact. The boost is in millionths.
-        self.register_buffer("traits", like.new_empty(len(self.models), 4, dtype=torch.long))
-        self.refresh(generator)
+        self.register_buffer("traits", like.new_empty(shape[0], 4, dtype=torch.long))
+
+    def _loop(self, index: int, generator: Generator | None) -> tuple[Tensor, bool]:
+        """Return a new loop of a model, and whether it is a scene."""
+        model = self.models[index]
+        loop = rendered(model, self.loops.shape[1], self.size, generator)
+        return loop, model._properties.border == "mirror"
 
     def __len__(self) -> int:
         return len(self.loops)
@@ -104,9 +113,8 @@ class TextureBank(nn.Module):
     @full_precision()
     def refresh(self, generator: Generator | None = None) -> None:
         """Render new loops, in place, so that compiled code and CUDA graphs see them."""
-        for model, stored, traits in zip(self.models, self.loops, self.traits, strict=True):
-            is_scene = model._properties.border == "mirror"
-            loop = _rendered(model, len(stored), self.size, generator)
+        for index, (stored, traits) in enumerate(zip(self.loops, self.traits, strict=True)):
+            loop, is_scene = self._loop(index, generator)
             height, width = loop.shape[-2:]
             traits.copy_(torch.tensor([width, height, is_scene, int(1e6 * boost_for(loop))]))
             for dim in (2, 3):
@@ -231,7 +239,7 @@ class TextureBank(nn.Module):
         return index.to(self.loops.device, torch.long)
 
 
-def _rendered(
+def rendered(
     model: Texture, frames: int, size: tuple[int, int], generator: Generator | None
 ) -> Tensor:
     """Return a loop that tiles at ``size``, or for a scene one that fits within it."""

@@ -13,7 +13,9 @@ from torchdt._core.scalars import check_positive as check_positive
 from torchdt._core.scalars import check_size as check_size
 from torchdt._core.scalars import check_switch as check_switch
 from torchdt._core.tracing import expect, has_values, require
-from torchdt.tensors import widest
+from torchdt.tensors import as_float, widest
+
+MAX_MEAN_OVERSHOOT = 0.02  # beyond [0, 1]; resampling and most samples of a model give far less
 
 
 def choose_count(value: int | None, name: str, default: int, limit: int, reason: str) -> int:
@@ -68,6 +70,21 @@ def check_finite(x: Tensor, name: str) -> None:
             require(
                 x.amin().isfinite() & x.amax().isfinite(),
                 f"{name} holds NaN or infinite values; replace them, e.g. with torch.nan_to_num",
+            )
+
+
+def check_unit_range(x: Tensor, name: str, tolerance: float = MAX_MEAN_OVERSHOOT) -> None:
+    """Reject values that lie outside [0, 1] by more than ``tolerance``, on average."""
+    if x.is_floating_point() and x.numel():
+        x = as_float(x.detach())
+        is_inside = (x - x.clamp(0, 1)).abs().mean() <= tolerance
+        if not has_values(x):
+            require(is_inside, f"{name} must lie in [0, 1]")
+        elif not is_inside:
+            check_finite(x, name)
+            raise ValueError(
+                f"{name} must lie in [0, 1], but ranges from {x.min():.3g} to {x.max():.3g}; undo "
+                "any normalisation, divide values up to 255 by that, or clamp them"
             )
 
 

@@ -29,19 +29,29 @@ from torchdt.checks import (
     check_count,
     check_fraction,
     check_positive,
+    check_range,
     check_size,
     check_video,
 )
+from torchdt.compositing.compositor import Compositor
+from torchdt.compositing.layers import Layers
 from torchdt.lbp.circles import Points, Radius
 from torchdt.lbp.hard import lbp_top, lbp_top_histogram
 from torchdt.mixing.functions import mix
 from torchdt.randomness import seeded_generator, uniform
 from torchdt.registry import check_method
-from torchdt.rescaled import at_size
 from torchdt.tensors import as_float, stored_as
 from torchdt.texture import Texture
 
-__all__ = ["LBPTopCodes", "LBPTopHistogram", "OTMixUp", "PerClip", "Resynthesis", "TextureOverlay"]
+__all__ = [
+    "Compositor",
+    "LBPTopCodes",
+    "LBPTopHistogram",
+    "OTMixUp",
+    "PerClip",
+    "Resynthesis",
+    "TextureOverlay",
+]
 
 _IMAGE_OR_VIDEO = tv_tensors.Image, tv_tensors.Video
 
@@ -121,7 +131,7 @@ class Resynthesis(_RandomVideoTransform):
 
     def __init__(
         self,
-        method: str = "ar",
+        method: str = "patch",
         *,
         frames: int | None = None,
         size: tuple[int, int] | None = None,
@@ -152,6 +162,7 @@ class Resynthesis(_RandomVideoTransform):
                         f"a {type(item).__name__} would not fit the video at another size or "
                         "length; leave out size and frames, or resize afterwards"
                     )
+        _refuse_places("Resynthesis", flat_inputs, video)
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         return {"apply": bool(torch.rand(()) < self.p), **super().make_params(flat_inputs)}
@@ -203,8 +214,11 @@ class OTMixUp(v2.MixUp):
         self.method = method
 
     def forward(self, *inputs: Any) -> Any:
-        if sum(isinstance(item, Tensor) for item in tree_leaves(inputs)) < 2:
+        tensors = [item for item in tree_leaves(inputs) if isinstance(item, Tensor)]
+        if len(tensors) < 2:
             raise TypeError("OTMixUp found no batch of videos; pass one with a tensor of labels")
+        if (videos := next((x for x in tensors if x.ndim == 5), None)) is not None:
+            _refuse_places("OTMixUp", tensors, videos)
         return super().forward(*inputs)  # type: ignore[no-untyped-call]
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
@@ -235,12 +249,16 @@ class OTMixUp(v2.MixUp):
 
 
 class TextureOverlay(_RandomVideoTransform):
-    """Overlay each video with a new sample of a texture, such as smoke or rain.
+    """Overlay each video with a texture, such as rain, snow or smoke.
+
+    As in a ``TextureBank``, a loop is rendered once, and each video gets a random piece of it. A
+    trainable model gives a new sample every time.
 
     Args:
         model: A single model. If it cannot change its frame size, its frames are rescaled. A
             fourth channel is used as alpha, unless the video also has four channels.
-        opacity: The texture's opacity, or the range to draw it from for each video.
+        opacity: The texture's opacity, or the range to draw it from for each video. It may be a
+            tensor of one or two values, and an ``nn.Parameter`` is learned.
         mode: ``"blend"`` interpolates toward the texture; ``"screen"`` only brightens, which suits
             fire on a black background.
         p: The probability that each video gets the overlay.
@@ -254,7 +272,7 @@ class TextureOverlay(_RandomVideoTransform):
     def __init__(
         self,
         model: Texture,
-        opacity: float | tuple[float, float] = (0.1, 0.5),
+        opacity: float | tuple[float, float] | Tensor = (0.1, 0.5),
         *,
         mode: str = "blend",
         p: float = 1,
@@ -263,25 +281,26 @@ class TextureOverlay(_RandomVideoTransform):
         if not isinstance(model, Texture) or model.batch_shape or len(model.frame_shape) != 3:
             raise TypeError("model must be one fitted model of video, such as torchdt.fit(clip)")
         check_choice(mode, "mode", ("blend", "screen"))
-        low, high = opacity if isinstance(opacity, tuple | list) else (opacity, opacity)
-        self.opacity = check_fraction(low, "opacity"), check_fraction(high, "opacity")
-        self.model = model
+        if isinstance(opacity, Tensor):
+            ends = opacity.detach().flatten().tolist()
+        else:
+            ends = [*opacity] if isinstance(opacity, tuple | list) else [opacity]
+        ends = [check_fraction(end, "opacity") for end in ends]
+        check_range(ends * 2 if len(ends) == 1 else tuple(ends), "opacity")
+        self.opacity = opacity if isinstance(opacity, Tensor) else (ends[0], ends[-1])
+        self.model, self._layers = model, Layers()
         self.mode = mode
         self.p = check_fraction(p, "p")
 
     def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
         video = _unwrap(inpt)
-        frames, channels, height, width = video.shape[-4:]
-        size = (height, width)
-        count = len(video) if video.ndim == 5 else None
-        generator = _generator(video, params)
+        channels, generator = video.shape[-3], _generator(video, params)
         chance, fraction = uniform((2, *video.shape[:-4], 1, 1, 1, 1), video, generator)
         # A DataLoader's worker cannot send a tensor that is part of an autograd graph.
         with torch.set_grad_enabled(torch.is_grad_enabled() and get_worker_info() is None):
-            layer = at_size(self.model, size).sample(frames, size, n=count, generator=generator)
-        layer = layer.to(video).clamp(0, 1)
-        low, high = self.opacity
-        opacity = (low + (high - low) * fraction).where(chance < self.p, 0)
+            layer = self._layers(self.model, video.shape, generator).to(video).clamp(0, 1)
+            low, high = _ends(self.opacity, video)
+            opacity = (low + (high - low) * fraction).where(chance < self.p, 0)
         if layer.shape[-3] == 4 and channels != 4:
             layer, alpha = layer.split(3, -3)
             opacity = opacity * alpha
@@ -343,6 +362,29 @@ def _check_result(*shape: int) -> None:
 
 def _draw_seed() -> int:
     return int(torch.randint(2**62, (), device="cpu"))
+
+
+def _ends(opacity: tuple[float, float] | Tensor, like: Tensor) -> Any:
+    """Return the ends of a range. A learned one is clamped, but keeps its gradient."""
+    if not isinstance(opacity, Tensor):
+        return opacity
+    ends = opacity.to(like).flatten().expand(2)
+    return ends + (ends.clamp(0, 1) - ends).detach()
+
+
+def _refuse_places(name: str, inputs: list[Any], video: Tensor) -> None:
+    """Refuse the labels of places in a video that is about to be replaced by a new one."""
+    for item in inputs:
+        is_plain = type(item) is Tensor and item.ndim < video.ndim
+        is_map = isinstance(item, tv_tensors.Mask) or (
+            is_plain and item.shape[-2:] == video.shape[-2:] and item.ndim >= video.ndim - 2
+        )
+        is_shape = isinstance(item, tv_tensors.TVTensor) and not isinstance(item, _IMAGE_OR_VIDEO)
+        if bool((item != item[..., :1, :1]).any()) if is_map else is_shape:
+            raise ValueError(
+                f"{name} makes a new video, which masks and boxes would not fit; apply it before "
+                "anything is labelled, for instance to the backgrounds"
+            )
 
 
 def _generator(video: Tensor, params: dict[str, Any]) -> Generator:

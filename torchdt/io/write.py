@@ -15,7 +15,13 @@ from torch import Tensor
 from torchdt._core.limits import check_pixels
 from torchdt._core.scalars import check_rate
 from torchdt.analysis.clip import Playback
-from torchdt.checks import check_channels_first, check_finite, check_switch, check_tensor
+from torchdt.checks import (
+    check_channels_first,
+    check_finite,
+    check_switch,
+    check_tensor,
+    check_unit_range,
+)
 from torchdt.io.encoders import EncoderError
 from torchdt.io.encoders.animations import MAX_ANIMATION_FPS, write_gif, write_webp
 from torchdt.io.encoders.movies import APNG, FFV1, H264, PRORES, VP9, write_movie
@@ -29,6 +35,8 @@ from torchdt.io.yuv import Planes
 from torchdt.tensors import as_float
 
 Writer = Callable[[Path, Iterator[NDArray[Any]], Playback], None]
+
+MAX_SAMPLE_OVERSHOOT = 0.15  # mean, beyond [0, 1]; a Gaussian fire has 0.05, a normalised clip 0.3
 
 # By suffix; a folder has none.
 MOVIES = {
@@ -83,7 +91,8 @@ def write_video(
         path: Its suffix sets the format: ``.mp4``, ``.mov``, ``.webm``, lossless ``.mkv``, a
             looping ``.gif``, ``.webp`` or ``.apng``, or a still such as ``.png``. No suffix gives a
             folder of PNGs.
-        frames: ``(T, C, H, W)``, or an iterable of ``(C, H, W)``. Values are clamped to [0, 1].
+        frames: ``(T, C, H, W)``, or an iterable of ``(C, H, W)``. Values are clamped to [0, 1],
+            but frames that lie mostly outside it, as normalised ones do, raise an error.
             ``C`` is 1, 3 or 4; a fourth channel is alpha, not premultiplied.
         fps: Frames per second.
         alpha: Keep the fourth channel. By default the frames are composited over black.
@@ -96,7 +105,16 @@ def write_video(
         >>> dt.write_video("smoke.webp", dt.examples.smoke(10), alpha=True)
     """
     check_switch(alpha, "alpha")
+    if isinstance(frames, Iterable) and getattr(frames, "ndim", 4) == 4:
+        frames = _in_unit_range(frames)
     write_clip(path, frames, Playback(check_rate(fps)), overwrite, Encoding(alpha, bits))
+
+
+def _in_unit_range(frames: Iterable[Any]) -> Iterator[Any]:
+    for index, frame in enumerate(frames):
+        if isinstance(frame, Tensor):
+            check_unit_range(frame, f"frames[{index}]", MAX_SAMPLE_OVERSHOOT)
+        yield frame
 
 
 def write_clip(

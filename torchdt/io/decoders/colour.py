@@ -12,6 +12,7 @@ from PIL import Image, ImageCms
 from torch import Tensor
 
 from torchdt.io.decoders.frame import peak_of, split_alpha
+from torchdt.ops.srgb import linear_to_srgb, srgb_to_linear
 
 # Codes of ITU-T H.273. All are transfer functions; UNSPECIFIED also applies to primaries.
 UNSPECIFIED = 2
@@ -69,7 +70,7 @@ class ColourSpace(NamedTuple):
 
 def _convert_by_tags(colours: Array, space: ColourSpace) -> Array:
     curves: dict[int, Curve] = {PQ: _pq_to_linear, HLG: _hlg_to_linear, LINEAR: torch.clone}
-    light = _to_linear(colours, [curves.get(space.transfer, _srgb_to_linear)] * colours.shape[2])
+    light = _to_linear(colours, [curves.get(space.transfer, srgb_to_linear)] * colours.shape[2])
     return _displayed(light, space)
 
 
@@ -86,7 +87,7 @@ def to_srgb_gamut(chromaticities: ArrayLike) -> Tensor:
 def _displayed(light: Tensor, space: ColourSpace) -> Array:
     if len(light) == 3 and space.primaries in WIDE_GAMUTS:
         light = torch.tensordot(to_srgb_gamut(WIDE_GAMUTS[space.primaries]), light, 1).relu_()
-    shown = _tone_map(light).pow_(1 / DISPLAY_GAMMA) if space.is_hdr else _linear_to_srgb(light)
+    shown = _tone_map(light).pow_(1 / DISPLAY_GAMMA) if space.is_hdr else linear_to_srgb(light)
     return shown.permute(1, 2, 0).numpy()
 
 
@@ -118,7 +119,7 @@ def _convert_by_curves(colours: Array, profile: bytes, target: bytes) -> Array |
         # Two sRGB profiles differ by rounding within this tolerance, and need no conversion.
         if not torch.allclose(matrix, torch.eye(3), atol=2e-3):
             light = torch.tensordot(matrix, light, 1)
-    return _linear_to_srgb(light.nan_to_num_()).permute(1, 2, 0).numpy()
+    return linear_to_srgb(light.nan_to_num_()).permute(1, 2, 0).numpy()
 
 
 def _icc_tags(profile: bytes) -> dict[str, bytes]:
@@ -163,15 +164,6 @@ def _to_cones(chromaticities: ArrayLike) -> Array:
     x, y = np.transpose(chromaticities)
     primaries, white = np.split(BRADFORD @ np.stack([x, y, 1 - x - y]), [3], 1)
     return primaries * np.linalg.solve(primaries, white).T / white
-
-
-def _srgb_to_linear(signal: Tensor) -> Tensor:
-    return torch.where(signal <= 0.04045, signal / 12.92, ((signal + 0.055) / 1.055) ** 2.4)
-
-
-def _linear_to_srgb(light: Tensor) -> Tensor:
-    light = light.clamp_(0, 1)
-    return torch.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
 
 
 def _pq_to_linear(signal: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Laying fire and smoke over batches of video, with exact labels."""
