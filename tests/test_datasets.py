@@ -35,7 +35,7 @@ def test_a_folder_gives_batches_of_all_its_kinds_of_clip(root):
     assert ClipFolder(root, transform=type)[0] == (Video, 0)
 
 
-@pytest.mark.filterwarnings("ignore:a clip needs 10 frames")
+@pytest.mark.filterwarnings("ignore:files are left out")
 def test_random_starts_reach_every_run_of_frames(root):
     clips = ClipFolder(root, 10, random_start=True)
     assert {round(255 * clips[0][0][0].mean().item()) for _ in range(20)} == {0, 1, 2}
@@ -55,19 +55,46 @@ def test_several_clips_from_a_file_are_spread_over_it_at_their_step(root):
 def test_errors_name_the_folder_or_the_file(root):
     with pytest.raises(ValueError, match="fire has no subfolders"):
         ClipFolder(root / "fire")
-    with pytest.warns(UserWarning, match=r"needs 11 frames.*b\.mp4 \(9\), .*frames \(7\)") as seen:
-        ClipFolder(root, 6, step=2)
-    assert len(seen) == 1
-    with pytest.warns(UserWarning, match="needs 8 frames"):
-        clips = ClipFolder(root, 8)
-    with pytest.raises(ValueError, match="frames has 7 frames"):
-        clips[2]
-    (root / "fire/a.MKV").write_text("not a video")
-    with pytest.raises(ValueError, match=r"a\.MKV is not a readable"):
-        ClipFolder(root)[0]
+    with pytest.raises(ValueError, match=r"no usable clip.*has 12 frames, and a clip needs 13"):
+        ClipFolder(root, 13)
     (root / "rain").mkdir()
     with pytest.raises(ValueError, match="rain holds no clip"):
         ClipFolder(root)
+
+
+def test_short_and_truncated_files_are_named_briefly_and_left_out(root):
+    whole = (root / "sea/deep/b.mp4").read_bytes()
+    (root / "fire/cut.mp4").write_bytes(whole[: len(whole) // 2])
+    with pytest.warns(UserWarning, match=r"left out: .*cut\.mp4.*frames has 7 frames") as seen:
+        clips = ClipFolder(root, 8)
+    assert (len(seen), [len(video) for video, _ in clips]) == (1, [8, 8])
+    for number in range(40):
+        (root / f"sea/{number}.mp4").write_bytes(whole)
+    with pytest.warns(UserWarning, match="and 38 more") as seen:
+        clips = ClipFolder(root, 6, step=2)
+    assert (len(clips), len(clips.skipped)) == (1, 43)
+    assert len(str(seen[0].message)) < 200 + 5 * (len(str(root)) + 100)
+
+
+def test_classes_fix_the_labels_of_a_split_that_lacks_one(root):
+    clips = ClipFolder(root, classes=["sea", "rain", "fire"])
+    assert [label for _, label in clips.samples] == [0, 0, 2]
+    with pytest.warns(UserWarning, match="not in classes are left out: sea"):
+        assert len(ClipFolder(root, classes=["fire"])) == 1
+
+
+@pytest.mark.parametrize("random_start", [False, True])
+def test_fps_gives_every_file_one_speed(tmp_path, random_start):
+    (tmp_path / "clock").mkdir()
+    for rate in (24, 30, 50, 60):
+        seconds = torch.arange(rate).view(-1, 1, 1, 1).expand(-1, 1, 8, 8) / rate
+        dt.write_video(tmp_path / f"clock/{rate}.mkv", seconds, fps=rate)
+    with pytest.warns(UserWarning, match="from 24 to 60 frames per second.*fps="):
+        ClipFolder(tmp_path, 6)
+    for video, _ in ClipFolder(tmp_path, 6, fps=30, step=2, random_start=random_start):
+        times = video.mean((1, 2, 3))
+        assert_close(times - times[0], torch.arange(6) / 15, atol=0.5 / 24 + 0.004, rtol=0)
+    assert [len(video) for video, _ in ClipFolder(tmp_path, fps=30)] == [30] * 4
 
 
 def models():

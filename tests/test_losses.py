@@ -230,3 +230,15 @@ def test_the_plain_sum_gives_an_ar_sample_the_shapes_of_flames():
     assert after < 0.7 * before
     for metric in (metrics.sharpness, metrics.motion):
         assert 0.8 < metric(video, exemplar) < 1.2
+
+
+def test_a_feature_network_stays_in_eval_mode_and_may_be_in_half_precision():
+    torch.manual_seed(0)
+    network = torch.nn.Sequential(torch.nn.Conv2d(3, 8, 3), torch.nn.BatchNorm2d(8)).eval()
+    loss, video = dt.losses.FeatureLoss(network), (water() / 2).requires_grad_()
+    expected = loss(video, water(seed=1), generator=seeded())
+    torch.nn.ModuleList([loss]).train()
+    assert loss(video, water(seed=1), generator=seeded()) == expected
+    found = loss.half()(video, water(seed=1), generator=seeded())
+    assert found.item() == pytest.approx(expected.item(), rel=0.02)
+    assert torch.autograd.grad(found, video)[0].isfinite().all()

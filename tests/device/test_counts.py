@@ -47,6 +47,23 @@ def test_a_banks_batch_reads_and_uploads_nothing(dtype, models, simulated):
         assert seen.uploads == 0
 
 
+def test_a_compositors_kernels_do_not_grow_with_the_batch(models, clips):
+    compositor, counts = dt.transforms.Compositor(models[:2], distractors=models[2:]), []
+    for videos in (clips[:2, :3].clone(), clips[:, :3].repeat(4, 1, 1, 1, 1)):
+        with backend.using() as seen, Operations() as operations:
+            compositor(videos)
+        assert len(seen.reads) <= 2
+        counts.append(len(operations.launches))
+    assert counts[1] <= counts[0]
+
+
+def test_an_overlay_takes_few_kernels_once_its_loop_is_rendered(clips):
+    overlay = dt.transforms.TextureOverlay(dt.fit(clips[0], "patch"))
+    overlay(clips)
+    with at_most(50, reads=2):
+        overlay(clips)
+
+
 def test_the_device_checks_its_own_values(models, simulated):
     bad = torch.tensor([-1, 3]).to(simulated)
     with pytest.raises(RuntimeError, match="index is out of range"):

@@ -129,4 +129,11 @@ def test_every_public_computation_has_a_case():
     public = {name for module in modules for name in module.__all__}
     public |= {name for name in dt.__all__ if callable(getattr(dt, name))}
     files = {"load", "save", "probe", "read_video", "write_video", "read_bvh", "write_bvh"}
-    assert public - CASES.keys() == {*files, "ClipFolder", "resnet_features", "Texture"}
+    assert public - CASES.keys() == {
+        *files,
+        "write_coco",
+        "write_yolo",
+        "ClipFolder",
+        "resnet_features",
+        "Texture",
+    }

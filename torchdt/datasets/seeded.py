@@ -3,12 +3,12 @@
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Generator, Tensor, distributed
+from torch import Generator, Tensor, distributed, nn
 from torch.utils.data import IterableDataset, get_worker_info
 
 from torchdt._core.limits import check_elements, check_frames, max_elements
@@ -18,6 +18,7 @@ from torchdt.tensors import chunk_length, grouped
 from torchdt.texture import Texture
 
 MAX_WORKERS = 1024  # of one DataLoader; each has a slot in shared memory
+MAX_LOCAL_RANKS = 64  # on one machine; forked ranks share that memory too
 MAX_DRAWN_SEED = 2**62
 ITEM_COPIES = 3  # a sample, the item that is made of it, and the loader's batch
 STEERING_COPIES = 128  # of a frame, while a Gaussian model is steered
@@ -54,14 +55,16 @@ class SeededDataset(IterableDataset[tuple[Any, Any]], ABC):
         self.seed = int(torch.randint(MAX_DRAWN_SEED, ())) if seed is None else seed
         check_count(self.seed, "seed", least=0)
         self.transform = transform
-        # Read here, since spawned workers are not in the process group.
-        has_group = distributed.is_available() and distributed.is_initialized()
-        self._rank = distributed.get_rank() if has_group else int(os.environ.get("RANK", 0))
+        self._known_rank = _rank()
         # Workers are copies, so they count epochs in shared memory, each in slots of its own.
-        self._epochs = torch.zeros(MAX_WORKERS, dtype=torch.long, device="cpu")
+        self._epochs = torch.zeros(MAX_LOCAL_RANKS, MAX_WORKERS, dtype=torch.long, device="cpu")
         # A seed that a worker loads must reach the workers of later epochs too.
         self._loaded_seed = torch.tensor(-1, device="cpu")
         self._share()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Spawned workers are not in the process group.
+        return self.__dict__ | {"_known_rank": _rank(self._known_rank)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -78,7 +81,7 @@ class SeededDataset(IterableDataset[tuple[Any, Any]], ABC):
 
     def set_epoch(self, epoch: int) -> None:
         """Make the next pass that epoch, as when a run resumes. The first is 0."""
-        self._epochs.fill_(check_count(epoch, "epoch", least=0))
+        self._slots(everywhere=True).fill_(check_count(epoch, "epoch", least=0))
         self._reached = None
 
     def state_dict(self) -> dict[str, int]:
@@ -100,7 +103,7 @@ class SeededDataset(IterableDataset[tuple[Any, Any]], ABC):
         self.seed, epoch, start = (check_count(state[key], key, least=0) for key in keys)
         self._loaded_seed.fill_(self.seed if self.seed < MAX_DRAWN_SEED else -1)
         worker, workers = _worker()
-        self._epochs[worker::workers] = epoch
+        self._slots(everywhere=True)[:, worker::workers] = epoch
         self._loaded, self._reached = Position(epoch, start), None
 
     def __iter__(self) -> Iterator[tuple[Any, Any]]:
@@ -110,13 +113,19 @@ class SeededDataset(IterableDataset[tuple[Any, Any]], ABC):
             self._begin(position)
         return self._items(position)
 
+    def _slots(self, *, everywhere: bool = False) -> Tensor:
+        """Return this rank's row of epochs; with ``everywhere``, all before the ranks start."""
+        if everywhere and not (_has_group() or get_worker_info()):
+            return self._epochs
+        return self._epochs[None, (_rank(self._known_rank) or 0) % MAX_LOCAL_RANKS]
+
     def _next_pass(self) -> Position:
-        epoch = int(self._epochs[_worker()[0]])
+        epoch = int(self._slots()[0, _worker()[0]])
         return self._loaded if self._loaded and self._loaded.epoch == epoch else Position(epoch, 0)
 
     def _begin(self, position: Position) -> None:
         worker, workers = _worker()
-        self._epochs[worker::workers] = position.epoch + 1
+        self._slots()[:, worker::workers] = position.epoch + 1
         self._loaded, self._reached = None, position
 
     def _current_seed(self) -> int:
@@ -125,12 +134,12 @@ class SeededDataset(IterableDataset[tuple[Any, Any]], ABC):
     def _items(self, position: Position) -> Iterator[tuple[Any, Any]]:
         if position is self._loaded:
             self._begin(position)
-        (worker, workers), seed = _worker(), self._current_seed()
+        (worker, workers), seed, rank = _worker(), self._current_seed(), _rank(self._known_rank)
         first, end = position.start + worker, self.length or 2**63 - 1
         # A run that resumes makes the same groups, so that its items are rounded alike.
         indices = range(first - first // workers % self._at_once * workers, end, workers)
         for group in grouped(indices if first < end else (), self._at_once):
-            randoms = [np.random.default_rng([self._rank, position.epoch, i, seed]) for i in group]
+            randoms = [np.random.default_rng([rank or 0, position.epoch, i, seed]) for i in group]
             generators = [torch.Generator().manual_seed(int(x.integers(2**63))) for x in randoms]
             with torch.no_grad():
                 items = self._made(randoms, generators)
@@ -157,6 +166,29 @@ class SeededDataset(IterableDataset[tuple[Any, Any]], ABC):
 
     def _transformed(self, video: Any, label: Any) -> tuple[Any, Any]:
         return self.transform(video, label) if self.transform else (video, label)
+
+
+def _has_group() -> bool:
+    return distributed.is_available() and distributed.is_initialized()
+
+
+def _rank(known: int | None = None) -> int | None:
+    """Return a number that no other rank has, if it can be told yet."""
+    if _has_group():
+        return distributed.get_rank()
+    if known is not None or not os.environ.keys() & {"RANK", "LOCAL_RANK"}:
+        return known
+    node, local = (int(os.environ.get(name, 0)) for name in ("NODE_RANK", "LOCAL_RANK"))
+    return int(os.environ.get("RANK", node * MAX_LOCAL_RANKS + local))  # Lightning sets no RANK
+
+
+def refuse_transforms(transform: Any, names: Container[str], reason: str) -> None:
+    """Refuse a transform that is, or that holds, one of the named classes."""
+    if any(kind.__name__ in names for kind in type(transform).__mro__):
+        raise ValueError(f"transform holds {type(transform).__name__}, which {reason}")
+    children = transform.children() if isinstance(transform, nn.Module) else ()
+    for part in getattr(transform, "transforms", children):
+        refuse_transforms(part, names, reason)
 
 
 def _worker() -> tuple[int, int]:

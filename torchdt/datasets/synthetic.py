@@ -17,6 +17,7 @@ from torchdt.datasets.seeded import (
     Random,
     SeededDataset,
     prepared,
+    refuse_transforms,
     samples,
     shared_channels,
 )
@@ -25,6 +26,17 @@ from torchdt.texture import Texture
 
 # The controls that multiply something, and so are drawn log-uniformly.
 FACTORS = ("speed", "zoom", "contrast")
+# The transforms that would make the label of a control wrong.
+TURNS = """RandomRotation RandomAffine RandomPerspective ElasticTransform AutoAugment RandAugment
+    TrivialAugmentWide AugMix"""
+FLIPS = "RandomHorizontalFlip RandomVerticalFlip"
+RESIZES = "Resize RandomResize RandomResizedCrop RandomShortestSize ScaleJitter"
+CHANGED_BY = {
+    "speed": "UniformTemporalSubsample",
+    "drift": f"UniformTemporalSubsample {TURNS} {FLIPS} {RESIZES}",
+    "angle": f"{TURNS} {FLIPS}",
+    "zoom": f"{TURNS} {RESIZES}",
+}
 
 
 class Choice(NamedTuple):
@@ -54,7 +66,8 @@ class SyntheticClips(SeededDataset):
             control its randomness.
         controls: The range to draw arguments of ``steered`` from, such as
             ``{"speed": (0.5, 2)}``. Factors are drawn log-uniformly, and both components of
-            ``drift`` use its range. A label is then a dict of the controls and the ``"label"``.
+            ``drift`` use its range. A label is then a dict of the controls and the ``"label"``,
+            and a torchvision transform that would change a control, such as a flip, is refused.
 
     Example:
         >>> model = dt.ARTexture.fit(dt.examples.water(8, (16, 16)))
@@ -81,6 +94,9 @@ class SyntheticClips(SeededDataset):
         self.channels = shared_channels(models)
         self.size = size
         self.controls = _check_ranges(controls or {}, models)
+        for name in sorted(self.controls.keys() & CHANGED_BY):
+            reason = f"would make the label {name} wrong; leave out the transform or that control"
+            refuse_transforms(transform, CHANGED_BY[name].split(), reason)
         self.models = [prepared(model, size) for model in models]
         largest = (max(model.frame_shape[axis] for model in models) for axis in (1, 2))
         self._check_size(self.channels, *(size or largest), like=models[0]._like)

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
-from torch import Generator, Tensor
+from torch import Generator, Tensor, nn
 
 from torchdt._core.tracing import uncompiled
 from torchdt.checks import check_count, check_extent
@@ -129,6 +129,11 @@ class FeatureLoss(TextureLoss):
         self.samples = check_count(samples, "samples")
         self._check_samples(self.samples, self.directions)
 
+    def train(self, mode: bool = True) -> Self:
+        """Set the mode, but never wake the network's batch norm or dropout."""
+        self.training = mode
+        return self if mode else super().train(False)
+
     def forward(
         self, input: Tensor, target: Tensor, *, generator: Generator | None = None
     ) -> Tensor:
@@ -151,7 +156,8 @@ class FeatureLoss(TextureLoss):
 def _features(network: Callable[[Tensor], Any], video: Tensor) -> list[Tensor]:
     """Return each layer's maps as a video ``([B,] T, D, h, w)``."""
     images = video.flatten(0, -4)
-    found = network(images)
+    weights = network.parameters() if isinstance(network, nn.Module) else ()
+    found = network(images.to(next(iter(weights), images).dtype))
     layers = list(found) if isinstance(found, list | tuple) else [found]
     if not layers or not all(
         isinstance(maps, Tensor) and maps.ndim == 4 and len(maps) == len(images) for maps in layers
