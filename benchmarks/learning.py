@@ -2,9 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import redirect_stdout
 from functools import partial
-from io import StringIO
 from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -14,17 +12,7 @@ from torch.nn.functional import interpolate
 
 import torchdt as dt
 from benchmarks.measure import Row, clip, data, drain, judged, race, seeded
-from models import segmenter
 from torchdt import datasets, losses, metrics
-
-# Every third of each list is held out.
-FOREGROUNDS = "textures/flames.gif scenes/candle scenes/flame.mpg footage/smoke_plume_black.mp4"
-BACKGROUNDS = (
-    "footage/chickens_grass.mp4 footage/sea_rocks.mp4 footage/waterfall_pool.mp4 "
-    "footage/snow_forest.mp4 footage/clouds_timelapse.mp4 footage/lake_swan_handheld.mp4 "
-    "footage/flag_closeup.mp4 footage/weir_handheld.mp4 footage/leaves_rain.mp4 "
-    "scenes/escalator.avi footage/storm_clouds.mp4 scenes/boats.mp4"
-)
 
 
 def shapes() -> Iterator[Row]:
@@ -62,24 +50,6 @@ def shapes() -> Iterator[Row]:
                 "motion": metrics.motion(video, exemplar),
                 "feature, patch model": distance(copied) / distance(start),
             }
-
-
-def segmentation() -> Iterator[Row]:
-    """`models/segmenter.py` with its defaults, on 200 composites of clips that it never saw.
-
-    It trains on `flames.gif`, the candle and the smoke plume over eight scenes, and is tested on
-    `flame.mpg` over four others. Frame differencing gets the threshold that is best on the test.
-    On the real campfire it marks most flames and few embers, but misses the core of a broad flame.
-    Of the real smoke plume it marks only the stem, and on a beach only a speck of the far shore.
-    """
-    with TemporaryDirectory() as folder, redirect_stdout(StringIO()) as printed:
-        flags = ["--out", folder]
-        for name, paths in (("foregrounds", FOREGROUNDS), ("backgrounds", BACKGROUNDS)):
-            flags += [f"--{name}", *(str(data(path)) for path in paths.split())]
-        segmenter.main(flags)
-    for line in printed.getvalue().splitlines()[2:]:
-        _, name, value, _ = line.split("|")
-        yield {"method": name.strip(), "IoU": float(value)}
 
 
 def loading() -> Iterator[Row]:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from statistics import mean, stdev
 from typing import Any
 
 import torch
@@ -118,3 +119,8 @@ def cell(value: Any) -> str:
     if isinstance(value, list):
         return " / ".join(map(cell, value))
     return f"{value:.2f}" if isinstance(value, float | Tensor) else str(value)
+
+
+def spread(values: list[float], digits: int = 2) -> str:
+    """Return the mean and the standard deviation."""
+    return f"{mean(values):.{digits}f} ± {stdev(values):.{digits}f}"

@@ -12,6 +12,14 @@ MAX_FRAMES = 120  # read from each clip
 MAX_SIDE = 128  # pixels along the shorter side; larger clips are downscaled
 
 
+def generated_clips(seed: int) -> list[Tensor]:
+    """Return three clips each of water, fire and flags."""
+    makers = dt.examples.water, dt.examples.fire, dt.examples.flag
+    generator = torch.Generator().manual_seed(seed)
+    made = [[make(48, (96, 96), generator=generator) for _ in range(3)] for make in makers]
+    return [clip for a, b, c in made for clip in (a, b.mT, c.flip(0))]
+
+
 def load_clips(paths: Sequence[Path], minimum: tuple[int, int]) -> list[Tensor]:
     """Read clips as RGB, or generate nine if there are no paths.
 
@@ -20,10 +28,7 @@ def load_clips(paths: Sequence[Path], minimum: tuple[int, int]) -> list[Tensor]:
         minimum: The frames, and the pixels along the shorter side, that each clip must have.
     """
     if not paths:
-        makers = dt.examples.water, dt.examples.fire, dt.examples.flag
-        generator = torch.Generator().manual_seed(0)
-        made = [[make(48, (96, 96), generator=generator) for _ in range(3)] for make in makers]
-        return [clip for a, b, c in made for clip in (a, b.mT, c.flip(0))]
+        return generated_clips(0)
     clips = []
     for path in paths:
         height, width = dt.read_video(path, frames=1).shape[-2:]

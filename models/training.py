@@ -90,6 +90,8 @@ def train(
                 torch.save(state | {"done": step + 1, "settings": settings}, scratch)
             print(f"{name}: step {step + 1} of {steps}, loss {value.item():.4f}", file=sys.stderr)
     if distributed.is_initialized():
+        for statistic in network.buffers():  # each rank has updated its own
+            distributed.broadcast(statistic, 0)
         distributed.barrier()
     torch.manual_seed(arguments.seed)
     return max(done, stop) == steps and rank() == 0
