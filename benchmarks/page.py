@@ -9,9 +9,11 @@ from pathlib import Path
 import torch
 
 from benchmarks import (
+    augmenting,
     batches,
     directing,
     filling,
+    fire,
     footage,
     jobs,
     learning,
@@ -24,6 +26,7 @@ from benchmarks import (
     release,
     speed,
     training,
+    tuning,
 )
 from benchmarks.measure import Row, cell, device
 
@@ -47,7 +50,13 @@ SECTIONS: dict[str, list[Benchmark]] = {
     "Steering and mixing": [directing.steering, directing.retiming, directing.mixing],
     "Batches": [batches.bank, batches.bank_quality, batches.report],
     "Training": [training.throughput, training.loaders, training.growth],
-    "Losses and labelled data": [learning.shapes, learning.segmentation],
+    "Synthetic data on real footage": [
+        fire.segmentation,
+        augmenting.recognition,
+        augmenting.weather,
+    ],
+    "Tuning": [tuning.textures, tuning.footage, tuning.speed],
+    "Losses": [learning.shapes],
     "Forecasts and recognition": [prediction.forecasts, prediction.recognition],
     "Matching criteria": [papers.criteria, papers.holes],
     "Compression": [papers.compression],
@@ -85,7 +94,8 @@ of them, and [the list of clips](clips.md) says where each comes from: the textu
 repositories.
 
 **The defaults were tuned on these same clips:** all the textures, scenes, footage and photographs.
-So expect more misses on your own. Only rows marked *later frames* were held out.
+So expect more misses on your own. Only figures marked *later frames* or *held out* are from
+other data.
 """
 
 
@@ -136,6 +146,7 @@ def _summary(rows: dict[Benchmark, list[Row]]) -> str:
         + rows[reading.seeking]
         + rows[learning.loading]
         + rows[batches.bank]
+        + rows[tuning.speed]
         + rows[speed.limits]
     )
     missed = [

@@ -65,19 +65,10 @@ def loss() -> Videos:
 
 
 def tuning() -> Videos:
-    picture = dt.examples.waves(1, (64, 96))
-
-    def animate(drift: Tensor, frames: int, period: int | None = None) -> Tensor:
-        model = dt.FlowTexture.fit(picture, flow=drift, period=period)
-        return model.sample(frames, generator=torch.Generator().manual_seed(0))
-
-    hidden, drift = torch.tensor([1.0, -0.5]), torch.zeros(2, requires_grad=True)
-    wanted, optimiser = animate(hidden, 4, 4), torch.optim.Adam([drift], 0.2)
-    for _ in range(60):
-        optimiser.zero_grad()
-        (animate(drift, 4, 4) - wanted).square().mean().backward()
-        optimiser.step()
-    return {"hidden flow": animate(hidden, 60), "found by descent": animate(drift.detach(), 60)}
+    model = dt.PatchTexture.fit(dt.examples.waves(), layout="free")
+    target = dt.examples.waves(100, (128, 96))[::2].rot90(1, (2, 3))
+    tuned = dt.tune(model, target, ["speed", "angle"]).model
+    return {"model": model.sample(50), "target": target, "tuned": tuned.sample(50)}
 
 
 def show(job: Callable[[], Videos]) -> object:

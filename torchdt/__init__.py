@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from torchdt.registry import *  # noqa: F403
     from torchdt.rescaled import Rescaled as Rescaled
     from torchdt.texture import Texture as Texture
+    from torchdt.tuning.tune import tune as tune
 
 __version__ = "0.4.0"
 
@@ -89,6 +90,7 @@ _HOMES = {
     "save": "io.model_files",
     "stabilise": "analysis.camera",
     "stack": "_core.stacking",
+    "tune": "tuning.tune",
     "write_bvh": "io.bvh",
     "write_video": "io.write",
 }

@@ -127,6 +127,18 @@ def of_dataset(kind):
     return first, clip()
 
 
+def of_compositor(masks=False):
+    models = [fitted(clip(k), "ar") for k in (0, 1)]
+    options = {"objects": 2, "distractors": models[1:], "resolution": 8, "generator": seeded()}
+    compositor = transforms.Compositor(models[:1], **options)
+
+    def composited(videos):
+        videos, target = compositor(videos, generator=seeded())
+        return dt.datasets.detection_target(target, 0)[0]["boxes"] if masks else videos
+
+    return composited, torch.stack([clip(), clip(1)]) / 2
+
+
 def of_bank():
     bank = dt.TextureBank([fitted(clip(k), "ar") for k in (0, 1)], 6, generator=seeded())
 
@@ -185,6 +197,12 @@ CASES = {
     **{f"{name}, plan": lambda name=name: of_plan(name) for name in ("quilt", "patch")},
     "mosaic": of_mosaic,
     "TextureBank": of_bank,
+    "tune": lambda: (
+        lambda x: dt.tune(fitted(x, "ar"), x, ["contrast"], generator=seeded()).values["contrast"],
+        clip(),
+    ),
+    "Compositor": of_compositor,
+    "detection_target": lambda: of_compositor(masks=True),
     "log_prob": lambda: (lambda video: dt.ARTexture.fit(video).log_prob(clip(1)), clip()),
     "stack": lambda: of_collection(lambda batch: sampled(dt.stack([batch[2], batch[0]]))),
     "ot_distances": lambda: of_collection(lambda batch: dt.ot_distances(batch[:2], batch[2:])),

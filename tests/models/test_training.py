@@ -3,10 +3,13 @@ import torch
 from torch.testing import assert_close
 
 import torchdt as dt
-from models import refiner, segmenter
+from models import estimator, refiner, segmenter
 from tests.support import METHODS, torchrun, water
 
-SCRIPTS = ["models.refiner", "models.texton_predictor", "models.recogniser", "models.segmenter"]
+SCRIPTS = [
+    f"models.{name}"
+    for name in ("refiner", "texton_predictor", "recogniser", "segmenter", "estimator")
+]
 
 
 @pytest.mark.slow
@@ -22,7 +25,13 @@ def test_two_workers_end_with_equal_weights_also_after_a_stop(tmp_path):
         assert any(not torch.equal(x, first[name][k]) for k, x in first["stopped", name].items())
     for name in SCRIPTS:
         assert_close(first["resumed", name], first[name], atol=1e-6, rtol=0)
-    for row in ("| refined |", "| predictor |", "nearest neighbour |", "| segmenter |"):
+    for row in (
+        "| refined |",
+        "| predictor |",
+        "nearest neighbour |",
+        "| segmenter |",
+        "| estimator |",
+    ):
         assert output.count(row) == 2  # once for each finished run, from one rank
 
 
@@ -46,3 +55,11 @@ def test_the_segmenter_learns_to_beat_frame_differencing(tmp_path, capsys):
     ours, baseline = (float(x.split("|")[2]) for x in capsys.readouterr().out.splitlines()[2:])
     assert ours > max(0.6, baseline + 0.1)
     assert dt.probe(tmp_path / "1-real.webp").size == (30, 84)
+
+
+@pytest.mark.slow
+def test_the_estimator_learns_controls_from_a_bank(tmp_path, capsys):
+    estimator.main(["--out", str(tmp_path), "--steps", "300"])
+    ours, baseline = (x.split("|")[2:-1] for x in capsys.readouterr().out.splitlines()[2:])
+    for found, unchanged in zip(ours, baseline, strict=True):
+        assert float(found) < 0.75 * float(unchanged)

@@ -7,14 +7,14 @@ import torch
 from torch.nn.parallel import DistributedDataParallel
 
 import torchdt as dt
-from models import recogniser, refiner, segmenter, texton_predictor
+from models import estimator, recogniser, refiner, segmenter, texton_predictor
 from tests.support import METHODS, water
 
 folder, results = Path(sys.argv[1]), {}
 torch.distributed.init_process_group("gloo")
 rank = torch.distributed.get_rank()
 
-for script in (refiner, texton_predictor, recogniser, segmenter):
+for script in (refiner, texton_predictor, recogniser, segmenter, estimator):
     name = script.__name__
     flags = ["--steps", "3", *([str(folder / "clip.mkv"), "--pixels-only"] * (script is refiner))]
     results[name] = script.main([*flags, "--out", str(folder / "whole")]).state_dict()

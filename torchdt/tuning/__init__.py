@@ -1,0 +1,1 @@
+"""Finding the controls that make a model look like a clip."""
