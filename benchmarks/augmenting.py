@@ -139,7 +139,8 @@ def recognition() -> Iterator[Row]:
     says. Accuracy is in percent, with its standard deviation. The gain is paired by seed, with its
     standard error.
 
-    The controls are a speed of 0.5 to 2, an angle within 20°, and a zoom of 0.75 to 1.5.
+    The controls are a speed of 0.5 to 2, an angle within 20°, and a zoom of 0.75 to 1.5. Chance is
+    14%. One snippet says little about other videos, and most gains are within their noise.
     """
     arms = {
         "crop, flip and jitter": lambda *known: known,

@@ -13,7 +13,17 @@ from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample
 
 import torchdt as dt
-from benchmarks.measure import Row, best_times, clip, clips, device, judged, race, seeded
+from benchmarks.measure import (
+    Row,
+    best_times,
+    clip,
+    clips,
+    device,
+    fitted_for_timing,
+    judged,
+    race,
+    seeded,
+)
 from benchmarks.quality import outside
 from tests.support import dip
 from torchdt import losses, metrics
@@ -112,7 +122,7 @@ def work(name: str, count: int) -> Callable[[], Tensor]:
         index = torch.zeros(count, dtype=torch.long, device=device())
         return partial(bank, index, FRAMES, SIZE, **_controls(count))
     if name in REGISTRY:
-        model = dt.fit(water, name)
+        model = fitted_for_timing(water, name)
         shape = model.noise_shape(FRAMES, n=count) if name in COMPILED else None
         return lambda: model(FRAMES, n=count, noise=shape and torch.randn(shape, device=device()))
     loss = (

@@ -4,6 +4,7 @@ import os
 import re
 import sys
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -50,6 +51,13 @@ def clips(folder: str) -> Iterator[tuple[str, Tensor]]:
     for path in sorted(data(folder).iterdir()):
         if "mask" not in path.name:
             yield path.name, dt.read_video(path).to(device())
+
+
+def fitted_for_timing(video: Tensor, method: str) -> dt.Texture:
+    """Fit a model, but train a neural one for only a step, since its speed does not change."""
+    options = {"steps": 1, "loss": dt.losses.PatchLoss()} if method == "neural" else {}
+    with warnings.catch_warnings(action="ignore"):
+        return dt.fit(video, method, **options)
 
 
 def seeded(seed: int = 0) -> torch.Generator:

@@ -19,7 +19,7 @@ FOLDERS = {"textures": "texture", "scenes": "scene"}
 def side_by_side() -> Iterator[Row]:
     """Loops of 250 frames at 352×288. Each cell gives breaking waves / a flag."""
     exemplars = clip("textures/seawave.avi"), clip("scenes/flag.avi")
-    for method in REGISTRY:
+    for method in [name for name in REGISTRY if name != "neural"]:  # which has its own table
         results = []
         for exemplar in exemplars:
             start = clock()

@@ -18,6 +18,7 @@ from benchmarks import (
     jobs,
     learning,
     methods,
+    neural,
     papers,
     photographs,
     prediction,
@@ -56,6 +57,7 @@ SECTIONS: dict[str, list[Benchmark]] = {
         augmenting.weather,
     ],
     "Tuning": [tuning.textures, tuning.footage, tuning.speed],
+    "The neural model": [neural.textures, neural.speed],
     "Losses": [learning.shapes],
     "Forecasts and recognition": [prediction.forecasts, prediction.recognition],
     "Matching criteria": [papers.criteria, papers.holes],
@@ -147,6 +149,7 @@ def _summary(rows: dict[Benchmark, list[Row]]) -> str:
         + rows[learning.loading]
         + rows[batches.bank]
         + rows[tuning.speed]
+        + rows[neural.speed]
         + rows[speed.limits]
     )
     missed = [

@@ -14,14 +14,14 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from torchvision.tv_tensors import Video
 
 import torchdt as dt
-from benchmarks.measure import Row, best_times, clip, drain, footprint, seeded
+from benchmarks.measure import Row, best_times, clip, drain, fitted_for_timing, footprint, seeded
 from tests.operations import Operations
 from torchdt import datasets, losses, metrics, tensors, transforms
 from torchdt.registry import REGISTRY
 
 
 def fitted(method: str) -> dt.Texture:
-    return dt.fit(clip("textures/seawave.avi", frames=48)[..., :128, :128], method)
+    return fitted_for_timing(clip("textures/seawave.avi", frames=48)[..., :128, :128], method)
 
 
 def throughput() -> Iterator[Row]:
@@ -97,7 +97,7 @@ def loaders() -> Iterator[Row]:
 
 
 def _sampling(method: str, frames: int, side: int, n: int) -> Callable[[], Any]:
-    model = dt.fit(clip("textures/seawave.avi", frames=48, size=(side, side)), method)
+    model = fitted_for_timing(clip("textures/seawave.avi", frames=48, size=(side, side)), method)
     model.sample(1)
     return lambda: model.sample(frames, n=n)
 

@@ -3,6 +3,10 @@ import torch
 
 from tests import support
 from tests.device import backend
+from torchdt.neural import training
+
+# The tests of every method get an untrained neural model. `test_neural.py` asks for steps.
+training.STEPS = 0
 
 
 def pytest_addoption(parser):

@@ -24,6 +24,7 @@ OPTIONS = [
     ("lds", {"basis": "hosvd", "order": 3}),
     ("patch", {"layout": "rows", "patch_size": 10, "temperature": 0.1}),
     ("flow", {"period": 9}),
+    ("neural", {}),
 ]
 
 
@@ -77,8 +78,8 @@ def test_an_average_of_states_without_their_settings_leaves_the_options_alone(me
     assert torch.equal(draw(model), expected)
 
 
-# The Gaussian models have no options, and `flow` is newer than such states.
-@pytest.mark.parametrize("method", sorted(METHODS.keys() - {"ar", "spot", "flow"}))
+# The Gaussian models have no options, and `flow` and `neural` are newer than such states.
+@pytest.mark.parametrize("method", sorted(METHODS.keys() - {"ar", "spot", "flow", "neural"}))
 def test_a_state_with_neither_settings_nor_a_version_gives_one_warning(method):
     model = dt.fit(water(40), method)
     with pytest.warns(UserWarning, match="from torchdt 0.1") as warned:

@@ -84,10 +84,11 @@ def of_projection(temperature):
 SPECIAL = {
     "chi_square": lambda: gradient_flags(functional.chi_square, a=torch.rand(5), b=torch.rand(5)),
     "composite": lambda: gradient_flags(
-        lambda **x: functional.composite(boxes=(2, 2, 18, 18), **x)[0],
+        lambda **x: functional.composite(**x)[0],
         background=water(),
         foreground=water(seed=1),
-        opacity=torch.tensor(0.5),
+        boxes=torch.tensor([2.2, 2.3, 18.4, 18.1]),
+        **{name: torch.tensor(0.5) for name in ("opacity", "exposure", "tint", "glow")},
     ),
     "FeatureLoss": lambda: gradient_flags(
         losses.FeatureLoss(torch.sin), input=water(), target=water(seed=1)

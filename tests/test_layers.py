@@ -28,8 +28,9 @@ LAYERS = [
     "bank mixing",
     "auto compositing",
     "functional io transforms tuning",
-    "editing",
-    "datasets losses plot workflows",
+    "editing losses",
+    "neural",
+    "datasets exporting plot workflows",
     "cli",
     "__init__ __main__",
 ]

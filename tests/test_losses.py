@@ -242,3 +242,33 @@ def test_a_feature_network_stays_in_eval_mode_and_may_be_in_half_precision():
     found = loss.half()(video, water(seed=1), generator=seeded())
     assert found.item() == pytest.approx(expected.item(), rel=0.02)
     assert torch.autograd.grad(found, video)[0].isfinite().all()
+
+
+def test_a_frozen_network_sees_a_fixed_target_once():
+    network, seen = torch.nn.Conv2d(3, 8, 3).requires_grad_(False).eval(), []
+    network.register_forward_hook(lambda *_: seen.append(None))
+    loss, video, target = dt.losses.FeatureLoss(network), water(4), water(seed=1)
+
+    def value_and_calls():
+        seen.clear()
+        return loss(video, target, generator=seeded()), len(seen)
+
+    (first, calls), second = value_and_calls(), value_and_calls()
+    assert calls > 1
+    assert second == (first, 1)
+    target /= 2
+    assert value_and_calls()[0] > 2 * first
+    network.weight *= 2
+    assert value_and_calls()[1] == calls
+
+
+def test_the_covariance_term_is_the_relative_error_of_frames_and_changes():
+    target = water(2, (16, 16)).double()
+    video = target.mean() + 2 * (target - target.mean())  # both covariances grow fourfold
+    plain, full = (
+        dt.losses.FeatureLoss(lambda x: 100 * x, covariance=weight)(
+            video, target, generator=seeded()
+        )
+        for weight in (0, 0.5)
+    )
+    assert full - plain == pytest.approx(0.5 * 2 * 3**2)

@@ -39,7 +39,8 @@ def differ(make, option, value=None):
 @pytest.mark.parametrize("loop", [False, True])
 @pytest.mark.parametrize(
     ("method", "option"),
-    [(name, option) for name, cls in METHODS.items() for option in cls._option_names()],
+    # The options of the neural method concern training, and `test_neural.py` has them.
+    [(k, x) for k, cls in METHODS.items() if k != "neural" for x in cls._option_names()],
 )
 def test_each_option_of_a_fit_changes_its_samples(method, option, loop):
     clip = water(210, (24, 28))[::3]

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from torchdt.bank import TextureBank as TextureBank
     from torchdt.between.synthesis import Inbetweener as Inbetweener
     from torchdt.between.synthesis import inbetween as inbetween
+    from torchdt.exporting import export_onnx as export_onnx
     from torchdt.gaussian.clustering import cluster as cluster
     from torchdt.gaussian.clustering import ot_distances as ot_distances
     from torchdt.gaussian.mixing import ot_distance as ot_distance
@@ -74,6 +75,7 @@ _HOMES = {
     "TextureBank": "bank",
     "cluster": "gaussian.clustering",
     "complete": "patches.completion",
+    "export_onnx": "exporting",
     "fit": "auto.fitting",
     "inbetween": "between.synthesis",
     "load": "io.model_files",

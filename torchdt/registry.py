@@ -15,6 +15,7 @@ if TYPE_CHECKING:  # so that type checkers know `torchdt.ARTexture` and the othe
     from torchdt.latent.textures import LDSTexture as LDSTexture
     from torchdt.latent.textures import LLETexture as LLETexture
     from torchdt.latent.textures import MPPCATexture as MPPCATexture
+    from torchdt.neural.texture import NeuralTexture as NeuralTexture
     from torchdt.patches.patch_texture import PatchTexture as PatchTexture
     from torchdt.patches.quilt import Quilt as Quilt
     from torchdt.patches.video_texture import VideoTexture as VideoTexture
@@ -151,6 +152,13 @@ REGISTRY = {
         {"period": (int, "The length of a cycle in frames; by default from the picture's size.")},
         ranks={"texture": 8, "scene": 5},
         copies=0,
+    ),
+    "neural": Method(
+        "neural.texture",
+        "NeuralTexture",
+        {"steps": (int, "The number of training steps (1500).")},
+        ranks={},  # it trains for minutes, so only a user chooses it
+        copies=2,
     ),
 }
 

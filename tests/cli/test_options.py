@@ -28,8 +28,9 @@ def test_help_lists_exactly_each_methods_options(run, method):
     listed = {
         name for name, flag in FIT.items() if method in re.split(r"\W+", flag.help.split("]")[0])
     }
-    # These two are tensors, which --mask, --arrow and --drift supply.
-    assert listed == set(METHODS[method]._option_names()) - {"mask", "flow"}
+    # These are tensors or functions, which other flags or the command itself supply.
+    others = {"mask", "flow", "loss", "generator", "progress"}
+    assert listed == set(METHODS[method]._option_names()) - others
     text = run("synth --help")
     assert all(f"--{name.replace('_', '-')} " in text for name in listed)
 

@@ -132,6 +132,7 @@ def test_every_public_computation_has_a_case():
     assert public - CASES.keys() == {
         *files,
         "write_coco",
+        "export_onnx",
         "write_yolo",
         "ClipFolder",
         "resnet_features",

@@ -3,18 +3,16 @@ import torch
 from torch.testing import assert_close
 
 import torchdt as dt
-from models import estimator, refiner, segmenter
+from models import estimator, segmenter
 from tests.support import METHODS, torchrun, water
 
 SCRIPTS = [
-    f"models.{name}"
-    for name in ("refiner", "texton_predictor", "recogniser", "segmenter", "estimator")
+    f"models.{name}" for name in ("texton_predictor", "recogniser", "segmenter", "estimator")
 ]
 
 
 @pytest.mark.slow
 def test_two_workers_end_with_equal_weights_also_after_a_stop(tmp_path):
-    dt.write_video(tmp_path / "clip.mkv", water(9, (48, 48)))
     process = torchrun("tests.models.worker", tmp_path)
     output, errors = process.communicate(timeout=400)
     assert process.returncode == 0, errors
@@ -26,7 +24,6 @@ def test_two_workers_end_with_equal_weights_also_after_a_stop(tmp_path):
     for name in SCRIPTS:
         assert_close(first["resumed", name], first[name], atol=1e-6, rtol=0)
     for row in (
-        "| refined |",
         "| predictor |",
         "nearest neighbour |",
         "| segmenter |",
@@ -37,15 +34,13 @@ def test_two_workers_end_with_equal_weights_also_after_a_stop(tmp_path):
 
 @pytest.mark.slow
 def test_a_script_runs_without_torchrun_and_keeps_a_checkpoint_of_other_settings(tmp_path, capsys):
-    dt.write_video(tmp_path / "clip.mkv", water(9, (48, 50)))
-    flags = [str(tmp_path / "clip.mkv"), "--pixels-only", "--out", str(tmp_path), "--steps"]
-    network = refiner.main([*flags, "2"])
-    assert network(torch.rand(2, 5, 3, 13, 37)).shape == (2, 5, 3, 13, 37)
-    saved = (tmp_path / "refiner.pt").read_bytes()
+    flags = ["--out", str(tmp_path), "--steps"]
+    assert estimator.main([*flags, "2"])(torch.rand(2, 4, 3, 28, 37)).shape == (2, 4)
+    saved = (tmp_path / "estimator.pt").read_bytes()
     with pytest.raises(SystemExit, match="2"):
-        refiner.main([*flags, "3"])
+        estimator.main([*flags, "3"])
     assert "choose another --out" in capsys.readouterr().err
-    assert (tmp_path / "refiner.pt").read_bytes() == saved
+    assert (tmp_path / "estimator.pt").read_bytes() == saved
 
 
 @pytest.mark.slow

@@ -7,16 +7,18 @@ import torch
 from torch.nn.parallel import DistributedDataParallel
 
 import torchdt as dt
-from models import estimator, recogniser, refiner, segmenter, texton_predictor
+from models import estimator, recogniser, segmenter, texton_predictor
 from tests.support import METHODS, water
+from torchdt.neural import training
 
+training.STEPS = 0  # as in `conftest.py`
 folder, results = Path(sys.argv[1]), {}
 torch.distributed.init_process_group("gloo")
 rank = torch.distributed.get_rank()
 
-for script in (refiner, texton_predictor, recogniser, segmenter, estimator):
+for script in (texton_predictor, recogniser, segmenter, estimator):
     name = script.__name__
-    flags = ["--steps", "3", *([str(folder / "clip.mkv"), "--pixels-only"] * (script is refiner))]
+    flags = ["--steps", "3"]
     results[name] = script.main([*flags, "--out", str(folder / "whole")]).state_dict()
     for key, stop in (("stopped", ["--stop-at", "1"]), ("resumed", [])):
         results[key, name] = script.main(

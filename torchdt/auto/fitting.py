@@ -24,7 +24,7 @@ from torchdt.effects.mask import Mask
 from torchdt.effects.resize import MAX_CROPPED, cropped_fraction, source_size
 from torchdt.ops.rescaling import rescale
 from torchdt.ops.thumbnails import area_means
-from torchdt.registry import check_method, method_of
+from torchdt.registry import REGISTRY, check_method, method_of
 from torchdt.rescaled import at_size
 from torchdt.tensors import full_precision
 from torchdt.texture import Texture, source_and_effects, with_effect
@@ -65,7 +65,7 @@ def fit(
     Args:
         video: Shape ``([B,] T, C, H, W)``.
         method: ``"auto"``, ``"patch"``, ``"ar"``, ``"spot"``, ``"quilt"``, ``"videotexture"``,
-            ``"mppca"``, ``"lle"``, ``"lds"`` or ``"flow"``.
+            ``"mppca"``, ``"lle"``, ``"lds"``, ``"flow"`` or ``"neural"``.
         size: The frame size ``(H, W)`` that will be asked of the model.
         mask: Shape ``(H, W)``, boolean or in [0, 1]. The output moves there, and shows one sharp
             frame elsewhere. The edge is feathered on the inside.
@@ -148,8 +148,8 @@ def _fit_prepared(clip: Clip, effects: Sequence[Effect], wishes: Wishes, announc
 
 
 def options_of(recipe: Recipe) -> dict[str, Any]:
-    """Return the options that flags could give again, which the tensors of a flow are not."""
-    return {name: x for name, x in recipe.options.items() if name not in ("flow", "mask")}
+    """Return the options that flags could give again, which tensors and functions are not."""
+    return {k: x for k, x in recipe.options.items() if k in REGISTRY[recipe.method].flags}
 
 
 def scaled_if_needed(model: Texture, wishes: Wishes) -> Texture:

@@ -97,9 +97,9 @@ def choose_recipe(clip: Clip, wishes: Wishes) -> Recipe:
             "`layout` fixed keeps it, mirrored at its borders"
         )
         return _relit(Recipe("patch", options | {"layout": "free"}, reason), clip, wishes)
-    if wishes.method != "auto":
+    if wishes.method != "auto" or possible == ["neural"]:  # an option of its own names it
         keeps_place = wishes.leaves_layout_open and clip.mask is not None
-        return Recipe(wishes.method, options | ({"layout": "fixed"} if keeps_place else {}))
+        return Recipe(possible[0], options | ({"layout": "fixed"} if keeps_place else {}))
 
     kind, candidates = _measured(clip, wishes.size or clip.stats.size)
     recipe = candidates[-1]

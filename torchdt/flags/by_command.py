@@ -109,6 +109,7 @@ _COMPARE = {
         "Measure the feature distance, which downloads ResNet-18 once; "
         "by default if huggingface_hub is installed.",
     ),
+    "steps": Flag(_INT, "Also train the neural method, for this many steps; it usually has 1500."),
     **_shared("compare", Run, Excerpt),
 }
 _BATCH = {

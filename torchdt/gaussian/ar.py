@@ -19,6 +19,7 @@ from torchdt.gaussian.ar_kernels import Kernels
 from torchdt.gaussian.base import ColourTransform, GaussianTexture
 from torchdt.gaussian.pairs import pair_covariance, pair_factor
 from torchdt.gaussian.palette import check_palette, fit_palette, mean_colour
+from torchdt.gaussian.real_step import RealStep
 from torchdt.linalg.kalman import Estimate, kalman_filter, observation_noise
 from torchdt.linalg.matrices import inverse, regularise, trace
 from torchdt.linalg.recurrence import (
@@ -251,6 +252,11 @@ class ARTexture(GaussianTexture):
             return Filters(*kernels.recurrence(), self._colour_transform(kernels.colouring))
 
         return self._cached(size, prepare)
+
+    def _real_step(self, state: Tensor) -> RealStep:
+        """Return :meth:`step` for states of this size, without complex numbers."""
+        size = state.shape[-2], state.shape[-1]
+        return RealStep(self._kernels_at(size), self._filters(size).colours)
 
     def _estimates(self, centred: Tensor) -> Iterator[Estimate]:
         """Run a Kalman filter at each frequency over zero-mean frames ``(..., T, C, H, W)``."""

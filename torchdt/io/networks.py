@@ -4,8 +4,10 @@ from collections.abc import Callable
 from functools import cache
 
 import torch
+from safetensors import safe_open
 from safetensors.torch import load_file
 from torch import Tensor
+from torch.nn.functional import conv2d, max_pool2d
 
 from torchdt.checks import check_choice
 
@@ -49,8 +51,33 @@ def resnet_layers(name: str, device: str) -> Callable[[Tensor], list[Tensor]]:
     return layers
 
 
+@cache
+def vgg_layers(name: str, device: str) -> Callable[[Tensor], list[Tensor]]:
+    """Return the pixels, and the first ReLU of each of VGG-16's first three blocks."""
+    from torchvision.transforms.v2.functional import normalize  # slow to import
+
+    with torch.inference_mode(False), safe_open(downloaded_weights(name), "pt") as file:
+        weights = [
+            [file.get_tensor(f"features.{index}.{part}").to(device) for part in ("weight", "bias")]
+            for index in (0, 2, 5, 7, 10)
+        ]
+
+    def layers(images: Tensor) -> list[Tensor]:
+        x = normalize(images.float().expand(-1, 3, -1, -1), IMAGENET_MEAN, IMAGENET_STD)
+        maps, x = [x], x.contiguous(memory_format=torch.channels_last)
+        for index, (weight, bias) in enumerate(weights):
+            x = conv2d(x, weight, bias, padding=1).relu_()
+            if index % 2:
+                x = max_pool2d(x, 2, ceil_mode=True)
+            else:
+                maps.append(x)
+        return maps
+
+    return layers
+
+
 def downloaded_weights(name: str) -> str:
-    """Return the path of a ResNet's weights."""
+    """Return the path of the weights of a ResNet, or of VGG-16."""
     try:
         from huggingface_hub import hf_hub_download
     except ImportError as error:
@@ -58,7 +85,8 @@ def downloaded_weights(name: str) -> str:
             'pretrained features need the `features` extra: run `pip install ".[features]"` in '
             "the clone"
         ) from error
+    recipe = "tv" if name == "vgg16" else "a1"
     try:
-        return hf_hub_download(f"timm/{name}.a1_in1k", "model.safetensors")
+        return hf_hub_download(f"timm/{name}.{recipe}_in1k", "model.safetensors")
     except Exception as error:  # its HTTP library varies, and has errors of its own for a proxy
         raise OSError(f"cannot download the weights of {name}: {error}") from error

@@ -1,7 +1,7 @@
 """The latent models of the papers, each a choice of embedding and dynamics."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -134,6 +134,11 @@ class LDSTexture(LatentTexture):
         check_state(state, (*self.batch_shape, linear.dynamics.shape[-1]))
         noise = noise_or_draw(noise, (*state.shape[:-1], linear._noise_size), like, generator)
         return self._frame_of(state.to(like)), linear._step()(state.to(like), noise)
+
+    def _real_step(self, state: Tensor) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
+        """Return :meth:`step` with its matrices factorised beforehand, which ONNX cannot do."""
+        advance = self._linear._step()
+        return lambda state, noise: (self._frame_of(state), advance(state, noise))
 
     @full_precision()
     def system(self) -> System:

@@ -11,7 +11,8 @@ If ``input`` is not finite, the loss and its gradient are NaN, so that ``GradSca
 step. If ``target`` is not finite, the loss raises an error.
 """
 
-from torchdt.losses.shapes import FeatureLoss, PatchLoss
+from torchdt.losses.features import FeatureLoss
+from torchdt.losses.patches import PatchLoss
 from torchdt.losses.statistics import BuresLoss, LBPTopLoss, SlicedWassersteinLoss
 
 __all__ = ["BuresLoss", "FeatureLoss", "LBPTopLoss", "PatchLoss", "SlicedWassersteinLoss"]

@@ -15,6 +15,7 @@ from torchdt.tensors import as_float
 
 # Pixels. Frames no larger than this are assumed to be feature maps, which may be very narrow.
 MAX_FEATURE_MAP_SIDE = 16
+MIN_VARIANCE = 1e-4  # added to a target's, by which a loss divides
 WORKING_COPIES = 4  # of a loss's largest tensors, such as its patches and their distances
 
 
@@ -108,3 +109,8 @@ def shrink_to_fit(extent: Sequence[int], videos: Sequence[Tensor]) -> list[int]:
         min(length, *(video.shape[dim] for video in videos))
         for length, dim in zip(extent, (-4, -2, -1), strict=True)
     ]
+
+
+def variance_of(vectors: Tensor) -> Tensor:
+    """Return the mean variance ``([B])`` of the components of ``([B,] N, D)``."""
+    return (vectors - vectors.mean(-2, keepdim=True)).square().mean((-2, -1)) + MIN_VARIANCE

@@ -28,6 +28,7 @@ def compare(
     *,
     frames: int = COMPARE_FRAMES,
     features: bool | None = None,
+    steps: int | None = None,
     progress: Callback | None = None,
     **flags: Any,
 ) -> dict[str, Metrics]:
@@ -38,6 +39,7 @@ def compare(
         output: The folder for ``compare.mp4`` and ``index.html``.
         frames: The length of each loop.
         features: Measure the feature distance; by default if its network can be loaded.
+        steps: Also train the neural method, for this many steps.
         progress: Called with each message and step.
         flags: The command's other flags, such as ``scale`` and ``seed``.
 
@@ -53,6 +55,7 @@ def compare(
     source, output = as_path(source, "source"), as_path(output, "output")
     _, excerpt, run, _ = settings_of("compare", flags)
     check_count(frames, "`frames`", least=2)
+    steps = None if steps is None else check_count(steps, "`steps`")
     if is_model(source):
         raise ValueError(f"{source} is a model, and compare needs the clip itself")
     writer_for(output / "compare.mp4", encoding_of(run, None))
@@ -62,7 +65,7 @@ def compare(
     opened = job.open(job.clip_at(source, excerpt), excerpt, Wishes("spot"))  # the most memory
     assert isinstance(opened, Clip)
 
-    verdict, trials = run_trials(job, opened, frames, _network(features, str(job.device)))
+    verdict, trials = run_trials(job, opened, frames, _network(features, str(job.device)), steps)
     job.write(side_by_side(trials), len(trials[-1].tile), opened.playback)
     write_page(page, source.name, f"{verdict} Seed {job.seed}.", trials, job.output, run.force)
     job.report.say(f"wrote {page}")

@@ -58,18 +58,19 @@ class Trial(NamedTuple):
 
 
 def run_trials(
-    job: Job, source: Clip, frames: int, network: Network | None
+    job: Job, source: Clip, frames: int, network: Network | None, steps: int | None
 ) -> tuple[str, list[Trial]]:
     """Return the choice of ``auto`` in words, and trials of the exemplar and the methods."""
     clip, choice = source.video, choose_recipe(source, Wishes())
     if len(clip) == 1:
         frames = 1
     trials = [Trial("exemplar", _tile(clip[:frames]), _measure(OF_EXEMPLAR, clip, clip))]
-    for method in suited_to(kind_of(source.stats)):
+    for method in suited_to(kind_of(source.stats)) + ["neural"] * bool(steps):
+        wishes = Wishes(method, {"steps": steps} if method == "neural" else {})
         generator = job.generator()
         start = _clock(job.device)
         try:
-            model = fit_clip(source, Wishes(method)).model
+            model = fit_clip(source, job.for_training(wishes)).model
             fitted = _clock(job.device)
             video = model.sample(frames, loop=True, generator=generator)
         except ValueError as error:

@@ -4,7 +4,7 @@ import math
 import secrets
 from collections.abc import Container, Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -101,11 +101,18 @@ class Job:
             return fit._replace(model=scaled_if_needed(fit.model, wishes))
         self.report.step("Fitting")
         try:
-            return fit_clip(source, wishes, self.report.say)
+            return fit_clip(source, self.for_training(wishes), self.report.say)
         except OptionError:  # which the command line rewords
             raise
         except (TypeError, ValueError) as error:
             raise ValueError(f"cannot fit {path}: {error}") from error
+
+    def for_training(self, wishes: Wishes) -> Wishes:
+        """Give a method that trains this run's seed and its progress bar."""
+        if wishes.possible_methods != ["neural"]:
+            return wishes
+        tools = {"generator": self.generator(), "progress": partial(self.report.step, "Training")}
+        return replace(wishes, options=wishes.options | tools)
 
     def fit_for_synth(
         self, path: Path, excerpt: Excerpt, method: str, options: dict[str, Any]
