@@ -140,7 +140,8 @@ def recognition() -> Iterator[Row]:
     standard error.
 
     The controls are a speed of 0.5 to 2, an angle within 20°, and a zoom of 0.75 to 1.5. Chance is
-    14%. One snippet says little about other videos, and most gains are within their noise.
+    14%. The choice of snippets matters more than these errors suggest: with six other choices,
+    `OTMixUp` gained 5.4 ± 2.4, but `Resynthesis("ar")` −0.5 ± 1.7 and AR clips 1.1 ± 1.1.
     """
     arms = {
         "crop, flip and jitter": lambda *known: known,
@@ -187,6 +188,8 @@ def weather() -> Iterator[Row]:
     from their clips and screened over the test videos. A `TextureOverlay` of a patch model covers
     half of the training clips, at an opacity of 0.3 to 1. It is never tested under its own clip.
     Crops from anywhere in the snippets' own videos are an easier test.
+
+    No overlay helps by more than the spread between seeds.
     """
     layers = {name: falling(name) for name in WEATHER}
 

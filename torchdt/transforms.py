@@ -131,7 +131,7 @@ class Resynthesis(_RandomVideoTransform):
 
     def __init__(
         self,
-        method: str = "patch",
+        method: str = "ar",
         *,
         frames: int | None = None,
         size: tuple[int, int] | None = None,

@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 import torchdt as dt
 from models import estimator, segmenter
-from tests.support import METHODS, torchrun, water
+from tests.support import METHODS, seeded, torchrun, water
 
 SCRIPTS = [
     f"models.{name}" for name in ("texton_predictor", "recogniser", "segmenter", "estimator")
@@ -46,7 +46,9 @@ def test_a_script_runs_without_torchrun_and_keeps_a_checkpoint_of_other_settings
 @pytest.mark.slow
 def test_the_segmenter_learns_to_beat_frame_differencing(tmp_path, capsys):
     dt.write_video(tmp_path / "real.mkv", water(5, (30, 42)))
-    segmenter.main(["--out", str(tmp_path), "--steps", "60", "--apply", str(tmp_path / "real.mkv")])
+    segmenter.main(
+        ["--out", str(tmp_path), "--steps", "400", "--apply", str(tmp_path / "real.mkv")]
+    )
     ours, baseline = (float(x.split("|")[2]) for x in capsys.readouterr().out.splitlines()[2:])
     assert ours > max(0.6, baseline + 0.1)
     assert dt.probe(tmp_path / "1-real.webp").size == (30, 84)
@@ -54,7 +56,8 @@ def test_the_segmenter_learns_to_beat_frame_differencing(tmp_path, capsys):
 
 @pytest.mark.slow
 def test_the_estimator_learns_controls_from_a_bank(tmp_path, capsys):
-    estimator.main(["--out", str(tmp_path), "--steps", "300"])
+    dt.write_video(tmp_path / "a.mkv", dt.examples.waves(40, (80, 80), generator=seeded()))
+    estimator.main([str(tmp_path / "a.mkv"), "--out", str(tmp_path), "--steps", "800"])
     ours, baseline = (x.split("|")[2:-1] for x in capsys.readouterr().out.splitlines()[2:])
     for found, unchanged in zip(ours, baseline, strict=True):
         assert float(found) < 0.75 * float(unchanged)
