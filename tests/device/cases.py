@@ -59,8 +59,8 @@ def of_mix(method, morph=False):
     def mixed(video):
         models = [fitted(x, method) for x in (video, clip(1, (6, 10)), 1 - clip(2))]
         if not morph:
-            # At a singular matrix, rounding decides where the gradient's series stops.
-            options = {} if method == "patch" else {"tolerance": 1e-7}
+            # Until a nearly singular matrix has converged, its gradient depends on rounding.
+            options = {} if method == "patch" else {"tolerance": 1e-10}
             return sampled(dt.mix(models, [0.5, 0.3, 0.2], **options))
         weights = [[1, 0, 0], [0.5, 0.5, 0], [0.3, 0.3, 0.4]]
         return torch.stack(list(dt.morph(models, weights, generator=seeded())))

@@ -40,10 +40,10 @@ def test_lossless_formats_are_exact(tmp_path, name, frames, channels):
 
 
 def test_values_are_clamped_and_the_input_is_untouched(tmp_path):
-    clip = torch.tensor([-1.0, 0, 1, 2, 0.2]).expand(1, 1, 5, 5).clone().requires_grad_()
+    clip = torch.tensor([-0.25, 0, 1, 1.25, 0.2]).expand(1, 1, 5, 5).clone().requires_grad_()
     dt.write_video(tmp_path / "a.png", clip)
     assert torch.equal(dt.read_video(tmp_path / "a.png"), clip.clamp(0, 1))
-    assert clip.max() == 2
+    assert clip.max() == 1.25
 
 
 @pytest.mark.parametrize("name", ["a.mp4", "a.webm"])
