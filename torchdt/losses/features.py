@@ -36,9 +36,9 @@ class FeatureLoss(TextureLoss):
     variance, and the plain sum with :class:`PatchLoss` is balanced. Each call draws new directions
     and positions, using ``generator=`` or else the global random state.
 
-    With a pretrained network, or a frozen module in eval mode, the features of a target are kept
-    for as long as the same tensor is passed, unchanged. Otherwise each call compares a random
-    segment of a longer target.
+    A target's features are kept for as long as the same tensor is passed, unchanged: with a frozen
+    module in eval mode, or with a pretrained network if the target is longer than the input.
+    Otherwise each call compares a random segment of a longer target.
 
     Args:
         network: ``"resnet18"``, the default, or ``"vgg16"``, which is slower and better for
@@ -98,6 +98,8 @@ class FeatureLoss(TextureLoss):
             if isinstance(network, str):
                 shift = (uniform((2,), input, generator) * (MAX_SHIFT + 1)).long()
                 network = partial(_pretrained_features, network, shift=shift)
+                # Frames that may be the same must be shifted alike, to score 0.
+                cache = cache if target.shape[-4] > frames else None
             if cache is None:
                 wanted = _features(network, _segment(target, frames, generator))
             else:
