@@ -152,17 +152,13 @@ class Resynthesis(_RandomVideoTransform):
         video = flat_inputs[self._needs_transform_list(flat_inputs).index(True)]
         resized = self.size not in (None, video.shape[-2:])
         retimed = self.frames is not None and video.shape[-4:-3] != (self.frames,)
-        for item in flat_inputs:
-            if isinstance(item, tv_tensors.TVTensor) and not isinstance(item, _IMAGE_OR_VIDEO):
-                has_time_axis = (
-                    isinstance(item, tv_tensors.Mask) and video.shape[-4] in item.shape[:-2]
-                )
-                if resized or (retimed and has_time_axis):
-                    raise ValueError(
-                        f"a {type(item).__name__} would not fit the video at another size or "
-                        "length; leave out size and frames, or resize afterwards"
-                    )
         _refuse_places("Resynthesis", flat_inputs, video)
+        for mask in (item for item in flat_inputs if isinstance(item, tv_tensors.Mask)):
+            if resized or (retimed and video.shape[-4] in mask.shape[:-2]):
+                raise ValueError(
+                    "a Mask would not fit the video at another size or length; leave out size and "
+                    "frames, or resize afterwards"
+                )
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         return {"apply": bool(torch.rand(()) < self.p), **super().make_params(flat_inputs)}

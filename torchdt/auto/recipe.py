@@ -71,6 +71,11 @@ class Wishes:
         return methods_with_options(self.options) if self.method == "auto" else [self.method]
 
     @property
+    def trains(self) -> bool:
+        """Whether the user has asked for a method that trains, which ``auto`` never chooses."""
+        return self.possible_methods == ["neural"]
+
+    @property
     def copies(self) -> int:
         """How many float copies of the clip to leave room for; 0 if it is used as stored."""
         least = min(REGISTRY[method].copies for method in self.possible_methods)
@@ -97,7 +102,7 @@ def choose_recipe(clip: Clip, wishes: Wishes) -> Recipe:
             "`layout` fixed keeps it, mirrored at its borders"
         )
         return _relit(Recipe("patch", options | {"layout": "free"}, reason), clip, wishes)
-    if wishes.method != "auto" or possible == ["neural"]:  # an option of its own names it
+    if wishes.method != "auto" or wishes.trains:  # an option of its own names it
         keeps_place = wishes.leaves_layout_open and clip.mask is not None
         return Recipe(possible[0], options | ({"layout": "fixed"} if keeps_place else {}))
 

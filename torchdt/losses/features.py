@@ -14,7 +14,7 @@ from torchdt.checks import check_amount, check_choice, check_count
 from torchdt.io.networks import downloaded_weights, resnet_layers, vgg_layers
 from torchdt.losses.base import MIN_VARIANCE, TextureLoss, shrink_to_fit, variance_of
 from torchdt.ops.resampling import folded
-from torchdt.ops.sliced import patches_at, quantiles, random_directions, spread_positions
+from torchdt.ops.sliced import patches_at, sliced_distance, spread_positions
 from torchdt.randomness import uniform
 from torchdt.tensors import full_precision
 
@@ -115,8 +115,7 @@ class FeatureLoss(TextureLoss):
 
     def _distance(self, ours: Tensor, theirs: Tensor, generator: Generator | None) -> Tensor:
         """Compare features ``([B,] N, D, frames, 1, 1)``."""
-        axes = random_directions(self.directions, ours.shape[-4:], ours, generator)
-        distance = (quantiles(ours, axes) - quantiles(theirs, axes)).square().mean((-2, -1))
+        distance = sliced_distance(ours, theirs, self.directions, generator)
         pair = ours[..., 0, 0], theirs[..., 0, 0]
         distance = distance / variance_of(pair[1][..., 0])
         if not self.covariance:

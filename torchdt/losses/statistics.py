@@ -12,7 +12,7 @@ from torchdt.lbp.mappings import MAPPINGS
 from torchdt.lbp.soft import histograms_of
 from torchdt.linalg.bures import any_factor, squared_factor_distance
 from torchdt.losses.base import WORKING_COPIES, TextureLoss, pyramid, shrink_to_fit
-from torchdt.ops.sliced import sliced_distance
+from torchdt.ops.sliced import patches_at, sliced_distance
 from torchdt.ops.welch import welch_spectra
 from torchdt.randomness import uniform
 from torchdt.tensors import full_precision
@@ -188,10 +188,9 @@ class SlicedWassersteinLoss(TextureLoss):
             losses = []
             for pair in pyramid(videos, self.scales, patch[1:]):
                 positions = uniform((3, self.samples), pair[0], generator)
+                ours, theirs = (patches_at(video, positions, patch) for video in pair)
                 losses.append(
-                    sliced_distance(
-                        pair, patch, positions, self.directions, generator, PATCH_MEAN_WEIGHT
-                    )
+                    sliced_distance(ours, theirs, self.directions, generator, PATCH_MEAN_WEIGHT)
                 )
             return self._reduce(torch.stack(losses).mean(0), finite)
 

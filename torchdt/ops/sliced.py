@@ -12,22 +12,19 @@ LATTICE_RATIO = 1.2207440846  # the root of x⁴ = x + 1: the golden ratio of th
 
 
 def sliced_distance(
-    videos: Sequence[Tensor],
-    patch: Sequence[int],
-    positions: Tensor,
+    ours: Tensor,
+    theirs: Tensor,
     directions: int,
     generator: Generator | None,
     mean_weight: float = 1,
 ) -> Tensor:
-    """Return the squared sliced Wasserstein distance ``([B])`` between two videos' patches.
+    """Return the squared sliced Wasserstein distance ``([B])`` between two :func:`patches_at`.
 
     ``mean_weight`` is the weight of each channel's mean over a patch, relative to its detail.
     """
-    like = videos[0]
-    axes = random_directions(directions, (like.shape[-3], *patch), like, generator)
+    axes = random_directions(directions, ours.shape[-4:], ours, generator)
     axes = normalize((axes - (1 - mean_weight) * axes.mean((-3, -2, -1), keepdim=True)).flatten(1))
-    ours, theirs = (quantiles(patches_at(video, positions, patch), axes) for video in videos)
-    return (ours - theirs).square().mean((-2, -1))
+    return (quantiles(ours, axes) - quantiles(theirs, axes)).square().mean((-2, -1))
 
 
 def spread_positions(count: int, like: Tensor, generator: Generator | None) -> Tensor:

@@ -14,10 +14,8 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from torchdt.ops.structure import structure_function, with_midpoints
-from torchdt.tensors import as_float
 from torchdt.tuning.space import Estimate, Space
 
-MAX_EXTENT = 128, 384, 384  # frames and pixels that are measured, from the middle of a clip
 MODEL_REACH = 24, 48, 48  # lags of a model, which a faster or a smaller target reads further out
 MAX_FRAME_LAG = 3
 RADII = 0, 1, 1.5, 2, 3, 4, 6, 8, 12, 16  # pixels, in 16 directions, up to a sixth of the frame
@@ -45,7 +43,7 @@ class Measured(NamedTuple):
 
     @classmethod
     def of(cls, videos: Tensor, reach: Sequence[int]) -> "Measured":
-        videos, sides = as_float(videos), (videos.shape[1], *videos.shape[3:])
+        sides = videos.shape[1], *videos.shape[3:]
         time, y, x = (min(most, 2 * n // 3) for most, n in zip(reach, sides, strict=True))
         table, colour = structure_function(videos, (time, y, x)), videos.mean((1, 3, 4))
         contrast = videos.var((3, 4)).mean((1, 2)).sqrt()
@@ -71,7 +69,7 @@ class Match:
     """
 
     def __init__(self, references: Sequence[Tensor], target: Tensor, space: Space) -> None:
-        self.space, clips = space, [middle(x) for x in (target, *references)]
+        self.space, clips = space, [target, *references]
         frames, _, *sides = map(min, zip(*(x.shape[1:] for x in clips), strict=True))
         self.target = Measured.of(clips[0], (MAX_FRAME_LAG, *[int(RADII[-1])] * 2))
         self.models = [Measured.of(x, MODEL_REACH).refined() for x in clips[1:]]
@@ -126,7 +124,7 @@ def matched(
     """Descend from the best of many candidates, and judge the result by its rivals."""
     # Or else a drift would make up for a difference in speed, and an angle for one in scale.
     free = [] if {"speed", "zoom"} & {*names} else ["speed", "zoom"]
-    space = Space([*names, *free], len(references), as_float(target.new_zeros(())))
+    space = Space([*names, *free], len(references), target)
     match, prior = (
         Match(references, target, space),
         TIE_WEIGHT + NUISANCE_WEIGHT * space.marks(*free),
@@ -182,14 +180,6 @@ def _descended(
         points, current = trial.where(is_better, points), new.where(is_better, current)
         damping = (damping / 3).where(is_better, 5 * damping)
     return points, current.square().sum(-1), curvature
-
-
-def middle(videos: Tensor) -> Tensor:
-    """Return the part of ``(B, T, C, H, W)`` that is measured."""
-    for dim, most in zip((1, 3, 4), MAX_EXTENT, strict=True):
-        length = min(videos.shape[dim], most)
-        videos = videos.narrow(dim, (videos.shape[dim] - length) // 2, length)
-    return videos
 
 
 def _floored(differences: Tensor) -> Tensor:

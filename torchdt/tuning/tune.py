@@ -19,6 +19,7 @@ from torchdt.texture import Texture
 from torchdt.tuning import descent, matching
 from torchdt.tuning.space import SCALES, Estimate, Space
 
+MAX_EXTENT = 128, 384, 384  # frames and pixels that are measured, from the middle of a clip
 SAMPLE_FRAMES = 96  # of a model, from which it is measured
 MIN_SIDE = 8  # pixels
 
@@ -70,15 +71,14 @@ def tune(
         2
     """
     names = _checked_names(controls)
-    is_list = not isinstance(model, Texture | Tensor) or (
-        "weights" in names and isinstance(model, Texture) and bool(model.batch_shape)
-    )
-    given: list[Any] = [model] if not is_list else list(_items(model))
+    given: Sequence[Any] = [model] if isinstance(model, Texture | Tensor) else list(model)
+    if "weights" in names and isinstance(model, Texture) and model.batch_shape:
+        given = single_models(model)
     if len(given) < 1 + ("weights" in names):
         raise ValueError("weights need a list of two or more models, and any control needs one")
     steps = None if steps is None else check_count(steps, "steps")
     check_video(target, "target", finite=False)
-    targets = target.as_subclass(Tensor).detach().reshape(-1, *target.shape[-4:])
+    targets = _measured_part(target)
 
     with torch.no_grad():
         models = [x if isinstance(x, Texture) else fit(x) for x in given]
@@ -87,7 +87,7 @@ def tune(
         with full_precision():
             references = [_reference(x, generator) for x in given]
             _check(references, targets, names, compares=loss is None)
-            references = [x.to(as_float(targets.new_zeros(())).dtype) for x in references]
+            references = [x.to(targets.dtype) for x in references]
             count = max(len(x) for x in (targets, *references))
             clips = _in_common_channels([*references, targets.expand(count, -1, -1, -1, -1)])
             found = matching.matched(clips[:-1], clips[-1], names, None if loss else steps)
@@ -113,10 +113,6 @@ def tune(
     return Tuned(_steered(models, values), values, errors, distance)
 
 
-def _items(models: Any) -> Sequence[Any]:
-    return single_models(models) if isinstance(models, Texture) else models
-
-
 def _checked_names(controls: Sequence[str]) -> list[str]:
     names = [controls] if isinstance(controls, str) else list(dict.fromkeys(controls))
     if not names:
@@ -131,22 +127,29 @@ def _reference(model: Texture | Tensor, generator: Generator | None) -> Tensor:
     if isinstance(model, Texture):
         if len(model.frame_shape) != 3:
             raise TypeError("model must be a model of video")
-        height, width = map(min, model.frame_shape[1:], matching.MAX_EXTENT[1:])
+        height, width = map(min, model.frame_shape[1:], MAX_EXTENT[1:])
         frames = 1 if model._properties.is_still else SAMPLE_FRAMES
         stream = model.stream(
             (height, width) if model.resizable else None, frames=frames, generator=generator
         )
-        return torch.cat(
-            [matching.middle(x.reshape(-1, 1, *x.shape[-3:])).clone() for x in stream], 1
-        )
-    return as_float(matching.middle(model.as_subclass(Tensor).reshape(-1, *model.shape[-4:])))
+        return torch.cat([_measured_part(x.unsqueeze(-4)).clone() for x in stream], 1)
+    return _measured_part(model)
+
+
+def _measured_part(video: Tensor) -> Tensor:
+    """Return the middle of a clip or a batch, as floats ``(B, T, C, H, W)``."""
+    videos = video.as_subclass(Tensor).detach().reshape(-1, *video.shape[-4:])
+    for dim, most in zip((1, 3, 4), MAX_EXTENT, strict=True):
+        length = min(videos.shape[dim], most)
+        videos = videos.narrow(dim, (videos.shape[dim] - length) // 2, length)
+    return as_float(videos)
 
 
 def _check(references: list[Tensor], target: Tensor, names: list[str], *, compares: bool) -> None:
     sizes = {len(x) for x in (target, *references)} - {1}
     if len(sizes) > 1:
         raise ValueError(f"model and target must have one batch size, got {sorted(sizes)}")
-    check_finite(target := matching.middle(target), "target")
+    check_finite(target, "target")
     for name, clip in (("target", target), *(("model", x) for x in references)):
         if clip.device != target.device:
             raise ValueError(f"model is on {clip.device}, and target on {target.device}; move one")
@@ -164,7 +167,6 @@ def _check(references: list[Tensor], target: Tensor, names: list[str], *, compar
 
 def _in_common_channels(clips: list[Tensor]) -> list[Tensor]:
     """Put RGBA over black, and make all clips grey unless they have the same channels."""
-    clips = [as_float(matching.middle(x)) for x in clips]
     clips = [x[:, :, :3] * x[:, :, 3:] if x.shape[2] == 4 else x for x in clips]
     differ = len({x.shape[2] for x in clips}) > 1
     return [x.mean(2, keepdim=True) for x in clips] if differ else clips

@@ -109,7 +109,7 @@ class Job:
 
     def for_training(self, wishes: Wishes) -> Wishes:
         """Give a method that trains this run's seed and its progress bar."""
-        if wishes.possible_methods != ["neural"]:
+        if not wishes.trains:
             return wishes
         tools = {"generator": self.generator(), "progress": partial(self.report.step, "Training")}
         return replace(wishes, options=wishes.options | tools)
