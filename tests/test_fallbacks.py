@@ -9,6 +9,7 @@ from torchdt.analysis.clip import Clip, Playback
 from torchdt.analysis.solids import Solids
 from torchdt.auto import check, recipe
 from torchdt.auto.building import built
+from torchdt.ops.blur import blur_matrix, blurred
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 
@@ -113,3 +114,14 @@ def test_a_travelling_camera_dissolves_once_and_never_reverses():
     assert steps[:, 0].max() < 0
     is_exact = torch.cdist(video.flatten(1), clip.flatten(1), p=1).amin(1) == 0
     assert (is_exact & ~is_exact.roll(1)).sum() == 1
+
+
+def test_rows_that_would_calm_one_side_keep_their_place(unchecked):
+    noise = blurred(torch.randn(150, 1, 72, 192, generator=seeded()), 1)
+    slow = torch.einsum("ts,schw->tchw", blur_matrix(150, 6, noise), noise)
+    ripples = (slow / slow.std()).where(torch.arange(192) > 24, noise / noise.std())
+    clip = (torch.linspace(0.2, 0.8, 72).unsqueeze(1) + 0.04 * ripples).expand(-1, 3, -1, -1)
+    chosen, wrong = choose(clip), unchecked(clip)
+    assert (chosen.options["layout"], wrong.options["layout"]) == ("fixed", "rows")
+    assert metrics.frozen(sample(wrong, clip), clip) > 0.15
+    assert metrics.frozen(sample(chosen, clip), clip) < 0.05

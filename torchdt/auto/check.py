@@ -27,16 +27,15 @@ class Fault(NamedTuple):
     """Where it shows double images, ``(B, h, w)``, if that is the fault."""
 
 
-def fault_of(
-    trial: Tensor, clip: Tensor, fps: float, keeps_layout: bool, is_relit: bool
-) -> Fault | None:
-    """Measure a trial ``(B, T, C, h, w)``. Only colours are compared if it has another layout.
+def fault_of(trial: Tensor, clip: Tensor, fps: float, layout: str, is_relit: bool) -> Fault | None:
+    """Measure a trial ``(B, T, C, h, w)``, as far as its layout lets it be compared with the clip.
 
     A relit trial may leave out a fade or a flash, which would count as frozen motion.
     """
-    if keeps_layout:
-        if not is_relit and (frozen := float(metrics.frozen(trial, clip).max())) > MAX_FROZEN:
-            return Fault(f"froze {frozen:.0%} of the motion")
+    frozen = 0 if layout == "free" or is_relit else float(metrics.frozen(trial, clip).max())
+    if frozen > MAX_FROZEN:
+        return Fault(f"froze {frozen:.0%} of the motion")
+    if layout == "fixed":
         looks = trial[:, :: max(1, round(GHOST_SECONDS * fps))]
         ghosts = torch.stack([find_ghosts(*pair) for pair in zip(looks, clip, strict=True)])
         if (area := int(ghosts.sum((1, 2)).max())) > MAX_GHOST_AREA:

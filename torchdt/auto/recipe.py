@@ -226,7 +226,7 @@ def _for_scene(
     clip: Clip, stats: ClipStats, size: tuple[int, int], light: Light | None
 ) -> list[Recipe]:
     """Return ever safer recipes for a scene, up to one that passes its trial or needs none."""
-    patches = _patches(stats, [solids.regions for solids in stats.solids], light)
+    patches = _patches([solids.regions for solids in stats.solids], light)
     longest_fade = max(1, min(round(MAX_FADE_SECONDS * stats.fps), clip.stats.frames // 4))
     ground_moves = has_moving_ground(stats)
     if clip.camera_travels or (ground_moves and {*verdicts(stats.video)} != {Verdict.LEAVE}):
@@ -234,24 +234,25 @@ def _for_scene(
         return [patches, Recipe("videotexture", dissolve, "the whole picture moves")]
     height, width = clip.stats.size
     is_wider = size[1] * height > size[0] * width and clip.mask is None
-    if (
-        is_wider
-        and cropped_fraction((height, width), size) > MAX_CROPPED
-        and patches.options["layout"] == "rows"
-    ):
-        return [patches._replace(reason="it is uniform along its rows, so it can be widened")]
+    rows = patches._replace(options={"layout": "rows"})
+    has_rows = layout_of(stats) == "rows"
+    needs_rows = is_wider and cropped_fraction((height, width), size) > MAX_CROPPED
+    if needs_rows and has_rows and not patches.regions:
+        return [rows._replace(reason="it is uniform along its rows, so it can be widened")]
     if stats.frames < MIN_LENGTH * stats.decorrelation_time:
         return [patches, Recipe("videotexture", {}, "it changes too slowly to rearrange")]
 
     failure = ""
     while all(map(Solids.leaves_texture, stats.solids, patches.regions)):
         if (fault := _tried(patches, clip)) is None:
+            if has_rows and not patches.regions and _tried(rows, clip) is None:
+                return [rows]  # which can be widened later
             return [patches._replace(reason=failure + patches.reason)]
         was_retry, failure = bool(failure), f"a trial of patches {fault.text}, so "
         if was_retry or fault.ghosts is None:
             break
         pairs = zip(stats.solids, fault.ghosts, strict=True)
-        patches = _patches(stats, [solids.regions_with(ghosts) for solids, ghosts in pairs], light)
+        patches = _patches([solids.regions_with(ghosts) for solids, ghosts in pairs], light)
     cause = failure or "most of what moves in it keeps its shape, so "
     blend = min(longest_fade, choose_blend(frame_distances(clip.stats.small)))
     # A flash or a fade would count as motion, and so would be sought out.
@@ -262,12 +263,13 @@ def _for_scene(
     return [patches, replay]
 
 
-def _patches(stats: ClipStats, regions: list[list[Region]], light: Light | None) -> Recipe:
+def _patches(regions: list[list[Region]], light: Light | None) -> Recipe:
     if count := sum(map(len, regions)):
         reason = f"its motion is new, except in {count} replayed region(s), where shapes last"
         return Recipe("patch", {"layout": "fixed"}, reason, regions, light)
-    layout = "rows" if layout_of(stats) == "rows" else "fixed"
-    return Recipe("patch", {"layout": layout}, "its layout stays, and its motion is new", (), light)
+    return Recipe(
+        "patch", {"layout": "fixed"}, "its layout stays, and its motion is new", (), light
+    )
 
 
 def _reduced(clip: Clip, side: int) -> Clip:
@@ -282,15 +284,14 @@ def _tried(recipe: Recipe, clip: Clip) -> Fault | None:
     if not stats.solids[0].measurable:
         return None
     light = recipe.light and Light(*(x.cpu().float() for x in recipe.light))
-    # Rows are tried in place too, since only that can be compared with the clip.
-    keeps_layout = recipe.options.get("layout", "free") != "free"
-    options = {"layout": "fixed" if keeps_layout else "free"} if recipe.method == "patch" else {}
+    layout = recipe.options.get("layout", "free")
+    options = {"layout": layout} if recipe.method == "patch" else {}
     model = built(recipe._replace(options=options, light=light), small)
     # With a change of light it lasts the whole clip, or it could miss the one flash.
     frames = min(stats.frames, stats.frames if light else round(TRIAL_SECONDS * stats.fps))
     trial = model.sample(frames, generator=torch.Generator().manual_seed(0))
     trial, video = (x.view(-1, *x.shape[-4:]) for x in (trial, small.video))
-    return fault_of(trial, video, stats.fps, keeps_layout, light is not None)
+    return fault_of(trial, video, stats.fps, layout, light is not None)
 
 
 def _for_texture(stats: ClipStats, enlargement: float) -> Recipe:
