@@ -72,6 +72,27 @@ def test_mixes_that_a_device_makes_together_are_the_cpus(device):
     assert_close(clips(device), clips("cpu"), atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize(("speed", "loop"), [(0.6, True), (1.7, False), ([0.4, 2.3], False)])
+def test_given_noise_is_retimed_as_a_video_is(speed, loop):
+    model, speed = dt.fit(water(40).double(), "lds"), torch.tensor(speed, dtype=torch.float64)
+    steered = model.steered(speed=speed)
+    noise = torch.randn(steered.noise_shape(10, loop=loop), generator=seeded(), dtype=torch.float64)
+    videos = steered.sample(10, noise=noise, loop=loop).view(-1, 10, *model.frame_shape)
+    for video, own, drive in zip(
+        videos, speed.view(-1), noise.view(-1, *noise.shape[-2:]), strict=True
+    ):
+        source = model.sample(len(drive) // (1 + loop), noise=drive, loop=loop)
+        assert_close(video, dt.functional.retime(source, own, loop=loop)[:10])
+
+
+def test_each_model_of_a_mix_has_its_own_part_of_the_noise():
+    models = [dt.fit(water(seed=k).double(), method) for k, method in enumerate(("lds", "ar"))]
+    parts = [torch.randn(x.noise_shape(4), generator=seeded(), dtype=torch.float64) for x in models]
+    noise = torch.cat([part.flatten(1) for part in parts], 1)
+    for model, part, weights in zip(models, parts, torch.eye(2), strict=True):
+        assert_close(dt.mix(models, weights).sample(4, noise=noise), model.sample(4, noise=part))
+
+
 def test_a_users_model_that_draws_for_itself_is_sampled_alone():
     class Static(dt.VideoTexture):
         def _blocks(self, request):
@@ -101,13 +122,13 @@ EDITS = {
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning", "ignore:at this")
 @pytest.mark.parametrize(
     ("method", "edit", "loop"),
     [
-        *((method, edit, False) for method in ("ar", "spot") for edit in EDITS),
+        *((method, edit, False) for method in ("ar", "spot", "lds") for edit in EDITS),
         *((method, "plain", True) for method in ("ar", "spot", "lds")),
-        ("lds", "warped", False),
+        ("lds", "retimed", True),
         ("ar", "live", False),
     ],
 )

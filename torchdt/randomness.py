@@ -78,6 +78,14 @@ def uniform(
     return _drawn(torch.rand, shape, like, generator)
 
 
+def fixed_normal(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Return the same white noise on every call. It hashes the indices, so a graph can hold it."""
+    bits = torch.arange(1, math.prod(shape) + 1, device=like.device)
+    for _ in range(3):
+        bits = (bits ^ (bits >> 16)) * 0x45D9F3B % 2**32
+    return (((bits >> 10).to(like) + 0.5) / 2**21 - 1).erfinv().view(*shape) * math.sqrt(2)
+
+
 def draw_index(weights: Tensor, generator: Generator | None) -> Tensor:
     """Draw an index along the last axis, with probability proportional to its weight."""
     like = weights.new_empty(0, dtype=torch.float32)

@@ -31,7 +31,7 @@ from torchdt.checks import check_count, check_finite, check_tensor, common_batch
 from torchdt.effects.chain import Chain, inserted
 from torchdt.effects.effect import Effect
 from torchdt.effects.steering import Steering
-from torchdt.randomness import item_generators
+from torchdt.randomness import fixed_normal, item_generators
 from torchdt.tensors import MAX_BLOCK, as_float, full_precision, without_autocast
 
 EXAMPLE_FRAMES = 16  # that a mix measures each model's colours on
@@ -91,7 +91,12 @@ class Texture(Fitted, ABC):
 
     def _example_frames(self, request: Request) -> Tensor:
         """Return a few typical frames ``([B,] t, C, H, W)`` for a mix, the same on every call."""
-        own = self._request(EXAMPLE_FRAMES, None, None, False, Generator().manual_seed(0))
+        own = self._request(EXAMPLE_FRAMES, None, None, False, None)
+        if self._properties.accepts_noise:
+            noise = fixed_normal(self._noise_shape(own, EXAMPLE_FRAMES), self._like)
+            own = replace(own, noise=noise)
+        else:
+            own = replace(own, generator=Generator().manual_seed(0))
         with full_precision():
             return self._whole_sample(replace(own, examples=request.examples), EXAMPLE_FRAMES)
 
@@ -313,9 +318,10 @@ class Texture(Fitted, ABC):
         request = Request(lead, frames, properties.shape_at(size), loop, generator)
         if start is not None:
             request = with_start(request, start, properties, self.resizable and size is None)
+        request = request if noise is None else self._with_noise(request, noise)
         remedy = "ask for a smaller size or n, or a shorter loop"
         check_elements(self._working_elements(request), f"this {type(self).__name__}", remedy)
-        return request if noise is None else self._with_noise(request, noise)
+        return request
 
     def _noise_shape(self, request: Request, frames: int) -> tuple[int, ...]:
         if not self._properties.accepts_noise:
@@ -460,11 +466,11 @@ class Pipeline(Texture):
 
     def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
         source, asked = self._upstream(request)
-        return source._noise_axes(asked, frames)
+        return source._noise_axes(asked, asked.frames or frames)
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         effects = self._chain.effects
-        if any(effect.reads_items_apart for effect in effects):
+        if request.noise is None and any(effect.reads_items_apart for effect in effects):
             generators = item_generators(request.generator, self.batch_shape[0], self._like)
             request = replace(request, generator=generators)
             is_apart = any(effect.needs_single_items(request) for effect in effects)

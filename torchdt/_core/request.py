@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from torchdt._core.properties import Properties
 from torchdt.checks import check_finite, check_tensor
-from torchdt.randomness import forked_generators, normal
+from torchdt.randomness import normal
 from torchdt.tensors import as_float
 
 MAX_START_FRAMES = 16  # only the last frames of `start=` are used
@@ -91,13 +91,7 @@ def truncated(blocks: Iterable[Tensor], request: Request) -> Iterator[Tensor]:
 
 def frames_of(blocks: Iterable[Tensor], time: int = -4) -> Iterator[Tensor]:
     """Yield the frames of blocks one by one."""
-    for block in blocks:
-        yield from block.unbind(time)
-
-
-def forked(request: Request, count: int) -> list[Request]:
-    """Return copies of a request with independent generators, for streams read in turn."""
-    return [replace(request, generator=own) for own in forked_generators(request.generator, count)]
+    return (frame for block in blocks for frame in block.unbind(time))
 
 
 def noise_or_draw(

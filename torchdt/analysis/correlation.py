@@ -5,24 +5,31 @@ import math
 import torch
 from torch import Tensor
 
+from torchdt.ops.thumbnails import evenly_spaced, reduced_size, thumbnails
 from torchdt.tensors import divide
 
+SIDE = 64  # pixels along the shorter side, at which a clip is measured
 
-def correlation_length(centred: Tensor) -> float:
-    """Return the shift at which the autocorrelation of ``(..., H, W)`` falls to 1/e.
 
-    It is in pixels, and is the mean of the vertical and the horizontal length.
+def correlation_length(video: Tensor) -> Tensor:
+    """Return the size in pixels of the shapes that move in ``([B,] T, C, H, W)``, or of a still's.
+
+    It is the shift at which their autocorrelation falls to 1/e, averaged over the two axes.
     """
-    return (_length_along(centred, -2) + _length_along(centred, -1)) / 2
+    size = reduced_size(video.shape[-2:], SIDE)
+    grey = thumbnails(evenly_spaced(video.detach(), SIDE), size, grey=True, exact=True)
+    centred = grey - grey.mean(-4 if video.shape[-4] > 1 else (-2, -1), keepdim=True)
+    scale = max(1, min(video.shape[-2:]) / SIDE)
+    return (_length_along(centred, -2) + _length_along(centred, -1)) * (scale / 2)
 
 
-def _length_along(centred: Tensor, dim: int) -> int:
+def _length_along(centred: Tensor, dim: int) -> Tensor:
     side = centred.shape[dim]
     spectrum = torch.fft.rfft(centred, 2 * side, dim).abs().square().transpose(dim, -1)
     sums = torch.fft.irfft(spectrum.flatten(0, -2).sum(0))[:side]
     covariance = sums / torch.arange(side, 0, -1, device=sums.device)
     above = divide(covariance, covariance[:1]) > 1 / math.e
-    return max(1, int(above.cumprod(0).sum()))
+    return above.cumprod(0).sum().clamp_min(1)
 
 
 def decorrelation_time(frames: Tensor, successors: Tensor) -> float:

@@ -3,7 +3,8 @@
 A *texture* looks the same all over the frame. A *scene* has a fixed layout.
 """
 
-from torchdt.analysis.stats import SIDE, ClipStats
+from torchdt.analysis.correlation import SIDE
+from torchdt.analysis.stats import ClipStats
 
 # A clip that passes any of these limits is a scene.
 MAX_STATIC_EDGES = 0.3  # fraction of the edge energy

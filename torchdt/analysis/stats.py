@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchdt.analysis.correlation import correlation_length, decorrelation_time
+from torchdt.analysis.correlation import SIDE, correlation_length, decorrelation_time
 from torchdt.analysis.solids import Solids, small_copy
 from torchdt.ops.blur import blurred
 from torchdt.ops.thumbnails import (
@@ -20,7 +20,6 @@ from torchdt.ops.thumbnails import (
 from torchdt.tensors import divide, full_precision
 
 SAMPLED_FRAMES = 64  # evenly spaced; the reduced copy also holds the frame after each
-SIDE = 64  # pixels along the shorter side, at which most measurements are made
 COPY_SIDE = 3 * SIDE  # pixels; the copy skips rows and columns for as long as this many remain
 KURTOSIS_SIDE = 4 * SIDE  # pixels, at most: grain shows only at a finer scale
 MOTION_CELLS = 8  # cells along each side, whose motion is compared
@@ -119,8 +118,8 @@ class ClipStats:
     @_measurement
     def correlation_length(self) -> float:
         """The size of the shapes that move, or of a still's shapes, in the clip's pixels."""
-        mean = self._grey.mean(1 if self.frames > 1 else (2, 3), keepdim=True)
-        return correlation_length(self._grey - mean) * max(1, min(self.size) / SIDE)
+        frames = self._copy[:, :, 0]
+        return float(correlation_length(frames)) * min(self.size) / min(frames.shape[-2:])
 
     @_measurement
     def perspective(self) -> float:

@@ -14,7 +14,7 @@ from torchdt._core.controls import NEUTRAL, Controls
 from torchdt._core.limits import MAX_SPEED, check_frames
 from torchdt._core.properties import Properties
 from torchdt._core.request import Request, frames_of
-from torchdt._core.tracing import require
+from torchdt._core.tracing import expect, require
 from torchdt.checks import check_axes, common_batch
 from torchdt.effects.effect import Effect, Stage
 from torchdt.ops.blending import with_contrast
@@ -157,7 +157,9 @@ class Steering(Effect):
         return replace(
             inner,
             border="extend" if stops_tiling else inner.border,
-            accepts_noise=inner.accepts_noise and "speed" not in names,
+            accepts_noise=inner.accepts_noise
+            and not ("speed" in names and inner.noise_follows_speed),
+            noise_follows_speed=inner.noise_follows_speed or "speed" in names,
             continues=False,
             is_still=inner.is_still and "drift" not in names,
             clip=None,
@@ -169,11 +171,20 @@ class Steering(Effect):
             request = request.at_size(_canvas_size(request.size, controls, inner))
         if controls.speed is None:
             return request
-        if not (request.loop and request.frames):
+        if request.frames is None or not (request.loop or inner.accepts_noise):
             return replace(request, frames=None)
-        # The source is a loop of a whole number of frames, so the speed is rounded to suit.
-        period = round(request.frames * float(controls.speed.detach().max()))
-        return replace(request, frames=check_frames(max(1, period)))
+        if request.noise is not None and request.loop and controls.speed.ndim:
+            raise ValueError("loops at different speeds have different lengths, so take no noise=")
+        if request.noise is not None and torch.compiler.is_compiling():
+            # A graph cannot ask the speed, so the length of the noise stands for it.
+            steps = request.noise.shape[len(request.lead)]
+            return replace(request, frames=steps // 2 if request.loop else steps)
+        fastest = float(controls.speed.detach().max())
+        # In a loop the source has a whole number of frames, so the speed is rounded to suit.
+        frames = (
+            round(request.frames * fastest) if request.loop else int(request.frames * fastest) + 2
+        )
+        return replace(request, frames=check_frames(max(1, frames)))
 
     def edit(
         self, blocks: Iterator[Tensor], request: Request, inner: Properties
@@ -184,8 +195,11 @@ class Steering(Effect):
         if controls.speed is None:
             blocks = (torch.stack(group, -4) for group in grouped(frames_of(blocks), length))
         else:
-            speed = _rounded(controls.speed, request.frames, asked.frames)
-            blocks = _retimed(frames_of(blocks), speed, length)
+            speed = _rounded(controls.speed, request.frames, asked.frames if request.loop else None)
+            if request.noise is not None and request.frames:
+                blocks = iter([_retimed_at_once(torch.cat(list(blocks), -4), speed, request)])
+            else:
+                blocks = _retimed(frames_of(blocks), speed, length)
         if self.warps:
             wrap = inner.border != "mirror"
             view = View(request.size, controls.zoom, controls.angle, controls.drift, wrap)
@@ -217,7 +231,7 @@ def _rounded(speed: Tensor, frames: int | None, period: int | None) -> Tensor:
     """Return the speed at which ``frames`` cover a loop of ``period``, with the same gradient."""
     if not (period and frames):
         return speed
-    if period < min(MIN_LOOP_FRAMES, frames):
+    if period < min(MIN_LOOP_FRAMES, frames) and not torch.compiler.is_compiling():
         warnings.warn(
             f"at this speed the loop covers only {period} of the model's frames, so it will hardly "
             "move; make it longer or faster",
@@ -248,6 +262,20 @@ def _retimed(frames: Iterator[Tensor], speed: Tensor, length: int) -> Iterator[T
         table = table.flatten(-4 - speed.ndim, -4)
         neighbours = [table.index_select(-4, x) for x in places.flatten(1).to(speed.device)]
         yield interpolate_frames(neighbours, progress.flatten()).unflatten(-4, times.shape)
+
+
+def _retimed_at_once(video: Tensor, speed: Tensor, request: Request) -> Tensor:
+    """Do what :func:`_retimed` does to a whole video, without reading the speed."""
+    length = video.shape[-4]
+    times = torch.arange(request.frames or 0, device=speed.device) * speed.unsqueeze(-1)
+    if not request.loop:
+        expect(times < length - 1, "noise is too short for this speed; see noise_shape")
+    earlier, progress = split_times(times)
+    first = length * torch.arange(speed.numel(), device=speed.device).view(*speed.shape, 1)
+    table = video.flatten(-4 - speed.ndim, -4)
+    places = (first + (earlier + step).relu() % length for step in (-1, 0, 1))
+    neighbours = [table.index_select(-4, place.flatten()) for place in places]
+    return interpolate_frames(neighbours, progress.flatten()).unflatten(-4, times.shape)
 
 
 def _viewed(blocks: Iterator[Tensor], view: View, loop: int | None) -> Iterator[Tensor]:

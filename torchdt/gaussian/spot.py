@@ -27,6 +27,7 @@ from torchdt.ops.periodic import PeriodicTransform
 from torchdt.ops.spectra import (
     apply_filter,
     as_matrices,
+    as_planes,
     real_inverse,
     resize_kernel,
     to_kernel,
@@ -163,23 +164,25 @@ class SpotNoise(GaussianTexture):
                 x.square().sum((-5, -4, -3, -2, -1), True) for x in (kernel, resampled)
             )
             kernel = resampled * safe_sqrt(divide(before, after))
-        velocity = controls.drift
+        if controls.speed is None and controls.drift is None:
+            return [kernel]
+        planes, velocity = torch.fft.rfft2(kernel, norm="ortho"), controls.drift
         if controls.speed is not None:
             # Fast translation aliases in time. So remove the mean velocity before resampling, and
             # restore it afterwards at the new speed.
-            power = abs_squared(to_matrices(kernel, 3)).sum((-2, -1))
-            freqs = torch.fft.fftfreq(frames, dtype=power.dtype, device=power.device).view(-1, 1, 1)
-            cross = (power * phasor(math.tau * freqs)).sum(-3)
-            motion = mean_velocity(cross, power.sum(-3), size)
+            cross = (planes.detach().roll(-1, -3) * planes.detach().conj()).sum((-5, -4, -3))
+            motion = mean_velocity(cross, abs_squared(planes.detach()).sum((-5, -4, -3)), size)
             length = _retimed_length(frames, controls.speed, controls.history)
             count = (
                 WORKING_COPIES * length * controls.batch_shape.numel() * math.prod(self.frame_shape)
             )
             check_elements(count, "the kernel at this speed", "raise the speed, or use method ar")
-            spectrum = retimed(to_matrices(_sheared(kernel, -motion), 3), controls.speed, length)
-            kernel = to_kernel(spectrum, (length, *size))
+            spectrum = torch.fft.fft(_sheared(planes, -motion, size), dim=-3, norm="ortho")
+            spectrum = as_planes(retimed(as_matrices(spectrum, 3), controls.speed, length), 3)
+            planes = torch.fft.ifft(spectrum, dim=-3, norm="ortho")
             velocity = motion * controls.speed.unsqueeze(-1) + (0 if velocity is None else velocity)
-        return [kernel if velocity is None else _sheared(kernel, velocity)]
+        assert velocity is not None
+        return [real_inverse(_sheared(planes, velocity, size), size, "ortho")]
 
     def _working_elements(self, request: Request) -> int:
         if self._is_large_loop(request):
@@ -301,12 +304,12 @@ def _slowed_length(frames: int, speed: Tensor) -> int:
     return max(frames, math.ceil(frames / float(speed.detach().min())))
 
 
-def _sheared(kernel: Tensor, velocity: Tensor) -> Tensor:
-    """Shift each frame of a kernel by its time from the origin, times a velocity ``([B,] 2)``."""
-    frames, *size = kernel.shape[-3:]
-    times = torch.fft.fftfreq(frames, 1 / frames, dtype=kernel.dtype, device=kernel.device)
-    step = travel_phase(velocity.to(kernel), size)[..., None, None, None, :, :]
-    return real_inverse(torch.fft.rfft2(kernel) * phasor(step * times.view(-1, 1, 1)), size)
+def _sheared(planes: Tensor, velocity: Tensor, size: list[int]) -> Tensor:
+    """Shift the spectrum of each frame of a kernel by its time, times a velocity ``([B,] 2)``."""
+    frames, velocity = planes.shape[-3], velocity.to(real_dtype(planes.dtype))
+    times = torch.fft.fftfreq(frames, 1 / frames, dtype=velocity.dtype, device=planes.device)
+    step = travel_phase(velocity, size)[..., None, None, None, :, :]
+    return planes * phasor(step * times.view(-1, 1, 1))
 
 
 def _phase_reference(factor: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ def mean_velocity(cross: Tensor, power: Tensor, size: Sequence[int]) -> Tensor:
         size: The frame size.
     """
     cross, amplitude = cross.detach(), safe_sqrt(power.detach())
-    max_peak = real_inverse(amplitude.to(cross.dtype), size)[..., 0, 0]
+    max_peak = total_power(amplitude, size[1])[..., 0, 0] / math.prod(size)
     peak, index = real_inverse(divide(cross, amplitude), size).flatten(-2).max(-1)
     height, width = size
     pairs = (index % width, width), (index // width, height)

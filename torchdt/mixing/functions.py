@@ -23,7 +23,7 @@ Weights = Sequence[float] | Tensor
 MAX_CLOSING_EXCESS = 0.1
 
 
-@compiled_if(lambda models, *_, **__: all(x._properties.exact_controls for x in as_mixable(models)))
+@compiled_if(lambda models, *_, **__: all(x._properties.accepts_noise for x in as_mixable(models)))
 @full_precision()
 def mix(models: Models, weights: Weights, *, tolerance: float = TOLERANCE) -> Texture:
     """Return a model of a texture between the given ones.

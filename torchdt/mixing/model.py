@@ -23,9 +23,9 @@ from torch import Tensor, nn
 from torchdt._core.description import are_equal, parts_of, within
 from torchdt._core.fitted import aliased
 from torchdt._core.properties import Border, Properties
-from torchdt._core.request import Request, forked
+from torchdt._core.request import Request
 from torchdt._core.stacking import check_matching
-from torchdt.analysis.stats import ClipStats
+from torchdt.analysis.correlation import correlation_length
 from torchdt.checks import check_positive, common_batch
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.gaussian.mixing import Blend
@@ -38,6 +38,7 @@ from torchdt.mixing.colour_curves import (
     recoloured,
 )
 from torchdt.ops.blur import blur_matrix
+from torchdt.randomness import forked_generators
 from torchdt.rescaled import Rescaled
 from torchdt.tensors import (
     as_float,
@@ -115,6 +116,11 @@ class Mix(Texture):
     def frame_shape(self) -> tuple[int, ...]:
         return self._properties.frame_shape
 
+    @property
+    def _like(self) -> Tensor:
+        [weights] = self._state().values()
+        return as_float(weights.new_zeros(()))
+
     def _get_properties(self) -> Properties:
         members = [model._properties for model in self.models]
         shape = tuple(map(max, zip(*(member.frame_shape for member in members), strict=True)))
@@ -122,7 +128,8 @@ class Mix(Texture):
         if self.tolerance is not None:
             return replace(members[0], frame_shape=shape, is_still=is_still)
         border = max((member.border for member in members), key=get_args(Border).index)
-        mix = Properties(shape, True, True, "", border, accepts_noise=False, is_still=is_still)
+        takes_noise = all(x.accepts_noise and not x.noise_follows_speed for x in members)
+        mix = Properties(shape, True, True, "", border, takes_noise, is_still=is_still)
         # The models of a batch share one width of blur, so its items are not independent.
         by_item = all(x.draws_by_item for x in members) and not any(
             x.batch_shape for x in self.models
@@ -156,7 +163,26 @@ class Mix(Texture):
         return 2 * sum(model._working_elements(request) for model in self.models)
 
     def _noise_axes(self, request: Request, frames: int) -> tuple[int, ...]:
-        return self._resolved()._noise_axes(request, frames)
+        if self.tolerance is not None:
+            return self._resolved()._noise_axes(request, frames)
+        # Each frame of noise holds those of the models, flattened and end to end.
+        shapes = [model._noise_axes(own, frames) for model, own in self._members(request)]
+        return max(shape[0] for shape in shapes), sum(math.prod(shape[1:]) for shape in shapes)
+
+    def _members(self, request: Request) -> list[tuple[Texture, Request]]:
+        """Return the models, scaled if they cannot make the size, and what each is asked for."""
+        members, start, time = [], 0, len(request.lead)
+        for model in self.models:
+            if not model._properties.supports(request.size):
+                model = Rescaled(model, request.size)
+            shape = model.frame_shape[0], *request.size
+            own = replace(request, shape=shape, allows_bytes=False, noise=None)
+            if request.noise is not None and request.frames:
+                steps, *axes = model._noise_axes(own, request.frames)
+                part = request.noise.narrow(time, 0, steps).narrow(-1, start, math.prod(axes))
+                own, start = replace(own, noise=part.unflatten(-1, axes)), start + math.prod(axes)
+            members.append((model, own))
+        return members
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         if self.tolerance is not None:
@@ -169,14 +195,14 @@ class Mix(Texture):
         for model in models:
             if model not in known:
                 known[model] = model._example_frames(request)
-        lengths = [ClipStats(known[model]).correlation_length for model in models]
-        sigma = SHADING_SIGMA * math.prod(lengths) ** (1 / len(lengths))
-        sigma = min(max(sigma, SHADING_SIGMA_RANGE[0]), SHADING_SIGMA_RANGE[1])
+        lengths = torch.stack([correlation_length(known[model]).to(like) for model in models])
+        sigma = (SHADING_SIGMA * lengths.log().mean().exp()).clamp(*SHADING_SIGMA_RANGE)
         pixels = (_pixels(known[model].to(like), request.shape[0]) for model in models)
         curves = [ColourCurve.of(x.transpose(-3, -2).flatten(-2)) for x in pixels]
         targets = [[curve.limited(other) for other in curves] for curve in curves]
-        requests = forked(replace(request, allows_bytes=False), len(models))
-        streams = [_frames_at_size(*pair) for pair in zip(models, requests, strict=True)]
+        forks = forked_generators(request.generator, len(models))
+        members = zip(self._members(request), forks, strict=True)
+        streams = [x._single_frames(replace(own, generator=fork)) for (x, own), fork in members]
         length = block_length(math.prod(request.lead + request.shape), like.device)
         for group in grouped(zip(weights, *streams, strict=False), length):
             # Time comes first here, so that the models' batch axis broadcasts.
@@ -201,19 +227,12 @@ def as_gaussians(models: Iterable[Texture]) -> list[GaussianTexture] | None:
     return gaussians if len({*map(type, resolved)}) == 1 and gaussians else None
 
 
-def _frames_at_size(model: Texture, request: Request) -> Iterator[Tensor]:
-    """Sample a model with its own channels, scaled and cropped if it cannot make the size."""
-    if not model._properties.supports(request.size):
-        model = Rescaled(model, request.size)
-    return model._single_frames(replace(request, shape=(model.frame_shape[0], *request.size)))
-
-
 def _pixels(frames: Tensor, channels: int) -> Tensor:
     """Return ``(..., C, H W)``, repeating a grey channel."""
     return frames.flatten(-2).expand(*frames.shape[:-3], channels, -1)
 
 
-def _shading(frames: Tensor, sigma: float) -> Tensor:
+def _shading(frames: Tensor, sigma: Tensor) -> Tensor:
     """Return the blurred brightness ``(..., H W)`` of frames ``(..., C, H, W)``, which tile."""
     grey = frames.mean(-3)
     rows, columns = (blur_matrix(length, sigma, grey, wrap=True) for length in grey.shape[-2:])
@@ -226,7 +245,7 @@ def _mix_frames(
     weights: Tensor,
     curves: list[ColourCurve],
     targets: list[list[ColourCurve]],
-    sigma: float,
+    sigma: Tensor,
 ) -> Tensor:
     """Mix each model's frames ``(..., C, H, W)`` by weights ``(..., K, H or 1, W or 1)``."""
     channels, size = curves[0].colours.shape[-2], samples[0].shape[-2:]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 
-def blur_matrix(length: int, sigma: float, like: Tensor, *, wrap: bool = False) -> Tensor:
+def blur_matrix(length: int, sigma: float | Tensor, like: Tensor, *, wrap: bool = False) -> Tensor:
     """Return Gaussian weights ``(length, length)``. Every row sums to 1, even near the ends.
 
     With ``wrap``, the axis is periodic.

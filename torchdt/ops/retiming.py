@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdt._core.limits import check_elements
-from torchdt._core.tracing import eager_only, require
+from torchdt._core.tracing import eager_only, has_values, require
 from torchdt.checks import check_numbers, check_switch, check_video
 from torchdt.ops.crossfade import crossfade
 from torchdt.tensors import as_float, chunk_length, full_precision
@@ -78,10 +78,14 @@ def interpolate_frames(neighbours: Sequence[Tensor], progress: Tensor) -> Tensor
         # would be dominated by the slight blur that interpolation adds on both sides.
         change = (progress - progress.detach()).to(earlier).view(-1, 1, 1, 1)
         result = earlier + change * (later - previous) / 2
-    new = (progress.abs() > TIME_TOLERANCE).nonzero().squeeze(1)
+    is_new, every = (
+        progress.abs() > TIME_TOLERANCE,
+        torch.arange(len(progress), device=later.device),
+    )
+    new = is_new.nonzero().squeeze(1) if has_values(is_new) else every
     if not len(new):
         return result
     a, b = (x.index_select(-4, new) for x in (earlier, later))
     fractions = progress[new].to(a).expand(a.shape[:-3]).flatten()
     between = crossfade(a.flatten(0, -4), b.flatten(0, -4), fractions)
-    return result.index_copy(-4, new, between.view(a.shape))
+    return result.index_copy(-4, new, between.view(a.shape)).where(is_new.view(-1, 1, 1, 1), result)
