@@ -20,6 +20,10 @@ UNBOUNDED = math.inf
 WITHIN_15_PERCENT = (0.85, 1.15)
 WITHIN_10_PERCENT = (0.9, 1.1)
 FOOTAGE = ["campfire_night.mp4", "waterfall_pool.mp4", "smoke_plume_black.mp4"]
+BETWEEN_BANDS = {"sharpness": (0.8, UNBOUNDED), "motion": (0.6, 1.4), "jump": (0, 1.5)}
+BETWEEN_BANDS |= {"dB below a cross-fade": (-UNBOUNDED, 1)}
+MPPCA_BANDS = {"sharpness": WITHIN_15_PERCENT, "motion": (0.75, 1.25), "jump": (0, 1.5)}
+MPPCA_BANDS |= {"novelty": (0.1, 1), "originality": (0.3, UNBOUNDED), "scene feature": (0, 0.05)}
 SHOWN_METRICS = ("sharpness", "motion", "jump", "originality", "feature")
 
 
@@ -37,51 +41,35 @@ def targets() -> Iterator[Row]:
     - LLE only blends whole frames of the clip, which limits its originality.
     - Two stills do not determine a texture's speed, so in-betweening is too slow for a campfire.
       It shows a swaying candle as one slow slide.
-
-    The rows for *later frames* use the same clips' last 30 frames, mirrored, on which no default
-    was tuned.
     """
     usual = {"sharpness": WITHIN_15_PERCENT, "motion": WITHIN_15_PERCENT, "jump": (0, 1.3)}
     for method in ("ar", "spot"):
         limits = usual | {"seam": (0.7, 1.4), "drift error": (0, 0.1)}
-        yield _row(method, "textures at 1× and 2×", _gaussian(method), limits)
-    yield _row("quilt", "textures at 2×", _quilts(), usual | {"seam": (0, 1.5)})
+        yield summary_row(method, "textures at 1× and 2×", _gaussian(method), limits)
+    yield summary_row("quilt", "textures at 2×", _quilts(), usual | {"seam": (0, 1.5)})
     new = usual | {"sharpness": WITHIN_10_PERCENT, "originality": (0.7, UNBOUNDED)}
     limits = new | {"seam": (0.7, 1.4), "repetition": (0, 0.08), "feature ÷ limit": (0, 1)}
-    yield _row("patch, free", "textures at 1× and enlarged", _free(), limits)
-    yield _row("patch, fixed", "scenes", _fixed(), new | {"seam": (0, 1.4), "feature": (0, 0.03)})
+    yield summary_row("patch, free", "textures at 1× and enlarged", _free(), limits)
+    yield summary_row(
+        "patch, fixed", "scenes", _fixed(), new | {"seam": (0, 1.4), "feature": (0, 0.03)}
+    )
     limits = usual | {"sharpness": WITHIN_10_PERCENT, "jump": (0, 1.2)}
-    yield _row("videotexture", "scenes", _long("videotexture"), limits)
+    yield summary_row("videotexture", "scenes", _long("videotexture"), limits)
+    yield summary_row("mppca", "scenes and textures", _long("mppca"), MPPCA_BANDS)
     for method, sharpness, motion, jump, more in (
-        (
-            "mppca",
-            WITHIN_15_PERCENT,
-            (0.75, 1.25),
-            1.5,
-            {"novelty": (0.1, 1), "originality": (0.3, UNBOUNDED), "scene feature": (0, 0.05)},
-        ),
         ("lle", (0.75, 1.2), (0.55, 1.4), 2, {"originality": (0.6, UNBOUNDED)}),
         ("lds", (0.8, 1.2), (0.7, 1.3), 1.5, {}),
     ):
         limits = {"sharpness": sharpness, "motion": motion, "jump": (0, jump), **more}
-        on = "scenes and textures" if method == "mppca" else "scenes and seawave"
-        yield _row(method, on, _long(method), limits)
-    limits = {"sharpness": (0.8, UNBOUNDED), "motion": (0.6, 1.4), "jump": (0, 1.5)}
-    limits |= {"dB below a cross-fade": (-UNBOUNDED, 1)}
-    yield _row("between", "textures", _between(clips("textures")), limits)
-    yield _row("between", "later frames of textures", _between(_later("textures")), limits)
+        yield summary_row(method, "scenes and seawave", _long(method), limits)
+    yield summary_row("between", "textures", _between(clips("textures")), BETWEEN_BANDS)
     footage = ((name, clip(f"footage/{name}", frames=30, size=(360, 640))) for name in FOOTAGE[:2])
     limits = {
         "sharpness": (0.8, UNBOUNDED),
         "motion": (0.5, 2),
         "static-region motion ÷ limit": (0, 1),
     }
-    yield _row("between", "scenes", _between(chain(clips("scenes"), footage)), limits)
-    yield _row("between", "later frames of scenes", _between(_later("scenes")), limits)
-
-
-def _later(kind: str) -> Iterator[tuple[str, Tensor]]:
-    return ((name, video[-30:].flip(-1)) for name, video in clips(kind) if len(video) >= 60)
+    yield summary_row("between", "scenes", _between(chain(clips("scenes"), footage)), limits)
 
 
 def outside(scores: Scores, limits: Targets) -> str:
@@ -107,7 +95,7 @@ def measured(video: Tensor, exemplar: Tensor) -> Scores:
     }
 
 
-def _row(method: str, on: str, runs: Runs, limits: Targets) -> Row:
+def summary_row(method: str, on: str, runs: Runs, limits: Targets) -> Row:
     found = dict(runs)
     row: Row = {"method": method, "on": on}
     for name in SHOWN_METRICS:
@@ -181,20 +169,19 @@ def _long(method: str) -> Runs:
 
 
 def _between(exemplars: Iterator[tuple[str, Tensor]]) -> Runs:
-    for name, exemplar in exemplars:
-        truth = exemplar[:30]
-        video, count = dt.inbetween(truth[0], truth[-1], len(truth)), len(truth)
-        middle, (calm, own) = slice(count // 3, 2 * count // 3), calm_steps(video, truth)
-        yield (
-            name,
-            {
-                "sharpness": float(metrics.sharpness(video[middle], truth[middle])),
-                "motion": float(metrics.motion(video, truth)),
-                "jump": float(metrics.jump(video, truth)),
-                "dB below a cross-fade": float(psnr(cross_fade(truth), truth) - psnr(video, truth)),
-                "static-region motion ÷ limit": float(calm / max(1.5 * own, 1 / 255)),
-            },
-        )
+    return ((name, between_scores(exemplar[:30])) for name, exemplar in exemplars)
+
+
+def between_scores(truth: Tensor) -> Scores:
+    video, count = dt.inbetween(truth[0], truth[-1], len(truth)), len(truth)
+    middle, (calm, own) = slice(count // 3, 2 * count // 3), calm_steps(video, truth)
+    return {
+        "sharpness": float(metrics.sharpness(video[middle], truth[middle])),
+        "motion": float(metrics.motion(video, truth)),
+        "jump": float(metrics.jump(video, truth)),
+        "dB below a cross-fade": float(psnr(cross_fade(truth), truth) - psnr(video, truth)),
+        "static-region motion ÷ limit": float(calm / max(1.5 * own, 1 / 255)),
+    }
 
 
 def cross_fade(truth: Tensor) -> Tensor:

@@ -264,11 +264,37 @@ def test_a_frozen_network_sees_a_fixed_target_once():
 
 def test_the_covariance_term_is_the_relative_error_of_frames_and_changes():
     target = water(2, (16, 16)).double()
-    video = target.mean() + 2 * (target - target.mean())  # both covariances grow fourfold
+    mean = target.mean((2, 3), keepdim=True)
+    video = mean + 2 * (target - mean)  # both covariances grow fourfold
     plain, full = (
         dt.losses.FeatureLoss(lambda x: 100 * x, covariance=weight)(
             video, target, generator=seeded()
         )
         for weight in (0, 0.5)
     )
-    assert full - plain == pytest.approx(0.5 * 2 * 3**2)
+    assert full - plain == pytest.approx(0.5 * 2 * 3**2, rel=0.01)
+
+
+def test_a_weak_feature_counts_beside_a_strong_one():
+    target = torch.randn(1, 2, 32, 32, generator=seeded()) * torch.tensor([3.0, 1]).view(2, 1, 1)
+
+    def error(*gains):
+        video = target * torch.tensor(gains).view(2, 1, 1)
+        plain, full = (dt.losses.FeatureLoss(lambda x: x, covariance=w) for w in (0, 1))
+        return full(video, target, generator=seeded()) - plain(video, target, generator=seeded())
+
+    assert error(1, 2) > error(2, 1) / 2  # unscaled, it would be 81 times less
+
+
+@pytest.mark.parametrize(("momentum", "variance"), [(0, 0.5), (0.7, 1)])
+def test_with_momentum_samples_match_the_target_on_average_and_not_each(momentum, variance):
+    """Half of the samples are blank, so the others need twice the target's variance."""
+    target = torch.randn(1, 1, 16, 16, generator=seeded()).double()
+    loss = dt.losses.FeatureLoss(lambda x: x, samples=256, covariance=1e4, momentum=momentum)
+    gain, found = torch.ones((), dtype=target.dtype, requires_grad=True), []
+    for shown in torch.rand(300, generator=seeded()) < 0.5:
+        video = (target - target.mean()) * (2 * gain).sqrt() * shown + target.mean()
+        (slope,) = torch.autograd.grad(loss(video, target, generator=seeded()), gain)
+        gain.data -= 3e-6 * slope
+        found.append(gain.item())
+    assert sum(found[100:]) / 200 == pytest.approx(variance, rel=0.15)

@@ -155,7 +155,7 @@ def test_the_default_loss_gives_shapes_that_ar_lacks():
         pytest.skip("the weights cannot be downloaded")
     clip = dt.examples.waves(12, (48, 48), generator=seeded())
     models = dt.ARTexture.fit(clip), dt.NeuralTexture.fit(clip, steps=120, generator=seeded())
-    network = dt.resnet_features()
+    network = dt.resnet_features("resnet50")  # which training does not use
     gaussian, neural = (
         metrics.feature_distance(x.sample(24, generator=seeded()), clip, network) for x in models
     )

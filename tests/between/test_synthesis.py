@@ -18,6 +18,7 @@ from tests.support import (
     water,
 )
 from torchdt import metrics
+from torchdt.between import regions
 from torchdt.ops.blur import blurred
 
 
@@ -149,7 +150,6 @@ TEXTURE_RANGES = {
 SCENE_RANGES = {"sharpness": (0.8, 9), "motion": (0.5, 2), "calm": (-1, 1)}
 RANGES = dict.fromkeys(TEXTURES, TEXTURE_RANGES) | dict.fromkeys([*SCENES, *FOOTAGE], SCENE_RANGES)
 KNOWN_FAILURES = {
-    ("boats.mp4", "motion"): (2.3, "two images do not determine the speed, and this water is calm"),
     ("candle", "motion"): (0.22, "the flame sways, but the two images show one slow slide"),
     ("flag.avi", "calm"): (1.35, "the flag's patches copy it a few pixels into the sky beside it"),
 }
@@ -172,6 +172,13 @@ def test_coarse_and_fine_textures_stay_near_the_default_pace():
         return dt.inbetween(*ends, 16).diff(dim=0).std().item() / ends.diff(dim=0).std().item()
 
     assert [pace(1.5), pace(3), pace(6)] == pytest.approx([0.4] * 3, rel=0.4)
+
+
+def test_a_fine_texture_that_is_slowed_keeps_its_sharpness(monkeypatch):
+    ends = blurred(torch.randn(2, 1, 48, 48, generator=seeded()), 0.8)
+    assert metrics.sharpness(0.5 + dt.inbetween(*ends / 4, 15)[5:10], 0.5 + ends / 4) > 0.8
+    monkeypatch.setattr(regions, "MAX_DETAIL_GAIN", 1)
+    assert metrics.sharpness(0.5 + dt.inbetween(*ends / 4, 15)[5:10], 0.5 + ends / 4) < 0.8
 
 
 def test_pace_sets_the_speed():

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdt.between.block_matching import estimate_flow, interpolate_along_flow
 from torchdt.between.grid import PatchGrid
-from torchdt.ops.blur import blurred
+from torchdt.ops.blur import blur_matrix, blurred
 from torchdt.tensors import divide, safe_sqrt
 
 MAX_STILL_CHANGE = 0.004  # a patch's mean squared change, as a fraction of the mean patch variance
@@ -25,12 +25,15 @@ MIN_PACE = 0.4
 # decorrelation: the fraction of the local detail that differs between them.
 DECORRELATION_POWER = 1.25
 
-# The gain on the coarse part of the motion is PACE_GAIN × (target step / actual step)², measured
-# over a window the size of the default search region, and kept within GAIN_RANGE.
-PACE_GAIN = 1.25
-GAIN_RANGE = (0.4, 1.5)
-PACE_WINDOW_SIDE = 27  # pixels
-COARSE_SIGMA = 1  # pixels; finer detail is left alone, since it carries the sharpness
+# Detail is slowed in time, and not in amplitude, which would blur it into the cross-fade.
+SLOW_SIGMA = 2  # frames; changes that last longer are left alone
+PACE_GAIN = 1.1  # on the target step
+GAIN_RANGE = (0.3, 1.7)  # on the quicker changes
+PACE_WINDOW_SIDE = 27  # pixels, as the default search region
+SHADING_SIGMA = 1.5  # pixels
+DETAIL_SIGMA = 1  # pixels; finer detail is raised to that of the two images
+KEPT_DETAIL = 0.95  # fraction of its amplitude; more would cost PSNR
+MAX_DETAIL_GAIN = 1.5
 
 
 def seed_patches(
@@ -72,9 +75,10 @@ def linear_fade(ends: Tensor, count: int) -> Tensor:
 def regulate_motion(inner: Tensor, ends: Tensor, exempt: Tensor, pace: float) -> Tensor:
     """Scale the frames' deviation from the cross-fade to the motion that the two images justify.
 
-    It is damped where a patch holds both water and rock, since the rock would shake. Its coarse
-    part is then scaled toward ``pace``. The search alone cannot keep a pace: its samples lie a few
-    pixels apart, so they are too alike in a coarse texture, and too different in a fine one.
+    It is damped where a patch holds both water and rock, since the rock would shake. Its quick
+    part is then scaled toward ``pace``, and the detail that this or the stitching lost is restored.
+    The search alone cannot keep a pace: its samples lie a few pixels apart, so they are too alike
+    in a coarse texture, and too different in a fine one.
 
     Args:
         inner: The inner frames, ``(B, T - 2, C, H, W)``.
@@ -102,10 +106,25 @@ def regulate_motion(inner: Tensor, ends: Tensor, exempt: Tensor, pace: float) ->
 
     target = _local_mean(pace**2 * change * safe_sqrt(decorrelation), PACE_WINDOW_SIDE)
     actual = _local_mean(steps * damping.square(), PACE_WINDOW_SIDE)
-    gain = (PACE_GAIN * divide(target, actual)).clamp(*GAIN_RANGE).masked_fill(exempt, 1)
-    result = (fade + deviation).addcmul(blurred(deviation, COARSE_SIGMA), gain.unsqueeze(1) - 1)
+    gain = (PACE_GAIN * safe_sqrt(divide(target, actual))).clamp(*GAIN_RANGE).masked_fill(exempt, 1)
+    smoothing = blur_matrix(inner.shape[1] + 2, SLOW_SIGMA, inner)[1:-1, 1:-1]
+    slow = (smoothing @ deviation.flatten(2)).view_as(deviation)
+    deviation = slow.lerp(deviation, gain.unsqueeze(1))
+    # Where the texture is slowed, its shading also stays nearer to the cross-fade.
+    deviation = deviation - blurred(deviation, SHADING_SIGMA) * (1 - gain).relu().unsqueeze(1)
+    result = _sharpened(fade + deviation, ends, decorrelation * ~exempt)
     # A gain above 1 could leave the range of the images' colours.
     return result.clamp(ends.amin((1, 3, 4), True), ends.amax((1, 3, 4), True))
+
+
+def _sharpened(frames: Tensor, ends: Tensor, share: Tensor) -> Tensor:
+    """Amplify the fine detail of frames, where it is weaker than that of the two images."""
+    ours, theirs = (x - blurred(x, DETAIL_SIGMA) for x in (frames, ends))
+    found, wanted = (
+        _local_mean(x.square().mean(2), PACE_WINDOW_SIDE).unsqueeze(2) for x in (ours, theirs)
+    )
+    gain = KEPT_DETAIL * safe_sqrt(divide(linear_fade(wanted, frames.shape[1]), found))
+    return frames.addcmul(ours, (gain.clamp(1, MAX_DETAIL_GAIN) - 1) * share.unsqueeze(1))
 
 
 def _local_mean(images: Tensor, side: int = WINDOW_SIDE) -> Tensor:

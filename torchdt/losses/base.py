@@ -2,14 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchdt._core.limits import check_elements
-from torchdt.checks import check_choice, check_comparable, check_video
+from torchdt.checks import check_choice, check_comparable, check_positive, check_video
 from torchdt.ops.sliced import downsample_by_two
 from torchdt.tensors import as_float
 
@@ -73,6 +73,30 @@ class TextureLoss(nn.Module):
         if self.reduction == "none":
             return losses
         return losses.mean() if self.reduction == "mean" else losses.sum()
+
+
+class RunningSquare:
+    """The square of an error's mean over recent calls, if ``momentum`` is above 0.
+
+    The square of one random error also penalises its variance, so descent would make all samples
+    alike. Here the gradient is this call's, weighted by the mean error of the earlier calls.
+    """
+
+    def __init__(self, momentum: float) -> None:
+        if not check_positive(momentum, "momentum", or_zero=True) < 1:
+            raise ValueError(f"momentum must be below 1, got {momentum}")
+        self.momentum, self.means = momentum, dict[Hashable, Tensor]()
+
+    def __call__(self, error: Tensor, name: Hashable = None) -> Tensor:
+        if not self.momentum:
+            return error.square()
+        now, key = (
+            error.detach().nan_to_num(0, 0, 0),
+            (name, error.shape, error.dtype, error.device),
+        )
+        earlier = self.means.get(key, now)
+        self.means[key] = now.lerp(earlier, self.momentum)
+        return self.means[key].square() + 2 * earlier * (error - now)
 
 
 def _is_feature_map(video: Any) -> bool:

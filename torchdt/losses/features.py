@@ -12,7 +12,7 @@ from torchdt._core.cache import Cache, cache_of
 from torchdt._core.tracing import uncompiled
 from torchdt.checks import check_amount, check_choice, check_count
 from torchdt.io.networks import downloaded_weights, resnet_layers, vgg_layers
-from torchdt.losses.base import MIN_VARIANCE, TextureLoss, shrink_to_fit, variance_of
+from torchdt.losses.base import MIN_VARIANCE, RunningSquare, TextureLoss, shrink_to_fit, variance_of
 from torchdt.ops.resampling import folded
 from torchdt.ops.sliced import patches_at, sliced_distance, spread_positions
 from torchdt.randomness import uniform
@@ -21,6 +21,7 @@ from torchdt.tensors import full_precision
 PRETRAINED = {"resnet18": resnet_layers, "vgg16": vgg_layers}
 FEATURE_PATCH = (2, 1, 1)  # frames, rows and columns of a feature map that are compared jointly
 FEATURE_WEIGHT = 16  # balances `FeatureLoss` against `PatchLoss`
+WEAK_FEATURE = 0.05  # fraction of a layer's mean variance; a weaker feature is not amplified
 MAX_SHIFT = 8  # pixels; the stride of the pretrained networks
 MAX_KEPT_PIXELS = 2**21  # of a long target, whose features are computed
 MAX_KEPT_POSITIONS = 2**15  # of those, in each layer
@@ -48,7 +49,9 @@ class FeatureLoss(TextureLoss):
         directions: The number of random directions that each layer's features are projected on.
         samples: The number of positions drawn from each layer's maps.
         covariance: The weight of a further term: the relative error in the covariance of the
-            features, and in that of their change between frames.
+            standardised features, and in that of their change between frames.
+        momentum: Above 0, that error is averaged over calls with this decay, so that a generator's
+            small samples need not each show all of a varied texture.
         reduction: How the batch's losses are combined: ``"mean"``, ``"sum"`` or ``"none"``.
         layout: The order of both videos' axes after any batch: ``"TCHW"``, or ``"CTHW"``.
 
@@ -69,6 +72,7 @@ class FeatureLoss(TextureLoss):
         directions: int = 96,
         samples: int = 2048,
         covariance: float = 0,
+        momentum: float = 0,
         reduction: str = "mean",
         layout: str | None = None,
     ) -> None:
@@ -80,6 +84,7 @@ class FeatureLoss(TextureLoss):
             raise TypeError(f"network must be a module or a function of images, got {network!r}")
         self.network, self.covariance, self._kept = network, covariance, nn.Module()
         check_amount(covariance, "covariance")
+        self._square = RunningSquare(momentum)
         self.directions = check_count(directions, "directions")
         self.samples = check_count(samples, "samples")
         self._check_samples(self.samples, self.directions)
@@ -105,15 +110,17 @@ class FeatureLoss(TextureLoss):
             else:
                 key = target.shape[-4] > frames, target.dtype
                 wanted = cache.get(key, partial(self._lasting_features, target, frames))
-            for pair in zip(_features(network, input), wanted, strict=True):
+            for layer, pair in enumerate(zip(_features(network, input), wanted, strict=True)):
                 patch = shrink_to_fit(FEATURE_PATCH, pair)
                 self._check_samples(self.samples, self.directions, pair, patch)
                 positions = spread_positions(self.samples, input, generator)
                 ours, theirs = (patches_at(x, positions, patch) for x in pair)
-                losses.append(self._distance(ours, theirs, generator))
+                losses.append(self._distance(ours, theirs, layer, generator))
             return self._reduce(FEATURE_WEIGHT * torch.stack(losses).mean(0), finite)
 
-    def _distance(self, ours: Tensor, theirs: Tensor, generator: Generator | None) -> Tensor:
+    def _distance(
+        self, ours: Tensor, theirs: Tensor, layer: int, generator: Generator | None
+    ) -> Tensor:
         """Compare features ``([B,] N, D, frames, 1, 1)``."""
         distance = sliced_distance(ours, theirs, self.directions, generator)
         pair = ours[..., 0, 0], theirs[..., 0, 0]
@@ -121,8 +128,12 @@ class FeatureLoss(TextureLoss):
         if not self.covariance:
             return distance
         parts = [[x[..., 0] for x in pair], [x[..., -1] - x[..., 0] for x in pair]]
-        errors = [_covariance_error(*part) for part in parts[: pair[0].shape[-1]]]
-        return distance + self.covariance / FEATURE_WEIGHT * torch.stack(errors).sum(0)
+        for index, part in enumerate(parts[: pair[0].shape[-1]]):
+            found, wanted = _moments(*part)
+            error = self._square(found - wanted, (layer, index)).sum((-2, -1))
+            norm = wanted.square().sum((-2, -1)) + MIN_VARIANCE
+            distance = distance + self.covariance / FEATURE_WEIGHT * error / norm
+        return distance
 
     def _cache(self, target: Tensor) -> Cache | None:
         """Return where the target's features are kept, unless they could change unnoticed."""
@@ -154,13 +165,15 @@ class FeatureLoss(TextureLoss):
         return [torch.cat(layer, -2).contiguous() for layer in zip(*pairs, strict=True)]
 
 
-def _covariance_error(ours: Tensor, theirs: Tensor) -> Tensor:
-    """Return the relative squared error of the covariance of ``([B,] N, D)``."""
-    centred = (x - x.mean(-2, keepdim=True) for x in (ours, theirs))
-    found, wanted = (x.mT @ x / x.shape[-2] for x in centred)
-    return (found - wanted).square().sum((-2, -1)) / (
-        wanted.square().sum((-2, -1)) + MIN_VARIANCE**2
-    )
+def _moments(ours: Tensor, theirs: Tensor) -> list[Tensor]:
+    """Return the second moments of two sets ``([B,] N, D)``, in the second's standard scores.
+
+    Without that scale, the few strongest features would decide.
+    """
+    mean = theirs.mean(-2, keepdim=True)
+    variances = (theirs - mean).square().mean(-2, keepdim=True)
+    scales = (variances + WEAK_FEATURE * variances.mean(-1, keepdim=True) + MIN_VARIANCE).rsqrt()
+    return [x.mT @ x / x.shape[-2] for x in ((x - mean) * scales for x in (ours, theirs))]
 
 
 def _features(network: Callable[[Tensor], Any], video: Tensor) -> list[Tensor]:

@@ -73,8 +73,10 @@ def decoded(images: Tensor, weights: Tensor, layers: Sequence[Layer]) -> Tensor:
 
 def _without_grid(x: Tensor, dim: int) -> Tensor:
     """Remove the period of two pixels, which a shuffle would print, and little else."""
-    bends = x.roll(1, dim) + x.roll(-1, dim) - 2 * x
-    return x - (bends.roll(1, dim) + bends.roll(-1, dim) - 2 * bends) / 16
+    length = x.shape[dim]
+    x = torch.cat([x.narrow(dim, length - 2, 2), x, x.narrow(dim, 0, 2)], dim)
+    a, b, c, d, e = (x.narrow(dim, start, length) for start in range(5))
+    return (b + d).add(c, alpha=2.5).sub(a + e, alpha=0.25) / 4  # the taps (-1, 4, 10, 4, -1) / 16
 
 
 def _unpadded(x: Tensor, dim: int, length: int) -> Tensor:

@@ -1,35 +1,46 @@
 """Training a decoder, on pairs of frames, with the public losses."""
 
 from collections.abc import Callable
+from itertools import cycle
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from torchdt.losses import FeatureLoss, PatchLoss
 
-STEPS = 1500
+STEPS = 1200
 SIDE = 112  # pixels; of the frames that are trained on, and the most of the texton's kernels
 MIN_SIDE = 32  # pixels of a clip; the features of a smaller one see mostly its border
 RATE = 0.1  # of Adam at its peak, on weights of unit variance
 WARM_UP = 0.05  # fraction of the steps
-COVARIANCE_WEIGHT, PATCH_WEIGHT, STEP_WEIGHT = 5.0, 0.3, 3.0
+COVARIANCE_WEIGHT, GRAIN_WEIGHT, PATCH_WEIGHT = 5.0, 2.0, 0.3
+# A crop may hold more or less detail than the clip does, but that detail must move as fast.
+DETAIL_WEIGHT, MOTION_WEIGHT = 12.0, 50.0
+MOMENTUM = 0.7  # with which errors are averaged over steps, since one sample is only a small crop
+SEGMENT_FRAMES = 8  # of the clip, whose patches one step compares
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
 
 def default_loss(clip: Tensor, generator: Generator | None) -> Loss:
-    """Compare VGG-16's features, patches, and the strength of detail and motion with a clip's."""
-    features = FeatureLoss(
-        "vgg16", directions=48, samples=1536, covariance=COVARIANCE_WEIGHT, layout="TCHW"
-    )
-    patches, wanted = PatchLoss(samples=384, layout="TCHW"), _log_steps(clip)
-    colours = clip[:, :3]  # without any alpha
+    """Compare two networks' features, patches, and the strength of detail and motion."""
+    options: dict[str, Any] = {"directions": 32, "layout": "TCHW"}
+    options |= {"covariance": COVARIANCE_WEIGHT, "momentum": MOMENTUM}
+    shapes = FeatureLoss("vgg16", samples=1024, **options)
+    grain = FeatureLoss("resnet18", samples=512, **options)  # which VGG-16 hardly notices
+    patches = PatchLoss(samples=384, layout="TCHW")
+    colours, steps = clip[:, :3], _log_steps(clip)  # the networks take no alpha
+    segments = cycle(clip.tensor_split(max(1, len(clip) // SEGMENT_FRAMES)))
 
-    def loss(sample: Tensor, target: Tensor) -> Tensor:
+    def loss(sample: Tensor, _: Tensor) -> Tensor:
+        errors = _log_steps(sample) - steps
         return (
-            features(sample[:, :3], colours, generator=generator)
-            + PATCH_WEIGHT * patches(sample, target, generator=generator)
-            + STEP_WEIGHT * (_log_steps(sample) - wanted).square().sum()
+            shapes(sample[:, :3], colours, generator=generator)
+            + GRAIN_WEIGHT * grain(sample[:, :3], colours, generator=generator)
+            + PATCH_WEIGHT * patches(sample, next(segments), generator=generator)
+            + DETAIL_WEIGHT * errors[1:].square().sum()
+            + MOTION_WEIGHT * (errors[0] - errors[1:].mean()).square()
         )
 
     return loss
