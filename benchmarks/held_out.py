@@ -59,6 +59,10 @@ def crops(names: list[str]) -> Iterator[tuple[str, Tensor]]:
 def inbetweening() -> Iterator[Row]:
     """`inbetween` on two runs of 30 frames from each texture and each clip of water, at up to 360
     pixels, cropped to the 96×96 pixels that move most evenly.
+
+    Sharpness holds on every run, but motion cannot. The true step is between 0.11 and 0.75 of the
+    distance between the two stills, and nothing in them tells which. On calm water the result is
+    too fast, and then also further from the truth than a cross-fade is.
     """
     for half, names in (("tuned", TUNED), ("held out", HELD_OUT)):
         runs = ((name, between_scores(truth)) for name, truth in crops(names))
@@ -76,6 +80,10 @@ def mppca_scores(name: str) -> dict[str, float]:
 def mppca() -> Iterator[Row]:
     """`MPPCATexture` on the first 200 frames of the water and fire of `footage/` and `hard/`, at 96
     pixels, for 1,000 frames.
+
+    A slow clip lies some ten steps from an unrelated part of itself. A walk that stays within one
+    step of it, as the band for novelty asks, is then nearly a replay. Three times the noise gave an
+    originality of 0.22 to 0.27, at a novelty of 1.75. Fine glitter exceeds the subspaces.
     """
     for half, names in (("tuned", TUNED_SCENES), ("held out", HELD_OUT_SCENES)):
         runs = ((name.partition("/")[2], mppca_scores(name)) for name in names)

@@ -17,7 +17,10 @@ FOLDERS = {"textures": "texture", "scenes": "scene"}
 
 
 def side_by_side() -> Iterator[Row]:
-    """Loops of 250 frames at 352×288. Each cell gives breaking waves / a flag."""
+    """Loops of 250 frames at 352×288. Each cell gives breaking waves / a flag.
+
+    A copy has the best fidelity and noise the best originality, so read the two together.
+    """
     exemplars = clip("textures/seawave.avi"), clip("scenes/flag.avi")
     for method in [name for name in REGISTRY if name != "neural"]:  # which has its own table
         results = []

@@ -57,11 +57,13 @@ def scores(name: str, model: dt.Texture) -> Row:
 def textures() -> Iterator[Row]:
     """`NeuralTexture` with its defaults, fitted to each clip's first two thirds, as a loop of 48
     frames; one seed. *Feature* is the distance from the last third on ResNet-50, which training
-    does not use, as a fraction of the AR model's. The settings were chosen on `flames.gif` alone.
+    does not use, as a fraction of the AR model's. The settings were chosen on `flames.gif`,
+    `seawave.avi` and `ocean.avi`; the others are held out.
 
     The targets are a feature of at most 0.5 on `seawave.avi` and `flames.gif`, and below 1 on all;
     sharpness and motion of 0.85 to 1.15; a jump of at most 1.3; an originality of at least 0.7; and
-    seams, in time and along both axes, of 0.7 to 1.4.
+    seams, in time and along both axes, of 0.7 to 1.4. On the ocean and the waterfall, which are
+    fine grain without shapes, not even the patch model improves on AR.
     """
     for path in sorted(data("textures").iterdir()):
         with warnings.catch_warnings(action="ignore"):

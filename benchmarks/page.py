@@ -1,4 +1,4 @@
-"""Write the results page and the table of methods from the benchmarks' results."""
+"""Write the results page from the benchmarks' results."""
 
 import inspect
 import re
@@ -34,40 +34,38 @@ from benchmarks.measure import Row, cell, device
 
 Benchmark = Callable[[], Iterator[Row]]
 
-ROOT = Path(__file__).parents[1]
-PAGES = ROOT / "docs/figures.md", ROOT / "docs/methods.md"
+PAGE = Path(__file__).parents[1] / "docs/figures.md"
+BY_HAND = "## Kernels"  # from this heading on, the page is kept as it is
 SECTIONS: dict[str, list[Benchmark]] = {
-    "Speed": [
-        speed.against_peers,
-        reading.seeking,
-        learning.loading,
-        speed.limits,
-        jobs.growth,
-        jobs.slow_motion,
-    ],
-    "Quality": [quality.targets, held_out.inbetweening, held_out.mppca],
-    "Footage": [footage.loops, footage.masks, footage.stabilisation],
-    "Filling": [filling.holes, filling.traffic],
-    "Photographs": [photographs.loops],
-    "Steering and mixing": [directing.steering, directing.retiming, directing.mixing],
-    "Batches": [batches.bank, batches.bank_quality, batches.report],
-    "Training": [training.throughput, training.loaders, training.growth],
     "Synthetic data on real footage": [
         fire.segmentation,
         augmenting.recognition,
         augmenting.weather,
     ],
+    "Losses": [learning.shapes],
+    "Batches": [
+        batches.bank,
+        batches.bank_quality,
+        batches.report,
+        training.loaders,
+        learning.loading,
+    ],
     "Tuning": [tuning.textures, tuning.footage, tuning.speed],
     "The neural model": [neural.textures, neural.speed],
-    "Losses": [learning.shapes],
+    "Methods": [methods.side_by_side],
+    "Quality": [quality.targets, held_out.inbetweening, held_out.mppca],
+    "Footage": [footage.loops, footage.masks, footage.stabilisation],
+    "Filling": [filling.holes, filling.traffic],
+    "Photographs": [photographs.loops],
+    "Steering and mixing": [directing.steering, directing.retiming, directing.mixing],
     "Forecasts and recognition": [prediction.forecasts, prediction.recognition],
-    "Matching criteria": [papers.criteria, papers.holes],
-    "Compression": [papers.compression],
+    "Speed": [speed.against_peers, reading.seeking, speed.limits, jobs.slow_motion],
 }
-# Printed but not published: the docs compare only with other libraries.
-PRINTED = [release.against_release]
+# Printed but not published.
+PRINTED = [release.against_release, jobs.growth, training.throughput, training.growth]
 ON_REQUEST = [
     *(papers.published, papers.reconstruction, papers.matching_error, papers.parameters),
+    *(papers.criteria, papers.holes, papers.compression),
     *(methods.kinds, training.descent),
 ]
 ABOUT = """\
@@ -96,17 +94,13 @@ of them, and [the list of clips](clips.md) says where each comes from: the textu
 (2014), DynTex (Péteri, Fazekas and Huiskes), other papers' inputs, and footage in public
 repositories.
 
-**The defaults were tuned on these same clips:** all the textures, scenes, footage and photographs.
-So expect more misses on your own. Only figures marked *later frames* or *held out* are from
-other data.
+**The defaults were tuned on these same clips**, except those marked *held out*, so expect more
+misses on your own.
 """
 
 
 def published() -> list[Benchmark]:
-    return [
-        *(benchmark for group in SECTIONS.values() for benchmark in group),
-        methods.side_by_side,
-    ]
+    return [benchmark for group in SECTIONS.values() for benchmark in group]
 
 
 def name_of(benchmark: Benchmark) -> str:
@@ -124,7 +118,7 @@ def run(benchmark: Benchmark) -> list[Row]:
 
 def write(results: dict[Benchmark, list[Row]]) -> None:
     """Put new results into the docs, beside those that they hold from the same machine."""
-    text = "".join(page.read_text("utf-8") for page in PAGES)
+    text = PAGE.read_text("utf-8")
     is_whole = results.keys() >= {*published()}
     if device().type != "cpu" or not (is_whole or _machine() in text):
         print("\nThe docs hold results from another machine, so they stay as they are.")
@@ -135,12 +129,7 @@ def write(results: dict[Benchmark, list[Row]]) -> None:
     parts = ["# Benchmark results\n", _summary(rows), ABOUT.format(machine=_machine())]
     for title, group in SECTIONS.items():
         parts += [f"## {title}\n", *(_described(b, rows[b]) for b in group)]
-    PAGES[0].write_text("\n".join(parts), "utf-8")
-
-    guide = PAGES[1]
-    table = _described(methods.side_by_side, rows[methods.side_by_side])
-    marked = r"(?s)(?<=<!-- make bench -->\n).*(?=<!-- end -->)"
-    guide.write_text(re.sub(marked, lambda _: f"\n{table}\n", guide.read_text("utf-8")), "utf-8")
+    PAGE.write_text("\n".join([*parts, text[text.index(BY_HAND) :]]), "utf-8")
 
 
 def _summary(rows: dict[Benchmark, list[Row]]) -> str:
@@ -158,7 +147,8 @@ def _summary(rows: dict[Benchmark, list[Row]]) -> str:
     ]
 
     def in_band(replays: bool) -> str:
-        chosen = [r for r in rows[quality.targets] if (r["method"] == "videotexture") == replays]
+        runs = rows[quality.targets] + rows[held_out.inbetweening] + rows[held_out.mppca]
+        chosen = [r for r in runs if (r["method"] == "videotexture") == replays]
         return " of ".join(str(sum(int(r["on target"].split()[k]) for r in chosen)) for k in (0, 2))
 
     def loops(replays: bool) -> str:
@@ -171,7 +161,6 @@ def _summary(rows: dict[Benchmark, list[Row]]) -> str:
         f" their bands, and {in_band(True)} that replay the clip.",
         f"- **[Footage](#footage).** So are {loops(False)} full-size loops of the patch model, and"
         f" {loops(True)} replays.",
-        "- **[Methods](methods.md#side-by-side).** Fidelity, originality and speed, side by side.",
         f"- **[Speed](#speed).** {met} of {len(speeds)} targets are met.",
     ]
     if missed:
@@ -181,6 +170,7 @@ def _summary(rows: dict[Benchmark, list[Row]]) -> str:
 
 def _described(benchmark: Benchmark, rows: list[Row]) -> str:
     """Put a docstring's first paragraph above its table, and the rest below."""
+    rows = [row for row in rows if "**all**" in row.values()] or rows  # the others are printed
     method, _, notes = (inspect.getdoc(benchmark) or "").partition("\n\n")
     return "\n".join(
         filter(None, [f"`{name_of(benchmark)}`: {method}\n", _table(rows), notes and f"{notes}\n"])

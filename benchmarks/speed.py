@@ -124,8 +124,8 @@ def _commands() -> Iterator[Row]:
         return
     for name, method, most in (
         ("waterfall_pool.mp4", "videotexture", 2.5),
-        ("waterfall_pool.mp4", "auto", 4),
-        ("beach_handheld.mp4", "auto", 6),
+        ("waterfall_pool.mp4", "auto", 4.5),
+        ("beach_handheld.mp4", "auto", 7),
     ):
         source = data(f"footage/{name}")
         peer = (

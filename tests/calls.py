@@ -1,4 +1,4 @@
-"""Each row of the table in docs/training.md as a function of one tensor, with a small input."""
+"""Each row of the table in docs/conventions.md as a function of one tensor, with a small input."""
 
 import re
 from functools import partial
@@ -10,11 +10,12 @@ import torchdt as dt
 from tests.support import METHODS, crossing, random_psd, seeded, shaken, valley, water
 from torchdt import functional, losses
 
-TEXT = (Path(__file__).parents[1] / "docs/training.md").read_text()
+TEXT = (Path(__file__).parents[1] / "docs/conventions.md").read_text()
 ROWS = {
-    re.findall("`(.+?)`", cells[0])[0]: [cell.strip() for cell in cells[1:]]
+    name: [cell.strip() for cell in cells[1:]]
     for line in TEXT.partition("## Gradients")[2].partition("\n## ")[0].splitlines()
     if line.startswith("| `") and (cells := line.split("|")[1:-1])
+    for name in re.findall("`(.+?)`", cells[0])
 }
 # Where the inputs are made, and in which precision.
 DEVICE, DTYPE = "cpu", torch.float64

@@ -1,4 +1,4 @@
-"""Models as parts of a training loop, and each cell of the table in docs/training.md."""
+"""Models as parts of a training loop, and each cell of the table in docs/conventions.md."""
 
 import re
 from copy import deepcopy

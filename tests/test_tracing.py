@@ -1,7 +1,7 @@
 """Second derivatives, torch.func, compile and export give the correct result, or raise an error.
 
-Each probe returns the text that its cell of the table in docs/training.md must hold, and fails if
-a result is numerically wrong.
+Each probe returns the text that its cell of the table in docs/conventions.md must hold, and fails
+if a result is numerically wrong.
 """
 
 import pytest

@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from torchdt.texture import Texture as Texture
     from torchdt.tuning.tune import tune as tune
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # Names load on first use, so that `torchdt --help` answers without importing PyTorch.
 _MODULES = (

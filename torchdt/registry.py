@@ -156,7 +156,7 @@ REGISTRY = {
     "neural": Method(
         "neural.texture",
         "NeuralTexture",
-        {"steps": (int, "The number of training steps (1500).")},
+        {"steps": (int, "The number of training steps (1200).")},
         ranks={},  # it trains for minutes, so only a user chooses it
         copies=2,
     ),

@@ -120,7 +120,7 @@ def test_deterministic_cuda_refuses_only_the_listed_backward_passes(name, simula
 def test_the_manual_lists_those_backward_passes():
     text = Path(__file__).parents[2].joinpath("docs/devices.md").read_text("utf-8")
     section = text.partition("## Deterministic mode")[2].partition("\n## ")[0]
-    listed = re.findall(r"^\| `(\w+)`", section, re.MULTILINE)
+    listed = re.findall(r"`(\w+)`", section.partition("\n- ")[2])
     assert set(listed) == set(NONDETERMINISTIC_BACKWARD.values())
 
 

@@ -109,7 +109,7 @@ _COMPARE = {
         "Measure the feature distance, which downloads ResNet-18 once; "
         "by default if huggingface_hub is installed.",
     ),
-    "steps": Flag(_INT, "Also train the neural method, for this many steps; it usually has 1500."),
+    "steps": Flag(_INT, "Also train the neural method, for this many steps; it usually has 1200."),
     **_shared("compare", Run, Excerpt),
 }
 _BATCH = {

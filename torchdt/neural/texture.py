@@ -109,9 +109,9 @@ class NeuralTexture(Texture):
 
         Args:
             video: The clip, ``([B,] T, C, H, W)``, with at least two frames of 32 pixels.
-            steps: The number of training steps, by default 1,500.
+            steps: The number of training steps, by default 1,200.
             loss: A function ``loss(sample, clip)`` of two frames, at most 112×112, and the clip.
-                The default compares VGG-16's features, and needs the ``features`` extra.
+                The default compares pretrained features, and needs the ``features`` extra.
             generator: The source of randomness.
             progress: Called after each step with the number of steps done, and their total.
         """
