@@ -1,5 +1,9 @@
+import gc
+from functools import cache
+
 import pytest
 import torch
+import typer.main
 
 from tests import support
 from tests.device import backend
@@ -7,12 +11,20 @@ from torchdt.neural import training
 
 # The tests of every method get an untrained neural model. `test_neural.py` asks for steps.
 training.STEPS = 0
+# Typer would build every command's flags again for each run.
+typer.main.get_command = cache(typer.main.get_command)
 
 
 def pytest_addoption(parser):
     parser.addoption(
         "--device", help="what the device tests run on; by default CUDA, or else a simulated device"
     )
+
+
+def pytest_collection_modifyitems(config, items):
+    if not (config.getoption("--device") or torch.cuda.is_available()):
+        items[:] = [item for item in items if not item.get_closest_marker("gpu")]
+    gc.freeze()  # or each full collection would visit all that the imports have made
 
 
 @pytest.fixture

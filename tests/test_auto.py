@@ -225,6 +225,7 @@ def test_chickens_that_never_return_are_replayed_and_the_sea_among_rocks_is_new(
     assert type(dt.fit(dt.stabilise(footage("sea_rocks.mp4")[120:]))) is dt.PatchTexture
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", [{"temperature": 0}, {"layout": "auto"}, {"blend": None}])
 @pytest.mark.parametrize("make", [flag, pond, lambda: flashing(60, times=(30, 31))])
 def test_giving_a_default_changes_nothing(make, option):

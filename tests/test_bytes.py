@@ -33,6 +33,7 @@ def test_bytes_are_held_and_saved_and_read_as_floats(method, tmp_path):
     assert model.double().clip.dtype == draw(model).dtype == torch.float64
 
 
+@pytest.mark.slow
 @holders
 def test_a_float64_sample_converts_the_bytes_at_most_once(method):
     model = dt.fit(as_bytes(water()), method).double()

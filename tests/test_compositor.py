@@ -213,6 +213,7 @@ def test_yolo_labels_are_the_coco_ones_as_fractions(tmp_path):
     assert found == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", [write_coco, write_yolo])
 def test_an_export_that_cannot_be_whole_writes_nothing(write, tmp_path):
     with pytest.raises(ValueError, match="endless; pass count="):

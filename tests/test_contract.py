@@ -349,6 +349,7 @@ def test_bad_request_is_refused_before_the_first_frame(method, arguments, error,
         fit(method, water()).stream(**arguments)
 
 
+@pytest.mark.slow
 @every
 @looped_or_not
 def test_nothing_is_made_on_the_default_device(method, loop, device):

@@ -81,6 +81,7 @@ def test_double_images_get_a_replayed_region(unchecked, blind):
     assert translucent(sample(wrong, clip)) > 1.5 * translucent(sample(chosen, clip))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make", [lambda: valley(100, (72, 96)), bobbing, lambda: crossing(80, (108, 96)), water]
 )

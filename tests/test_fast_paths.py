@@ -118,6 +118,7 @@ def encoder_input(monkeypatch, source, output, **flags):
     return np.stack(list(map(values, seen))), any(isinstance(frame, Planes) for frame in seen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["valley", pytest.param("waterfall_pool", marks=pytest.mark.clips)]
 )

@@ -55,12 +55,14 @@ def test_drift_gives_the_direction():
     assert_close(drifts, torch.tensor([[1.0, 0], [-1, 0], [0, 1]]), atol=0.2, rtol=0)
 
 
+@pytest.mark.slow
 def test_patch_distance_ignores_brightness_and_scales_with_contrast():
     clip = water() / 2
     assert metrics.patch_distance(clip + 0.25, clip) < 1e-5
     assert metrics.patch_distance(clip * 1.5, clip) == pytest.approx(0.5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_patch_distance_sees_reversed_motion():
     clip, other = sliding(size=(96, 96)), sliding(size=(96, 96), seed=1)
     assert metrics.patch_distance(other.flip(0), clip) > 3 * metrics.patch_distance(other, clip)

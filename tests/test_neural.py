@@ -124,6 +124,7 @@ def test_what_cannot_be_trained_is_named(monkeypatch):
         dt.NeuralTexture.fit(sparks(), steps=1)
 
 
+@pytest.mark.slow
 def test_the_command_trains_by_its_seed_and_an_interruption_leaves_no_file(tmp_path, monkeypatch):
     monkeypatch.setattr(training, "default_loss", lambda *_: histograms)
     dt.write_video(clip := tmp_path / "a.mkv", water(12, (32, 32)))

@@ -23,6 +23,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "is_batch"),
     [(x, b) for x in SOURCES for b in (False, True) if (x, b) != ("mix", True)],
@@ -38,6 +39,7 @@ def test_each_item_draws_from_its_own_generator(name, is_batch):
         assert_close(video, single.sample(20, generator=seeded(3 + item)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [None, 2])
 @pytest.mark.parametrize("others", [{}, {"angle": 20.0}, {"zoom": torch.tensor([0.5, 1, 2])}])
 def test_a_batch_of_speeds_in_one_pass_is_the_start_of_its_stream(n, others):

@@ -25,6 +25,7 @@ def assert_as_good(video, reference, tolerance=0.05):
         assert figure(video, reference).mean().item() == pytest.approx(1, abs=tolerance)
 
 
+@pytest.mark.slow
 @every
 def test_every_model_fits_and_samples_without_float64(method):
     clip = water(120, (32, 32))[::2]

@@ -138,6 +138,7 @@ def model(request):
     return dt.fit(water(48, (16, 16)), request.param)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 @settings(quick, max_examples=10)
 @given(st.integers(1, 90), st.integers(0, 2**31))

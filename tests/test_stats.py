@@ -57,6 +57,7 @@ def test_lucas_kanade_finds_a_small_shift_and_explains_the_change():
     assert_close(fit.explained, fit.energy, atol=0, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 @pytest.mark.parametrize("command", ["synth", "compare", "dt.fit"])
 def test_each_measurement_is_made_once(command, monkeypatch, tmp_path):

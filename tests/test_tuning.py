@@ -103,6 +103,7 @@ def test_a_batch_of_targets_gives_what_each_gives_alone():
     assert result.errors["angle"].shape == result.distance.shape == result.model.batch_shape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ar", "patch"])
 @pytest.mark.parametrize("weights", [(1, 0, 0), (0.3, 0.7, 0)])
 def test_the_weights_of_a_mix_are_found(method, weights):

@@ -27,6 +27,7 @@ def command(words):
         main(words.split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "keywords"),
     [

@@ -18,6 +18,7 @@ def assert_no_fringe(video):
     assert error[video[:, 3] > 0.02].max() < 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", *METHODS])
 def test_every_method_loops_smoke_without_a_fringe(run, smoke, method):
     run(f"synth smoke -o out.webm --alpha --loop --frames 40 --seed 0 --method {method}")

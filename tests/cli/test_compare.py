@@ -67,6 +67,7 @@ def test_only_the_methods_that_suit_are_run(run, clip, methods):
     assert set(Page("report/index.html").table) == {"exemplar", *methods}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="the name is not allowed there")
 def test_a_refusing_proxy_costs_only_the_feature_distance_and_a_name_is_escaped(run, monkeypatch):
     class ProxyError(Exception):

@@ -193,6 +193,7 @@ def inputs(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "suffix", [pytest.param(x, marks=[pytest.mark.slow] * (x in RARE_STILLS)) for x in OUTPUTS]
 )
@@ -287,6 +288,7 @@ def with_subtitles(container):
     return [packet]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", MOVIES)
 @pytest.mark.parametrize("start", [0, 5])
 def test_tracks_subtitles_and_chapters_are_kept(outside, suffix, start):
@@ -552,6 +554,7 @@ def pinkest(clip):
     return (clip[:, ::2].amin(1) - clip[:, 1])[:, 54:92].max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [None, (100, 132)])
 def test_a_painted_mask_follows_a_hand_held_camera(hand_held, size):
     (notice,) = filled("post.mkv", "out.mkv", mask="post.png", size=size)

@@ -154,6 +154,7 @@ def test_the_stream_gives_what_complete_does_with_a_progress_bar(run, mask):
     assert ("Writing", 30, 30) in events
 
 
+@pytest.mark.slow
 def test_auto_removes_what_crosses_even_from_a_hand_held_clip(run):
     clip = with_disc(valley(60), 2.5 * torch.arange(60) - 10, 74)
     for name, video in (("fixed", clip), ("shaken", shaken(clip, 0.01)[0])):

@@ -128,6 +128,7 @@ def test_a_drift_of_light_does_not_pulse_in_the_loop(run):
     assert rocks.max() / rocks.min() < 1.03
 
 
+@pytest.mark.slow
 def test_a_shaken_clip_is_stabilised_unless_told_and_its_saved_model_gives_the_same(run):
     said, kept, clip = fitted(run, shaken(valley())[0])
     assert "is stabilised by zooming in" in said
@@ -139,6 +140,7 @@ def test_a_shaken_clip_is_stabilised_unless_told_and_its_saved_model_gives_the_s
     assert "apply to clips only" in run("synth m.safetensors -o c.mkv --stabilise", status=2)
 
 
+@pytest.mark.slow
 def test_a_calm_stretch_is_taken_where_the_whole_would_cost_much_zoom(run):
     clip = shaken(valley(200, (64, 96)), 0.005)[0]
     for time in range(60):
@@ -148,6 +150,7 @@ def test_a_calm_stretch_is_taken_where_the_whole_would_cost_much_zoom(run):
     assert metrics.steadiness(kept) > metrics.steadiness(valley(200, (64, 96))) - 0.03
 
 
+@pytest.mark.slow
 def test_a_clip_that_cannot_be_stabilised_is_left_alone_and_replayed_with_the_reason(run):
     said, kept, clip = fitted(run, dolly())
     assert "as when the camera travels" in said
@@ -158,6 +161,7 @@ def test_a_clip_that_cannot_be_stabilised_is_left_alone_and_replayed_with_the_re
     assert torch.equal(kept, clip)
 
 
+@pytest.mark.slow
 def test_a_steady_pan_is_left_alone_with_the_flag_that_removes_it(run):
     wide = valley(40, (96, 168))
     pan = torch.stack([frame[..., t // 2 : t // 2 + 128] for t, frame in enumerate(wide)])
@@ -188,6 +192,7 @@ def test_progress_covers_reading_and_fitting_too(run):
     assert stages == ["Reading", "Estimating camera motion", "Fitting", "Writing"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("frames", "side"), [(30, 32), (50, 64), (80, 96)])
 def test_passing_waves_and_flames_are_no_change_of_light(frames, side):
     for seed in range(5):
@@ -204,6 +209,7 @@ def test_a_blurred_tail_is_left_out(run):
     assert torch.equal(kept, read[: len(kept)])
 
 
+@pytest.mark.slow
 def test_neither_a_fade_nor_a_short_current_is_blamed_on_the_camera(run):
     fade = valley(60) * torch.linspace(2, 0, 60).clamp_max(1).view(-1, 1, 1, 1)
     for clip in (fade, water(21, (96, 128)), water(21, (64, 64), 3)):
@@ -244,6 +250,7 @@ def drifting(frames):
     return valley(frames, (48, 64)) * torch.linspace(0.85, 1.1, frames).view(-1, 1, 1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "expected"),
     [

@@ -30,6 +30,7 @@ def with_cut():
     return torch.cat([dt.examples.fire(15, (96, 128), generator=seeded()), valley()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "flags", "reference"),
     [
@@ -61,6 +62,7 @@ def test_a_mask_painted_on_the_plain_picture_is_used_where_it_was_painted(
     assert torch.equal(dt.read_video("painted.mkv"), dt.read_video("white.mkv"))
 
 
+@pytest.mark.slow
 def test_it_prints_the_recipe_of_synth_and_outlines_what_is_replayed(run):
     dt.write_video("in.mkv", pad(bobbing(), (40, 0, 0, 0), value=0.5))
     flags = "--crop 96x72+40+0 --seconds 0.2 --loop"

@@ -53,6 +53,7 @@ def test_a_mask_may_be_erased_from_a_frame(run):
     assert torch.equal(moving("a.mkv"), mask)
 
 
+@pytest.mark.slow
 def test_masks_that_are_painted_on_the_first_frame_follow_the_stabilisation(run):
     clip = shaken(with_disc(valley(), 90, 76, 8), 0.02)[0]
     dt.write_video("in.mkv", clip)

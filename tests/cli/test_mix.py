@@ -32,6 +32,7 @@ def test_morph_passes_through_each_input(run, means):
     assert_close(found, means[[0, 1, 0]], atol=0.06, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("other", "output", "flags", "method"),
     [
@@ -48,6 +49,7 @@ def test_auto_is_the_patch_model_for_a_video_made_from_clips(means, other, outpu
     assert dt.workflows.mix(["clip.mkv", other], output, **flags).method == method
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["patch", "ar"])
 def test_a_looping_morph_returns_to_its_start(run, means, method):
     flags = f"--morph --loop --frames 40 --size 96x96 --seed 0 --method {method}"
@@ -110,6 +112,7 @@ def test_each_end_of_a_morph_of_scenes_keeps_its_layout(run, coasts, suffix):
     assert (dt.read_video("out.mkv")[[0, -1]].mean(3) - coasts).abs().mean() < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", ["out.png", "out.safetensors"])
 def test_a_scene_keeps_its_layout_in_any_mix_or_a_notice_names_crop(run, coasts, output):
     assert "--crop" not in run(f"mix a.mkv clip.mkv -o {output} --weights 1,0 --seed 0")

@@ -9,6 +9,7 @@ from tests.release.record import disc
 from tests.support import bobbing, flashing, seeded, valley, water
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("clip", "flags"),
     [

@@ -155,6 +155,7 @@ def test_an_interrupt_that_breaks_a_lock_still_ends_as_an_interrupt(run, monkeyp
     assert [path.name for path in Path().iterdir()] == ["clip.mkv"]
 
 
+@pytest.mark.slow
 def test_too_many_frames_to_compare_are_refused_unread(run, monkeypatch):
     dt.write_video("long.mp4", torch.zeros(5010, 1, 16, 16, dtype=torch.uint8))
     monkeypatch.setattr(inputs, "read_clip", None)

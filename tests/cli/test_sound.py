@@ -42,6 +42,7 @@ def decibels(samples, window):
     return 10 * np.log10(power)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "codec", "output", "expected"),
     [
@@ -80,6 +81,7 @@ def test_fill_keeps_a_variable_rate_with_the_sound(run, output):
     assert times - times[0] == pytest.approx((np.array(ticks[5:]) - 5) / 25, abs=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", ["b.mp4", "b.mkv", "b.webm"])
 @pytest.mark.parametrize("layout", ["4.0", "3.1", "6.0", "7.1(wide)"])
 def test_the_centre_channel_of_a_rare_layout_stays_in_front(run, output, layout):
@@ -141,6 +143,7 @@ def test_joins_avoid_a_change_of_level():
     assert np.abs(np.diff(decibels(longer, 1600))).max() < 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("output", "channels", "rate", "expected"),
     [
@@ -160,6 +163,7 @@ def test_synth_extends_the_sound_to_the_outputs_length(run, output, channels, ra
     assert np.abs(decibels(samples[:1], found) - decibels(original[:1], 3 * rate)).max() < 1
 
 
+@pytest.mark.slow
 def test_dropped_sound_gets_one_notice_unless_a_flag_was_given(run):
     with_sound("a.mp4", noise(1, 24_000), 8000)
     for command in (

@@ -8,6 +8,7 @@ FLAGS = "--speed 2 --drift -1,0.5 --angle 30 --zoom 1.5"
 CONTROLS = {"speed": 2, "drift": (-1, 0.5), "angle": 30, "zoom": 1.5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ar", "patch --layout free", "lds"])
 def test_the_flags_steer_a_clip_a_saved_model_and_a_batch(run, method):
     run(f"fit clip.mkv -o m.safetensors --method {method}")
@@ -38,6 +39,7 @@ def test_a_guide_refuses_a_steered_model(run):
     assert "plain patch model" in run("synth m.safetensors -o a.mkv --guide clip.mkv", status=2)
 
 
+@pytest.mark.slow
 def test_a_mix_and_a_morph_are_steered(run):
     for name, flags in (("a", ""), ("b", FLAGS)):
         run(f"mix clip.mkv clip.mkv -o {name}.safetensors {flags}")

@@ -22,6 +22,7 @@ def test_synth_writes_a_loop_of_that_size_at_the_inputs_rate(run):
     assert 0.85 < metrics.sharpness(video, dt.read_video("clip.mkv")) < 1.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_saved_model_gives_the_same_video_from_the_same_seed(run, method):
     run(f"fit clip.mkv -o model.safetensors --method {method} --seed 3")

@@ -66,6 +66,7 @@ def assert_same_video(found, expected):
     assert (found - expected).abs().mean() < 1 / 255
 
 
+@pytest.mark.slow
 @every_command
 def test_a_command_gives_the_cpus_result_on_deterministic_cuda(name, make, device):
     with deterministic():

@@ -82,6 +82,7 @@ def test_steering_takes_half_the_kernels_of_0_4(models, simulated):
         models[0].steered(speed=speed).sample(16).square().mean().backward()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "before", "reads"), [(2, 1653, 0), (3, 2363, 2)])
 def test_mixing_takes_half_the_kernels_of_0_4(count, before, reads, models, simulated):
     weights = torch.ones(8, count).to(simulated).requires_grad_()
@@ -105,6 +106,7 @@ def test_a_dataset_steers_its_clips_together(kind, models):
         assert len(list(dataset)) == 8
 
 
+@pytest.mark.slow
 def test_a_batch_of_speeds_costs_about_what_the_fastest_does(simulated):
     model = dt.PatchTexture.fit(water(40, (32, 32)), layout="free").to(simulated)
     model.sample(1)

@@ -19,6 +19,7 @@ def as_bytes(clip):
     return clip.mul(255).round().byte()
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize("profile", [profiles.cuda, profiles.mps], ids=["cuda", "mps"])
 def test_a_loop_without_a_generator_closes(method, profile, device):
@@ -36,6 +37,7 @@ def test_a_large_spot_loop_without_a_generator_closes(device, monkeypatch):
     assert metrics.jump(torch.cat([loop, loop]), water(40)) < 1.5
 
 
+@pytest.mark.slow
 @every
 def test_a_seed_repeats_a_fit_and_its_sample_exactly(method, device):
     def sample():
@@ -46,6 +48,7 @@ def test_a_seed_repeats_a_fit_and_its_sample_exactly(method, device):
         assert torch.equal(sample(), sample())
 
 
+@pytest.mark.slow
 @every
 def test_autocast_on_the_device_changes_nothing(method, simulated):
     clip = water(12, (12, 14)).to(simulated)
@@ -62,6 +65,7 @@ def test_bytes_give_the_cpus_floats_and_lbp_codes(device):
         assert torch.equal(functional.lbp_top(clip.to(device)).cpu(), functional.lbp_top(clip))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", sorted(METHODS.keys() - {"videotexture"}))
 @pytest.mark.parametrize("loop", [False, True])
 def test_after_its_first_call_at_a_size_sampling_reads_and_factors_nothing(method, loop, simulated):
@@ -75,6 +79,7 @@ def test_after_its_first_call_at_a_size_sampling_reads_and_factors_nothing(metho
     assert torch.equal(first, again)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"seam": "cut", "temperature": 0.1}])
 def test_a_quilts_transfers_do_not_grow_with_its_blocks(options, simulated):
     model, uploads = dt.Quilt.fit(water(), **options).to(simulated), set()
@@ -98,6 +103,7 @@ def test_a_video_texture_computes_flow_only_while_it_fades(simulated, monkeypatc
     assert len(seen.reads) <= 2 * 48 // tensors.MAX_BLOCK  # for each block: whether, and where
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [("patch", {"layout": "fixed"}), ("patch", {"layout": "free"}), ("videotexture", {})],
@@ -113,6 +119,7 @@ def test_a_clip_of_bytes_is_never_widened_whole(method, options, simulated):
     assert seen.peak - before < 4 * clip.numel()  # with the model's own copy
 
 
+@pytest.mark.slow
 @every
 def test_a_streams_memory_does_not_grow(method, simulated):
     stream = dt.fit(water(24, (10, 12)), method).to(simulated).stream(generator=seeded())

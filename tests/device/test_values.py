@@ -86,7 +86,12 @@ def deterministic():
 
 
 @pytest.mark.parametrize(
-    "dtype", [torch.float32, pytest.param(torch.float64, marks=pytest.mark.slow)], ids=str
+    "dtype",
+    [
+        pytest.param(torch.float32, marks=pytest.mark.gpu),  # the two tests below simulate this
+        pytest.param(torch.float64, marks=pytest.mark.slow),
+    ],
+    ids=str,
 )
 @pytest.mark.parametrize("name", CASES)
 def test_values_and_gradients_are_the_cpus(name, dtype, device):

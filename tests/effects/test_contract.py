@@ -107,6 +107,7 @@ def test_it_does_what_its_properties_say_and_refuses_the_rest(model):
             model.stream(start=start)
 
 
+@pytest.mark.slow
 def test_every_kind_of_copy_gives_the_same_sample(model, tmp_path):
     dt.save(model, tmp_path / "model.safetensors")
     blank, other = copy.deepcopy(model), dt.Rescaled(source("spot"), (4, 4))
@@ -125,6 +126,7 @@ def test_a_batch_holds_its_items(model):
     assert_close(draw(batch[1]), draw(model))
 
 
+@pytest.mark.slow
 def test_a_trainable_copy_gives_the_same_frames_and_trains_in_float64(model):
     trainable = model.trainable()
     assert_close(draw(trainable), draw(model), atol=1e-4, rtol=0)

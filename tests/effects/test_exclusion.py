@@ -57,6 +57,7 @@ def test_revealed_water_moves_and_does_not_jump():
     assert metrics.jump(clean[band], clip[band]) < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", [0.5, 1.2, 2.5, 5])
 def test_a_disc_that_crosses_the_frame_is_gone(speed):
     clip = crossing(speed=speed)
@@ -75,6 +76,7 @@ def test_the_mask_covers_the_disc_and_little_else_in_each_clip_of_a_batch():
     assert not found[1].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["water", "fire", "waves"])
 def test_generated_textures_hold_nothing_transient(name):
     for seed in range(3):

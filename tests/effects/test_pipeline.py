@@ -294,6 +294,7 @@ def scale_frames(model):
         frame[:] = frame / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edit", [assign, scale, scale_frames])
 @pytest.mark.parametrize("method", ["auto", "videotexture"])
 @pytest.mark.parametrize("is_bytes", [False, True])

@@ -18,6 +18,7 @@ def is_new(video, clip, columns=slice(12)):
     return metrics.originality(video[..., columns], clip[..., columns]) > 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loop", [None, 40, 100, 250])
 def test_a_bobbing_disc_keeps_its_area_and_has_no_ghost_while_the_water_is_new(loop):
     clip = bobbing()
@@ -99,6 +100,7 @@ def brightened(video, clip):
     return (cells > usual.median(0).values + 0.11).flatten(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frames", "loop"), [(1000, False), (1000, True), (250, True), (100, True)]
 )

@@ -89,6 +89,7 @@ def test_zooming_out_shows_more_texture_not_copies(model):
     assert (video - video.roll(32, -1)).std() > 0.7 * video.std((2, 3)).mean()
 
 
+@pytest.mark.slow
 def test_descent_recovers_a_hidden_speed_from_an_unrelated_sample(model):
     target = model.steered(speed=0.6).sample(32, (48, 48), generator=seeded(99))
     log_speed = torch.zeros((), requires_grad=True)

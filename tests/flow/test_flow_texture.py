@@ -136,6 +136,7 @@ def test_speed_and_drift_change_the_flow_and_leave_the_shore():
     assert not steered.sample(4)[..., :48, :].diff(dim=1).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hidden", [(0.8, -0.5), (-1.5, 0.3)])
 def test_descent_recovers_a_hidden_uniform_flow(hidden):
     picture = water(1, (48, 64))
@@ -152,6 +153,7 @@ def test_descent_recovers_a_hidden_uniform_flow(hidden):
     assert (flow - torch.tensor(hidden)).norm() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["water", "fire", "flag"])
 def test_the_manuals_recipe_recovers_the_flow_of_small_pictures(name):
     picture, hidden = getattr(dt.examples, name)(1, (32, 32)), torch.tensor([1, -0.5])

@@ -20,6 +20,7 @@ def histogram_error(video, clip):
     return (ours - theirs).square().mean().sqrt()
 
 
+@pytest.mark.slow
 @gaussian
 @pytest.mark.parametrize("size", [None, (64, 80)])
 def test_matching_brings_the_histogram_close(method, size):

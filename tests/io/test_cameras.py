@@ -149,6 +149,7 @@ def test_a_protocol_or_a_playlist_is_not_followed(tmp_path, monkeypatch):
         dt.read_video("list.mp4")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux gives it")
 def test_memory_follows_the_frames_asked_for(tmp_path):
     dt.write_video(tmp_path / "a.mp4", torch.zeros(1, 1, 1, 1).expand(1000, 3, 256, 256))

@@ -106,6 +106,7 @@ def test_a_damaged_packet_is_accepted_or_not(tmp_path, codec):
     assert verdicts == {False, True} if codec == "h264" else False in verdicts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "codec"), [("a.mp4", "aac"), ("a.mkv", "flac")])
 def test_a_clip_with_damaged_sound_is_filled_or_refused_by_name(tmp_path, name, codec):
     samples = np.random.default_rng(0).normal(0, 0.1, (1, 4000))

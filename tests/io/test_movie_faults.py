@@ -71,6 +71,7 @@ def test_a_truncated_file_is_reported(tmp_path, name):
             assert torch.equal(video, whole[: len(video)]), percent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*WRITTEN, *CODECS])
 @pytest.mark.parametrize("byte", [b"\0", b"\xff"])
 def test_a_corrupt_file_gives_no_silently_black_frame(tmp_path, name, byte):

@@ -39,6 +39,7 @@ def use(path):
     dt.probe(path)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="lists the threads in /proc")
 @pytest.mark.parametrize(
     "name", ["a.gif", "a.png", "a.apng", "a.mp4", "a.webm", "a.mkv", "interlaced.mp4", "sound.webm"]

@@ -117,6 +117,7 @@ def test_truncated_file_gives_a_warning_and_true_frames_or_an_error(tmp_path, na
         assert torch.equal(part, whole[: len(part)])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="counts handles as Linux does")
 @pytest.mark.parametrize("name", ["a.mp4", "a.gif"])
 def test_abandoned_reads_leak_no_handles(tmp_path, name):
@@ -127,6 +128,7 @@ def test_abandoned_reads_leak_no_handles(tmp_path, name):
     assert len(list(Path("/proc/self/fd").iterdir())) <= before
 
 
+@pytest.mark.slow
 def test_abandoned_reads_do_not_deadlock_while_pyav_logs(tmp_path):
     """Older torchvision sets a log level on import. A deadlock holds the GIL, hence the process."""
     dt.write_video(tmp_path / "a.mp4", water(40, (96, 128)))

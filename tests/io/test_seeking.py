@@ -116,6 +116,7 @@ def recipes(draw):
 selections = st.tuples(st.integers(0, 42), st.sampled_from([None, 1, 5]), st.integers(1, 25))
 
 
+@pytest.mark.slow
 @settings(max_examples=120, derandomize=True, deadline=None, database=None)
 @given(recipes(), st.lists(selections, min_size=4, max_size=4))
 def test_seeking_gives_the_frames_of_a_full_decode(tmp_path_factory, recipe, selections):
@@ -129,6 +130,7 @@ def test_seeking_gives_the_frames_of_a_full_decode(tmp_path_factory, recipe, sel
         assert torch.equal(part, whole[start::step][:frames])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "recipe",
     [
@@ -183,6 +185,7 @@ def test_an_edit_list_of_several_parts_is_followed(tmp_path):
     assert_every_start_is_right(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["cut in mid-GOP", "joined", "truncated"])
 def test_a_transport_stream_that_was_edited_as_bytes_is_read_right(tmp_path, change):
     path = encode(tmp_path / "clip", Recipe(container="ts", open_gop=True))
@@ -193,6 +196,7 @@ def test_a_transport_stream_that_was_edited_as_bytes_is_read_right(tmp_path, cha
     assert_every_start_is_right(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", [Recipe(), Recipe("mjpeg", "mov"), Recipe("mpeg4")], ids=str)
 @pytest.mark.parametrize("filler", [b"\0", b"\x7f"])
 def test_a_destroyed_packet_shifts_the_numbers_as_in_a_full_decode(tmp_path, recipe, filler):

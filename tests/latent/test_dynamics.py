@@ -13,6 +13,7 @@ from torchdt.latent.closed_loop import DEVIATION_WEIGHT, feedback_gains
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [[0.8], [0.9, -0.5], [0.3, 0.1, -0.6]])
 def test_schwarzs_criterion_finds_a_known_order(weights):
     values = list(torch.randn(3, 2))

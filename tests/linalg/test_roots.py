@@ -72,6 +72,7 @@ def test_gradient_is_zero_on_the_null_space():
     assert_close(torch.autograd.grad(sqrtm(a).sum(), a)[0], expected)
 
 
+@pytest.mark.slow
 def test_two_million_matrices_reach_the_eigensolver_in_chunks(monkeypatch):
     batches, eigh = [], torch.linalg.eigh
     monkeypatch.setattr(torch.linalg, "eigh", lambda a: batches.append(len(a)) or eigh(a))

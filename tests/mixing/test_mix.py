@@ -100,6 +100,7 @@ def test_grey_mixes_with_colour(models, clips):
     assert video[:, 0].mean() > video[:, 2].mean() + 0.02
 
 
+@pytest.mark.slow
 def test_descent_recovers_a_hidden_weight_and_reaches_the_clips(models):
     target = dt.mix(models, [0.25, 0.75]).sample(24, (48, 48), generator=seeded(99))
     logits, trained = torch.tensor([0.5, -0.5], requires_grad=True), [m.trainable() for m in models]
@@ -121,6 +122,7 @@ def test_a_morph_shows_the_mix_of_each_row(models):
         assert_close(frame, sampled(dt.mix(models, rows[t]), 3)[t], atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["patch", "ar", "spot"])
 def test_a_morph_of_any_family_loops(method):
     slow = [dt.functional.retime(water(8, (32, 32), seed), 0.25) for seed in (0, 1)]

@@ -77,8 +77,8 @@ def assert_works_as_recorded(item, release, name):
         # Another draw from the same model. `test_saved.py` holds such files to fixed states.
         recorded, expected = expected, record.use(open_file(release, name), clip)
         assert_close(expected.mean((0, 2, 3)), recorded.mean((0, 2, 3)), atol=0.05, rtol=0)
-    if name == "inbetweener":  # in the first two releases it followed `pace` less closely
-        clip, expected = load(LATEST, "clip"), load(LATEST, f"{name}.result")
+    if name == "inbetweener":  # it stores its options, and the method has become sharper since
+        expected = record.use(dt.Inbetweener(patch=5), clip)
     pairs = [(record.use(item, clip), expected)]
     if f"{name}.loop" in ARCHIVES[release]:
         pairs.append((record.loop(item), load(release, f"{name}.loop")))
