@@ -1,4 +1,4 @@
-"""Quality and time of the two methods of `complete`, beside ffmpeg's `delogo`."""
+"""Quality of the two methods of `complete`, beside ffmpeg's `delogo`."""
 
 import shutil
 import subprocess
@@ -39,10 +39,8 @@ def holes() -> Iterator[Row]:
         clip, results = dt.read_video(path, frames=FRAMES, size=size).clamp(0, 1), []
         for box in ninths(clip.shape[-2:]):
             for method in methods:
-                start = clock()
                 filled = method(clip, box)
-                seconds = clock() - start
-                results.append([*map(float, hole_metrics(filled, clip, box).values()), seconds])
+                results.append([*map(float, hole_metrics(filled, clip, box).values())])
         everything.append(torch.tensor(results).view(3, len(methods), 5))
         yield {"clip": path.name} | summary(everything[-1])
     yield {"clip": "**all**"} | summary(torch.cat(everything))
@@ -70,11 +68,11 @@ def traffic() -> Iterator[Row]:
 
 
 def summary(results: Tensor) -> Row:
-    """Reduce the metrics and the times ``(holes, methods, 5)``."""
+    """Reduce the metrics ``(holes, methods, 4)``."""
     factors = results[..., :3].log().abs().nanquantile(0.5, 0, interpolation="higher").exp()
     row: Row = dict(zip(("rim", "sharpness", "motion"), factors.T.tolist(), strict=True))
-    foreign, seconds = 100 * results[..., 3].amax(0), results[..., 4].mean(0)
-    return row | {"foreign, %": foreign.tolist(), "seconds": seconds.tolist()}
+    foreign = 100 * results[..., 3].amax(0)
+    return row | {"foreign, %": foreign.tolist()}
 
 
 def patches(clip: Tensor, box: tuple[slice, slice], method: str = "patches") -> Tensor:

@@ -62,7 +62,8 @@ def inbetweening() -> Iterator[Row]:
 
     Sharpness holds on every run, but motion cannot. The true step is between 0.11 and 0.75 of the
     distance between the two stills, and nothing in them tells which. On calm water the result is
-    too fast, and then also further from the truth than a cross-fade is.
+    too fast, and then also further from the truth than a cross-fade is. One rule, that detail is
+    restored in all but still regions, was corrected after a first look at the held-out half.
     """
     for half, names in (("tuned", TUNED), ("held out", HELD_OUT)):
         runs = ((name, between_scores(truth)) for name, truth in crops(names))

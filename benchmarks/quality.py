@@ -23,7 +23,7 @@ FOOTAGE = ["campfire_night.mp4", "waterfall_pool.mp4", "smoke_plume_black.mp4"]
 BETWEEN_BANDS = {"sharpness": (0.8, UNBOUNDED), "motion": (0.6, 1.4), "jump": (0, 1.5)}
 BETWEEN_BANDS |= {"dB below a cross-fade": (-UNBOUNDED, 1)}
 MPPCA_BANDS = {"sharpness": WITHIN_15_PERCENT, "motion": (0.75, 1.25), "jump": (0, 1.5)}
-MPPCA_BANDS |= {"novelty": (0.1, 1), "originality": (0.3, UNBOUNDED), "scene feature": (0, 0.05)}
+MPPCA_BANDS |= {"novelty": (0.1, 1), "originality": (0.3, UNBOUNDED)}
 SHOWN_METRICS = ("sharpness", "motion", "jump", "originality", "feature")
 
 
@@ -55,7 +55,8 @@ def targets() -> Iterator[Row]:
     )
     limits = usual | {"sharpness": WITHIN_10_PERCENT, "jump": (0, 1.2)}
     yield summary_row("videotexture", "scenes", _long("videotexture"), limits)
-    yield summary_row("mppca", "scenes and textures", _long("mppca"), MPPCA_BANDS)
+    limits = MPPCA_BANDS | {"scene feature": (0, 0.05)}
+    yield summary_row("mppca", "scenes and textures", _long("mppca"), limits)
     for method, sharpness, motion, jump, more in (
         ("lle", (0.75, 1.2), (0.55, 1.4), 2, {"originality": (0.6, UNBOUNDED)}),
         ("lds", (0.8, 1.2), (0.7, 1.3), 1.5, {}),

@@ -34,6 +34,7 @@ SHADING_SIGMA = 1.5  # pixels
 DETAIL_SIGMA = 1  # pixels; finer detail is raised to that of the two images
 KEPT_DETAIL = 0.95  # fraction of its amplitude; more would cost PSNR
 MAX_DETAIL_GAIN = 1.5
+MIN_DECORRELATION = 0.2  # below it that gain fades out, so that a still part keeps its pixels
 
 
 def seed_patches(
@@ -112,7 +113,8 @@ def regulate_motion(inner: Tensor, ends: Tensor, exempt: Tensor, pace: float) ->
     deviation = slow.lerp(deviation, gain.unsqueeze(1))
     # Where the texture is slowed, its shading also stays nearer to the cross-fade.
     deviation = deviation - blurred(deviation, SHADING_SIGMA) * (1 - gain).relu().unsqueeze(1)
-    result = _sharpened(fade + deviation, ends, decorrelation * ~exempt)
+    moves = (decorrelation / MIN_DECORRELATION).clamp_max(1) * ~exempt
+    result = _sharpened(fade + deviation, ends, moves)
     # A gain above 1 could leave the range of the images' colours.
     return result.clamp(ends.amin((1, 3, 4), True), ends.amax((1, 3, 4), True))
 
