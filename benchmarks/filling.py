@@ -41,7 +41,7 @@ def holes() -> Iterator[Row]:
             for method in methods:
                 filled = method(clip, box)
                 results.append([*map(float, hole_metrics(filled, clip, box).values())])
-        everything.append(torch.tensor(results).view(3, len(methods), 5))
+        everything.append(torch.tensor(results).view(3, len(methods), 4))
         yield {"clip": path.name} | summary(everything[-1])
     yield {"clip": "**all**"} | summary(torch.cat(everything))
 
