@@ -289,3 +289,7 @@ def test_real_textures_stay_sharp_at_other_speeds(name):
     for video in videos:
         assert 0.85 < metrics.sharpness(video, clip) < 1.15
         assert dip(video, clip) >= 0.9
+
+
+def test_one_model_is_a_bank_of_one():
+    assert len(dt.TextureBank(dt.ARTexture.fit(water()), 4)) == 1

@@ -32,7 +32,8 @@ def export_onnx(
     if not hasattr(model, "_real_step"):
         raise TypeError(
             f"this {type(model).__name__} has no step to export; only the methods neural, ar and "
-            "lds have one, and only without effects such as a mask"
+            "lds have one, and only without effects: a mask, a size, a mix of methods, or "
+            "controls that resample the frames, as all but speed do for the neural method"
         )
     if not (find_spec("onnx") and find_spec("onnxscript")):
         raise ValueError(

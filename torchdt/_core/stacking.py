@@ -78,12 +78,15 @@ def _stacked(name: str, tensors: list[Any]) -> Tensor:
 
 def single_models(models: Sequence[Texture] | Texture) -> list[Texture]:
     """Return one or more single models of video, from a list or from a batch."""
-    if isinstance(models, Texture) and models.batch_shape:
-        models = [models[index] for index in range(models.batch_shape[0])]
+    if isinstance(models, Texture):
+        models = [models[i] for i in range(*models.batch_shape)] if models.batch_shape else [models]
     if not (isinstance(models, Sequence | nn.ModuleList) and len(models)) or not all(
         isinstance(x, Texture) and not x.batch_shape and len(x.frame_shape) == 3 for x in models
     ):
-        raise TypeError("models must be a list of one or more single fitted models of video")
+        raise TypeError(
+            "models must be a list of one or more single fitted models of video, such as "
+            "[torchdt.fit(clip)]"
+        )
     return list(models)
 
 

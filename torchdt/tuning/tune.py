@@ -193,6 +193,7 @@ def _warn_of_open_controls(space: Space, found: Estimate) -> None:
     is_open = (found.deviation > 1) | (found.point.abs() >= space.limit)
     if names := [name for name, x in space.split(is_open.any(0)).items() if x.any()]:
         warnings.warn(
-            f"the target does not determine {' or '.join(names)}; see the result's errors",
+            f"the target does not determine {' or '.join(names)}; see the result's errors, and "
+            "check that it shows the model's texture",
             stacklevel=4,
         )
