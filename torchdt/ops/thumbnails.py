@@ -26,8 +26,7 @@ def thumbnails(
     frames = video.flatten(0, -4) if video.ndim > 3 else video.unsqueeze(0)
     if not exact:
         down, across = (
-            max(1, round(n / (PIXELS_AVERAGED * m)))
-            for n, m in zip(video.shape[-2:], size, strict=True)
+            max(1, n // (PIXELS_AVERAGED * m)) for n, m in zip(video.shape[-2:], size, strict=True)
         )
         if down * across > 1:
             frames = frames[..., down // 2 :: down, across // 2 :: across]
