@@ -283,7 +283,8 @@ def test_a_weak_feature_counts_beside_a_strong_one():
         plain, full = (dt.losses.FeatureLoss(lambda x: x, covariance=w) for w in (0, 1))
         return full(video, target, generator=seeded()) - plain(video, target, generator=seeded())
 
-    assert error(1, 2) > error(2, 1) / 2  # unscaled, it would be 81 times less
+    # Each variance is divided by itself plus 0.3 of their mean. Unscaled, the ratio would be 1/81.
+    assert error(1, 2) / error(2, 1) == pytest.approx(((1 / 2.5) / (9 / 10.5)) ** 2, rel=0.15)
 
 
 @pytest.mark.parametrize(("momentum", "variance"), [(0, 0.5), (0.7, 1)])

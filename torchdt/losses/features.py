@@ -21,7 +21,8 @@ from torchdt.tensors import full_precision
 PRETRAINED = {"resnet18": resnet_layers, "vgg16": vgg_layers}
 FEATURE_PATCH = (2, 1, 1)  # frames, rows and columns of a feature map that are compared jointly
 FEATURE_WEIGHT = 16  # balances `FeatureLoss` against `PatchLoss`
-WEAK_FEATURE = 0.05  # fraction of a layer's mean variance; a weaker feature is not amplified
+# A weaker feature is not amplified: one that a small target happens to lack would upset training.
+WEAK_FEATURE = 0.3  # fraction of a layer's mean variance
 MAX_SHIFT = 8  # pixels; the stride of the pretrained networks
 MAX_KEPT_PIXELS = 2**21  # of a long target, whose features are computed
 MAX_KEPT_POSITIONS = 2**15  # of those, in each layer
