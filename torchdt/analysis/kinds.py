@@ -8,6 +8,7 @@ from torchdt.analysis.stats import ClipStats
 
 # A clip that passes any of these limits is a scene.
 MAX_STATIC_EDGES = 0.3  # fraction of the edge energy
+MAX_STATIC_CONTRAST = 0.75  # fraction of the contrast
 MIN_MOVING_AREA = 0.45  # fraction of the frame
 MAX_HUE_CONTRAST = 0.02  # RMS, as a fraction of the clip's white
 MAX_COLOUR_CONTRAST = 0.075  # the same; a short clip is allowed more, for chance differences
@@ -42,6 +43,8 @@ def scene_evidence(stats: ClipStats) -> str | None:
     frame = stats.stationarity
     if frame.static_edges > MAX_STATIC_EDGES:
         return f"{frame.static_edges:.0%} of its edges stay in place"
+    if frame.static_contrast > MAX_STATIC_CONTRAST:
+        return f"{frame.static_contrast:.0%} of its contrast stays in place"
     if frame.moving_area < MIN_MOVING_AREA:
         return f"only {frame.moving_area:.0%} of its frame moves"
     chance = 1 + 3 * stats.decorrelation_time / stats.frames
