@@ -264,12 +264,10 @@ def _for_scene(
 
 
 def _patches(regions: list[list[Region]], light: Light | None) -> Recipe:
-    if count := sum(map(len, regions)):
+    count, reason = sum(map(len, regions)), "its layout stays, and its motion is new"
+    if count:
         reason = f"its motion is new, except in {count} replayed region(s), where shapes last"
-        return Recipe("patch", {"layout": "fixed"}, reason, regions, light)
-    return Recipe(
-        "patch", {"layout": "fixed"}, "its layout stays, and its motion is new", (), light
-    )
+    return Recipe("patch", {"layout": "fixed"}, reason, regions if count else (), light)
 
 
 def _reduced(clip: Clip, side: int) -> Clip:

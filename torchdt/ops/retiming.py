@@ -78,14 +78,16 @@ def interpolate_frames(neighbours: Sequence[Tensor], progress: Tensor) -> Tensor
         # would be dominated by the slight blur that interpolation adds on both sides.
         change = (progress - progress.detach()).to(earlier).view(-1, 1, 1, 1)
         result = earlier + change * (later - previous) / 2
-    is_new, every = (
-        progress.abs() > TIME_TOLERANCE,
-        torch.arange(len(progress), device=later.device),
-    )
-    new = is_new.nonzero().squeeze(1) if has_values(is_new) else every
+    is_new = progress.abs() > TIME_TOLERANCE
+    if not has_values(is_new):  # a graph cannot select the new frames, so it interpolates all
+        return _between(earlier, later, progress).where(is_new.view(-1, 1, 1, 1), result)
+    new = is_new.nonzero().squeeze(1)
     if not len(new):
         return result
     a, b = (x.index_select(-4, new) for x in (earlier, later))
-    fractions = progress[new].to(a).expand(a.shape[:-3]).flatten()
-    between = crossfade(a.flatten(0, -4), b.flatten(0, -4), fractions)
-    return result.index_copy(-4, new, between.view(a.shape)).where(is_new.view(-1, 1, 1, 1), result)
+    return result.index_copy(-4, new, _between(a, b, progress[new]))
+
+
+def _between(a: Tensor, b: Tensor, progress: Tensor) -> Tensor:
+    fractions = progress.to(a).expand(a.shape[:-3]).flatten()
+    return crossfade(a.flatten(0, -4), b.flatten(0, -4), fractions).view(a.shape)
