@@ -110,7 +110,7 @@ def measured(name: str, has_time: bool) -> Row:
         row["compiled"] = _or_failure(lambda: rate(partial(step, torch.compile(forward))))
     if is_cuda:
         torch.cuda.empty_cache()
-        row["CUDA graph"] = _or_failure(lambda: rate(_captured(partial(step, forward))))
+        row["CUDA graph"] = _or_failure(lambda: rate(captured(partial(step, forward))))
     return row
 
 
@@ -139,7 +139,7 @@ def _random_features() -> torch.nn.Module:
     return trunk.eval().requires_grad_(False).to(device())
 
 
-def _captured(step: Callable[[], None]) -> Callable[[], None]:
+def captured(step: Callable[[], None]) -> Callable[[], None]:
     """Warm a step up on a stream of its own, as a capture requires, and record it."""
     stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
     stream.wait_stream(torch.cuda.current_stream())

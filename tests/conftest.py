@@ -37,7 +37,7 @@ def device(request):
 @pytest.fixture
 def simulated():
     if not backend.IS_SUPPORTED:
-        pytest.skip("this PyTorch cannot register a device that is written in Python")
+        pytest.skip("the simulated device needs a recent PyTorch, and a process that sees no GPU")
     return backend.DEVICE
 
 

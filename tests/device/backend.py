@@ -15,8 +15,11 @@ from torch.utils import backend_registration
 from torch.utils._pytree import tree_leaves, tree_map
 
 NAME = "sim"
-IS_SUPPORTED = hasattr(backend_registration, "_setup_privateuseone_for_python_backend") and hasattr(
-    torch._C._acc, "create_empty_tensor"
+# A process has one accelerator. If this device took a GPU's place, autograd would fail on the GPU.
+IS_SUPPORTED = (
+    hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
+    and hasattr(torch._C._acc, "create_empty_tensor")
+    and not torch.accelerator.is_available()
 )
 aten = torch.ops.aten
 _CPU_KEYS = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
