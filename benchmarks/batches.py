@@ -30,7 +30,14 @@ from torchdt import losses, metrics
 from torchdt.registry import REGISTRY
 
 FRAMES, SIZE = 16, (128, 128)
-COMPILED = "bank", "ar", "spot", "lds", *losses.__all__  # the others run eagerly in any case
+COMPILED = (
+    "bank",
+    "ar",
+    "spot",
+    "lds",
+    "neural",
+    *losses.__all__,
+)  # the others run eagerly in any case
 DEADLINE = 420  # seconds, after which a GPU's report compiles nothing more
 
 
@@ -74,7 +81,7 @@ def bank_quality() -> Iterator[Row]:
 def report() -> Iterator[Row]:
     """Clips of 16×128×128 a second, in batches of 8 on a CPU and 32 on a GPU, from generated water.
 
-    The bank has all five controls, and `ar`, `spot` and `lds` are given their noise. A loss is
+    The bank has all five controls, and a model that compiles is given its noise. A loss is
     timed with its backward pass, and `FeatureLoss` with ResNet-18's layers at random weights.
     A compiled model computes its filters on every call, which an eager one caches.
     `make bench DEVICE=cuda` prints this table for a GPU, with CUDA graphs and the peak memory.
@@ -101,6 +108,7 @@ def measured(name: str, has_time: bool) -> Row:
 
     def rate(run: Callable[[], Any]) -> str:
         if is_cuda:
+            torch.cuda.empty_cache()
             torch.cuda.reset_peak_memory_stats()
         speed = f"{count / best_times(run, rounds=3)[0]:,.0f}"
         return f"{speed} ({torch.cuda.max_memory_reserved() / 1e6:,.0f} MB)" if is_cuda else speed
@@ -109,7 +117,6 @@ def measured(name: str, has_time: bool) -> Row:
     if name in COMPILED and has_time:
         row["compiled"] = _or_failure(lambda: rate(partial(step, torch.compile(forward))))
     if is_cuda:
-        torch.cuda.empty_cache()
         row["CUDA graph"] = _or_failure(lambda: rate(captured(partial(step, forward))))
     return row
 
@@ -123,6 +130,8 @@ def work(name: str, count: int) -> Callable[[], Tensor]:
         return partial(bank, index, FRAMES, SIZE, **_controls(count))
     if name in REGISTRY:
         model = fitted_for_timing(water, name)
+        if name == "neural":  # a graph would resize it on every call
+            model.texton = model.texton.resized(SIZE)
         shape = model.noise_shape(FRAMES, n=count) if name in COMPILED else None
         return lambda: model(FRAMES, n=count, noise=shape and torch.randn(shape, device=device()))
     loss = (

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from itertools import islice
 from typing import TypeVar
 
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdt._core.tracing import is_transforming, uncompiled
+from torchdt._core.tracing import is_placeholder, is_transforming, uncompiled
 
 Item = TypeVar("Item")
 
@@ -97,6 +98,22 @@ def without_autocast(items: Iterator[Tensor]) -> Iterator[Tensor]:
 def _next_item(items: Iterator[Tensor]) -> Tensor | None:
     with full_precision():
         return next(items, None)
+
+
+def constant(values: Iterable[float], like: Tensor) -> Tensor:
+    """Return a read-only ``like.new_tensor(values)``, which is sent to a GPU only once.
+
+    Each upload would make the host wait, and a CUDA graph cannot record one.
+    """
+    if torch.compiler.is_compiling() or like.is_cpu or is_placeholder(like) or is_transforming():
+        return like.new_tensor(list(values))
+    return _uploaded(tuple(values), like.dtype, like.device)
+
+
+@cache  # never evicted, since a graph may hold the address
+@torch.inference_mode(False)
+def _uploaded(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=dtype, device=device)
 
 
 def divide(numerator: Tensor | float, denominator: Tensor) -> Tensor:

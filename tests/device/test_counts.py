@@ -10,9 +10,11 @@ import torch
 
 import torchdt as dt
 from tests.device import backend
+from tests.device.steps import STEPS
 from tests.operations import Operations
 from tests.support import seeded, water
 from tests.test_bank import all_controls
+from torchdt._core import tracing
 
 SIZE = 48, 48
 RANGES = {"speed": (0.5, 2), "angle": (-90, 90), "zoom": (0.7, 1.4), "drift": (-1, 1)}
@@ -76,18 +78,37 @@ def test_the_device_checks_its_own_values(models, simulated):
         models[0].steered(speed=-1)
 
 
-def test_steering_takes_half_the_kernels_of_0_4(models, simulated):
+@pytest.mark.parametrize(("method", "before", "reads"), [("ar", 1936, 0), ("spot", 567, 1)])
+def test_steering_takes_half_the_kernels_of_0_4(method, before, reads, clips, simulated):
+    model = dt.fit(clips[0], method, match_colours=False)
     speed = torch.linspace(0.5, 2, 8).to(simulated).requires_grad_()
-    with at_most(1936 // 2, reads=0):
-        models[0].steered(speed=speed).sample(16).square().mean().backward()
+    model.steered(speed=speed)  # uploads its constants
+    with at_most(before // 2, reads):
+        model.steered(speed=speed).sample(16).square().mean().backward()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("count", "before", "reads"), [(2, 1653, 0), (3, 2363, 2)])
-def test_mixing_takes_half_the_kernels_of_0_4(count, before, reads, models, simulated):
+@pytest.mark.parametrize(
+    ("method", "count", "before", "reads"),
+    [("ar", 2, 1653, 0), ("ar", 3, 2363, 2), ("spot", 2, 407, 0)],
+)
+def test_mixing_takes_half_the_kernels_of_0_4(method, count, before, reads, clips, simulated):
+    models = [dt.fit(clip, method, match_colours=False) for clip in clips[:count]]
     weights = torch.ones(8, count).to(simulated).requires_grad_()
     with at_most(before // 2, reads):
-        dt.mix(models[:count], weights).sample(16).square().mean().backward()
+        dt.mix(models, weights).sample(16).square().mean().backward()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STEPS)
+def test_a_cuda_graph_would_record_no_transfer(name, simulated, monkeypatch):
+    step, shape = STEPS[name](simulated)
+    given = torch.rand(shape).to(simulated)
+    step(given)
+    monkeypatch.setattr(tracing, "_is_recorded", lambda x: not x.is_cpu)
+    with backend.using() as seen:
+        step(given)
+    assert (seen.reads, seen.uploads) == ([], 0)
 
 
 def test_mixup_and_the_bures_loss_take_half_the_kernels_of_0_4(clips, simulated):

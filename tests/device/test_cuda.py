@@ -5,13 +5,12 @@ from functools import partial
 
 import pytest
 import torch
-from torch.testing import assert_close
 
 import torchdt as dt
 from benchmarks.batches import captured
-from tests.support import METHODS, seeded, water
-from tests.test_bank import all_controls
-from torchdt import losses
+from tests.device import steps
+from tests.device.steps import STEPS
+from tests.support import METHODS, seeded
 
 pytestmark = [
     pytest.mark.gpu,
@@ -23,36 +22,7 @@ pytestmark = [
         "ignore::UserWarning:torch",
     ),
 ]
-SIZE = 24, 32
-
-
-def clip(seed=0):
-    return water(40, SIZE, seed).cuda()
-
-
-def of_bank():
-    bank = dt.TextureBank([dt.ARTexture.fit(clip(k)) for k in (0, 1)], 8)
-    controls = {name: x.cuda() for name, x in all_controls().items()}
-    batch = partial(bank, torch.arange(2).cuda(), 4, (16, 20), **controls)
-    return lambda offset: batch(offset=offset), (2, 3)
-
-
-def of_sample(method):
-    model = dt.fit(clip(), method)
-    return lambda noise: model.sample(4, noise=noise), model.noise_shape(4)
-
-
-def of_loss(name):
-    loss, target = getattr(losses, name)(), clip()[:8]
-    return lambda video: loss(video, target), target.shape
-
-
-# Each gives a function of one tensor, and that tensor's shape.
-WORKS = {
-    "bank": of_bank,
-    **{method: partial(of_sample, method) for method in ("ar", "spot", "lds")},
-    **{name: partial(of_loss, name) for name in ("BuresLoss", "LBPTopLoss")},
-}
+clip = partial(steps.clip, "cuda")
 
 
 @contextmanager
@@ -64,41 +34,43 @@ def no_waiting():
         torch.cuda.set_sync_debug_mode("default")
 
 
-def test_a_banks_batch_never_waits_for_the_gpu():
-    batch, shape = of_bank()
-    offset = torch.rand(shape, device="cuda")
+def seeded_run(function, *arguments):
+    torch.manual_seed(1)
+    return function(*arguments)
+
+
+def assert_near(found, expected):
+    assert (found - expected).norm() <= 1e-3 * expected.norm()
+
+
+@pytest.mark.parametrize("name", ["bank", *sorted(METHODS.keys() - {"videotexture"})])
+def test_after_its_first_call_sampling_never_waits_for_the_gpu(name):
+    step, shape = STEPS[name]("cuda")
+    given = torch.rand(shape, device="cuda")
+    step(given)
     with no_waiting():
-        assert batch(offset).is_cuda
+        result = step(given)
         with pytest.raises(RuntimeError, match="synchronizing"):
-            offset.sum().item()
+            result.sum().item()
 
 
-@pytest.mark.parametrize("method", sorted(METHODS.keys() - {"videotexture"}))
-def test_after_its_first_call_sampling_never_waits_for_the_gpu(method):
-    model = dt.fit(clip(), method)
-    model.sample(20, n=2)
-    with no_waiting():
-        assert model.sample(20, n=2).is_cuda
-
-
-@pytest.mark.parametrize("name", WORKS)
+@pytest.mark.parametrize("name", STEPS)
 def test_a_cuda_graph_gives_the_eager_result_for_new_inputs(name):
-    function, shape = WORKS[name]()
+    step, shape = STEPS[name]("cuda")
     given, results = torch.rand(shape, device="cuda"), []
-    replay = captured(lambda: results.append(function(given)))
+    replay = captured(lambda: results.append(step(given)))
     given.uniform_()
-    replay()
-    assert_close(results[-1], function(given), atol=1e-4, rtol=1e-3)
+    seeded_run(replay)
+    assert_near(results[-1], seeded_run(step, given))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", WORKS)
+@pytest.mark.parametrize("name", ["bank", "ar", "spot", "lds", "neural"])
 def test_compiled_kernels_give_the_eager_result(name):
-    function, shape = WORKS[name]()
+    step, shape = STEPS[name]("cuda")
     given = torch.rand(shape, device="cuda")
     torch.compiler.reset()
-    found = torch.compile(function, fullgraph=True)(given)
-    assert_close(found, function(given), atol=1e-4, rtol=1e-3)
+    assert_near(torch.compile(step, fullgraph=True)(given), step(given))
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -6,6 +6,7 @@ and lie on a reduced grid. What remains is shading, which stays in place with th
 
 from torch import Tensor
 
+from torchdt._core.tracing import on_host
 from torchdt.ops.blur import blurred
 from torchdt.ops.enlarging import enlarged
 from torchdt.ops.mirroring import Mirror
@@ -60,7 +61,7 @@ def _mirrored_outward(layer: Tensor, known: Tensor) -> Tensor:
     """Continue a layer beyond the known pixels, by mirroring it at their nearest edge."""
     layer = layer * known
     for _ in range(REFLECTIONS):
-        if known.all():
+        if on_host(known) and known.all():
             break
         mirror = Mirror.of(known)
         layer, known = mirror(layer), mirror.exists

@@ -214,7 +214,7 @@ class ARTexture(GaussianTexture):
         check_video(video)
         check_comparable(video=video, model=self.mean[..., None, :, None, None])
         centred = as_float(video) - as_float(self.mean)[..., None, :, None, None]
-        copies = rfft_multiplicity(video.shape[-1], video.device)
+        copies = rfft_multiplicity(video.shape[-1], centred)
         deviances = [
             (estimate.deviance * copies).sum((-2, -1)) for estimate in self._estimates(centred)
         ]

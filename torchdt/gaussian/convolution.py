@@ -33,7 +33,8 @@ class TimeFilter:
         """The maximum number of output frames per call."""
 
         causal = torch.fft.fftshift(kernel, -3) / math.sqrt(taps)
-        channels = (resize_kernel(row, (taps, *size)) for row in causal.split(1, -5))
+        at_once = chunk_length(kernel.shape[:-2].numel() * math.prod(size), kernel.device)
+        channels = (resize_kernel(x, (taps, *size)) for x in causal.split(at_once, -5))
         spectra = torch.cat([torch.fft.rfft2(row, norm="ortho") for row in channels], -5)
         rows = chunk_length(self.window * spectra.shape[-1], kernel.device)
         # Time goes last, where the FFT is fastest. The responses include the FFT's normalisation.

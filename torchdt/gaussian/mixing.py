@@ -89,7 +89,7 @@ class Blend(Generic[Model]):
     def distance(self, item: int | slice = slice(None)) -> Tensor:
         """Return the distance from the first model, or ``item`` of its batch, to the second."""
         squared = squared_factor_distance(self.factors[0][item], self.factors[1])
-        copies = rfft_multiplicity(self.extent[-1], squared.device)
+        copies = rfft_multiplicity(self.extent[-1], squared)
         frames = self.factors[0].shape[-2] // self.channels
         bures_term = (squared * copies).flatten(-len(self.extent)).sum(-1) / math.prod(self.extent)
         mean_term = (self.means[0][item] - self.means[1]).square().sum(-1)

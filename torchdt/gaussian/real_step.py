@@ -21,7 +21,7 @@ class RealStep:
         self.filters = [_parts(as_planes(x)) for x in kernels.matrices()]
         self.down = _parts(_fourier_matrix(size[0], size[0]))
         self.across = _parts(_fourier_matrix(size[1], size[1] // 2 + 1))
-        self.copies = rfft_multiplicity(size[1], torch.device("cpu")).float()
+        self.copies = rfft_multiplicity(size[1], self.down[0])
 
     def __call__(self, state: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         white, drive = self._spectrum(state), self._spectrum(noise)

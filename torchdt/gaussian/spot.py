@@ -42,6 +42,7 @@ from torchdt.tensors import (
     as_float,
     block_length,
     chunk_length,
+    constant,
     divide,
     full_precision,
     real_dtype,
@@ -144,8 +145,10 @@ class SpotNoise(GaussianTexture):
             if factor.shape[-1] == 1
             else hermitian_factor(factor)
         )
-        rows = [to_kernel(row, extent).to(mean.dtype) for row in factor.split(1, -2)]
-        return cls(mean, torch.cat(rows, -5), palette)
+        rows = factor.split(chunk_length(factor[..., 0, :].numel(), factor.device), -2)
+        return cls(
+            mean, torch.cat([to_kernel(x, extent).to(mean.dtype) for x in rows], -5), palette
+        )
 
     def _get_properties(self) -> Properties:
         return replace(
@@ -314,5 +317,4 @@ def _sheared(planes: Tensor, velocity: Tensor, size: list[int]) -> Tensor:
 
 def _phase_reference(factor: Tensor) -> Tensor:
     """Return channel weights that are almost equal, but on which no simple colour sums to zero."""
-    channels = torch.arange(factor.shape[-2], device=factor.device).unsqueeze(1)
-    return (1 + 0.1 * channels.to(real_dtype(factor.dtype)).sqrt()).to(factor.dtype)
+    return constant([1 + 0.1 * k**0.5 for k in range(factor.shape[-2])], factor).unsqueeze(1)

@@ -6,7 +6,6 @@ A *half spectrum* has the ``F = W // 2 + 1`` columns of a real FFT.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,24 +16,27 @@ from torchdt.linalg.planes import matmul, suits
 from torchdt.linalg.powers import principal_power
 from torchdt.linalg.roots import hermitian_root
 from torchdt.ops.spectra import real_inverse, rfft_multiplicity
-from torchdt.tensors import divide, map_matrices, safe_sqrt
+from torchdt.tensors import constant, divide, map_matrices, safe_sqrt
 
 # Correlation of consecutive frames at the best shift. Below it, the mean velocity counts as zero.
 MIN_COHERENCE = 0.1
 POWER_FLOOR = 1e-3  # fraction of the mean power over temporal frequencies; keeps gradients finite
+NO_POWER = 1e-24  # far below the power of rounding error; keeps a ratio of zeros finite
 
 
-def frequencies(size: Sequence[int], like: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a half spectrum's frequencies in cycles per pixel: x ``(F,)`` and y ``(H, 1)``."""
-    options: dict[str, Any] = {"dtype": like.real.dtype, "device": like.device}
-    across, down = torch.fft.rfftfreq(size[1], **options), torch.fft.fftfreq(size[0], **options)
-    return across, down.unsqueeze(1)
+def frequencies(size: Sequence[int], like: Tensor, cycle: float = 1) -> tuple[Tensor, Tensor]:
+    """Return a half spectrum's frequencies, in ``cycle`` per pixel: x ``(F,)`` and y ``(H, 1)``."""
+    height, width = size
+    across = [cycle * k / width for k in range(width // 2 + 1)]
+    down = [cycle * ((k + height // 2) % height - height // 2) / height for k in range(height)]
+    return constant(across, like), constant(down, like).unsqueeze(1)
 
 
 def travel_phase(velocity: Tensor, size: Sequence[int]) -> Tensor:
     """Return the phase shift per frame, ``([B,] H, F)``, of motion at a velocity ``([B,] 2)``."""
-    (across, down), (x, y) = frequencies(size, velocity), velocity[..., None, None, :].unbind(-1)
-    return -math.tau * (across * x + down * y)
+    across, down = frequencies(size, velocity, -math.tau)
+    x, y = velocity[..., None, None, :].unbind(-1)
+    return (across * x).addcmul(down, y)
 
 
 def phasor(phase: Tensor) -> Tensor:
@@ -71,7 +73,7 @@ def warped(spectra: Tensor, controls: Controls) -> Tensor:
     the Nyquist frequency is dropped.
     """
     height, width = spectra.shape[-2:]
-    across, down = frequencies((height, width), spectra)
+    across, down = frequencies((height, width), spectra.real)
     one = across.new_ones(())
     zoom = (one if controls.zoom is None else controls.zoom.to(one))[..., None, None]
     angle = 0 * one if controls.angle is None else controls.angle.to(one).deg2rad()
@@ -98,7 +100,7 @@ def warped(spectra: Tensor, controls: Controls) -> Tensor:
 
 def total_power(power: Tensor, width: int) -> Tensor:
     """Return the total power ``(..., 1, 1)`` of a spectrum, given its half ``(..., H, F)``."""
-    return (power * rfft_multiplicity(width, power.device)).sum((-2, -1), keepdim=True)
+    return (power * rfft_multiplicity(width, power)).sum((-2, -1), keepdim=True)
 
 
 def matrix_power(transition: Tensor, exponent: Tensor) -> Tensor:
@@ -157,6 +159,9 @@ def retimed(spectrum: Tensor, speed: Tensor, length: int) -> Tensor:
 
     colours, target_power = resampled(spectrum), resampled(power(spectrum))
     # Without a floor, power that enters an empty frequency would have an infinite gradient.
-    floor = POWER_FLOOR * target_power.mean(-5, keepdim=True)
-    result = colours * safe_sqrt(divide(target_power + floor, power(colours) + floor))
-    return result * safe_sqrt(divide(target_power.sum(-5, True), power(result).sum(-5, True)))
+    floor = target_power.mean(-5, keepdim=True).mul(POWER_FLOOR).add(NO_POWER)
+    wanted, found = target_power + floor, power(colours)
+    gains = wanted / (found + floor)
+    # Each spatial frequency keeps its total power.
+    total, kept = (x.sum(-5, keepdim=True) + NO_POWER for x in (target_power, gains * found))
+    return colours * (gains * (total / kept)).sqrt()

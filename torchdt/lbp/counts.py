@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from torchdt._core.tracing import Primitive, empty_like_first
 from torchdt.lbp.circles import Circles
-from torchdt.tensors import chunk_length, full_precision
+from torchdt.tensors import chunk_length, constant, full_precision
 
 MIN_SPAN = 4096  # consecutive voxels that a chunk reads from each of its volumes
 
@@ -79,9 +79,8 @@ class _Neighbours:
         taps = circles.taps(plane)
         offsets = sorted({offset for point in taps for offset, _ in point})
         self.shifts = [(t * height + y) * width + x for t, y, x in offsets]
-        self.weights = volumes.new_tensor(
-            [[dict(point).get(o, 0) for o in offsets] for point in taps]
-        )
+        weights = [dict(point).get(offset, 0) for point in taps for offset in offsets]
+        self.weights = constant(weights, volumes).view(len(taps), -1)
 
     def bits(self, rows: Tensor, span: slice) -> Tensor:
         """Return the bits' probabilities ``(N, P, V)`` in a span of ``(N, L)``."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdt.checks import check_choice
+from torchdt.tensors import constant
 
 MAPPINGS = ("plain", "uniform", "rotation_invariant", "uniform_rotation_invariant")
 MAX_TABLE_POINTS = 20  # limits a table or histogram of all plain codes to about a million entries
@@ -58,7 +59,7 @@ def to_bins(codes: Tensor, points: int, mapping: str) -> Tensor:
     labels = map_codes(codes, points, mapping).long()
     if mapping != "rotation_invariant":
         return labels
-    return torch.searchsorted(labels.new_tensor(_necklaces(points)), labels.contiguous())
+    return torch.searchsorted(constant(_necklaces(points), labels), labels.contiguous())
 
 
 def check_table(points: int, what: str, remedy: str) -> None:

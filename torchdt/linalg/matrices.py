@@ -35,7 +35,11 @@ def trace(a: Tensor) -> Tensor:
 
 def abs_squared(x: Tensor) -> Tensor:
     """Return the squared modulus of each entry."""
-    return torch.addcmul(x.real.square(), x.imag, x.imag) if x.is_complex() else x.square()
+    if not x.is_complex():
+        return x.square()
+    if x.is_cpu:  # which is slow to sum over a short axis
+        return torch.addcmul(x.real.square(), x.imag, x.imag)
+    return torch.view_as_real(x.resolve_conj()).square().sum(-1)
 
 
 def regularise(a: Tensor, fraction: float) -> Tensor:

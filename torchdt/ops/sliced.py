@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import avg_pool2d, normalize
 
 from torchdt.randomness import normal, uniform
+from torchdt.tensors import constant
 
 LATTICE_RATIO = 1.2207440846  # the root of x⁴ = x + 1: the golden ratio of three dimensions
 
@@ -29,7 +30,7 @@ def sliced_distance(
 
 def spread_positions(count: int, like: Tensor, generator: Generator | None) -> Tensor:
     """Draw ``(3, count)`` points that cover the unit cube evenly, which lowers a loss's noise."""
-    steps = like.new_tensor([[LATTICE_RATIO**-k] for k in (1, 2, 3)])
+    steps = constant([LATTICE_RATIO**-k for k in (1, 2, 3)], like).unsqueeze(1)
     return (uniform((3, 1), like, generator) + steps * torch.arange(count, device=like.device)) % 1
 
 

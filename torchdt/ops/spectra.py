@@ -14,7 +14,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchdt.randomness import complex_normal, items_of
-from torchdt.tensors import add_product, block_length, divide, safe_sqrt
+from torchdt.tensors import add_product, block_length, constant, divide, safe_sqrt
 
 # In PyTorch 2.6, the CPU's FFT fails on a stride of zero. By 2.13 it does not.
 MKL_NEEDS_DENSE_INPUT = torch.__version__ < "2.13"
@@ -43,26 +43,21 @@ def to_kernel(matrices: Tensor, size: Sequence[int]) -> Tensor:
 def real_inverse(spectrum: Tensor, size: Sequence[int], norm: str = "backward") -> Tensor:
     """Return ``irfftn`` of a half spectrum that need not be that of a real signal.
 
-    The columns at frequency zero and at the Nyquist frequency must be Hermitian. The CPU ignores
-    any other part of them, but cuFFT's result is then undefined, so that part is removed.
+    In each row, the terms at frequency zero and at the Nyquist frequency must be real. The CPU
+    ignores their imaginary parts, but cuFFT's result is then undefined, so those are removed.
     """
-    if not spectrum.is_cpu:
-        columns = torch.arange(0, size[-1] // 2 + 1, max(1, size[-1] // 2), device=spectrum.device)
-        columns = columns if size[-1] % 2 == 0 else columns[:1]
-        edges = spectrum.index_select(-1, columns)
-        spectrum = spectrum.index_copy(-1, columns, (edges + _mirrored(edges, len(size))) / 2)
-    return with_dense_gradient(torch.fft.irfftn(spectrum, size, norm=norm))
+    if spectrum.is_cpu:
+        return with_dense_gradient(torch.fft.irfftn(spectrum, size, norm=norm))
+    *others, width = size
+    rows = torch.view_as_real(torch.fft.ifftn(spectrum, others, [*range(-len(size), -1)], norm))
+    kept = [x for column in range(width // 2 + 1) for x in (1, 2 * column % width != 0)]
+    rows = torch.view_as_complex(rows * constant(kept, rows).view(-1, 2))
+    return torch.fft.irfft(rows, width, norm=norm)
 
 
 def with_dense_gradient(signal: Tensor) -> Tensor:
     """Return the result of an inverse FFT, made safe for the broadcast gradient of a ``sum``."""
     return signal * 1 if MKL_NEEDS_DENSE_INPUT and signal.requires_grad else signal
-
-
-def _mirrored(columns: Tensor, axes: int) -> Tensor:
-    """Return the conjugate at the opposite frequency, along all transformed axes but the last."""
-    dims = list(range(-axes, -1))
-    return columns.flip(dims).roll([1] * len(dims), dims).conj()
 
 
 def to_texton(matrices: Tensor, size: Sequence[int]) -> Tensor:
@@ -71,13 +66,12 @@ def to_texton(matrices: Tensor, size: Sequence[int]) -> Tensor:
     return torch.fft.fftshift(taps, tuple(range(-len(size), 0)))
 
 
-def rfft_multiplicity(width: int, device: torch.device) -> Tensor:
+def rfft_multiplicity(width: int, like: Tensor) -> Tensor:
     """Return how often each column of an ``rfft`` occurs in the full spectrum.
 
     That is twice, or once for the zero and Nyquist frequencies, which are their own conjugates.
     """
-    self_conjugate = 2 * torch.arange(width // 2 + 1, device=device) % width == 0
-    return torch.where(self_conjugate, 1, 2)
+    return constant([2 if 2 * k % width else 1 for k in range(width // 2 + 1)], like)
 
 
 def apply_filter(planes: Tensor, x: Tensor, onto: Tensor | None = None) -> Tensor:
@@ -164,14 +158,17 @@ def white_strips(
 
 
 def _make_hermitian(columns: Tensor, axes: int) -> None:
-    columns.add_(_mirrored(columns, axes)).mul_(math.sqrt(0.5))
+    dims = list(range(-axes, -1))
+    mirrored = columns.flip(dims).roll([1] * len(dims), dims).conj()
+    columns.add_(mirrored).mul_(math.sqrt(0.5))
 
 
 def white_frames(
     lead: Sequence[int], size: Sequence[int], like: Tensor, generator: Generator | None
 ) -> Iterator[Tensor]:
     """Yield :func:`white_spectrum` endlessly, drawing several frames at a time."""
-    # The CPU's block length is used on every device, so that a CPU generator gives the same video.
-    length = block_length(math.prod((*lead, *size)) // items_of(generator), torch.device("cpu"))
+    # With a CPU generator, the blocks are the CPU's, so that every device gives the same video.
+    source = generator.device if generator else like.device
+    length = block_length(math.prod((*lead, *size)) // items_of(generator), source)
     while True:
         yield from white_spectrum((length, *lead), size, like, generator).unbind()

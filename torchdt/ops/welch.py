@@ -32,7 +32,7 @@ def welch_spectra(videos: Sequence[Tensor], window: Sequence[int], group: int) -
     """
     like = videos[0]
     transforms = [_tapered_dft(side, like, real=axis == 2) for axis, side in enumerate(window)]
-    copies = rfft_multiplicity(window[-1], like.device).repeat(window[0] * window[1]).view(-1, 1, 1)
+    copies = rfft_multiplicity(window[-1], like).repeat(window[0] * window[1]).view(-1, 1, 1)
     return [copies * _half_spectrum(video, window, group, transforms) for video in videos]
 
 

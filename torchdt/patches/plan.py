@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from torchdt._core.tracing import on_host
-from torchdt.tensors import as_float
+from torchdt.tensors import as_float, constant
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,8 @@ class QuiltAxis:
             mask ``(length,)`` of the overlaps. The later block comes first. Outside the overlaps,
             both blocks are the same.
         """
-        starts = torch.tensor(self.starts, device=device)
-        count = len(self.steps)
         pixels = torch.arange(self.length, device=device)
+        starts, count = constant(self.starts, pixels), len(self.steps)
         if self.wraps:  # put the frame's border inside a block, so that it tiles without a seam
             pixels = (pixels + (self.overlap + self.starts[1]) // 2) % self.length
         new = (torch.bucketize(pixels, starts, right=True) - 1).clamp_max(count - 1)

@@ -12,7 +12,7 @@ from torchdt.patches.matching import PLANES, block_means, choose, equalise_sprea
 from torchdt.patches.overlaps import Overlaps, crop, neighbours
 from torchdt.patches.plan import QuiltAxis
 from torchdt.randomness import uniform
-from torchdt.tensors import safe_sqrt, select_flat
+from torchdt.tensors import constant, safe_sqrt, select_flat
 
 REUSE_PENALTY = 0.08  # fraction added to a block's distance for each earlier use of its pixels
 
@@ -136,7 +136,7 @@ def _seam_weights(
     length = grid[1 - dim].extent
     if seam == "feather" or not axis.overlap:
         return feather(max(1, axis.overlap), cues).expand(*corners.shape[-2:], length, -1)
-    steps = corners.new_tensor(axis.steps) * (1 if dim else cues.shape[-1])
+    steps = constant(axis.steps, corners) * (1 if dim else cues.shape[-1])
     tails = (corners + (steps if dim else steps.unsqueeze(1))).roll(1, dim - 2)
     shape = (length, axis.overlap) if dim else (axis.overlap, length)
     cuts = []

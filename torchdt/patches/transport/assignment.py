@@ -23,7 +23,7 @@ from torchdt.patches.transport.catalogue import Catalogue
 from torchdt.patches.transport.descriptors import as_patches, sum_in_blocks
 from torchdt.patches.transport.grid import Sources
 from torchdt.patches.transport.potentials import MomentMatching
-from torchdt.tensors import chunk_length, divide
+from torchdt.tensors import chunk_length, constant, divide
 
 # The weight in a target of a patch from an adjacent layer; one from the same layer has weight 1.
 # With a higher weight, a mismatch between neighbours would persist from layer to layer.
@@ -87,12 +87,11 @@ class Planner:
         self.shortlist, self.terms = catalogue.search_terms
         # Numbers each source, so that two are compared in one operation.
         _, height, width = geometry.extent
-        self.strides = self.axes[0].new_tensor([16 * height * width, 4 * width, 1])
+        self.strides = constant([16 * height * width, 4 * width, 1], self.axes[0])
         # For a continuation in time and in space: the logarithm of its discount, and its bonus.
-        rewards = [
-            [math.log(x), CONTINUATION_BONUS] for x in [TIME_DISCOUNT] * 2 + [SPACE_DISCOUNT] * 4
-        ]
-        self.rewards = self.terms.new_tensor(rewards)
+        discounts = [TIME_DISCOUNT] * 2 + [SPACE_DISCOUNT] * 4
+        rewards = [x for discount in discounts for x in (math.log(discount), CONTINUATION_BONUS)]
+        self.rewards = constant(rewards, self.terms).view(-1, 2)
 
     def layers(self, guide: Iterable[Tensor], loop: bool = False) -> Iterator[Sources]:
         """Yield the layer between each two consecutive periods of a guide, ``(n, B, Y, X, D)``."""

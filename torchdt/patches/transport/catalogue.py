@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdt.patches.transport.descriptors import moments
 from torchdt.patches.transport.grid import Geometry, Grid
-from torchdt.tensors import select_flat, widest
+from torchdt.tensors import constant, select_flat, widest
 
 # Sources in the exhaustive search, spread over the clip. Local shifts reach those in between.
 SHORTLIST_SIZE = 2048
@@ -57,7 +57,7 @@ class Catalogue:
         parts = (x.view(s).expand(-1, 2, 2, 2) for x, s in zip(self._lookups, shapes, strict=True))
         self._table = torch.cat(list(parts)).flatten(1)
         time, down, _ = map(len, self._lookups)
-        self._first_rows = centres.new_tensor([0, time, time + down]).unsqueeze(1)
+        self._first_rows = constant([0, time, time + down], centres).unsqueeze(1)
         clips = torch.arange(len(potentials), device=potentials.device)
         self._clip_offsets = (clips * potentials[0].numel()).view(-1, 1, 1, 1, 1)
         # `grouped` moves to the front those of the axes (n, B, y, x) that identify a group.
