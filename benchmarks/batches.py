@@ -130,8 +130,6 @@ def work(name: str, count: int) -> Callable[[], Tensor]:
         return partial(bank, index, FRAMES, SIZE, **_controls(count))
     if name in REGISTRY:
         model = fitted_for_timing(water, name)
-        if name == "neural":  # a graph would resize it on every call
-            model.texton = model.texton.resized(SIZE)
         shape = model.noise_shape(FRAMES, n=count) if name in COMPILED else None
         return lambda: model(FRAMES, n=count, noise=shape and torch.randn(shape, device=device()))
     loss = (

@@ -15,7 +15,8 @@ from torchdt.io import write
 from torchdt.io.ffmpeg import ACCURATE, planar_frame, plane_arrays
 from torchdt.io.yuv import TO_BT709, Planes
 from torchdt.linalg import matrices, planes
-from torchdt.linalg.polar import general_polar, polar
+from torchdt.linalg.polar import general_polar, iterated_polar, polar
+from torchdt.linalg.roots import kronecker_solution, sylvester_solver
 from torchdt.ops.thumbnails import area_means
 from torchdt.tensors import kth_smallest
 from torchdt.workflows.steps import job
@@ -46,6 +47,25 @@ def test_newtons_polar_factor_is_unitary_and_as_close_as_the_svds(dtype, error, 
         *(matrices.trace(x.mH @ m) for x in (factor, general_polar(m))), atol=error, rtol=error
     )
     assert rank < 6 or planes.newton_polar(m)[1].float().mean() > 0.8
+
+
+@pytest.mark.parametrize("rank", [0, 2, 5, 6])
+def test_a_devices_polar_factor_is_unitary_and_as_close_as_the_svds(rank):
+    left, right = torch.randn(2, 600, 6, rank, dtype=torch.complex128)
+    m = left @ right.mT
+    m[0] = torch.ones(6, 6).triu(1)  # nilpotent, so a multiple of the identity leaves it singular
+    factor = iterated_polar(m)
+    assert_close(factor.mH @ factor, torch.eye(6).to(m).expand_as(m), atol=1e-10, rtol=0)
+    assert_close(matrices.trace(factor.mH @ m), torch.linalg.svdvals(m).sum(-1))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("spectrum", [(1, 0.5, 1e-3), (1, 1, 1), (2, 1), (4, 0, 0), (0, 0, 0)])
+def test_a_devices_solution_of_sylvesters_equation_is_the_eigensolvers(spectrum, dtype):
+    axes, right = torch.randn(2, 50, len(spectrum), len(spectrum), dtype=dtype)
+    axes = torch.linalg.qr(axes).Q if all(spectrum) else torch.eye(3).to(axes).expand_as(axes)
+    root = axes * torch.tensor(spectrum) @ axes.mH
+    assert_close(kronecker_solution(root, right), sylvester_solver(root)(right))
 
 
 @pytest.mark.parametrize("grey", [False, True])

@@ -38,6 +38,7 @@ _UNDECOMPOSED = [
 _ACCEPT_CPU_TENSORS = {"copy", "index", "index_put", "_index_put_impl"}
 # On a GPU, each waits for a value or a size to reach the host.
 _SYNCHRONISING = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "_unique2"}
+_SYNCHRONISING |= {"_linalg_eigh", "_linalg_svd"}  # which check that they have converged
 
 
 def run_unchanged(op, args, kwargs):

@@ -28,6 +28,11 @@ def at_most(kernels, reads):
     assert len(seen.reads) <= reads
 
 
+@pytest.fixture(autouse=True)
+def _with_cudas_complex_solvers(monkeypatch):
+    monkeypatch.setattr("torchdt.linalg.matrices._needs_real_form", lambda _: False)
+
+
 @pytest.fixture
 def clips(simulated):
     waves = dt.examples.waves(16, SIZE, generator=seeded())
@@ -78,7 +83,7 @@ def test_the_device_checks_its_own_values(models, simulated):
         models[0].steered(speed=-1)
 
 
-@pytest.mark.parametrize(("method", "before", "reads"), [("ar", 1936, 0), ("spot", 567, 1)])
+@pytest.mark.parametrize(("method", "before", "reads"), [("ar", 1817, 0), ("spot", 548, 1)])
 def test_steering_takes_half_the_kernels_of_0_4(method, before, reads, clips, simulated):
     model = dt.fit(clips[0], method, match_colours=False)
     speed = torch.linspace(0.5, 2, 8).to(simulated).requires_grad_()
@@ -88,15 +93,21 @@ def test_steering_takes_half_the_kernels_of_0_4(method, before, reads, clips, si
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("method", "count", "before", "reads"),
-    [("ar", 2, 1653, 0), ("ar", 3, 2363, 2), ("spot", 2, 407, 0)],
-)
-def test_mixing_takes_half_the_kernels_of_0_4(method, count, before, reads, clips, simulated):
-    models = [dt.fit(clip, method, match_colours=False) for clip in clips[:count]]
-    weights = torch.ones(8, count).to(simulated).requires_grad_()
-    with at_most(before // 2, reads):
+@pytest.mark.parametrize(("method", "before"), [("ar", 1484), ("spot", 406)])
+def test_mixing_takes_half_the_kernels_of_0_4(method, before, clips, simulated):
+    models = [dt.fit(clip, method, match_colours=False) for clip in clips[:2]]
+    weights = torch.ones(8, 2).to(simulated).requires_grad_()
+    with at_most(before // 2, reads=0):
         dt.mix(models, weights).sample(16).square().mean().backward()
+
+
+@pytest.mark.slow
+def test_a_mix_of_three_spends_kernels_to_avoid_the_slow_svd(models, simulated):
+    weights = torch.ones(8, 3).to(simulated).requires_grad_()
+    with at_most(1400, reads=70) as seen:  # all but two of the reads are the eigensolver's
+        dt.mix(models, weights).sample(16).square().mean().backward()
+    assert "_linalg_svd" not in seen.reads
+    assert len(seen.reads) - seen.reads.count("_linalg_eigh") <= 2
 
 
 @pytest.mark.slow
@@ -113,10 +124,10 @@ def test_a_cuda_graph_would_record_no_transfer(name, simulated, monkeypatch):
 
 def test_mixup_and_the_bures_loss_take_half_the_kernels_of_0_4(clips, simulated):
     batch, labels = clips.repeat(3, 1, 1, 1, 1)[:8], torch.zeros(8).long().to(simulated)
-    with at_most(1638 // 2, reads=2):
+    with at_most(1541 // 2, reads=2):
         dt.transforms.OTMixUp(num_classes=2)(batch, labels)
     video, target = batch.clone().requires_grad_(), batch.flip(0)
-    with at_most(967 // 2, reads=1):
+    with at_most(965 // 2, reads=1):
         dt.losses.BuresLoss()(video, target).backward()
 
 

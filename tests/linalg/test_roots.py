@@ -72,14 +72,13 @@ def test_gradient_is_zero_on_the_null_space():
     assert_close(torch.autograd.grad(sqrtm(a).sum(), a)[0], expected)
 
 
-@pytest.mark.slow
-def test_two_million_matrices_reach_the_eigensolver_in_chunks(monkeypatch):
+def test_a_device_gives_its_eigensolver_few_matrices_at_a_time(device, monkeypatch):
     batches, eigh = [], torch.linalg.eigh
     monkeypatch.setattr(torch.linalg, "eigh", lambda a: batches.append(len(a)) or eigh(a))
-    a = (4 * torch.eye(3)).repeat(2_000_000, 1, 1).requires_grad_()
+    a = (4 * torch.eye(4)).repeat(3000, 1, 1).to(device).requires_grad_()
     sqrtm(a).sum().backward()
-    assert_close(a.grad, torch.full_like(a, 0.25))
-    assert max(batches) < 2**15
+    assert_close(a.grad.cpu(), torch.full(a.shape, 0.25))
+    assert max(batches) == 1024
 
 
 @pytest.mark.parametrize("shape", [(3,), (0, 3), (2, 4, 3), (0, 5)])

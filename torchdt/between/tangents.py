@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from torchdt._core.tracing import without_gradient
 from torchdt.checks import check_amount, check_count, check_finite, check_tensor
 from torchdt.linalg.closed_forms import small_spectral_norm
+from torchdt.linalg.matrices import batched_eigh
 from torchdt.linalg.neighbours import squared_distances
-from torchdt.linalg.roots import map_eigh
 from torchdt.tensors import (
     as_float,
     divide,
@@ -119,7 +119,7 @@ def _angles(gram: Tensor, count: int, solver: AxisSolver) -> Tensor:
     cosines = bases[..., :-1, :, :] @ gram[..., :-count, count:] @ bases[..., 1:, :, :].mT
     cosines = cosines.unflatten(-1, (count, -1)).unflatten(-3, (count, -1)).transpose(-3, -2)
     if dimensions > 3:
-        return map_eigh(torch.linalg.svdvals, cosines)[..., 0].clamp_max(1).acos()
+        return map_matrices(torch.linalg.svdvals, cosines)[..., 0].clamp_max(1).acos()
     padded = pad(cosines, (0, 3 - dimensions) * 2)
     return map_matrices(small_spectral_norm, padded).clamp_max(1).acos()
 
@@ -159,12 +159,12 @@ def _tangents(gram: Tensor, count: int, solver: AxisSolver) -> Tensor:
 
 def _by_eigenvectors(grams: Tensor, dimensions: int) -> Tensor:
     def leading(chunk: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(chunk)
+        values, vectors = batched_eigh(chunk)
         values = values.masked_fill(values <= RELATIVE_TOLERANCE * values[:, -1:], 0)
         lengths = safe_sqrt(values)[:, None, -dimensions:]
         return divide(vectors[..., -dimensions:], lengths).mT
 
-    return map_eigh(leading, grams)
+    return map_matrices(leading, grams)
 
 
 def _by_iteration(grams: Tensor, dimensions: int) -> Tensor:

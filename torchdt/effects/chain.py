@@ -51,7 +51,7 @@ class Chain:
 
 def inserted(effects: Sequence[Effect], new: Effect, source: Properties) -> list[Effect]:
     """Return the effects with a new one, after all those of its stage and of earlier ones."""
-    place = max((i + 1 for i, effect in enumerate(effects) if effect.stage <= new.stage), default=0)
+    place = max([0, *(i + 1 for i, effect in enumerate(effects) if effect.stage <= new.stage)])
     before, after = list(effects[:place]), list(effects[place:])
     if not isinstance(new, Steering):
         return [*before, new, *after]

@@ -22,6 +22,7 @@ from torchdt.gaussian.palette import check_palette, fit_palette, mean_colour
 from torchdt.gaussian.real_step import RealStep
 from torchdt.linalg.kalman import Estimate, kalman_filter, observation_noise
 from torchdt.linalg.matrices import inverse, regularise, trace
+from torchdt.linalg.polar import hermitian_factor
 from torchdt.linalg.recurrence import (
     REGULARISER,
     Noise,
@@ -30,7 +31,6 @@ from torchdt.linalg.recurrence import (
     ar_from_factor,
     white_states,
 )
-from torchdt.linalg.roots import hermitian_factor
 from torchdt.ops.periodic import periodic_component
 from torchdt.ops.spectra import (
     apply_filter,

@@ -23,6 +23,7 @@ from torchdt.gaussian.steering import (
 )
 from torchdt.linalg.matrices import abs_squared, trace
 from torchdt.linalg.planes import cat, matmul
+from torchdt.linalg.polar import hermitian_factor
 from torchdt.linalg.recurrence import (
     Step,
     ar_from_factor,
@@ -30,7 +31,6 @@ from torchdt.linalg.recurrence import (
     stationary_ar,
     to_unconstrained,
 )
-from torchdt.linalg.roots import hermitian_factor
 from torchdt.ops.spectra import (
     apply_filter,
     as_matrices,

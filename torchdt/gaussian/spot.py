@@ -19,10 +19,16 @@ from torchdt.checks import check_count, check_size, check_video
 from torchdt.gaussian.base import GaussianTexture
 from torchdt.gaussian.convolution import STRIP_WIDTH, TimeFilter, loop_spectra
 from torchdt.gaussian.palette import check_palette, fit_palette, mean_colour
-from torchdt.gaussian.steering import mean_velocity, phasor, retimed, travel_phase, warped
+from torchdt.gaussian.steering import (
+    mean_velocity,
+    phasor,
+    retimed,
+    signed_indices,
+    travel_phase,
+    warped,
+)
 from torchdt.linalg.matrices import abs_squared
-from torchdt.linalg.polar import align
-from torchdt.linalg.roots import hermitian_factor
+from torchdt.linalg.polar import align, hermitian_factor
 from torchdt.ops.periodic import PeriodicTransform
 from torchdt.ops.spectra import (
     apply_filter,
@@ -279,7 +285,7 @@ class SpotNoise(GaussianTexture):
         window = list(islice(noise, convolve.history))
         remaining = request.frames
         while True:
-            window += islice(noise, convolve.block)
+            window += list(islice(noise, convolve.block))
             for spectra in convolve(window, remaining, length):
                 yield colours.apply(torch.fft.irfft2(spectra, request.size, norm="ortho"))
             del window[: convolve.block], spectra
@@ -309,8 +315,8 @@ def _slowed_length(frames: int, speed: Tensor) -> int:
 
 def _sheared(planes: Tensor, velocity: Tensor, size: list[int]) -> Tensor:
     """Shift the spectrum of each frame of a kernel by its time, times a velocity ``([B,] 2)``."""
-    frames, velocity = planes.shape[-3], velocity.to(real_dtype(planes.dtype))
-    times = torch.fft.fftfreq(frames, 1 / frames, dtype=velocity.dtype, device=planes.device)
+    velocity = velocity.to(real_dtype(planes.dtype))
+    times = signed_indices(planes.shape[-3], velocity)
     step = travel_phase(velocity, size)[..., None, None, None, :, :]
     return planes * phasor(step * times.view(-1, 1, 1))
 

@@ -16,7 +16,7 @@ from torchdt.linalg.planes import matmul, suits
 from torchdt.linalg.powers import principal_power
 from torchdt.linalg.roots import hermitian_root
 from torchdt.ops.spectra import real_inverse, rfft_multiplicity
-from torchdt.tensors import constant, divide, map_matrices, safe_sqrt
+from torchdt.tensors import constant, divide, map_matrices, safe_sqrt, select_flat
 
 # Correlation of consecutive frames at the best shift. Below it, the mean velocity counts as zero.
 MIN_COHERENCE = 0.1
@@ -24,12 +24,17 @@ POWER_FLOOR = 1e-3  # fraction of the mean power over temporal frequencies; keep
 NO_POWER = 1e-24  # far below the power of rounding error; keeps a ratio of zeros finite
 
 
+def signed_indices(length: int, like: Tensor, unit: float = 1) -> Tensor:
+    """Return 0, 1, ..., -2, -1, in the order of an FFT, times ``unit``."""
+    return constant(
+        [unit * ((k + length // 2) % length - length // 2) for k in range(length)], like
+    )
+
+
 def frequencies(size: Sequence[int], like: Tensor, cycle: float = 1) -> tuple[Tensor, Tensor]:
     """Return a half spectrum's frequencies, in ``cycle`` per pixel: x ``(F,)`` and y ``(H, 1)``."""
-    height, width = size
-    across = [cycle * k / width for k in range(width // 2 + 1)]
-    down = [cycle * ((k + height // 2) % height - height // 2) / height for k in range(height)]
-    return constant(across, like), constant(down, like).unsqueeze(1)
+    across = constant([cycle * k / size[1] for k in range(size[1] // 2 + 1)], like)
+    return across, signed_indices(size[0], like, cycle / size[0]).unsqueeze(1)
 
 
 def travel_phase(velocity: Tensor, size: Sequence[int]) -> Tensor:
@@ -60,10 +65,9 @@ def mean_velocity(cross: Tensor, power: Tensor, size: Sequence[int]) -> Tensor:
     cross, amplitude = cross.detach(), safe_sqrt(power.detach())
     max_peak = total_power(amplitude, size[1])[..., 0, 0] / math.prod(size)
     peak, index = real_inverse(divide(cross, amplitude), size).flatten(-2).max(-1)
-    height, width = size
-    pairs = (index % width, width), (index // width, height)
-    shift = torch.stack([(place + n // 2) % n - n // 2 for place, n in pairs], -1)
-    return shift.to(power) * (peak > MIN_COHERENCE * max_peak).unsqueeze(-1)
+    pairs = (index % size[1], size[1]), (index // size[1], size[0])
+    shift = torch.stack([select_flat(signed_indices(n, power), place) for place, n in pairs], -1)
+    return shift * (peak > MIN_COHERENCE * max_peak).unsqueeze(-1)
 
 
 def warped(spectra: Tensor, controls: Controls) -> Tensor:
@@ -143,9 +147,7 @@ def retimed(spectrum: Tensor, speed: Tensor, length: int) -> Tensor:
     alias to one, and summing their amplitudes instead of their powers would overcount them.
     """
     frames = spectrum.shape[-5]
-    old, new = (
-        torch.fft.fftfreq(n, device=speed.device, dtype=speed.dtype) for n in (frames, length)
-    )
+    old, new = (signed_indices(n, speed, 1 / n) for n in (frames, length))
     speed = speed[..., None, None]
     distances = ((new.unsqueeze(1) - speed * old + 0.5) % 1 - 0.5).abs()
     weights = (1 - distances / (speed / frames).clamp_min(1 / length)).relu()

@@ -8,6 +8,8 @@ from torch import Tensor
 from torchdt.checks import check_tensor
 from torchdt.linalg import planes
 
+MAX_EIGH_BATCH = 1024  # matrices; CUDA's eigensolver takes over 1 MB for each, however small it is
+
 
 def check_square(a: Any, name: str) -> None:
     """Require real or complex square matrices."""
@@ -86,6 +88,14 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
     if planes.suits(factor, right):
         return planes.solve_lower(factor, right)
     return torch.linalg.solve_triangular(factor, right, upper=False)
+
+
+def batched_eigh(a: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ``torch.linalg.eigh`` of ``(N, d, d)``, in bounded memory."""
+    if a.is_cpu or len(a) <= MAX_EIGH_BATCH:
+        return torch.linalg.eigh(a)
+    values, vectors = zip(*map(torch.linalg.eigh, a.split(MAX_EIGH_BATCH)), strict=True)
+    return torch.cat(values), torch.cat(vectors)
 
 
 def _needs_real_form(a: Tensor) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdt._core.tracing import is_plain, is_transforming
 
 MAX_SIDE = 6
+MAX_BROADCAST_SIDE = 3  # cuBLAS is several times slower than a broadcast on matrices this small
 MIN_MATRICES = 512  # fewer do not repay the larger number of operations
 MAX_NEWTON_STEPS = 12  # a matrix that needs more is left to the singular value decomposition
 
@@ -43,7 +44,11 @@ def to_matrices(planes: Tensor) -> Tensor:
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """Return ``a @ b``."""
-    return to_matrices(plane_product(to_planes(a), to_planes(b))) if suits(a, b) else a @ b
+    if suits(a, b):
+        return to_matrices(plane_product(to_planes(a), to_planes(b)))
+    if a.is_cpu or max(*a.shape[-2:], b.shape[-1]) > MAX_BROADCAST_SIDE:
+        return a @ b
+    return a * b if a.shape[-1] == 1 else (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
 
 
 def cat(matrices: list[Tensor], dim: int) -> Tensor:

@@ -1,5 +1,6 @@
 """Polar decomposition, to rotate one covariance factor closest to another (Procrustes)."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,10 +10,12 @@ from torch import Tensor
 
 from torchdt._core.tracing import Primitive, empty_like_first
 from torchdt.linalg.closed_forms import small_polar
-from torchdt.linalg.matrices import abs_squared, hermitian_part
+from torchdt.linalg.matrices import abs_squared, hermitian_part, inverse, norm
 from torchdt.linalg.planes import matmul, newton_polar, suits
-from torchdt.linalg.roots import map_eigh, solve_sylvester
-from torchdt.tensors import divide, full_precision, map_matrices, safe_sqrt
+from torchdt.linalg.roots import hermitian_root, solve_sylvester
+from torchdt.tensors import constant, divide, full_precision, map_matrices, safe_sqrt, widened
+
+NUDGE = 1e-11  # added to a matrix of unit norm, to make it invertible
 
 Map = Callable[[Tensor], Tensor]
 
@@ -29,6 +32,18 @@ def align(factor: Tensor, target: Tensor) -> Tensor:
     return matmul(factor, polar(matmul(factor.mH, target)))
 
 
+def hermitian_factor(factor: Tensor) -> Tensor:
+    """Return the Hermitian factor of the covariance ``K K*``, given any factor ``K``."""
+
+    def root(chunk: Tensor) -> Tensor:
+        chunk = widened(chunk)
+        if _is_iterated(chunk) and chunk.shape[-2] == chunk.shape[-1] > 3:
+            return matmul(chunk, polar(chunk).mH).to(factor.dtype)
+        return hermitian_root(matmul(chunk, chunk.mH)).to(factor.dtype)
+
+    return map_matrices(root, factor)
+
+
 def polar(m: Tensor) -> Tensor:
     """Return the polar factor of square matrices, or of single rows."""
     if m.shape[-2] > 1:
@@ -36,7 +51,8 @@ def polar(m: Tensor) -> Tensor:
     length = abs_squared(m).sum(-1, keepdim=True)
     # A zero row comes from orthogonal factors, for which every direction is equally good.
     fallback = torch.eye(1, m.shape[-1], dtype=m.dtype, device=m.device)
-    return (m * length.where(length > 0, 1).rsqrt()).where(length > 0, fallback)
+    is_zero = length < torch.finfo(length.dtype).tiny ** 0.5  # or the gradient would overflow
+    return fallback.where(is_zero, m * length.masked_fill(is_zero, 1).rsqrt())
 
 
 @full_precision()
@@ -70,7 +86,29 @@ def general_polar(m: Tensor) -> Tensor:
     return left @ right
 
 
+def iterated_polar(m: Tensor) -> Tensor:
+    """Return polar factors of complex128 matrices, by eight Newton steps (Byers and Xu, 2008).
+
+    A GPU's decomposition of many small matrices is far slower, and makes the host wait.
+    """
+    side = m.shape[-1]
+    # Of a singular matrix's factors, this selects one. The identity alone could leave it singular.
+    nudge = [NUDGE * ((k % (side + 1) == 0) + math.sin(k * k) / 4) for k in range(side**2)]
+    x = constant(nudge, m).view(side, side).addcdiv(m, norm(m).clamp_min(1e-300))
+    low, high = 1e-17, 1.01  # bounds on the singular values
+    while high > (1 + 1e-12) * low:
+        x = x.add(inverse(x).mH, alpha=low * high)
+        low, high = 2 * math.sqrt(low * high), low + high
+    return x / high
+
+
+def _is_iterated(m: Tensor) -> bool:
+    return not m.is_cpu and m.dtype == torch.complex128
+
+
 def _fastest_polar(m: Tensor) -> Tensor:
+    if _is_iterated(m):
+        return iterated_polar(m)
     if not suits(m):
         return general_polar(m)
     factor, is_valid = newton_polar(m)
@@ -84,8 +122,9 @@ class _Polar(Primitive):
     def forward(m: Tensor) -> Tensor:
         # The closed form cubes the matrix, which loses too much precision in float32.
         small = m.shape[-1] <= 3 and m.dtype.to_real() == torch.float64
-        factor = map_matrices(small_polar, m) if small else map_eigh(_fastest_polar, m.detach())
-        return factor.contiguous().detach()
+        return (
+            map_matrices(small_polar if small else _fastest_polar, m.detach()).contiguous().detach()
+        )
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:

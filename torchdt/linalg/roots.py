@@ -10,11 +10,15 @@ from torch import Tensor
 from torchdt._core.tracing import Primitive, empty_like_first
 from torchdt.checks import check_finite
 from torchdt.linalg.closed_forms import small_root
-from torchdt.linalg.matrices import check_square, hermitian_part
-from torchdt.linalg.planes import matmul
+from torchdt.linalg.matrices import (
+    batched_eigh,
+    check_square,
+    hermitian_part,
+    identity_like,
+    trace,
+)
 from torchdt.tensors import as_float, chunk_length, full_precision, map_matrices, widened
 
-MAX_EIGH_BATCH = 2**14  # matrices; CUDA's batched eigensolver fails on larger batches
 # An eigenvalue below this is indistinguishable from zero.
 ZERO_EPSILONS = 4  # machine epsilons, relative to the largest eigenvalue
 
@@ -45,26 +49,9 @@ def sqrtm(a: Tensor) -> Tensor:
     return hermitian_root(as_float(a))
 
 
-def hermitian_factor(factor: Tensor) -> Tensor:
-    """Return the Hermitian factor of the covariance ``K K*``, given any factor ``K``."""
-
-    def root(chunk: Tensor) -> Tensor:
-        chunk = widened(chunk)
-        return hermitian_root(matmul(chunk, chunk.mH)).to(factor.dtype)
-
-    return map_matrices(root, factor)
-
-
-def map_eigh(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
-    """Run ``map_matrices`` in chunks that the eigensolvers of every device accept."""
-    first = matrices[0]
-    length = min(MAX_EIGH_BATCH, chunk_length(first.shape[-1] ** 2, first.device))
-    return map_matrices(function, *matrices, chunk_size=length)
-
-
 def general_root(a: Tensor) -> Tensor:
     """Return the square roots of matrices of any size, by eigendecomposition."""
-    values, vectors = torch.linalg.eigh(hermitian_part(widened(a)))
+    values, vectors = batched_eigh(hermitian_part(widened(a)))
     floor = ZERO_EPSILONS * torch.finfo(values.dtype).eps * values[..., -1:]
     roots = values.where(values > floor.abs(), 0).sqrt()
     return ((vectors * roots.unsqueeze(-2)) @ vectors.mH).to(a.dtype)
@@ -74,20 +61,37 @@ def sylvester_solver(root: Tensor) -> Callable[[Tensor], Tensor]:
     """Return ``solve_sylvester`` for one root and any number of right sides, without gradients."""
 
     def decomposed(chunk: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(chunk)
+        values, vectors = batched_eigh(chunk)
         floor = (ZERO_EPSILONS * torch.finfo(values.dtype).eps) ** 0.5 * values[..., -1:, None]
         sums = values.unsqueeze(-1) + values.unsqueeze(-2)
         return torch.stack([vectors, sums.where(sums > floor.abs(), torch.inf).reciprocal()], 1)
 
-    vectors, gains = map_eigh(decomposed, root).unbind(-3)
+    vectors, gains = map_matrices(decomposed, root).unbind(-3)
     back = vectors.mH.resolve_conj()
     return lambda right: vectors @ (back @ right @ vectors * gains) @ back
+
+
+def kronecker_solution(root: Tensor, right: Tensor) -> Tensor:
+    """Solve Sylvester's equation as one linear system, since an eigensolver makes a GPU wait.
+
+    The mean of the solutions for two shifts ``±iε`` has the gains ``s / (s² + ε²)``, which vanish
+    on the null space. The second is the adjoint of the first, for the adjoint of ``right``.
+    """
+    identity, total = identity_like(root), trace(root)[:, None, None]
+    shift = (ZERO_EPSILONS * torch.finfo(total.dtype).eps) ** 0.5 * total.where(total > 0, 1)
+    shifted = (root + 1j * shift * identity)[:, :, None, :, None]
+    system = shifted * identity[:, None] + identity[:, None, :, None] * root.mT[:, None, :, None]
+    sides = torch.stack([right, right.mH], -1).flatten(1, 2).to(system.dtype)
+    solutions = torch.linalg.solve_ex(system.flatten(3).flatten(1, 2), sides).result
+    first, second = solutions.unflatten(1, root.shape[1:]).unbind(-1)
+    mean = (first + second.mH) / 2
+    return mean if root.is_complex() else mean.real
 
 
 class _Root(Primitive):
     @staticmethod
     def forward(a: Tensor) -> Tensor:
-        general = partial(map_eigh, general_root)
+        general = partial(map_matrices, general_root)
         root = (
             map_matrices(partial(small_root, general=general), a)
             if a.shape[-1] <= 3
@@ -112,7 +116,11 @@ class _Sylvester(Primitive):
     @staticmethod
     @full_precision()
     def forward(root: Tensor, right: Tensor) -> Tensor:
-        return sylvester_solver(root)(right).contiguous().detach()
+        if root.is_cpu or root.shape[-1] > 3 or root.dtype.to_real() != torch.float64:
+            return sylvester_solver(root)(right).contiguous().detach()
+        both = torch.broadcast_tensors(root, right)
+        size = chunk_length(root.shape[-1] ** 4, root.device)
+        return map_matrices(kronecker_solution, *both, chunk_size=size).contiguous().detach()
 
     @staticmethod
     @full_precision()

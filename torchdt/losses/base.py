@@ -54,7 +54,7 @@ class TextureLoss(nn.Module):
 
     def _check_size(self, elements: int, remedy: str, videos: Sequence[Tensor] = ()) -> None:
         """Refuse working tensors over the limit, given their ``elements`` for each item."""
-        items = max((math.prod(video.shape[:-4]) for video in videos), default=1)
+        items = max([1, *(math.prod(video.shape[:-4]) for video in videos)])
         check_elements(items * elements, type(self).__name__, remedy)
 
     def _check_samples(

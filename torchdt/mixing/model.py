@@ -127,7 +127,7 @@ class Mix(Texture):
         is_still = all(member.is_still for member in members)
         if self.tolerance is not None:
             return replace(members[0], frame_shape=shape, is_still=is_still)
-        border = max((member.border for member in members), key=get_args(Border).index)
+        border = get_args(Border)[max(get_args(Border).index(x.border) for x in members)]
         takes_noise = all(x.accepts_noise and not x.noise_follows_speed for x in members)
         mix = Properties(shape, True, True, "", border, takes_noise, is_still=is_still)
         # The models of a batch share one width of blur, so its items are not independent.

@@ -84,8 +84,8 @@ def sampled(frames: Tensor, grid: Tensor, reduction: Tensor) -> Tensor:
 
 
 def _bicubic(frames: Tensor, grid: Tensor) -> Tensor:
-    # For a CPU the compiler would write its own kernel, which is ten times slower.
-    is_compiled = frames.is_cpu and torch.compiler.is_dynamo_compiling()
+    # The compiler's own kernel is ten times slower on a CPU, and takes minutes to build for a GPU.
+    is_compiled = torch.compiler.is_dynamo_compiling()
     return (_bicubic_operator if is_compiled else _Bicubic.forward)(frames, grid)
 
 
