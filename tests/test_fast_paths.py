@@ -161,7 +161,7 @@ def test_yuv_planes_keep_the_colours_of_the_rgb_path(tmp_path, monkeypatch, name
 def test_planes_are_not_used_once_the_clip_is_edited(tmp_path, monkeypatch, darkest):
     light = torch.linspace(darkest, 1, 60).view(-1, 1, 1, 1)
     dt.write_video(tmp_path / "a.mp4", valley(60) * light)
-    flags = {"method": "patch", "layout": "fixed", "frames": 24}
+    flags = {"method": "patch", "layout": "fixed", "frames": 24, "device": "cpu"}
     used = encoder_input(monkeypatch, tmp_path / "a.mp4", tmp_path / "b.mp4", **flags)[1]
     assert used == (darkest == 1)
 

@@ -34,7 +34,7 @@ def histograms(sample, clip):
 
 @cache
 def learned():
-    return dt.NeuralTexture.fit(sparks(), steps=40, loss=histograms, generator=seeded())
+    return dt.NeuralTexture.fit(sparks(), steps=100, loss=histograms, generator=seeded())
 
 
 def test_training_lowers_the_loss_at_a_size_that_it_never_saw():

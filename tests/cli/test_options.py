@@ -57,7 +57,7 @@ def test_between_has_a_flag_for_each_option():
     ],
 )
 def test_flags_reach_the_fit(run, method, flags, options):
-    run(f"fit clip.mkv -o m.safetensors --method {method} {flags}")
+    run(f"fit clip.mkv -o m.safetensors --device cpu --method {method} {flags}")
     models = dt.load("m.safetensors"), dt.fit(dt.read_video("clip.mkv"), method, **options)
     assert torch.equal(*(model.sample(5, generator=seeded()) for model in models))
 

@@ -149,6 +149,12 @@ def of_bank():
     return batch, placed(torch.tensor([0.6, 0.7, -0.4, 25, 0.7, 0.9]))
 
 
+def grainy_shore():
+    """Without grain, the sky's patches would be equal, and any of them could get the gradient."""
+    clip = shore(20, (18, 20))
+    return clip + 0.02 * torch.randn(clip.shape, generator=seeded())
+
+
 def corner(size):
     mask = torch.zeros(size, dtype=torch.bool, device="cpu")
     mask[4:, 6:] = True
@@ -184,7 +190,7 @@ CASES = {
     "mppca, full": lambda: of_fit("mppca", compact=False),
     "lle, closed": lambda: of_fit("lle", closed_loop=True, affine=True, loop=True),
     "lds, hosvd": lambda: of_fit("lds", basis="hosvd", closed_loop=True),
-    "patch, rows": lambda: of_fit("patch", shore(20, (18, 20)), (18, 26), layout="rows"),
+    "patch, rows": lambda: of_fit("patch", grainy_shore(), (18, 26), layout="rows"),
     "patch, fixed": lambda: of_fit("patch", layout="fixed", temperature=0.1),
     "patch, bytes": lambda: of_bytes("patch", layout="fixed"),
     "videotexture, bytes": lambda: of_bytes("videotexture"),

@@ -58,7 +58,10 @@ def cuda(op, args, kwargs):
         raise NotImplementedError("this profile has no rounded division of floats")
     if not torch.are_deterministic_algorithms_enabled() and _is_inexact(args[0]):
         args = _shuffled(name, args)
-    return op(*args, **kwargs)
+    result = op(*args, **kwargs)
+    if name in ("index_put", "_index_put_impl") and not any(args[3:4]):
+        _check_no_race(result, *args[1:3])
+    return result
 
 
 def deterministic_cuda(op, args, kwargs):
@@ -116,6 +119,13 @@ def _shuffled(name, args):
     along = 0 if name == "index_add" else dim
     order = torch.randperm(index.shape[along], generator=_order, device="cpu")
     return [target, dim, index.index_select(along, order), source.index_select(dim, order)]
+
+
+def _check_no_race(result, indices, values):
+    """Of several values that are written to one place, CUDA keeps any."""
+    written = torch.ops.aten.index(result, indices)
+    if not torch.isclose(written, values.to(written), rtol=0, atol=0, equal_nan=True).all():
+        raise RuntimeError("different values are written to one place")
 
 
 def _check_hermitian(spectrum, dims, _, width):

@@ -36,12 +36,21 @@ NONDETERMINISTIC_BACKWARD = {
 }
 
 
+def stable_topk(x, k, dim=-1, largest=True):
+    """Each device orders ties in its own way, and a bridge's first move ties with the clip's."""
+    ordered = x.sort(stable=True, dim=dim, descending=largest)
+    return torch.return_types.topk([part.narrow(dim, 0, k) for part in ordered])
+
+
 def evaluate(name, device, dtype):
     """Return a case's result, and a function that returns its gradient, if it has one."""
     with pytest.MonkeyPatch.context() as patch:
         for attribute, value in (("DEVICE", device), ("DTYPE", dtype), ("generator", seeded)):
             patch.setattr(calls, attribute, value)
         patch.setattr(transforms, "seeded_generator", lambda _, seed: seeded(seed))
+        patch.setattr(torch.backends.cudnn, "allow_tf32", False)
+        if name.lower().startswith("mppca"):
+            patch.setattr(torch.Tensor, "topk", stable_topk)
         torch.manual_seed(0)
         function, x = CASES[name]()
         y = function(x.requires_grad_()).as_subclass(torch.Tensor)

@@ -59,17 +59,19 @@ class PatchGrid:
         pixels.view(-1)[self.pixels(chosen.nonzero())] = True
         return pixels[..., : self.size[0], : self.size[1]]
 
+    def disjoint(self, cells: Tensor) -> Iterator[Tensor]:
+        """Yield masks that divide cells ``(P, 3)`` into groups which do not overlap."""
+        period = math.ceil(self.patch / self.step)
+        colours = cells[:, 1] % period * period + cells[:, 2] % period
+        return (colours == colour for colour in colours.unique())
+
     def growth(self, seeds: Tensor) -> Iterator[Tensor]:
         """Yield groups of cells ``(P, 3)`` that do not overlap, ring by ring around the seeds."""
-        period = math.ceil(self.patch / self.step)
-        rows, columns = (torch.arange(count, device=seeds.device) % period for count in self.shape)
-        colours = rows.unsqueeze(1) * period + columns  # cells of one colour never overlap
         done = seeds
         while not done.all():
             grown = dilate(done, 1)
             ring = (grown & ~done).nonzero()
-            order = colours[ring[:, 1], ring[:, 2]]
-            yield from (ring[order == colour] for colour in order.unique())
+            yield from (ring[members] for members in self.disjoint(ring))
             done = grown
 
     def stitch(self, patches: Tensor) -> Tensor:

@@ -177,7 +177,10 @@ def _inner_frames(first: Tensor, last: Tensor, frames: int, options: Options) ->
         else:
             table.index_put_(cells.unbind(1), patches)
 
-    record(seeds.nonzero(), seed_frames)
+    # Where patches of one call overlap, a GPU would keep the pixels of any of them.
+    cells = seeds.nonzero()
+    for members in grid.disjoint(cells):
+        record(cells[members], seed_frames[members])
     square = (grid.patch, grid.patch)
     regions = [grid.windows(image, (options.search - grid.patch) // 2) for image in (first, last)]
     elements = frames * options.candidates * first.shape[1] * grid.patch**2

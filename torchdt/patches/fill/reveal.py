@@ -72,7 +72,7 @@ def _choose_lags(holes: Tensor, allowed: Tensor, max_lag: int) -> list[int]:
         gains = gains * ~torch.isin(lags, lags.new_tensor(chosen))
         if not gains.any():
             break
-        best = int(gains.argmax())
+        best = int((gains >= (1 - 1e-5) * gains.max()).nonzero()[0])  # equal but for rounding
         chosen.append(int(lags[best]))
         hidden, faint = (
             rest * (1 - shown[sources[:, best]] * exists[:, best, None])
