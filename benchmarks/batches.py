@@ -88,11 +88,12 @@ def report() -> Iterator[Row]:
     """
     if device().type == "cuda":
         print(f"{torch.cuda.get_device_name(device())}, with PyTorch {torch.__version__}")
-    start = time.perf_counter()
+    start, context = time.perf_counter(), get_context("forkserver")
+    context.set_forkserver_preload([__name__, "torch._dynamo"])
     for name in ("bank", *REGISTRY, *losses.__all__):
         has_time = device().type == "cpu" or time.perf_counter() < start + DEADLINE
         # A process for each, since a capture that fails may leave CUDA unusable.
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        with ProcessPoolExecutor(1, context) as pool:
             yield {"work": f"`{name}`"} | pool.submit(measured, name, has_time).result()
 
 

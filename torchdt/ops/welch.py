@@ -90,10 +90,10 @@ def _tapered_dft(side: int, like: Tensor, *, real: bool) -> Tensor:
     Its input is a window's real parts followed, unless ``real``, by the imaginary parts. Its output
     is the real and imaginary part of each frequency in turn.
     """
-    edge = math.pi / (2 * side)
-    taper = torch.linspace(edge, math.pi - edge, side, dtype=like.dtype, device=like.device).sin()
-    transform = torch.fft.rfft if real else torch.fft.fft
-    matrix = transform((taper / taper.norm()).diag(), dim=0, norm="ortho")
-    cos, sin = matrix.real, matrix.imag
-    rows = [cos, sin] if real else [torch.cat([cos, -sin], 1), torch.cat([sin, cos], 1)]
-    return torch.stack(rows, 1).flatten(0, 1)
+    times, parts = (torch.arange(n, device=like.device) for n in (side, 2))
+    taper = ((times.to(like) + 0.5) * (math.pi / side)).sin()
+    steps = times[: side // 2 + 1 if real else side].view(-1, 1, 1, 1) * times % side
+    # A quarter turn leads from a real part to an imaginary one.
+    quarters = parts.view(2, 1, 1) - parts[: 2 - real].unsqueeze(1)
+    matrix = (math.tau * (steps.to(like) / side + quarters / 4)).cos() * taper
+    return (matrix / (taper.norm() * math.sqrt(side))).flatten(2).flatten(0, 1)
