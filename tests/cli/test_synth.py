@@ -40,9 +40,8 @@ def test_the_printed_seed_repeats_the_result(run):
 
 
 def test_input_flags_select_what_is_fitted(run):
-    run(
-        "fit clip.mkv -o m.safetensors --method ar --start 4 --length 10 --crop 20x12+5+2 --device cpu"
-    )
+    flags = "--start 4 --length 10 --crop 20x12+5+2"
+    run(f"fit clip.mkv -o m.safetensors --method ar --device cpu {flags}")
     expected = dt.ARTexture.fit(dt.read_video("clip.mkv")[4:14, :, 2:14, 5:25])
     assert torch.equal(dt.load("m.safetensors").colouring, expected.colouring)
     run("synth clip.mkv -o small.png --scale 0.5")
