@@ -9,7 +9,7 @@ import torchdt as dt
 from tests.device import backend, profiles
 from tests.support import METHODS, seeded, valley, water
 from torchdt import functional, metrics, tensors
-from torchdt.patches import video_texture
+from torchdt.replay import scheduled_frames
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clip has no usable jump")
 every = pytest.mark.parametrize("method", METHODS)
@@ -95,9 +95,9 @@ def test_a_quilts_transfers_do_not_grow_with_its_blocks(options, simulated):
 
 def test_a_video_texture_computes_flow_only_while_it_fades(simulated, monkeypatch):
     model, faded = dt.VideoTexture.fit(water(60), blend=8).to(simulated), []
-    crossfade = video_texture.crossfade
+    crossfade = scheduled_frames.crossfade
     monkeypatch.setattr(
-        video_texture, "crossfade", lambda a, *b, **c: faded.append(len(a)) or crossfade(a, *b, **c)
+        scheduled_frames, "crossfade", lambda a, *b: faded.append(len(a)) or crossfade(a, *b)
     )
     with backend.using() as seen:
         model.sample(48, loop=True, generator=seeded())

@@ -19,7 +19,6 @@ from torchdt._core.request import Request, frames_of
 from torchdt.analysis.solids import MARGIN, Region, blend_length
 from torchdt.checks import check_positive
 from torchdt.effects.effect import Effect, Stage
-from torchdt.ops.crossfade import crossfade
 from torchdt.ops.jumps import check_blend
 from torchdt.ops.layering import layered
 from torchdt.ops.morphology import bounding_box, feathered
@@ -139,7 +138,7 @@ class Replay(Effect):
             leaving = (entering + length * fading).clamp_max(frames - 1)
             return FrameBlend(leaving, entering, fading * (age + 1) / (blend + 1))
 
-        return render_frames(clip, map(entry, count()), request.lead, crossfade)
+        return render_frames(clip, map(entry, count()), request.lead, "aligned")
 
 
 def _best_loop(costs: Tensor, frames: int | None, power: float) -> tuple[Tensor, Tensor]:

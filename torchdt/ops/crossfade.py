@@ -10,12 +10,7 @@ from torch.nn.functional import avg_pool2d
 from torchdt._core.tracing import on_host
 from torchdt.ops.blending import contrast_gain
 from torchdt.ops.enlarging import enlarged
-from torchdt.ops.flow import (
-    COARSEST_SIDE,
-    trusted_flow,
-    warp_between,
-    window_mean,
-)
+from torchdt.ops.flow import COARSEST_SIDE, warp_between, window_mean
 from torchdt.tensors import divide, safe_sqrt
 
 BAND_SCALES = 2, 8  # pixels; contrast is restored in two frequency bands, each finer than its scale
@@ -23,17 +18,17 @@ ENERGY_CELL = 1 / 16  # fraction of the shorter side, over which a band's energy
 MAX_GAIN = 2**0.5  # factor on a band's amplitude; what an even blend of unrelated frames needs
 
 
-def crossfade(a: Tensor, b: Tensor, progress: Tensor, *, align: bool = True) -> Tensor:
+def crossfade(a: Tensor, b: Tensor, progress: Tensor, flow: Tensor | None = None) -> Tensor:
     """Interpolate between frames ``a`` and ``b``, both ``(N, C, H, W)``.
 
-    Content that optical flow can track is aligned first. The rest is uncorrelated detail, which
+    Content that the flow tracks is aligned first. The rest is uncorrelated detail, which
     loses contrast when averaged, so it is amplified.
 
     Args:
         a: The frames at ``progress`` 0.
         b: The frames at ``progress`` 1.
-        progress: Shape ``(N,)``, or ``(N, 1, H, W)`` if ``align`` is false.
-        align: Whether to use optical flow. If not, only the contrast is restored.
+        progress: Shape ``(N,)``, or ``(N, 1, H, W)`` without a flow.
+        flow: That of ``trusted_flow``. Without it, only the contrast is restored.
     """
     per_pixel = progress.ndim == 4
     progress = progress if per_pixel else progress.view(-1, 1, 1, 1)
@@ -42,15 +37,16 @@ def crossfade(a: Tensor, b: Tensor, progress: Tensor, *, align: bool = True) -> 
     detail = _detail(a).lerp(
         _detail(b), _cell_means(progress[..., 1:, 1:]) if per_pixel else progress
     )
-    restored = _restore_contrast(*_aligned_mean(a, b, progress, align), detail)
+    restored = _restore_contrast(*_aligned_mean(a, b, progress, flow), detail)
     low = a.amin((2, 3), keepdim=True).minimum(b.amin((2, 3), keepdim=True))
     high = a.amax((2, 3), keepdim=True).maximum(b.amax((2, 3), keepdim=True))
     return restored.clamp(low, high)
 
 
-def _aligned_mean(a: Tensor, b: Tensor, progress: Tensor, align: bool) -> tuple[Tensor, Tensor]:
+def _aligned_mean(
+    a: Tensor, b: Tensor, progress: Tensor, flow: Tensor | None
+) -> tuple[Tensor, Tensor]:
     """Return the weighted mean of the aligned frames, and the grey signal that it loses."""
-    flow = trusted_flow(a, b) if align else None
     weight = progress
     # Zero flow is skipped only on a CPU, where the check needs no synchronisation.
     if flow is not None and (not on_host(flow) or flow.any()):

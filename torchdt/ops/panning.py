@@ -58,7 +58,7 @@ class View(NamedTuple):
         progress = _closing_progress(times.to(block), frames, self.size)
         progress = progress.expand(*block.shape[:-4], -1, -1, -1, -1)
         flat = (x.flatten(0, -4) for x in (ahead, behind, progress))
-        return crossfade(*flat, align=False).view(ahead.shape)
+        return crossfade(*flat).view(ahead.shape)
 
 
 def made_to_tile(block: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ def _joined_sideways(block: Tensor) -> Tensor:
     left, middle, right = block.split([overlap, width - 2 * overlap, overlap], -1)
     a, b = right.flatten(0, -4), left.flatten(0, -4)
     ramp = (torch.arange(overlap, device=block.device).to(block) + 0.5) / overlap
-    joined = crossfade(a, b, ramp.expand_as(a[:, :1]), align=False)
+    joined = crossfade(a, b, ramp.expand_as(a[:, :1]))
     return torch.cat([joined.view(left.shape), middle], -1)
 
 

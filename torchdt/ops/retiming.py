@@ -10,6 +10,7 @@ from torchdt._core.limits import check_elements
 from torchdt._core.tracing import eager_only, has_values, require
 from torchdt.checks import check_numbers, check_switch, check_video
 from torchdt.ops.crossfade import crossfade
+from torchdt.ops.flow import COARSEST_SIDE, trusted_flow
 from torchdt.tensors import as_float, chunk_length, full_precision
 
 TIME_TOLERANCE = 1e-4  # frames; rounding may put a time this far before the frame that it means
@@ -90,4 +91,6 @@ def interpolate_frames(neighbours: Sequence[Tensor], progress: Tensor) -> Tensor
 
 def _between(a: Tensor, b: Tensor, progress: Tensor) -> Tensor:
     fractions = progress.to(a).expand(a.shape[:-3]).flatten()
-    return crossfade(a.flatten(0, -4), b.flatten(0, -4), fractions).view(a.shape)
+    pair = a.flatten(0, -4), b.flatten(0, -4)
+    flow = trusted_flow(*pair) if min(a.shape[-2:]) >= COARSEST_SIDE else None
+    return crossfade(*pair, fractions, flow).view(a.shape)

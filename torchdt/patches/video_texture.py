@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import reduce
+from itertools import groupby
 from typing import ClassVar, Self
 
 import torch
@@ -15,7 +16,6 @@ from torchdt.analysis.clip import Clip
 from torchdt.checks import check_switch, check_video
 from torchdt.lbp.hard import lbp_top
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
-from torchdt.ops.crossfade import crossfade
 from torchdt.ops.jumps import (
     check_blend,
     choose_blend,
@@ -23,8 +23,8 @@ from torchdt.ops.jumps import (
     ping_pong_order,
 )
 from torchdt.patches.matching import to_bits
-from torchdt.replay.jump_schedule import FrameBlend, play
-from torchdt.replay.scheduled_frames import render_frames
+from torchdt.replay.jump_schedule import play
+from torchdt.replay.scheduled_frames import Fade, render_frames
 from torchdt.tensors import (
     as_float,
     divide,
@@ -100,20 +100,15 @@ class VideoTexture(ClipTexture):
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
         schedule, clip = play(self.distances, self.blend, request), self._clip_to_render()
-        if not request.allows_bytes or request.lead:
-            frames = render_frames(clip, schedule, request.lead, self._fade)
-        else:
-            frames = (self._stored_or_faded(clip, entry) for entry in schedule)
-        for frame in frames:
-            yield frame.unsqueeze(-4)
-
-    def _fade(self, old: Tensor, new: Tensor, weight: Tensor) -> Tensor:
-        return crossfade(old, new, weight, align=self.align and self.blend >= MIN_FLOW_BLEND)
-
-    def _stored_or_faded(self, clip: Tensor, entry: FrameBlend) -> Tensor:
-        if entry.weight > 0:
-            return next(render_frames(clip, [entry], (), self._fade))
-        return clip[int(entry.leaving)]
+        fade: Fade = "aligned" if self.align and self.blend >= MIN_FLOW_BLEND else "sharp"
+        keeps_bytes = request.allows_bytes and not request.lead
+        for is_stored, entries in groupby(schedule, lambda x: keeps_bytes and not x.weight):
+            if is_stored:
+                yield from (clip[int(entry.leaving)].unsqueeze(-4) for entry in entries)
+            else:
+                yield from (
+                    x.unsqueeze(-4) for x in render_frames(clip, entries, request.lead, fade)
+                )
 
 
 def prepare_clip(given: Clip, blend: int | None) -> tuple[Tensor, Tensor, int]:
