@@ -41,6 +41,15 @@ def dot():
     return layer
 
 
+def test_fire_that_fills_its_frame_does_not_keep_the_shape_of_its_box():
+    grey = water(16, (48, 48)).mean(1, keepdim=True)
+    flames = (0.55 + 0.1 * (grey - grey.mean()) / grey.std()) * torch.tensor([1, 0.5, 0.1]).view(
+        3, 1, 1
+    )
+    level = Compositor(dt.fit(flames, "ar"), resolution=48, generator=seeded()).bank.loops[0, :, 3]
+    assert 0.05 < (level[:, 16:40, 16:40] == 0).float().mean() < 0.5
+
+
 def test_emitted_light_is_added_in_linear_light_and_clipped():
     scene, tint = torch.full((1, 3, 16, 16), 0.3), torch.tensor([9, 1, 0.5])
     video, _ = composite(scene, dot(), (0, 0, 16, 16), exposure=2, tint=tint)

@@ -18,8 +18,8 @@ from torchdt.checks import (
     check_video,
 )
 from torchdt.compositing.sprites import LOOP_FRAMES, Sprites
-from torchdt.ops.compositing import box_weights, glow_of, with_light
-from torchdt.ops.srgb import srgb_to_linear
+from torchdt.ops.compositing import box_weights, glow_of
+from torchdt.ops.srgb import linear_to_srgb, srgb_to_linear
 from torchdt.randomness import uniform
 from torchdt.tensors import as_float, full_precision, stored_as
 from torchdt.texture import Texture
@@ -159,10 +159,11 @@ class Compositor(nn.Module):
                 instances = instances.masked_fill(shown > strongest, slot + 1)
                 strongest = strongest.maximum(shown)
                 classes.append(index + 1)
-        result = with_light(background, linear, picture + glow_of(light, linear))
+        lit = picture + glow_of(light, linear)
+        result = linear_to_srgb(lit).where(lit != linear, background)
         instances = (instances * (alpha >= MIN_LABELLED_ALPHA)).squeeze(2)
         target = target_of(instances, torch.stack(classes, 1), linear.dtype)
-        return stored_as(result.clamp(0, 1), videos.dtype), target | {"alpha": alpha.squeeze(2)}
+        return stored_as(result, videos.dtype), target | {"alpha": alpha.squeeze(2)}
 
     def _check(self, videos: Tensor) -> None:
         check_video(videos, "videos", finite=False)

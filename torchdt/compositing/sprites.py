@@ -17,6 +17,7 @@ from torchdt.texture import Texture
 LOOP_FRAMES = 48
 SCENE_FACTOR = 3  # a scene is rendered this much larger than a sprite, since it is then cropped
 MAX_BLACK = 0.15  # brightness; a backdrop up to this is keyed out
+MAX_DIM = 0.75  # fraction of the median brightness; so is a brighter one, up to this
 MIN_SHOWN = 0.05  # fraction of the fullest row or column; one with less is margin
 MIN_SATURATION = 0.06  # of light or a cut-out; a model with less is smoke
 STILL_MOTION = 1 / 4  # fraction of the strongest motion; light with less is something lit, like wax
@@ -47,8 +48,7 @@ class Sprites(TextureBank):
         largest = self.size[0] * (SCENE_FACTOR if is_scene else 1)
         height, width = (min(side, largest) for side in model.frame_shape[1:])
         loop = rendered(model, LOOP_FRAMES, (height, width), generator).clamp(0, 1)
-        darkest = loop[0].amax(0).flatten().sort().values[loop[0, 0].numel() // 10]
-        colours, level = premultiplied(loop, BLACK_LEVEL + darkest.clamp_max(MAX_BLACK))
+        colours, level = premultiplied(loop, BLACK_LEVEL + _backdrop(loop[0]))
         colours = colours.expand(-1, 3, -1, -1)
         red, green, blue = mean = colours.mean((0, 2, 3))
         is_coloured = divide(mean.max() - mean.min(), mean.max()) > MIN_SATURATION
@@ -70,6 +70,16 @@ class Sprites(TextureBank):
         return frames_at(self.loops, index, times, boost)[..., inside, inside].unflatten(
             0, times.shape
         )
+
+
+def _backdrop(frame: Tensor) -> Tensor:
+    """Return the brightness up to which a frame ``(C, H, W)`` is keyed out.
+
+    Fire that fills its frame would keep the outline of its box, so its dimmest parts count too.
+    """
+    brightness = frame.amax(0).flatten().sort().values
+    darkest, median = brightness[len(brightness) // 10], brightness[len(brightness) // 2]
+    return darkest.minimum((MAX_DIM * median).clamp_min(MAX_BLACK))
 
 
 def _flickering(level: Tensor) -> Tensor:

@@ -92,13 +92,9 @@ def composite(
     if exposure is not None or has_glow:
         linear, light = srgb_to_linear(video), gain * tinted(srgb_to_linear(colours * shown))
         lit = linear if exposure is None else linear + light
-        video = with_light(video, linear, lit + glow_of(spill * light, linear) if has_glow else lit)
+        lit = lit + glow_of(spill * light, linear) if has_glow else lit
+        video = video + (linear_to_srgb(lit) - linear_to_srgb(linear))  # exact where they agree
     return video, shown.squeeze(-3).expand(*video.shape[:-3], -1, -1).contiguous()
-
-
-def with_light(video: Tensor, linear: Tensor, lit: Tensor) -> Tensor:
-    """Change a video whose light is ``linear`` to ``lit``. Where they agree, it stays exactly."""
-    return video + (linear_to_srgb(lit) - linear_to_srgb(linear))
 
 
 def glow_of(light: Tensor, surfaces: Tensor) -> Tensor:
