@@ -8,6 +8,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 
 from torchdt.checks import check_size
+from torchdt.mocap.rotations import from_euler
 from torchdt.mocap.skeleton import Motion, check_motion
 
 CAMERA_AZIMUTH = 0.9  # radians about the vertical axis
@@ -30,12 +31,8 @@ def _draw(motion: Motion, size: tuple[int, int]) -> Iterator[Tensor]:
     bones = [(motion.joints[k].parent, k) for k in set(body) - set(motion._hips())]
     floor, top = positions[:, body, 1].min(), positions[:, body, 1].max()
     height = float(top - floor) or 1
-    azimuth, elevation = torch.tensor([CAMERA_AZIMUTH, CAMERA_ELEVATION])
-    right = torch.stack([azimuth.cos(), torch.tensor(0.0), -azimuth.sin()])
-    down = torch.stack(
-        [azimuth.sin() * elevation.sin(), -elevation.cos(), azimuth.cos() * elevation.sin()]
-    )
-    camera = torch.stack([right, down], 1) * (1.4 * min(size) / height)
+    right, upward, _ = from_euler(torch.tensor([CAMERA_AZIMUTH, -CAMERA_ELEVATION]), (1, 0)).T
+    camera = torch.stack([right, -upward], 1) * (1.4 * min(size) / height)
     middle = torch.tensor(size[::-1])
     spacing, dots = height / 2, torch.cartesian_prod(*[torch.arange(-2.0, 3)] * 2)
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdt.checks import check_tensor
-from torchdt.mocap.rotations import axis_rotation, from_columns, from_euler, to_euler, unwrap
+from torchdt.mocap.rotations import axis_rotation, from_columns, to_euler, unwrap
 from torchdt.mocap.skeleton import Motion, check_motion
 from torchdt.tensors import cumulative_sum
 
@@ -26,11 +26,11 @@ def to_features(motion: Motion) -> Tensor:
     parts = []
     for index, (position_channels, rotation_channels) in enumerate(motion.channels()):
         position = motion.values[:, position_channels.columns]
-        angles = motion.values[:, rotation_channels.columns].deg2rad()
         if sorted(rotation_channels.axes) != [0, 1, 2]:
+            angles = motion.values[:, rotation_channels.columns].deg2rad()
             parts += [position / unit, unwrap(angles)]
             continue
-        rotation = from_euler(angles, rotation_channels.axes)
+        rotation = rotation_channels.rotation(motion.values)
         if (up := up_axes.get(index)) is not None:
             position = position[:, [position_channels.axes.index(a) for a in range(3)]]
             heading = _heading(rotation, up)
@@ -65,9 +65,7 @@ def from_features(features: Tensor, like: Motion) -> Motion:
         if three_angles:
             rotation = from_columns(angles.view(-1, 3, 2))
             if (up := up_axes.get(index)) is not None:
-                first = from_euler(
-                    like.values[:1, rotation_channels.columns].deg2rad(), rotation_channels.axes
-                )
+                first = rotation_channels.rotation(like.values[:1])
                 heading = axis_rotation(up, _heading(first, up) + _exclusive_cumsum(yaw_rate[:, 0]))
                 steps = (heading @ position.unsqueeze(-1)).squeeze(-1)
                 displacement = _exclusive_cumsum(steps)[:, position_channels.axes]

@@ -33,6 +33,10 @@ class Channels(NamedTuple):
     columns: list[int]
     axes: list[int]
 
+    def rotation(self, values: Tensor) -> Tensor:
+        """Return the matrices ``(T, 3, 3)`` of the angles that these columns hold."""
+        return from_euler(values[:, self.columns].deg2rad(), self.axes)
+
 
 @dataclass(frozen=True)
 class Motion:
@@ -85,14 +89,10 @@ class Motion:
         ):
             position = self.values.new_tensor(joint.offset).repeat(len(self.values), 1)
             position[:, position_channels.axes] = self.values[:, position_channels.columns]
-            rotation = from_euler(
-                self.values[:, rotation_channels.columns].deg2rad(), rotation_channels.axes
-            )
+            rotation = rotation_channels.rotation(self.values)
             if joint.parent >= 0:
-                position = (
-                    positions[joint.parent]
-                    + (rotations[joint.parent] @ position.unsqueeze(-1))[..., 0]
-                )
+                bone = (rotations[joint.parent] @ position.unsqueeze(-1))[..., 0]
+                position = positions[joint.parent] + bone
                 rotation = rotations[joint.parent] @ rotation
             positions.append(position)
             rotations.append(rotation)
