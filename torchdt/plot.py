@@ -3,7 +3,6 @@
 from base64 import b64encode
 from collections.abc import Sequence
 from html import escape
-from itertools import zip_longest
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -74,13 +73,9 @@ def flow(picture: Tensor, flow: Tensor) -> Figure:
     figure, panel = pyplot.subplots(layout="constrained")
     _show(panel, picture, f"up to {longest:.2g} pixels per frame")
     if longest:
-        style: dict[str, Any] = {
-            "angles": "xy",
-            "scale_units": "xy",
-            "color": "white",
-            "edgecolor": "black",
-        }
-        panel.quiver(xs, ys, *sparse[:, moves], scale=longest / step, linewidth=0.5, **style)
+        units: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": longest / step}
+        style: dict[str, Any] = {"color": "white", "edgecolor": "black", "linewidth": 0.5}
+        panel.quiver(xs, ys, *sparse[:, moves], **units, **style)
     return figure
 
 
@@ -104,8 +99,7 @@ def play(*videos: Tensor, labels: Sequence[str] = (), fps: float = 25, zoom: flo
     _check_videos(videos, labels)
     check_positive(zoom, "zoom")
     figures = []
-    for video, label in zip_longest(videos, map(escape, labels), fillvalue=""):
-        assert isinstance(video, Tensor)
+    for video, label in zip(videos, map(escape, labels or [""] * len(videos)), strict=True):
         with TemporaryDirectory() as folder:
             write_video(path := Path(folder, "a.webp"), video, fps=fps, alpha=video.shape[1] == 4)
             source = f"data:image/webp;base64,{b64encode(path.read_bytes()).decode()}"
