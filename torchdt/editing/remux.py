@@ -14,7 +14,7 @@ from av.container import InputContainer, OutputContainer
 from av.stream import Discard, Disposition
 
 from torchdt.editing.timing import advanced
-from torchdt.io.decoders.container import open_movie
+from torchdt.io.decoders.container import first_time, open_movie
 from torchdt.io.sound.source import intact, sound_in
 from torchdt.io.sound.tracks import encoded
 
@@ -130,7 +130,7 @@ def _copy_tags(
     if period is None:
         return
     if (timecode := timecode_of(movie)) and (rate := Fraction(picture.guessed_rate or 0)):
-        skipped = period.start - _first_time(picture)
+        skipped = period.start - first_time(picture)
         video.metadata["timecode"] = advanced(timecode, max(0, round(skipped * rate)), round(rate))
     chapters = []
     for chapter in movie.chapters():
@@ -140,10 +140,6 @@ def _copy_tags(
         chapter["end"] = (min(chapter["end"], end) if period.is_cut else chapter["end"]) - start
         chapters.append(chapter)
     output.set_chapters([chapter for chapter in chapters if chapter["start"] < chapter["end"]])
-
-
-def _first_time(stream: Any) -> Fraction:
-    return (stream.start_time or 0) * Fraction(stream.time_base or 0)
 
 
 def _codec_name(stream: Any) -> str | None:
@@ -158,7 +154,7 @@ def _can_copy(stream: Any, name: str, period: Period) -> bool:
         return False
     if stream.disposition & Disposition.attached_pic:
         return name == "mp4"
-    if stream.type == "video" and period.start > _first_time(stream):
+    if stream.type == "video" and period.start > first_time(stream):
         return False  # it may have no keyframe there
     try:
         with av.open(BytesIO(), "w", name) as trial:

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 # FFmpeg's defaults trade a few levels of accuracy for speed.
 ACCURATE = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+# At each bit depth, the pixel formats for grey, colour and transparent frames.
+PNG_LAYOUTS = {8: ("gray", "rgb24", "rgba"), 16: ("gray16be", "rgb48be", "rgba64be")}
 
 
 def plane_arrays(frame: av.VideoFrame) -> list[NDArray[Any]]:
@@ -35,12 +37,9 @@ def planar_frame(pixels: NDArray[Any], *, grey: bool = False) -> av.VideoFrame:
 
 def packed_frame(pixels: NDArray[Any]) -> av.VideoFrame:
     """Copy ``(H, W[, 3 or 4])`` of 8 or 16 bits into a frame laid out as PNG's are."""
-    layouts = {
-        1: ("gray", "gray16be"),
-        3: ("rgb24", "rgb48be"),
-        4: ("rgba", "rgba64be"),
-    }[np.atleast_3d(pixels).shape[2]]
-    return av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), layouts[pixels.itemsize - 1])
+    grey, colour, transparent = PNG_LAYOUTS[8 * pixels.itemsize]
+    layout = {1: grey, 3: colour, 4: transparent}[np.atleast_3d(pixels).shape[2]]
+    return av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), layout)
 
 
 class Filter:

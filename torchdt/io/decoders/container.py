@@ -70,9 +70,14 @@ def note_other_streams(container: InputContainer, stream: av.VideoStream, path: 
         )
 
 
+def first_time(stream: Any) -> Fraction:
+    """Return when a stream begins, in seconds."""
+    return (stream.start_time or 0) * Fraction(stream.time_base or 0)
+
+
 def ends_early(container: InputContainer, stream: av.VideoStream, end: Fraction) -> bool:
     """Tell whether a stream whose last frame ends at ``end`` seconds is truncated."""
-    length = end - (stream.start_time or 0) * (stream.time_base or 0)
+    length = end - first_time(stream)
     if length <= 0 or not stream.guessed_rate:
         return False
     return _stated_length(container, stream) - length > MAX_HEADER_EXCESS / stream.guessed_rate
@@ -128,7 +133,7 @@ def _stated_length(container: InputContainer, stream: av.VideoStream) -> Fractio
     end = Fraction(container.duration or 0, av.time_base)
     if own := re.fullmatch(r"(\d+):(\d+):(\d+\.\d+)", stream.metadata.get("DURATION", "")):
         hours, minutes, seconds = map(Fraction, own.groups())
-        return min(3600 * hours + 60 * minutes + seconds, end) - (stream.start_time or 0) * tick
+        return min(3600 * hours + 60 * minutes + seconds, end) - first_time(stream)
     if len(container.streams) > 1:  # sound may outlast the picture
         return Fraction(0)
     return end - Fraction(max(0, container.start_time or 0), av.time_base)

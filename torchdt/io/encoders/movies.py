@@ -18,7 +18,7 @@ from torchdt.analysis.clip import Playback
 from torchdt.io.background import Background
 from torchdt.io.decoders.frame import to_tensor
 from torchdt.io.encoders.stills import quantised
-from torchdt.io.ffmpeg import ACCURATE, packed_frame, planar_frame
+from torchdt.io.ffmpeg import ACCURATE, PNG_LAYOUTS, packed_frame, planar_frame
 from torchdt.io.sound.tracks import Track
 from torchdt.io.yuv import SITINGS, TO_BT709, Planes, siting_filter
 from torchdt.ops.alpha import bleed_colours
@@ -53,8 +53,7 @@ _PRORES = "yuv422p10le", "yuv422p10le", "yuva444p10le"
 PRORES = Codec("prores_ks", {}, dict.fromkeys((8, 10), _PRORES))
 _DEEP_RGB = {n: (f"gray{n}le", f"gbrp{n}le", f"gbrap{n}le") for n in (10, 12, 16)}
 FFV1 = Codec("ffv1", {}, {8: ("gray", "bgr0", "bgra"), **_DEEP_RGB})
-_PNG = {8: ("gray", "rgb24", "rgba"), 16: ("gray16be", "rgb48be", "rgba64be")}
-APNG = Codec("apng", {"pred": "paeth"}, _PNG)
+APNG = Codec("apng", {"pred": "paeth"}, PNG_LAYOUTS)
 # Puts the index at the start of the file, so that a browser can play while it downloads.
 FASTSTART = {"movflags": "+faststart"}
 # For APNG, 0 plays means an infinite loop.
