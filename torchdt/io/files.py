@@ -1,4 +1,4 @@
-"""Shared by all readers and writers: path checks, playback settings and atomic writes."""
+"""Shared by all readers and writers: path checks and atomic writes."""
 
 import errno
 import os

@@ -122,9 +122,7 @@ def _deep_still(image: Image.Image, space: ColourSpace, bits: int, path: Path) -
 
 def _from_cmyk(image: Image.Image, profile: bytes | None) -> Image.Image:
     with suppress(ImageCms.PyCMSError):  # a missing or broken profile
-        source, target = (
-            ImageCms.getOpenProfile(BytesIO(profile or b"")),
-            ImageCms.createProfile("sRGB"),
-        )
+        source = ImageCms.getOpenProfile(BytesIO(profile or b""))
+        target = ImageCms.createProfile("sRGB")
         image = ImageCms.profileToProfile(image, source, target, outputMode="RGB") or image
     return image.convert("RGB")

@@ -65,9 +65,8 @@ class _Joins:
         """Return, for each window, the difference in level plus a cost for being out of phase."""
         products = self.matcher.products(self.matcher.planes[:, start : start + self.fade]).numpy()
         correlation = products[: len(self.energies)] / np.sqrt(self.energies * self.energies[start])
-        return np.abs(self.levels - self.levels[start]) - CANCELLATION_COST * correlation.clip(
-            -1, 0
-        )
+        mismatch = np.abs(self.levels - self.levels[start])
+        return mismatch - CANCELLATION_COST * correlation.clip(-1, 0)
 
 
 def _crossfade(leaving: Samples, entering: Samples) -> Samples:

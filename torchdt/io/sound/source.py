@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,20 +31,11 @@ class Sound(NamedTuple):
     tracks: int
     """How many the file has."""
 
-    @contextmanager
-    def opened(self, start: Fraction) -> Iterator[Iterator[Any]]:
-        """Yield its packets from a little before ``start`` seconds."""
-        with open_movie(self.path) as (container, _):
-            if start - Fraction(container.start_time or 0, av.time_base) > LEAD_IN:
-                with suppress(av.FFmpegError):  # then it is read from its beginning
-                    container.seek(int((start - LEAD_IN) * av.time_base))
-            yield intact(container.demux(self.stream), self.path)
-
     def blocks(self, start: Fraction, seconds: Fraction) -> Iterator[Samples]:
         """Yield up to ``seconds`` of samples from the time ``start``. Gaps are silent."""
         wanted, done, position = round(seconds * self.rate), 0, None
-        with self.opened(start) as packets:
-            for time, block in self._decoded(packets):
+        with open_movie(self.path) as (movie, _):
+            for time, block in self._decoded(movie, start):
                 stated = position if time is None else round((time - start) * self.rate)
                 if position is None or abs((stated or 0) - position) > MAX_JITTER * self.rate:
                     position = stated or 0
@@ -60,9 +51,13 @@ class Sound(NamedTuple):
                 if done == wanted:
                     return
 
-    def _decoded(self, packets: Iterator[Any]) -> Iterator[tuple[Fraction | None, Samples]]:
+    def _decoded(self, movie: Any, start: Fraction) -> Iterator[tuple[Fraction | None, Samples]]:
+        """Yield blocks and their times, from a little before ``start`` seconds."""
+        if start - Fraction(movie.start_time or 0, av.time_base) > LEAD_IN:
+            with suppress(av.FFmpegError):  # then it is read from its beginning
+                movie.seek(int((start - LEAD_IN) * av.time_base))
         form = None
-        for packet in packets:
+        for packet in intact(movie.demux(self.stream), self.path):
             try:
                 frames = packet.decode()
             except av.FFmpegError:
