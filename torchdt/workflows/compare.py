@@ -1,6 +1,5 @@
 """Every method that suits a clip, side by side."""
 
-import warnings
 from importlib.util import find_spec
 from typing import Any
 
@@ -14,7 +13,7 @@ from torchdt.io.files import PathLike, check_output
 from torchdt.io.model_files import is_model
 from torchdt.io.networks import resnet_features
 from torchdt.io.write import writer_for
-from torchdt.workflows.progress import Callback
+from torchdt.workflows.progress import Callback, notice
 from torchdt.workflows.report.page import write_page
 from torchdt.workflows.report.trials import Metrics, Network, run_trials, side_by_side
 from torchdt.workflows.steps.job import Job, encoding_of
@@ -81,5 +80,5 @@ def _network(wanted: bool | None, device: str) -> Network | None:
     except (OSError, ValueError) as error:
         if wanted:
             raise
-        warnings.warn(f"the feature distance is left out: {error}", stacklevel=1)
+        notice(f"the feature distance is left out: {error}")
         return None

@@ -21,7 +21,7 @@ from torchdt.io.read import probe
 from torchdt.ops.morphology import reduced
 from torchdt.patches import completion
 from torchdt.patches.fill.stream import PLAN_SIDE, Fill, Masked
-from torchdt.workflows.progress import Callback, Result
+from torchdt.workflows.progress import Callback, Result, notice
 from torchdt.workflows.steps.clip_reader import ClipReader
 from torchdt.workflows.steps.edit import Edit
 from torchdt.workflows.steps.holes import Footage, Holes, shifted
@@ -75,7 +75,7 @@ def fill(
     if mask is None and size is None:
         raise ValueError("fill needs `mask` to fill holes, or `size` to extend the borders")
     if grow and mask is None:
-        warnings.warn("`grow` has no effect without a `mask`", stacklevel=1)
+        notice("`grow` has no effect without a `mask`")
     if is_model(source):
         raise ValueError(f"{source} is a model, and fill needs the clip itself")
     marks = mask if mask is None or mask == "auto" else check_input(as_path(mask, "mask"))
@@ -187,4 +187,4 @@ def _check_marked(holes: Tensor, mask: Path | str | None) -> None:
             else f"{mask} has no white pixel or other mark here"
         )
         advice = "; if it was missed, paint a `mask`" * (mask == "auto")
-        warnings.warn(f"{cause}, so no hole is filled{advice}", stacklevel=1)
+        notice(f"{cause}, so no hole is filled{advice}")

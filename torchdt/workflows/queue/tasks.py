@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass
@@ -16,7 +15,7 @@ from torchdt.io.folders import are_frames, find_clips, visible
 from torchdt.io.model_files import is_model
 from torchdt.io.originals import input_at, keep_original
 from torchdt.io.read import as_clip, count_frames
-from torchdt.workflows.progress import Reporter
+from torchdt.workflows.progress import Reporter, notice
 from torchdt.workflows.queue.records import CRASHES, Record, Records
 from torchdt.workflows.steps.job import encoding_of, new_seed, output_length
 from torchdt.workflows.steps.sound import check_holds_sound, required_sound
@@ -119,10 +118,7 @@ def _tasks(spec: BatchSpec, run: Run, seed: int) -> Iterator[Task]:
         root = spec.source
         clips = find_clips(root, _is_clip)
         if are_frames(clips, root):
-            warnings.warn(
-                f"each image in {root} counts as a still; as a subfolder they would be one clip",
-                stacklevel=1,
-            )
+            notice(f"each image in {root} counts as a still; as a subfolder they would be one clip")
     if not clips:
         raise ValueError(f"{spec.source} holds no videos or images")
     settings = {"method": spec.method, **spec.options}
@@ -153,7 +149,7 @@ def _is_clip(path: Path) -> bool:
     with suppress(ValueError, OSError):
         if path.suffix.lower() != ".bvh" and not is_model(path):
             return path.is_file() and count_frames(path, 1) > 0
-        warnings.warn(f"{path} is not a clip, and is skipped; use synth for it", stacklevel=1)
+        notice(f"{path} is not a clip, and is skipped; use synth for it")
     return False
 
 

@@ -14,7 +14,7 @@ import torch
 from torchdt.auto.fitting import Fit
 from torchdt.flags.groups import Run
 from torchdt.io.originals import keep_original
-from torchdt.workflows.progress import Reporter
+from torchdt.workflows.progress import Reporter, notice
 from torchdt.workflows.queue.records import CRASHES, Record, Records
 from torchdt.workflows.queue.tasks import BatchSpec, Task
 from torchdt.workflows.steps.job import Audio, Job
@@ -46,7 +46,7 @@ class BatchWorker:
             self.report.say(f"error: {record['source']}: {record['error']}", always=True)
             return False
         for note in record["notes"]:
-            warnings.warn(f"{record['source']}: {note}", stacklevel=1)
+            notice(f"{record['source']}: {note}")
         self.report.say(f"wrote {record['result']} with method {record['method']}")
         return True
 

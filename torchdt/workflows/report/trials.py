@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from torchdt.analysis.kinds import kind_of
 from torchdt.auto.fitting import fit_clip
 from torchdt.auto.recipe import Wishes, choose_recipe, suited_to
 from torchdt.ops.rescaling import rescale
+from torchdt.workflows.progress import notice
 from torchdt.workflows.steps.job import Job
 
 MIN_TILE_SIDE = 192  # pixels, along the longer side of each video in the grid
@@ -74,7 +74,7 @@ def run_trials(
             fitted = _clock(job.device)
             video = model.sample(frames, loop=True, generator=generator)
         except ValueError as error:
-            warnings.warn(f"{method} is left out: {error}", stacklevel=1)
+            notice(f"{method} is left out: {error}")
             continue
         times = {"fit, s": fitted - start, "sample, s": _clock(job.device) - fitted}
         results = _measure(METRICS, video, clip, network) | times

@@ -17,6 +17,7 @@ from torchdt.io.decoders.frame import Frame, to_tensor
 from torchdt.io.read import TIMESTAMP_TOLERANCE, Reader, Span, frames_within, resampled
 from torchdt.ops.alpha import bleed_colours
 from torchdt.ops.thumbnails import thumbnails
+from torchdt.workflows.progress import notice
 
 
 class ClipReader(Reader):
@@ -76,16 +77,12 @@ class ClipReader(Reader):
     def note_alpha(self) -> None:
         """Give a notice if ``alpha`` does not suit the frames that were read."""
         if self.transparent and not self.alpha:
-            warnings.warn(
-                f"{self.path} is composited over black; `alpha` keeps its transparency",
-                stacklevel=2,
-            )
+            notice(f"{self.path} is composited over black; `alpha` keeps its transparency")
         elif self.alpha and not self.transparent:
-            warnings.warn(
+            notice(
                 f"{self.path} is opaque, so there is no transparency to keep. For light on black, "
                 "blend the output additively, or first take each pixel's brightest channel as its "
-                'alpha, as "Transparency" in docs/files.md shows',
-                stacklevel=2,
+                'alpha, as "Transparency" in docs/files.md shows'
             )
 
 

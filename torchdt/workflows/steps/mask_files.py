@@ -19,6 +19,7 @@ from torchdt.io.read import Reader, frame_times
 from torchdt.ops.morphology import dilate, reduced, resized
 from torchdt.ops.rescaling import rescale
 from torchdt.patches.fill.stream import PLAN_SIDE
+from torchdt.workflows.progress import notice
 from torchdt.workflows.steps.clip_reader import crop_and_scale, frame_of, frames_of
 
 
@@ -94,10 +95,9 @@ def _matched_by_time(mask: Path, source: Path) -> list[int] | None:
     # At equal rates, the timestamps differ only by their rounding.
     if abs(our_rate / their_rate - 1) * min(len(ours), len(theirs)) < 0.5:
         return None
-    warnings.warn(
+    notice(
         f"the mask {mask} has {float(our_rate):.4g} frames a second and the video "
-        f"{float(their_rate):.4g}, so they are matched by time",
-        stacklevel=1,
+        f"{float(their_rate):.4g}, so they are matched by time"
     )
     midpoints, end = [(a + b) / 2 for a, b in pairwise(ours)], ours[-1] + 1 / our_rate
     return [bisect_right(midpoints, time) for time in theirs if time < end + 1 / their_rate]
@@ -142,5 +142,5 @@ def excluded_part(file: MaskFile, excerpt: Excerpt, clip: Clip) -> Tensor:
                 [placed(marks) for _ in frames]
             )
     if not hole.any():
-        warnings.warn(f"{file.path} marks nothing here, so nothing is excluded", stacklevel=1)
+        notice(f"{file.path} marks nothing here, so nothing is excluded")
     return hole

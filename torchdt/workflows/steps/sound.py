@@ -1,6 +1,5 @@
 """Applying the flag `sound`: whether the output gets the clip's sound, and which part of it."""
 
-import warnings
 from collections.abc import Iterable
 from fractions import Fraction
 from functools import partial
@@ -13,6 +12,7 @@ from torchdt.io.read import time_of
 from torchdt.io.sound.extension import MIN_SAMPLES, extended
 from torchdt.io.sound.source import Samples, Sound, sound_of
 from torchdt.io.sound.tracks import SUFFIXES, Track, encoded
+from torchdt.workflows.progress import notice
 
 MAX_SECONDS = 30  # of a clip's sound, from which a longer one is made
 
@@ -37,7 +37,7 @@ def required_sound(source: Path, output: Path) -> Sound:
 def note_dropped(sources: Iterable[Path], advice: str) -> None:
     """Give one notice, if any of the inputs has sound."""
     if names := [str(path) for path in dict.fromkeys(sources) if sound_of(path)]:
-        warnings.warn(f"the sound of {' and '.join(names)} is dropped; {advice}", stacklevel=1)
+        notice(f"the sound of {' and '.join(names)} is dropped; {advice}")
 
 
 def changes_speed(fps: Fraction, chosen_fps: Fraction | None) -> bool:
@@ -53,10 +53,7 @@ def samples_of(sound: Sound, frames: range, fps: Fraction) -> Samples:
             f"{sound.path} has no sound from frame {frames.start} on; choose another `start`"
         )
     if sound.tracks > 1:
-        warnings.warn(
-            f"{sound.path} has {sound.tracks} sound tracks, and only the main one is kept",
-            stacklevel=1,
-        )
+        notice(f"{sound.path} has {sound.tracks} sound tracks, and only the main one is kept")
     return np.concatenate(blocks, 1)
 
 
