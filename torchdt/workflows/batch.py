@@ -14,7 +14,6 @@ from torch import distributed
 from torchdt._core.devices import choose_device
 from torchdt.checks import check_count
 from torchdt.flags.by_command import BATCH_FORMAT
-from torchdt.flags.groups import Run
 from torchdt.io.files import PathLike
 from torchdt.workflows.progress import Callback, Reporter
 from torchdt.workflows.queue.records import Records
@@ -61,25 +60,26 @@ def batch(
     if count is not None:
         count = check_count(count, "`count`")
     suffix = "." + format.removeprefix(".")
-    spec = BatchSpec(Path(source), Path(output), count, suffix, method, options, target, excerpt)
-    _run_batch(spec, run, Reporter(progress, run.quiet))
-    return spec.output / "manifest.json"
+    source, output = Path(source), Path(output)
+    spec = BatchSpec(source, output, count, suffix, method, options, target, excerpt, run)
+    _run_batch(spec, Reporter(progress, run.quiet))
+    return output / "manifest.json"
 
 
-def _run_batch(spec: BatchSpec, run: Run, report: Reporter) -> None:
+def _run_batch(spec: BatchSpec, report: Reporter) -> None:
     """Do this worker's tasks. An error is raised only once every worker has finished."""
-    check_spec(spec, run)
+    check_spec(spec)
     records, tasks = Records(spec.output), None
     with _workers() as (rank, workers), ExitStack() as stack:
         try:
             if rank == 0:
                 stack.enter_context(records.locked())
-                tasks = remaining_tasks(spec, run, records, report)
+                tasks = remaining_tasks(spec, records, report)
         finally:  # if that fails, the others get nothing to do
             tasks = _exchange(tasks)[0]
         if tasks is None:
             return
-        worker = BatchWorker(spec, run, records, report)
+        worker = BatchWorker(spec, report)
         own = [task.record["source"] for task in tasks[rank::workers] if not worker.make(task)]
         failed = set[str]().union(*_exchange(own))
         if rank == 0:

@@ -37,7 +37,7 @@ def synth(
         target.check_no_controls("motion capture")
         if target.sound:
             raise ValueError("`sound` does not apply to motion capture")
-        method = synth_motion(job, source, excerpt, method, options, target)
+        method = synth_motion(job, source, excerpt, method, options)
         return Result(method, options, job.seed)
     job.output_length(target.frames)  # refuses an impossible output before any work
     fit, audio = job.fit_for_synth(source, excerpt, method, options)

@@ -33,6 +33,7 @@ class BatchSpec:
     options: dict[str, Any]
     target: Target
     excerpt: Excerpt
+    run: Run
 
     @property
     def files(self) -> list[Path]:
@@ -53,7 +54,7 @@ class Task(NamedTuple):
         return f"results/{self.record['result']}"
 
 
-def check_spec(spec: BatchSpec, run: Run) -> None:
+def check_spec(spec: BatchSpec) -> None:
     """Refuse once what would fail for every clip."""
     check_input(spec.source)
     if spec.source.resolve() == spec.output.resolve():
@@ -62,39 +63,38 @@ def check_spec(spec: BatchSpec, run: Run) -> None:
         )
     if spec.suffix == ".":
         raise ValueError("`format` must be a suffix, such as mp4")
+    result = Path(f"result{spec.suffix}")
     try:
-        output_length(
-            Path(f"result{spec.suffix}"), spec.target.frames, encoding_of(run, spec.target)
-        )
+        output_length(result, spec.target.frames, encoding_of(spec.run, spec.target))
         if spec.target.sound:
-            check_holds_sound(Path(f"result{spec.suffix}"))
+            check_holds_sound(result)
     except ValueError as error:
         raise ValueError(f"with `format` {spec.suffix[1:]}: {error}") from error
     if spec.target.sound and spec.source.is_file():
-        required_sound(as_clip(spec.source), Path(f"result{spec.suffix}"))
+        required_sound(as_clip(spec.source), result)
 
 
-def remaining_tasks(spec: BatchSpec, run: Run, records: Records, report: Reporter) -> list[Task]:
+def remaining_tasks(spec: BatchSpec, records: Records, report: Reporter) -> list[Task]:
     """Return the tasks that are left. Those that crashed an earlier run come last."""
     earlier = records.read("run")
     if not earlier and spec.output.exists():
-        check_output(spec.output / "manifest.json", run.force, "`force`")
-    seed = earlier.get("seed") if run.seed is None else run.seed
+        check_output(spec.output / "manifest.json", spec.run.force, "`force`")
+    seed = earlier.get("seed") if spec.run.seed is None else spec.run.seed
     if seed is None:
         seed = new_seed(report)
-    tasks, left = list(_tasks(spec, run, seed)), []
+    tasks, left = list(_tasks(spec, seed)), []
     clips, copies = {task.clip.resolve(): task.clip for task in tasks}, {}
     for task in tasks:
         known, result = records.read(task.key), spec.output / task.record["result"]
         # The output folder may hold the source folder, and so one clip's result may be another.
         clip = clips.get(result.resolve())
-        if not run.force and (source := clip or input_at(result, spec.files)):
+        if not spec.run.force and (source := clip or input_at(result, spec.files)):
             raise FileExistsError(
                 f"the result {result} is the input {source}; choose another folder"
             )
         if clip:
             copies[clip] = keep_original(result, [clip])
-        if run.force or not _is_done(task, known, result):
+        if spec.run.force or not _is_done(task, known, result):
             left.append(task._replace(crashes=known.get(CRASHES, 0)))
     left = [task._replace(clip=copies.get(task.clip) or task.clip) for task in left]
 
@@ -112,7 +112,7 @@ def remaining_tasks(spec: BatchSpec, run: Run, records: Records, report: Reporte
     return sorted(left, key=lambda task: task.crashes)
 
 
-def _tasks(spec: BatchSpec, run: Run, seed: int) -> Iterator[Task]:
+def _tasks(spec: BatchSpec, seed: int) -> Iterator[Task]:
     root, clips = spec.source.parent, [spec.source]
     if spec.source.is_dir():
         root = spec.source
@@ -122,7 +122,7 @@ def _tasks(spec: BatchSpec, run: Run, seed: int) -> Iterator[Task]:
     if not clips:
         raise ValueError(f"{spec.source} holds no videos or images")
     settings = {"method": spec.method, **spec.options}
-    settings |= _recorded(spec.target, spec.excerpt, run) | {"seed": seed}
+    settings |= _recorded(spec.target, spec.excerpt, spec.run) | {"seed": seed}
     for flag in ("guide", "mask", "exclude"):
         if settings[flag] not in (None, "auto"):
             settings[f"{flag}_bytes"] = _bytes_of(Path(settings[flag]))

@@ -12,7 +12,6 @@ from pathlib import Path
 import torch
 
 from torchdt.auto.fitting import Fit
-from torchdt.flags.groups import Run
 from torchdt.io.originals import keep_original
 from torchdt.workflows.progress import Reporter, notice
 from torchdt.workflows.queue.records import CRASHES, Record, Records
@@ -23,8 +22,8 @@ from torchdt.workflows.steps.job import Audio, Job
 class BatchWorker:
     """Makes results one by one. It keeps the last model, for a clip's further seeds."""
 
-    def __init__(self, spec: BatchSpec, run: Run, records: Records, report: Reporter) -> None:
-        self.spec, self.run, self.records, self.report = spec, run, records, report
+    def __init__(self, spec: BatchSpec, report: Reporter) -> None:
+        self.spec, self.records, self.report = spec, Records(spec.output), report
         self.fitted: dict[Path, tuple[Fit, Audio | None]] = {}
 
     def make(self, task: Task) -> bool:
@@ -67,7 +66,7 @@ class BatchWorker:
 
     def _attempt_in_subprocess(self, task: Task) -> Record:
         """Attempt it in a new process, so that a crash does not end this one."""
-        request = pickle.dumps((self.spec, self.run, task))
+        request = pickle.dumps((self.spec, task))
         command = [sys.executable, "-c", f"import {__name__}; {__name__}.serve()"]
         child = subprocess.run(command, input=request, stdout=subprocess.PIPE, check=False)
         if child.returncode:
@@ -77,7 +76,7 @@ class BatchWorker:
 
     def _synth(self, task: Task, partial: Path) -> Fit:
         spec, result = self.spec, self.spec.output / task.record["result"]
-        job = Job(partial, replace(self.run, seed=task.record["seed"]), target=spec.target)
+        job = Job(partial, replace(spec.run, seed=task.record["seed"]), target=spec.target)
         if task.clip not in self.fitted:
             self.fitted.clear()
             self.fitted[task.clip] = job.fit_for_synth(
@@ -93,7 +92,7 @@ class BatchWorker:
 
 def serve() -> None:
     """Attempt the task that a worker sends on standard input, and answer on standard output."""
-    spec, run, task = pickle.load(sys.stdin.buffer)
+    spec, task = pickle.load(sys.stdin.buffer)
     torch.set_num_threads(1)  # as in the worker
-    worker = BatchWorker(spec, run, Records(spec.output), Reporter(None, True))
+    worker = BatchWorker(spec, Reporter(None, True))
     pickle.dump(worker._attempt(task), sys.stdout.buffer)

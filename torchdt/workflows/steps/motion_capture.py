@@ -10,7 +10,7 @@ import torch
 from torchdt._core.limits import DEFAULT_FRAMES
 from torchdt._core.scalars import check_rate
 from torchdt.analysis.clip import Playback
-from torchdt.flags.groups import Excerpt, Target
+from torchdt.flags.groups import Excerpt
 from torchdt.io.bvh import read_bvh, write_bvh
 from torchdt.io.decoders.frame import check_start
 from torchdt.io.originals import keep_original
@@ -25,16 +25,11 @@ from torchdt.workflows.steps.job import Job
 
 
 def synth_motion(
-    job: Job,
-    source: Path,
-    excerpt: Excerpt,
-    method: str,
-    options: dict[str, Any],
-    target: Target,
+    job: Job, source: Path, excerpt: Excerpt, method: str, options: dict[str, Any]
 ) -> str:
     """Write a longer take, as BVH or as video of a stick figure, and return the method."""
     method = "mppca" if method == "auto" else method
-    kind, suffix = model_class(method), job.output.suffix.lower()
+    kind, target, suffix = model_class(method), job.target, job.output.suffix.lower()
     if not hasattr(kind, "fit_sequence"):
         raise ValueError(f"motion capture needs `method` mppca, lle or lds, not {method}")
     check_method(method, options)
@@ -50,11 +45,10 @@ def synth_motion(
     take = read_bvh(source)
     job.report.say(f"{source}: {len(take.values)} frames of {take.values.shape[1]} channels")
     frames = target.frames_at(job.run.fps or 1 / Fraction(take.frame_time))
-    count = (
-        (frames or DEFAULT_FRAMES)
-        if suffix == ".bvh"
-        else job.output_length(frames, moving=target.loop)
-    )
+    if suffix == ".bvh":
+        count = frames or DEFAULT_FRAMES
+    else:
+        count = job.output_length(frames, moving=target.loop)
 
     def span(_path: Path, _start: int, seconds: float) -> Span:
         frames, whole = round(seconds / take.frame_time), len(take.values)

@@ -53,11 +53,11 @@ def pop_method(options: dict[str, Any], target: Target) -> str:
     return method
 
 
-def wishes_of(method: str, options: dict[str, Any], target: Target | None = None) -> Wishes:
+def wishes_of(method: str, options: dict[str, Any], target: Target) -> Wishes:
     """Return what the flags ask of a recipe, except for the size, which may depend on the clip."""
     # The flag alone asks for frames that tile, and not for the quilt, whose option it also is.
     must_tile = method == "auto" and options == {"tileable": True}
-    target, options = target or Target(), {} if must_tile else options
+    options = {} if must_tile else options
     return Wishes(method, options, None, target.controls, target.guide is not None, must_tile)
 
 
