@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 MAX_FRAMES = 400  # more add little variety
 
@@ -18,13 +17,6 @@ MAX_STORED_PIXELS = 4096 * 2304  # per frame: 4K
 MIN_STORED_FRAMES = 72  # frames over 1080p may exceed the bytes to keep this many
 
 
-class Budget(NamedTuple):
-    """The size at which to read a clip, and how many of its frames."""
-
-    size: tuple[int, int]
-    max_frames: int
-
-
 def budget_for(
     copies: int,
     shape: tuple[int, int, int],
@@ -33,8 +25,8 @@ def budget_for(
     *,
     rescale: bool = True,
     length: int | None = None,
-) -> Budget:
-    """Return the budget of a method.
+) -> tuple[tuple[int, int], int]:
+    """Return the size at which a method reads a clip, and the most frames.
 
     Args:
         copies: How many float copies of the clip it holds, or 0 if it uses the clip as stored.
@@ -46,19 +38,19 @@ def budget_for(
         length: The number of frames, if the user has chosen it.
     """
     if not copies:
-        return _stored_budget(shape, element_bytes, rescale)
+        size = _shrunk(shape, MAX_STORED_PIXELS) if rescale else shape[1:]
+        return size, _stored_frames(math.prod(size), element_bytes * shape[0])
     elements, size, target = MAX_FLOATS // copies, shape[1:], length or TARGET_FRAMES
     if rescale and _size_to_fit(shape, target, elements) != size:
         size = _size_to_fit(shape, frames_up_to(target), elements)
-    return Budget(size, max(2, min(MAX_FRAMES, elements // (shape[0] * math.prod(size)))))
+    return size, max(2, min(MAX_FRAMES, elements // (shape[0] * math.prod(size))))
 
 
-def _stored_budget(shape: tuple[int, int, int], element_bytes: int, rescale: bool) -> Budget:
-    size = _shrunk(shape, MAX_STORED_PIXELS) if rescale else shape[1:]
-    reserved = WORKING_BYTES_PER_PIXEL * max(0, math.prod(size) - 1280 * 720)
-    frames = (MAX_STORED_BYTES - reserved) // (element_bytes * shape[0] * math.prod(size))
-    least = MIN_STORED_FRAMES if math.prod(size) > MAX_FLOAT_PIXELS else 2
-    return Budget(size, min(MAX_FRAMES, max(least, frames)))
+def _stored_frames(pixels: int, pixel_bytes: int) -> int:
+    reserved = WORKING_BYTES_PER_PIXEL * max(0, pixels - 1280 * 720)
+    frames = (MAX_STORED_BYTES - reserved) // (pixel_bytes * pixels)
+    least = MIN_STORED_FRAMES if pixels > MAX_FLOAT_PIXELS else 2
+    return min(MAX_FRAMES, max(least, frames))
 
 
 def _size_to_fit(shape: tuple[int, ...], frames: int, elements: int) -> tuple[int, int]:

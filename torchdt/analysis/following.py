@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import torch
 from kornia.geometry import transform_points
@@ -12,15 +11,6 @@ from torchdt.analysis import camera
 from torchdt.analysis.warping import warp_affine
 from torchdt.ops.morphology import bounding_box, resized
 from torchdt.tensors import as_float, divide
-
-
-class ScenePath(NamedTuple):
-    """Where a part of the first frame is seen."""
-
-    shifts: Tensor
-    """The whole pixels ``(x, y)`` by which its middle has moved, ``(T, 2)``."""
-    spread: int
-    """The most pixels by which rotation, zoom and rounding move any of it further."""
 
 
 def fixed_share(clip: Tensor, motion: Tensor, part: Tensor) -> float:
@@ -42,8 +32,13 @@ def fixed_share(clip: Tensor, motion: Tensor, part: Tensor) -> float:
     return float(divide(in_frame, in_frame + in_scene))
 
 
-def scene_path(segments: Iterable[Tensor], part: Tensor) -> ScenePath:
-    """Follow a part ``(H, W)`` through the segments ``(T, C, h, w)`` of a reduced clip."""
+def scene_path(segments: Iterable[Tensor], part: Tensor) -> tuple[Tensor, int]:
+    """Follow a part ``(H, W)`` through the segments ``(T, C, h, w)`` of a reduced clip.
+
+    Returns:
+        The whole pixels ``(x, y)`` by which its middle has moved, ``(T, 2)``; and the most pixels
+        by which rotation, zoom and rounding move any of it further.
+    """
     first, maps = None, []
     for segment in segments:
         first = segment[:1] if first is None else first
@@ -55,4 +50,4 @@ def scene_path(segments: Iterable[Tensor], part: Tensor) -> ScenePath:
     points = (corners / factor - 0.5).expand(sum(map(len, maps)), -1, -1)
     moves = ((transform_points(torch.cat(maps), points) - points) * factor).nan_to_num(0, 0, 0)
     shifts = moves.mean(1).round()
-    return ScenePath(shifts.long(), math.ceil((moves - shifts[:, None]).abs().max()))
+    return shifts.long(), math.ceil((moves - shifts[:, None]).abs().max())

@@ -133,11 +133,11 @@ class Holes:
                 notice(f"the picture in {name} moves, but the mask follows only with `stabilise`")
             return
         frames = report.track("Estimating camera motion", footage, footage.frames)
-        path = scene_path(_segments(frames, footage.frames), hole)
-        self._following = dilate(hole, path.spread), hole & (share > MAX_FIXED_SHARE)
-        self.still, self.shifts = None, -path.shifts
+        shifts, spread = scene_path(_segments(frames, footage.frames), hole)
+        self._following = dilate(hole, spread), hole & (share > MAX_FIXED_SHARE)
+        self.still, self.shifts = None, -shifts
         notice(
-            f"the camera in {name} moves by up to {path.shifts.abs().max()} pixels, and the mask "
+            f"the camera in {name} moves by up to {shifts.abs().max()} pixels, and the mask "
             "follows it from the first frame; `no_stabilise` holds the mask still"
         )
 
