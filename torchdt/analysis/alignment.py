@@ -71,11 +71,8 @@ class Reference:
         self.values, self.weight, self.noise, dy, dx = (  # each (B, 1, N)
             x.flatten(1).gather(1, index).unsqueeze(1) for x in (image, weight, noise, dy, dx)
         )
-        self.points = (  # (B, 1, N, 3)
-            _points(height, width, image)
-            .index_select(0, index.flatten())
-            .view(len(index), 1, -1, 3)
-        )
+        points = _points(height, width, image).index_select(0, index.flatten())
+        self.points = points.view(len(index), 1, -1, 3)  # (B, 1, N, 3)
         x, y, _ = self.points.unbind(-1)
         # The derivative of each pixel's value in the warp's four parameters, at the identity:
         # x shift, y shift, zoom and rotation. Shape (B, 1, N, 4).
@@ -94,11 +91,8 @@ class Reference:
             values, inside = _sample(frames, self.points @ warps.mT)
             residual = values - self.values  # (B, T, N)
             # Geman-McClure weights. Points that fall outside the frame get none.
-            weight = (
-                inside
-                * self.weight
-                / (1 + residual.square() / (OUTLIER_SCALE * self.noise)).square()
-            )
+            misfit = residual.square() / (OUTLIER_SCALE * self.noise)
+            weight = inside * self.weight / (1 + misfit).square()
 
             # The normal equations JᵀWJ δ = JᵀWr give the small warp δ of the reference that best
             # explains the residual. Damping keeps them solvable for a featureless image.
@@ -182,9 +176,8 @@ def _points(height: int, width: int, like: Tensor) -> Tensor:
     ys, xs = (
         (2 * torch.arange(n, device=like.device).to(like) + 1 - n) / height for n in (height, width)
     )
-    return torch.stack(torch.broadcast_tensors(xs, ys.unsqueeze(1), xs.new_ones(())), -1).flatten(
-        0, 1
-    )
+    planes = torch.broadcast_tensors(xs, ys.unsqueeze(1), xs.new_ones(()))
+    return torch.stack(planes, -1).flatten(0, 1)
 
 
 def _band_pass(grey: Tensor) -> Tensor:

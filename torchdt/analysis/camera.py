@@ -149,16 +149,15 @@ def estimate_motion(clips: Tensor, *, forced: bool = False) -> Tensor:
     grey = _small_grey(clips)
     motions = align(grey, edges_only, size)
 
-    def still_cells(motions: Tensor) -> Tensor:
-        return torch.stack(
-            [_Trial(*pair, size).still for pair in zip(sampled, motions, strict=True)]
-        )
+    def still_share(motions: Tensor) -> Tensor:
+        cells = [_Trial(*pair, size).still for pair in zip(sampled, motions, strict=True)]
+        return torch.stack(cells).float().mean((1, 2))
 
     # A texture that fills a close-up can outweigh the ground around it, so the edges get a try.
-    found = still_cells(motions).float().mean((1, 2))
+    found = still_share(motions)
     if found.min() < 1 / 2:
         from_edges = align(sampled, ~edges_only, size)
-        edges_only = still_cells(from_edges).float().mean((1, 2)) > 1.1 * found
+        edges_only = still_share(from_edges) > 1.1 * found
     return align(grey, edges_only, size) if edges_only.any() else motions
 
 
@@ -196,9 +195,8 @@ def judge(clip: Tensor, motion: Tensor, *, forced: bool = False) -> Verdict:
     if zoom > MAX_ZOOM or not _is_widespread(trial.still):
         return Verdict.TRAVELS
     drifts_over_scene = shake < MAX_DRIFT and bool((trial.detailed & ~trial.still).any())
-    return (
-        Verdict.STABILISE if drifts_over_scene or _velocity_varies(motion, size) else Verdict.PANS
-    )
+    is_shake = drifts_over_scene or _velocity_varies(motion, size)
+    return Verdict.STABILISE if is_shake else Verdict.PANS
 
 
 class _Trial:
@@ -206,9 +204,8 @@ class _Trial:
 
     def __init__(self, grey: Tensor, motion: Tensor, size: torch.Size) -> None:
         sampled = evenly_spaced(motion.unsqueeze(1), TYPICAL_FRAMES).squeeze(1)
-        maps = (torch.linalg.inv_ex(sampled).inverse @ common_view(motion, size)).nan_to_num(
-            0, 0, 0
-        )
+        inverses = torch.linalg.inv_ex(sampled).inverse
+        maps = (inverses @ common_view(motion, size)).nan_to_num(0, 0, 0)
         # Resampling alone changes steadiness. So "before" is resampled too, by one map for all.
         before = warp_affine(grey, maps[len(maps) // 2].expand_as(maps), size)
         after = warp_affine(grey, maps, size)

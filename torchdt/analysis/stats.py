@@ -131,9 +131,8 @@ class ClipStats:
         fine, coarse = (x.square().mean(1) for x in (change - smooth, smooth - blurred(change, 3)))
         trends = []
         for strips in ((REGIONS, 1), (1, REGIONS)):
-            grain = (
-                divide(area_means(fine, strips), area_means(coarse, strips)).flatten(1).log() / 2
-            )
+            ratios = divide(area_means(fine, strips), area_means(coarse, strips))
+            grain = ratios.flatten(1).log() / 2
             ramp = torch.linspace(-0.5, 0.5, REGIONS, device=grain.device).to(grain)
             trends.append(_batch_mean((grain @ ramp).abs().nan_to_num(0, 0) / (ramp @ ramp)))
         return max(trends)
@@ -175,9 +174,8 @@ class ClipStats:
     def _colours(self) -> Tensor:
         """The sampled frames ``(B, N, C, h, w)`` over their white, at 4 pixels to a region."""
         frames = self._copy[:, :, 0]
-        return thumbnails(frames, (4 * REGIONS, 4 * REGIONS)) / white_level(frames).view(
-            -1, 1, 1, 1, 1
-        )
+        white = white_level(frames).view(-1, 1, 1, 1, 1)
+        return thumbnails(frames, (4 * REGIONS, 4 * REGIONS)) / white
 
     @cached_property
     def _cell_variances(self) -> Tensor:

@@ -68,25 +68,21 @@ def find_tracks(clip: Tensor, fps: float) -> Tracks:
     labels = connected_components(inside)
     times, ys, xs = inside.nonzero(as_tuple=True)
     owners = labels[times, ys, xs].long()
-    count = int(labels.max()) + 1
+    count, moments = int(labels.max()) + 1, owners * len(clip) + times
 
     def mean(values: Tensor, where: Tensor | slice = slice(None)) -> Tensor:
         ids = owners[where]
         return divide(ids.bincount(values[where], count), ids.bincount(minlength=count))
 
     def areas(where: Tensor | slice = slice(None)) -> Tensor:
-        return (owners * len(clip) + times)[where].bincount(None, count * len(clip)).view(count, -1)
+        return moments[where].bincount(None, count * len(clip)).view(count, -1)
 
     # On a track's outline, compare the highest and the lowest contrast within two pixels.
     outline = ~erode(inside, 1)[times, ys, xs]
-    around = torch.stack(
-        [
-            contrast[
-                times, (ys + dy).clamp(0, clip.shape[2] - 1), (xs + dx).clamp(0, clip.shape[3] - 1)
-            ]
-            for dy, dx in ((0, 0), (2, 0), (-2, 0), (0, 2), (0, -2))
-        ]
-    )
+    offsets = (0, 0), (2, 0), (-2, 0), (0, 2), (0, -2)
+    bottom, right = clip.shape[2] - 1, clip.shape[3] - 1
+    places = (((ys + dy).clamp(0, bottom), (xs + dx).clamp(0, right)) for dy, dx in offsets)
+    around = torch.stack([contrast[times, *place] for place in places])
     softness = mean(around.amin(0) / around.amax(0), outline)
     area = areas()
     present = area > 0
@@ -109,7 +105,6 @@ def find_tracks(clip: Tensor, fps: float) -> Tracks:
     ends = present & ~(pad(present, (1, -1)) & pad(present, (-1, 1)))
     permanent = (at_border | ~ends).all(1)
     # It also travels further than its own size, while a plume of steam stays over its source.
-    moments = owners * len(clip) + times
     centres = torch.stack(
         [moments.bincount(x, area.numel()).view_as(area) / area for x in (xs, ys)]
     )
@@ -122,12 +117,8 @@ def find_tracks(clip: Tensor, fps: float) -> Tracks:
     is_stronger = evidence > MIN_EVIDENCE_RATIO * (evidence * rejected).max()
     solid = likely & (is_stronger | (volume > MIN_VOLUME_RATIO * (volume * rejected).max()))
     faint = unusual & (contrast > MIN_CONTRAST / 3)
-    return Tracks(
-        inside.masked_scatter(inside, solid[owners]),
-        bool((solid & (distinctness > 1.5)).any()),
-        strong,
-        faint,
-    )
+    has_distinct_colour = bool((solid & (distinctness > 1.5)).any())
+    return Tracks(inside.masked_scatter(inside, solid[owners]), has_distinct_colour, strong, faint)
 
 
 def has_static_background(clip: Tensor, outliers: Tensor, region: Tensor) -> bool:

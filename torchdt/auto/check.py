@@ -65,9 +65,8 @@ def find_ghosts(looks: Tensor, clip: Tensor) -> Tensor:
     nearest = nearest.view(rows, columns, -1, 2, 2).permute(2, 0, 3, 1, 4).flatten(3).flatten(1, 2)
     # An edge is thin and a flicker is brief, so the least of a neighbourhood counts.
     lasting = (-max_pool2d(-nearest, 2, 1)).unfold(0, 3, 1).amin(-1).amax(0)
-    return interpolate(lasting[None, None], clip.shape[-2:])[
-        0, 0
-    ] > MIN_GHOST_CONTRAST * white_level(clip)
+    contrast = interpolate(lasting[None, None], clip.shape[-2:])[0, 0]
+    return contrast > MIN_GHOST_CONTRAST * white_level(clip)
 
 
 def _spots(frames: Tensor) -> Tensor:

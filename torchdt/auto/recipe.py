@@ -199,9 +199,8 @@ def _measured(clip: Clip, size: tuple[int, int]) -> tuple[str, list[Recipe]]:
         return "scene", [Recipe("videotexture", {}, "several shots, which patches would mix")]
     stats, light = clip.stats, find_light(clip.video)
     if light is not None:
-        stats = in_steady_light(_reduced(clip, ANALYSIS_SIDE), Light(*(x.cpu() for x in light)))[
-            0
-        ].stats
+        steady, _ = in_steady_light(_reduced(clip, ANALYSIS_SIDE), Light(*(x.cpu() for x in light)))
+        stats = steady.stats
     if evidence := _why_scene(stats, is_masked=clip.mask is not None):
         recipes = _for_scene(clip, stats, size, light)
         return "scene", [x._replace(reason=f"a scene ({evidence}); {x.reason}") for x in recipes]

@@ -49,10 +49,8 @@ def write_page(
     columns = list(trials[-1].metrics)
     rows = ["".join(f"<th>{text}</th>" for text in ("method", *columns, "slice"))]
     for trial in trials:
-        cells = [
-            *(_cell(column, trial.metrics.get(column, [])) for column in columns),
-            _slice(trial),
-        ]
+        cells = [_cell(column, trial.metrics.get(column, [])) for column in columns]
+        cells.append(_slice(trial))
         rows.append(f"<th>{trial.name}</th>" + "".join(f"<td>{cell}</td>" for cell in cells))
     text = PAGE.format(
         name=escape(printable(name)),

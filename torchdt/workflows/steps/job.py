@@ -176,10 +176,8 @@ class Job:
     ) -> None:
         """Write the output, and report each frame."""
         keep_original(self.output, self.inputs)
-        frames, playback = (
-            self.report.track("Writing", frames, count),
-            self._at_chosen_rate(playback),
-        )
+        frames = self.report.track("Writing", frames, count)
+        playback = self._at_chosen_rate(playback)
         write_clip(self.output, frames, playback, self.run.force, self.encoding, sound)
         if not self.encoding.sheet:
             count = math.ceil(count / frame_stride(self.output, playback.fps))

@@ -138,9 +138,8 @@ def excluded_part(file: MaskFile, excerpt: Excerpt, clip: Clip) -> Tensor:
         marks = file.read(replace(excerpt, start=clip.reference))
         hole = clip.placed_mask(marks)[None]
         if is_warped:
-            hole = dilate(reduced(hole, PLAN_SIDE), 1) | torch.stack(
-                [placed(marks) for _ in frames]
-            )
+            in_frame = torch.stack([placed(marks) for _ in frames])
+            hole = dilate(reduced(hole, PLAN_SIDE), 1) | in_frame
     if not hole.any():
         notice(f"{file.path} marks nothing here, so nothing is excluded")
     return hole
