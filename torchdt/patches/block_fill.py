@@ -55,7 +55,7 @@ def _fill(video: Tensor, sources: SourceFinder, block: int, generator: Generator
             window = _bounding_box(tile, empty, margin)
             source = sources.find(output.detach(), empty, window, block, generator)
             todo = torch.zeros_like(window.of(empty))
-            inner = _relative(tile, window)
+            inner = tile.within(window)
             inner.of(todo).copy_(inner.of(window.of(empty)))
             _paste(
                 window.of(output), window.of(empty), source.of(video), source.of(hole), todo, margin
@@ -93,7 +93,7 @@ def _tiles(empty: Tensor, step: int) -> Iterator[Window]:
         pending[0, row, column] = 0
         rows = slice(row * step, (row + 1) * step)
         columns = slice(column * step, (column + 1) * step)
-        yield Window(slice(None), rows, columns)
+        yield Window(slice(0, len(empty)), rows, columns)
 
 
 def _bounding_box(tile: Window, empty: Tensor, margin: int) -> Window:
@@ -101,16 +101,7 @@ def _bounding_box(tile: Window, empty: Tensor, margin: int) -> Window:
     inside = tile.of(empty)[:, 0]
     bounds = []
     for dim, (part, extra) in enumerate(zip(tile, (TIME_MARGIN, margin, margin), strict=True)):
-        found = inside.any([d for d in range(3) if d != dim]).nonzero() + (part.start or 0)
+        found = inside.any([d for d in range(3) if d != dim]).nonzero() + part.start
         length = empty[:, 0].shape[dim]
         bounds.append(slice(max(0, int(found[0]) - extra), min(length, int(found[-1]) + 1 + extra)))
     return Window(*bounds)
-
-
-def _relative(tile: Window, window: Window) -> Window:
-    """Return a tile in the coordinates of a window that overlaps it."""
-
-    def within(inner: slice, outer: slice) -> slice:
-        return slice(max(0, inner.start - outer.start), inner.stop - outer.start)
-
-    return Window(slice(None), within(tile.rows, window.rows), within(tile.columns, window.columns))

@@ -28,6 +28,11 @@ class Window(NamedTuple):
     def of(self, video: Tensor) -> Tensor:
         return video[self.frames, :, self.rows, self.columns]
 
+    def within(self, outer: "Window") -> "Window":
+        """Return this box in the coordinates of another that overlaps it."""
+        pairs = zip(self, outer, strict=True)
+        return Window(*(slice(max(0, a.start - b.start), a.stop - b.start) for a, b in pairs))
+
 
 class SourceFinder:
     """Searches a clip ``(T, C, H, W)``, outside its ``hole``, for blocks to fill the hole with."""
@@ -90,15 +95,11 @@ class SourceFinder:
         The weight is 0 where a code depends on an empty pixel, and 1 elsewhere.
         """
         halo = Window(*(slice(max(0, part.start - 1), part.stop + 1) for part in window))
-        first, rows, columns = (
-            slice(part.start - wider.start, part.stop - wider.start)
-            for part, wider in zip(window, halo, strict=True)
-        )
+        first, rows, columns = window.within(halo)
         times = [first.start + time for time in times]
         features = lbp_features(halo.of(output), self.match, times, self.planes_per_frame)
-        touches_empty = max_pool3d(pad(halo.of(empty).transpose(0, 1).to(features), [1] * 6), 3, 1)[
-            0
-        ]
+        gaps = pad(halo.of(empty).transpose(0, 1).to(features), [1] * 6)
+        touches_empty = max_pool3d(gaps, 3, 1)[0]
         return features[..., rows, columns], 1 - touches_empty[times][..., rows, columns]
 
 
