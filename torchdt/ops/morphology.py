@@ -56,21 +56,17 @@ def feathered(mask: Tensor, width: int) -> Tensor:
 
 
 def resized(masks: Tensor, size: tuple[int, ...]) -> Tensor:
-    """Resize masks ``(N, H, W)`` so that they cover every pixel that they touched."""
-    if masks.shape[1:] == size:
+    """Resize masks ``(..., H, W)`` so that they cover every pixel that they touched."""
+    if masks.shape[-2:] == size:
         return masks
-    return torch.cat(
-        [
-            area_means(part.unsqueeze(1).float(), (size[0], size[1]))[:, 0] > 0
-            for part in masks.split(1)
-        ]
-    )
+    planes = masks.reshape(-1, 1, *masks.shape[-2:]).split(1)
+    parts = [area_means(plane.float(), (size[0], size[1])) > 0 for plane in planes]
+    return torch.cat(parts).view(*masks.shape[:-2], *size)
 
 
 def reduced(masks: Tensor, side: int) -> Tensor:
     """Shrink ``(..., H, W)`` by :func:`resized` to a shorter side of at most ``side``."""
-    size = reduced_size(masks.shape[-2:], side)
-    return resized(masks.reshape(-1, *masks.shape[-2:]), size).view(*masks.shape[:-2], *size)
+    return resized(masks, reduced_size(masks.shape[-2:], side))
 
 
 def bounding_box(mask: Tensor) -> tuple[slice, slice]:

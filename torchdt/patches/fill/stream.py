@@ -72,19 +72,17 @@ class Fill:
             # The margin holds an object's fringe, and the cells that straddle its outline.
             wider = dilate(cells, 1 + round(RING * cells.shape[1] / size[0] / 2))
             cells = wider if 2 * (~wider).sum() > (~cells).sum() else cells
-            self.reveal = Reveal(cells, ~resized(~allowed[None], cells.shape[1:])[0], max_lag)
+            self.reveal = Reveal(cells, ~resized(~allowed, cells.shape[1:]), max_lag)
             unseen = self.reveal.hidden
             if unseen.any():
-                self.plate = Plate(
-                    frames(), resized(dilate(unseen, BLEND)[None], size)[0] & allowed
-                )
+                self.plate = Plate(frames(), resized(dilate(unseen, BLEND), size) & allowed)
                 unseen = unseen & reduced(~self.plate.used, PLAN_SIDE)
             self.collage_weight = feathered(dilate(unseen, BLEND), BLEND)
             areas = torch.stack([cells.any(0), unseen, self.collage_weight > 0])
             anywhere, hidden, covered = resized(areas, size)
             self.context = FADE_FRAMES * _changes_suddenly(cells)
         else:
-            anywhere = hidden = covered = resized(holes[:1], size)[0]
+            anywhere = hidden = covered = resized(holes[0], size)
             self.context = 0
 
         self.parts: list[Part] = []
@@ -93,7 +91,7 @@ class Fill:
         pairs, known = _completed_samples(torch.stack(pictures), torch.stack(masks))
         known = known & ~hidden
         for group in range(1, int(groups.max()) + 1):
-            own = resized((groups == group)[None], size)[0]
+            own = resized(groups == group, size)
             collage = None
             if (hidden & own).any():
                 wanted = dilate(covered & own, RING)
@@ -169,7 +167,9 @@ class Fill:
         frames = frames.where(known, 0)
         own = frames[..., *part.inner]
         if self.reveal is None:
-            fill, ring = part.collaged(frames, known), dilate(holes[:1], RING) & ~holes[:1]
+            assert part.collage is not None
+            fill = part.collage(frames, known)[..., *part.inner]
+            ring = dilate(holes[:1], RING) & ~holes[:1]
             fill = joined_to_static(own, fill, ring, part.mirror(~holes[:1]), self.reach)
             # The renderer's gain and the rim's correction can overshoot.
             low, high = (frames.masked_fill(~known, x) for x in (torch.inf, -torch.inf))
@@ -178,10 +178,10 @@ class Fill:
         fill, valid = revealed[..., *part.inner], (weight > 0)[..., *part.inner]
         mix = None
         if part.collage is not None:
-            around = part.collaged(frames.where(known, revealed), known | (weight > 0))
+            around = part.collage(frames.where(known, revealed), known | (weight > 0))
             share = _enlarged(self.collage_weight, held[times[0]][1].shape)[part.outer].to(frames)
             mix = divide((1 - weight) * share, weight + (1 - weight) * share)[..., *part.inner]
-            fill, valid = fill.lerp(around, mix), valid | (mix > 0)
+            fill, valid = fill.lerp(around[..., *part.inner], mix), valid | (mix > 0)
         ring = ~holes & valid & dilate(holes.any(0) if self.context else holes, RING)
         return joined_to_moving(own, fill, ring, None if self.reach else mix)
 
@@ -225,11 +225,6 @@ class Part:
             collage.box = _within(collage.box, self.outer)
         self._mirror: Mirror | None = None
 
-    def collaged(self, frames: Tensor, known: Tensor) -> Tensor:
-        """Return the collage in the box, given the frames of the outer box."""
-        assert self.collage is not None
-        return self.collage(frames, known)[..., *self.inner]
-
     def mirror(self, known: Tensor) -> Mirror:
         """Return the mirror of a static hole, which is computed once."""
         self._mirror = self._mirror or Mirror.of(known)
@@ -244,7 +239,7 @@ def _within(box: tuple[slice, slice], outer: tuple[slice, slice]) -> tuple[slice
 
 
 def _enlarged(cells: Tensor, size: torch.Size) -> Tensor:
-    return cells if cells.shape == size else enlarged(cells[None, None], size)[0, 0]
+    return enlarged(cells[None, None], size)[0, 0]
 
 
 def _changes_suddenly(holes: Tensor) -> bool:
