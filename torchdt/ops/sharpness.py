@@ -23,15 +23,7 @@ def detail_energies(frame: Tensor, cells: int) -> Tensor:
 
 
 def sharpest_frame(video: Tensor, where: Tensor) -> Tensor:
-    """Return a copy of the frame of ``([B,] T, C, H, W)`` that :func:`sharpest_time` chooses."""
-    times = sharpest_time(video, where).flatten().tolist()
-    clips = video.reshape(-1, *video.shape[-4:])
-    frames = torch.stack([clip[time] for clip, time in zip(clips, times, strict=True)])
-    return frames.view(*video.shape[:-4], *video.shape[-3:])
-
-
-def sharpest_time(video: Tensor, where: Tensor) -> Tensor:
-    """Return the index ``([B],)`` of the frame with the most edge energy in a mask ``(H, W)``.
+    """Copy the frame of ``([B,] T, C, H, W)`` that has the most edge energy in a mask ``(H, W)``.
 
     Frames of unusual brightness are passed over, since a flash has the strongest edges of all.
     """
@@ -46,4 +38,7 @@ def sharpest_time(video: Tensor, where: Tensor) -> Tensor:
     energy, light = ((x * weight).sum((-2, -1)) for x in (edges, upper))
     usual = nan_median(light)
     typical = (light - usual).abs() <= usual.abs() / 8
-    return step * energy.where(typical, -1).argmax(-1)
+    times = (step * energy.where(typical, -1).argmax(-1)).flatten().tolist()
+    clips = video.reshape(-1, *video.shape[-4:])
+    frames = torch.stack([clip[time] for clip, time in zip(clips, times, strict=True)])
+    return frames.view(*video.shape[:-4], *video.shape[-3:])
