@@ -23,7 +23,7 @@ from torchdt.checks import (
     choose_count,
 )
 from torchdt.linalg.paths import shortest_path
-from torchdt.tensors import as_float, chunk_length, divide, full_precision, safe_sqrt
+from torchdt.tensors import as_float, chunk_length, divide, full_precision, magnitude, safe_sqrt
 
 # The search runs hundreds of small operations, so its batches are larger than the usual chunk.
 CHUNKS_PER_BATCH = 16
@@ -70,13 +70,8 @@ class Options:
         if (check_count(self.search, "search", least=self.patch + 2) - self.patch) % 2:
             raise ValueError(f"search must exceed patch by an even number, got {self.search}")
         samples = 2 * (self.search - self.patch + 1) ** 2 - 2
-        choose_count(
-            check_count(self.candidates, "candidates"),
-            "candidates",
-            5,
-            samples,
-            "the number of samples",
-        )
+        candidates = check_count(self.candidates, "candidates")
+        choose_count(candidates, "candidates", 5, samples, "the number of samples")
         check_count(self.dimensions, "dimensions")
         check_amount(self.beta, "beta")
         for name in ("pull", "pace", "temperature"):
@@ -153,8 +148,7 @@ class Inbetweener(nn.Module):
         )
 
     def forward(self, first: Tensor, last: Tensor, frames: int) -> Tensor:
-        beta = self.beta.where(self.beta >= 0, -self.beta)  # `abs`, but with gradient 1 at 0
-        video = inbetween(first, last, frames, beta=beta, **self.options)
+        video = inbetween(first, last, frames, beta=magnitude(self.beta), **self.options)
         # DistributedDataParallel needs a gradient for beta even when no patch was searched.
         return video + 0 * self.beta if self.beta.requires_grad else video
 

@@ -224,14 +224,12 @@ class Quilt(ClipTexture):
         return math.prod(request.lead) * plan + super()._working_elements(request)
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
+        schedule = play(self.distances, self.blend, request)
         if self.stagger and request.shape == self.frame_shape:
-            schedule = play(self.distances, self.blend, request)
-            yield from (
-                frame.unsqueeze(-4) for frame in render_staggered(self.clip, schedule, request)
-            )
+            yield from (x.unsqueeze(-4) for x in render_staggered(self.clip, schedule, request))
             return
         plan = self._plan(request)
-        frames = render_frames(self.clip, play(self.distances, self.blend, request), request.lead)
+        frames = render_frames(self.clip, schedule, request.lead)
         large = FRAMES_AT_ONCE * math.prod(request.lead + request.shape) > MAX_CHUNK_ELEMENTS
         for group in grouped(frames, FRAMES_AT_ONCE // 2 if large else FRAMES_AT_ONCE):
             yield plan(torch.stack(group, -4))

@@ -16,21 +16,11 @@ from torchdt.analysis.clip import Clip
 from torchdt.checks import check_switch, check_video
 from torchdt.lbp.hard import lbp_top
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
-from torchdt.ops.jumps import (
-    check_blend,
-    choose_blend,
-    distances_in_steps,
-    ping_pong_order,
-)
+from torchdt.ops.jumps import check_blend, choose_blend, distances_in_steps, ping_pong_order
 from torchdt.patches.matching import to_bits
 from torchdt.replay.jump_schedule import play
 from torchdt.replay.scheduled_frames import Fade, render_frames
-from torchdt.tensors import (
-    as_float,
-    divide,
-    full_precision,
-    widened,
-)
+from torchdt.tensors import as_float, divide, full_precision, widened
 
 COMPARED_PIXELS = 4096  # approximate size to which frames are subsampled for comparison
 MAX_BIT_COMPARISONS = 2e10  # over all pairs of frames; above it, rows of LBP-TOP codes are skipped

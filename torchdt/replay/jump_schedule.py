@@ -108,10 +108,8 @@ def _random_walk(costs: Tensor, blend: int, generator: Generator | None) -> Iter
             entering[:, :BLOCK_FRAMES],
             phase[:, :BLOCK_FRAMES] / (blend + 1),
         )
-        phase, entering = (
-            pad(phase[:, BLOCK_FRAMES:], (0, BLOCK_FRAMES)),
-            entering[:, BLOCK_FRAMES, None] + times,
-        )
+        phase = pad(phase[:, BLOCK_FRAMES:], (0, BLOCK_FRAMES))
+        entering = entering[:, BLOCK_FRAMES, None] + times
         leaving = (leaving[:, BLOCK_FRAMES, None] + times).where(phase > 0, entering)
 
 

@@ -169,10 +169,8 @@ class Planner:
         frames from it to this layer.
         """
         guide = as_patches(before, after, self.grid)
-        totals, counts = (
-            [self.guide_weight * before, self.guide_weight * after],
-            [self.guide_weight] * 2,
-        )
+        totals = [self.guide_weight * before, self.guide_weight * after]
+        counts = [self.guide_weight] * 2
         in_time = []
         for layer, frames in known:
             half = 0 if frames > 0 else 1

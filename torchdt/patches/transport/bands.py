@@ -68,10 +68,8 @@ class Bands:
         kernel = (-(taps.to(small) / sigma).square() / 2).softmax(0).unsqueeze(0)
         shading = filter2d_separable(small, kernel, kernel, "replicate")
         self.table = torch.cat([shading, small - shading], 1).transpose(0, 1).flatten(1)
-        self.down, self.across = (
-            SampleAxis(grid.down, spacing, mean),
-            SampleAxis(grid.across, spacing, mean),
-        )
+        self.down = SampleAxis(grid.down, spacing, mean)
+        self.across = SampleAxis(grid.across, spacing, mean)
 
     def __call__(
         self, offsets: Tensor, weights: Tensor, *, amplify_shading: bool = True

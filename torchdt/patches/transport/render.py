@@ -192,10 +192,9 @@ class PatchPlan:
             video = video.index_select(-4, ping_pong_frame(times, video.shape[-4]))
 
         renderer = Renderer(video.expand(batch, *video.shape[-4:]), self._geometry, self._grid)
+        chunks = renderer(self._layers, self._grid.time, loop=frames == 1)
         if frames == 1:
-            output = next(renderer(self._layers, self._grid.time, loop=True)).repeat(
-                1, 1, self._frames, 1, 1, 1
-            )
+            output = next(chunks).repeat(1, 1, self._frames, 1, 1, 1)
         else:
-            output = torch.cat(list(renderer(self._layers, self._grid.time, loop=False)), 2)
+            output = torch.cat(list(chunks), 2)
         return output.narrow(2, 0, self._frames).reshape(*self._lead, -1, *output.shape[3:])
