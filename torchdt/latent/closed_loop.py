@@ -13,12 +13,13 @@ from torchdt._core.request import Request
 from torchdt._core.tracing import uncompiled
 from torchdt.checks import check_count, check_positive
 from torchdt.latent.linear import fit_recurrence, matvec
-from torchdt.latent.parts import Dynamics, check_sequence, play_states, prepare_states
+from torchdt.latent.parts import Dynamics, check_sequence, gather_rows, prepare_states
 from torchdt.linalg.matrices import identity_like, inverse, regularise
 from torchdt.linalg.neighbours import centred
 from torchdt.linalg.recurrence import contraction, regulariser_for, to_unconstrained
 from torchdt.ops.jumps import check_blend, choose_blend
 from torchdt.randomness import normal
+from torchdt.replay.jump_schedule import play_blocks
 from torchdt.tensors import as_float, full_precision, widened
 
 # Weight of the squared deviation from the reference, relative to the AR model's squared error.
@@ -156,16 +157,22 @@ class ClosedLoop(Dynamics):
         gains = torch.cat([current @ transition, current, gains], -1)
         return gains.to(states), (transition @ whitening).to(states)
 
+    def _targets(
+        self, states: Tensor, to_disturbance: Tensor, request: Request
+    ) -> Iterator[_Target]:
+        """Replay the states with cross-faded jumps, as a video texture does."""
+        for leaving, entering, weight in play_blocks(self.distances, self.blend, request):
+            start = gather_rows(states, leaving)  # (t, *lead, d)
+            weight = weight.to(states).unsqueeze(-1)
+            gap = gather_rows(states, entering.clamp_max(states.shape[-2] - 1)) - start
+            fade_step = gap.where(weight > 0, 0) / (self.blend + 1)
+            noise = matvec(self.excitation, normal(gap.shape, states, request.generator))
+            yield from map(_Target, start + weight * gap, -matvec(to_disturbance, fade_step), noise)
+
     def _states(self, request: Request) -> Iterator[Tensor]:
         states = as_float(self.states)
         gains, to_disturbance = self._cached(self.look_ahead, self._feedback)
-
-        def targets() -> Iterator[_Target]:
-            for reference, step in play_states(states, self.distances, self.blend, request):
-                noise = matvec(self.excitation, normal(step.shape, states, request.generator))
-                yield from map(_Target, reference, -matvec(to_disturbance, step), noise)
-
-        plan = targets()
+        plan = self._targets(states, to_disturbance, request)
         skip = 0
         if request.loop and request.frames:
             # Discard the first outputs as a warm-up, so that the deviation becomes periodic.

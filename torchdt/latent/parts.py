@@ -14,7 +14,6 @@ from torchdt._core.request import Request
 from torchdt.checks import check_finite, check_tensor
 from torchdt.linalg.neighbours import centred, gram_of, squared_distances
 from torchdt.ops.jumps import distances_in_steps, ping_pong_order
-from torchdt.replay.jump_schedule import play_blocks
 from torchdt.tensors import MAX_BLOCK, as_float, grouped
 
 # Frames are subsampled to at most this number of elements before they are compared, for speed.
@@ -87,22 +86,6 @@ def prepare_states(states: Tensor, frames: Tensor | None) -> tuple[Tensor, Tenso
     _, offsets = centred(subsampled)
     distances = distances_in_steps(squared_distances(gram_of(offsets)))
     return states[..., order, :], distances.to(states.dtype)
-
-
-def play_states(
-    states: Tensor, distances: Tensor, blend: int, request: Request
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """Replay states with cross-faded jumps, as a video texture does.
-
-    Yield pairs of blocks ``(t, *lead, d)``: the states, and the part of each step that is due to
-    the cross-fade.
-    """
-    for leaving, entering, weight in play_blocks(distances, blend, request):
-        start = gather_rows(states, leaving)
-        weight = weight.to(states).unsqueeze(-1)
-        gap = gather_rows(states, entering.clamp_max(states.shape[-2] - 1)) - start
-        fade_step = gap.where(weight > 0, 0) / (blend + 1)
-        yield start + weight * gap, fade_step
 
 
 def gather_rows(table: Tensor, index: Tensor) -> Tensor:
