@@ -74,11 +74,6 @@ class _VideoTransform(v2.Transform):
             )
 
 
-class _RandomVideoTransform(_VideoTransform):
-    def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        return {"seed": _draw_seed()}
-
-
 class PerClip(nn.Module):
     """Apply a transform to clips whose batch and time axes are merged, ``(B × T, C, H, W)``.
 
@@ -112,7 +107,7 @@ class PerClip(nn.Module):
         return videos.flatten(0, 1)
 
 
-class Resynthesis(_RandomVideoTransform):
+class Resynthesis(_VideoTransform):
     """Replace a video by a new sample of a model fitted to it.
 
     Args:
@@ -161,7 +156,7 @@ class Resynthesis(_RandomVideoTransform):
                 )
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        return {"apply": bool(torch.rand(()) < self.p), **super().make_params(flat_inputs)}
+        return {"apply": bool(torch.rand(()) < self.p), "seed": _draw_seed()}
 
     def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
         if not params["apply"]:
@@ -244,7 +239,7 @@ class OTMixUp(v2.MixUp):
         return _cast_like(video, inpt)
 
 
-class TextureOverlay(_RandomVideoTransform):
+class TextureOverlay(_VideoTransform):
     """Overlay each video with a texture, such as rain, snow or smoke.
 
     As in a ``TextureBank``, a loop is rendered once, and each video gets a random piece of it. A
@@ -287,6 +282,9 @@ class TextureOverlay(_RandomVideoTransform):
         self.model, self._layers = model, Layers()
         self.mode = mode
         self.p = check_fraction(p, "p")
+
+    def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
+        return {"seed": _draw_seed()}
 
     def transform(self, inpt: Tensor, params: dict[str, Any]) -> Tensor:
         video = _unwrap(inpt)
