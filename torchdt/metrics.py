@@ -134,13 +134,10 @@ def foreign_colour(output: Tensor, exemplar: Tensor) -> Tensor:
     def cells(video: Tensor) -> Iterator[Tensor]:
         length = chunk_length(video.numel() // video.shape[-4], video.device)
         for frames in video.detach().split(length, -4):
-            levels = (as_float(frames[..., :3, :, :]) * _COLOUR_LEVELS).clamp_(
-                0, _COLOUR_LEVELS - 1
-            )
-            channels = levels.floor_().flatten(-2).unbind(-2)
-            yield reduce(
-                lambda index, level: level.add(index, alpha=_COLOUR_LEVELS), channels
-            ).long()
+            levels = as_float(frames[..., :3, :, :]) * _COLOUR_LEVELS
+            channels = levels.clamp_(0, _COLOUR_LEVELS - 1).floor_().flatten(-2).unbind(-2)
+            cell = reduce(lambda index, level: level.add(index, alpha=_COLOUR_LEVELS), channels)
+            yield cell.long()
 
     seen = as_float(exemplar.new_zeros(*exemplar.shape[:-4], _COLOUR_LEVELS**3))
     for indices in cells(exemplar):

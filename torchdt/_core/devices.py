@@ -78,10 +78,9 @@ def _present() -> list[str]:
     names = ["cpu"]
     for kind in ("cuda", "mps", "xpu", torch._C._get_privateuse1_backend_name()):
         if _fault(torch.device(kind)) is None:
-            names += [
-                kind,
-                *(f"{kind}:{index}" for index in range(_count(kind)) if _count(kind) > 1),
-            ]
+            names.append(kind)
+            if (count := _count(kind)) > 1:
+                names += [f"{kind}:{index}" for index in range(count)]
     return names
 
 

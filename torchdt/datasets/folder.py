@@ -96,9 +96,8 @@ class ClipFolder(Dataset[tuple[Any, int]]):
                 raise ValueError(f"{Path(root, name)} holds no clip; fill or remove that class")
             pointers = len(self.samples) + len(clips) * clips_per_file
             check_elements(2 * pointers, "the list of items", "lower clips_per_file")
-            for clip in filter(
-                self._is_usable, map(as_clip, clips) if (frames or 1) > 1 else clips
-            ):
+            paths = map(as_clip, clips) if (frames or 1) > 1 else clips
+            for clip in filter(self._is_usable, paths):
                 self.samples += [(clip, label)] * clips_per_file
         self._report(root)
 
@@ -192,8 +191,7 @@ def _checked_classes(classes: Sequence[str], found: list[str]) -> list[str]:
     if isinstance(classes, str) or len(set(classes)) != len(classes):
         raise ValueError(f"classes must be a list of different names, got {classes!r}")
     if others := [name for name in found if name not in classes]:
-        named = ", ".join(others[:MAX_NAMED_FILES]) + " and others" * (
-            len(others) > MAX_NAMED_FILES
-        )
+        named = ", ".join(others[:MAX_NAMED_FILES])
+        named += " and others" if len(others) > MAX_NAMED_FILES else ""
         warnings.warn(f"subfolders that are not in classes are left out: {named}", stacklevel=3)
     return list(classes)

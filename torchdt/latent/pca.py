@@ -44,10 +44,8 @@ def count_for_fraction(energies: Tensor, fraction: float) -> int:
     """Return how many leading terms of ``(..., K)`` reach ``fraction`` of the sum in every row."""
     if is_placeholder(energies):
         return energies.shape[-1]
-    return (
-        int((cumulative_sum(energies) < fraction * energies.sum(-1, keepdim=True)).sum(-1).max())
-        + 1
-    )
+    falls_short = cumulative_sum(energies) < fraction * energies.sum(-1, keepdim=True)
+    return int(falls_short.sum(-1).max()) + 1
 
 
 def dimensions_for_motion(coordinates: Tensor) -> int:

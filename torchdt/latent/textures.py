@@ -271,12 +271,9 @@ class MPPCATexture(LatentTexture):
         }
 
         def dynamics(states: Tensor, frames: Tensor) -> Traversal:
-            steps = _decorrelation_time(frames)
-            steps = (
-                1
-                if steps > SMOOTH_DECORRELATION_TIME
-                else min(max(1, steps), MAX_UNRELATED_DISTANCE)
-            )
+            time = _decorrelation_time(frames)
+            is_smooth = time > SMOOTH_DECORRELATION_TIME
+            steps = 1 if is_smooth else min(max(1, time), MAX_UNRELATED_DISTANCE)
             widths: dict[str, Any] = {
                 "noise_width": round(NOISE_WIDTH_FRACTION * steps, 2),
                 "window_width": round(WINDOW_WIDTH_FRACTION * steps, 2),

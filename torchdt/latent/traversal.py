@@ -77,9 +77,8 @@ def moves_with_bridges(
             return states.unsqueeze(-3).take_along_dim(times[..., None], -2)
 
         leaving, entering = segments_from(starts), segments_from(ends)
-        paths = leaving.lerp(
-            entering, ((offsets + 1).relu().to(states) / (blend + 1)).unsqueeze(-1)
-        )
+        progress = (offsets + 1).relu().to(states) / (blend + 1)
+        paths = leaving.lerp(entering, progress.unsqueeze(-1))
         moves = torch.cat([moves, paths.unfold(-2, 3, 1).mT.flatten(-4, -3)], -3)
         before_last = index < starts.amax(-1, keepdim=True) - 1
         usable = torch.cat([before_last, (starts >= 0).repeat_interleave(blend + 1, -1)], -1)
@@ -234,10 +233,8 @@ class Traversal(Dynamics):
             math.sqrt(0.5) / (w or 1) for w in (self.neighbour_width, self.window_width)
         )
         neighbour_scale, neighbour_penalty = neighbour_factor * scale, neighbour_factor * penalty
-        window_scale, window_penalty = (
-            window_factor * scale.unsqueeze(-1),
-            window_factor * penalty.unsqueeze(-2),
-        )
+        window_scale = window_factor * scale.unsqueeze(-1)
+        window_penalty = window_factor * penalty.unsqueeze(-2)
 
         start = draw_index((-penalty.expand(*lead, -1)).softmax(-1), generator)
         if not (self.neighbour_width or self.noise_width):  # a replay starts at the first frame
@@ -246,17 +243,12 @@ class Traversal(Dynamics):
         for noise, gumbel in _perturbations(state, std, generator):
             yield state
             with torch.no_grad():
-                distance = torch.cdist(
-                    state.unsqueeze(-2), positions, compute_mode=EXACT_CDIST
-                ).squeeze(-2)
-                distance = torch.addcmul(neighbour_penalty, distance, neighbour_scale)
+                distance = torch.cdist(state.unsqueeze(-2), positions, compute_mode=EXACT_CDIST)
+                distance = torch.addcmul(neighbour_penalty, distance.squeeze(-2), neighbour_scale)
                 if self.neighbour_width:  # algorithm 1, steps 1 and 2: weight nearby moves
-                    agreement = combine(
-                        normalize(velocity, dim=-1, eps=1e-8).unsqueeze(-2), directions
-                    )
-                    logits, index = (
-                        agreement.squeeze(-2).addcmul(distance, distance, value=-1).topk(NEIGHBOURS)
-                    )
+                    heading = normalize(velocity, dim=-1, eps=1e-8)
+                    agreement = combine(heading.unsqueeze(-2), directions).squeeze(-2)
+                    logits, index = agreement.addcmul(distance, distance, value=-1).topk(NEIGHBOURS)
                 else:
                     logits, index = distance.min(-1, keepdim=True)
             # Steps 3 and 4: perturb each motion, and weight it by a Parzen window on the clip.
@@ -269,9 +261,8 @@ class Traversal(Dynamics):
                 # Steps 5 and 6: sample one candidate by the Gumbel-max trick.
                 scores = (window + logits.unsqueeze(-1)).flatten(-2)
                 choice = (scores + gumbel[..., : scores.shape[-1]]).argmax(-1, keepdim=True)
-            velocity = motions.gather(
-                -2, choice.unsqueeze(-1).expand_as(noise[..., :1, :])
-            ).squeeze(-2)
+            row = choice.unsqueeze(-1).expand_as(noise[..., :1, :])
+            velocity = motions.gather(-2, row).squeeze(-2)
             state = state + velocity
 
     def _loop(self, request: Request, unit: Tensor) -> Iterator[Tensor]:

@@ -131,10 +131,8 @@ class Mix(Texture):
         takes_noise = all(x.accepts_noise and not x.noise_follows_speed for x in members)
         mix = Properties(shape, True, True, "", border, takes_noise, is_still=is_still)
         # The models of a batch share one width of blur, so its items are not independent.
-        by_item = all(x.draws_by_item for x in members) and not any(
-            x.batch_shape for x in self.models
-        )
-        mix = replace(mix, draws_by_item=by_item)
+        has_batch = any(model.batch_shape for model in self.models)
+        mix = replace(mix, draws_by_item=all(x.draws_by_item for x in members) and not has_batch)
         if self.maps is None:
             return mix
         return mix.fixed_at(

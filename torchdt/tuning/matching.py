@@ -125,10 +125,8 @@ def matched(
     # Or else a drift would make up for a difference in speed, and an angle for one in scale.
     free = [] if {"speed", "zoom"} & {*names} else ["speed", "zoom"]
     space = Space([*names, *free], len(references), target)
-    match, prior = (
-        Match(references, target, space),
-        TIE_WEIGHT + NUISANCE_WEIGHT * space.marks(*free),
-    )
+    match = Match(references, target, space)
+    prior = TIE_WEIGHT + NUISANCE_WEIGHT * space.marks(*free)
 
     def residuals(points: Tensor) -> Tensor:
         return torch.cat([match(points), prior * points], -1)
