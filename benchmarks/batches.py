@@ -1,5 +1,6 @@
 """Batches for training: the bank, and a report on any device that needs no clips."""
 
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -94,7 +95,9 @@ def report() -> Iterator[Row]:
         has_time = device().type == "cpu" or time.perf_counter() < start + DEADLINE
         # A process for each, since a capture that fails may leave CUDA unusable.
         with ProcessPoolExecutor(1, context) as pool:
-            yield {"work": f"`{name}`"} | pool.submit(measured, name, has_time).result()
+            row = pool.submit(measured, name, has_time).result()
+        print(f"{name}: {', '.join(filter(None, row.values()))}", file=sys.stderr)
+        yield {"work": f"`{name}`"} | row
 
 
 def measured(name: str, has_time: bool) -> Row:

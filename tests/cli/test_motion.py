@@ -22,6 +22,7 @@ def test_a_take_becomes_a_longer_take_or_a_moving_figure(run):
         ("synth walk.bvh -o out.bvh --start 89", "at least 2 frames"),
         ("synth walk.bvh -o out.bvh --start 500", "has only 90 frames"),
         ("synth walk.bvh -o out.bvh --start 5s", "is only 1.12 s long"),
+        ("synth walk.bvh -o out.bvh --exclude auto", "--exclude does not apply"),
         ("fit walk.bvh -o out.safetensors", "only synth takes"),
         ("synth clip.mkv -o out.mp4 --method lle --size 64x64", "quilt make any size"),
     ],

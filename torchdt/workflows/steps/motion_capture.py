@@ -33,8 +33,9 @@ def synth_motion(
     if not hasattr(kind, "fit_sequence"):
         raise ValueError(f"motion capture needs `method` mppca, lle or lds, not {method}")
     check_method(method, options)
-    if excerpt.crop or excerpt.scale or excerpt.stabilise is not None:
-        raise ValueError("`crop`, `scale` and `stabilise` do not apply to motion capture")
+    for name, value in vars(excerpt).items():
+        if value is not None and name not in ("start", "length"):
+            raise ValueError(f"`{name}` does not apply to motion capture")
     if job.run.alpha:
         raise ValueError("`alpha` does not apply to motion capture")
     if suffix == ".bvh" and (target.size or job.encoding != PLAIN):
