@@ -35,7 +35,7 @@ from benchmarks.measure import Row, cell, device
 Benchmark = Callable[[], Iterator[Row]]
 
 PAGE = Path(__file__).parents[1] / "docs/figures.md"
-BY_HAND = "## Kernels"  # from this heading on, the page is kept as it is
+BY_HAND = "## On a GPU"  # from this heading on, the page is kept as it is
 SECTIONS: dict[str, list[Benchmark]] = {
     "Synthetic data on real footage": [
         fire.segmentation,
@@ -46,7 +46,6 @@ SECTIONS: dict[str, list[Benchmark]] = {
     "Batches": [
         batches.bank,
         batches.bank_quality,
-        batches.report,
         training.loaders,
         learning.loading,
     ],
@@ -62,7 +61,13 @@ SECTIONS: dict[str, list[Benchmark]] = {
     "Speed": [speed.against_peers, reading.seeking, speed.limits, jobs.slow_motion],
 }
 # Printed but not published.
-PRINTED = [release.against_release, jobs.growth, training.throughput, training.growth]
+PRINTED = [
+    batches.report,
+    release.against_release,
+    jobs.growth,
+    training.throughput,
+    training.growth,
+]
 ON_REQUEST = [
     *(papers.published, papers.reconstruction, papers.matching_error, papers.parameters),
     *(papers.criteria, papers.holes, papers.compression),
@@ -72,7 +77,7 @@ ABOUT = """\
 ## How they are measured
 
 `make bench` writes this page, and `python -m benchmarks NAME` reruns one table. All results
-are from {machine}. None is from a GPU.
+are from {machine}, except those [on a GPU](#on-a-gpu).
 Each time is the best of a few warm rounds, alternating with its baseline. The machine is shared:
 between runs, ratios vary by about a third, and times by a factor of two or three.
 
