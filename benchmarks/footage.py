@@ -127,13 +127,13 @@ def masks() -> Iterator[Row]:
             dt.write_video(Path(folder, "mask.png"), mask)
             model = fitted(source, mask=Path(folder, "mask.png"))
         video, clip = loop_of(model), fitted(source, method="patch").state_dict()["clip"]
-        (y, x), (rows, columns) = model.corner, inscribed_box(model.weight == 1)
+        (y, x), (rows, columns) = model.mask.corner, inscribed_box(model.mask.weight == 1)
         inside = (
             ...,
             slice(y + rows.start, y + rows.stop),
             slice(x + columns.start, x + columns.stop),
         )
-        beside = ..., slice(y + len(model.weight), None), slice(None)
+        beside = ..., slice(y + len(model.mask.weight), None), slice(None)
         yield {
             "clip": source.name,
             "outside": int((video[beside].amax(0) - video[beside].amin(0)).max()),
