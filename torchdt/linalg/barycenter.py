@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchdt._core.tracing import Primitive, empty_like_first
 from torchdt.linalg.matrices import norm
-from torchdt.linalg.planes import matmul, suits
+from torchdt.linalg.planes import product, suits
 from torchdt.linalg.polar import Map, align, polar, polar_derivative, polar_differential
 from torchdt.linalg.roots import hermitian_root, sylvester_solver
 from torchdt.tensors import divide, full_precision, map_matrices, real_dtype, widened
@@ -71,12 +71,12 @@ def _step_gradients(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Backpropagate a gradient through :func:`_step`, to each of its arguments."""
     current, gradient = current.unsqueeze(-3), gradient.unsqueeze(-3)
-    overlaps = matmul(factors.mH, current)
-    rotations, rotation_gradients = polar(overlaps), matmul(factors.mH, gradient)
+    overlaps = product(factors.mH, current)
+    rotations, rotation_gradients = polar(overlaps), product(factors.mH, gradient)
     overlap_gradients = polar_derivative(overlaps, rotations, rotation_gradients)
     return (
-        (weights * matmul(factors, overlap_gradients)).sum(-3),
-        weights * (matmul(gradient, rotations.mH) + matmul(current, overlap_gradients.mH)),
+        (weights * product(factors, overlap_gradients)).sum(-3),
+        weights * (product(gradient, rotations.mH) + product(current, overlap_gradients.mH)),
         (rotations.conj() * rotation_gradients).real.sum((-2, -1), keepdim=True),
     )
 
@@ -84,9 +84,11 @@ def _step_gradients(
 def _jacobian(current: Tensor, factors: Tensor, weights: Tensor) -> Map:
     """Return the first result of :func:`_step_gradients` as a map, for repeated use."""
     back, weighted = factors.mH.resolve_conj(), weights * factors
-    overlaps = matmul(back, current.unsqueeze(-3))
+    overlaps = product(back, current.unsqueeze(-3))
     differential = polar_differential(overlaps, polar(overlaps), sylvester_solver)
-    return lambda change: matmul(weighted, differential(matmul(back, change.unsqueeze(-3)))).sum(-3)
+    return lambda change: product(weighted, differential(product(back, change.unsqueeze(-3)))).sum(
+        -3
+    )
 
 
 def _is_read(count: int, iterations: int, like: Tensor) -> bool:
@@ -99,13 +101,13 @@ def _iterate(factors: Tensor, weights: Tensor, tolerance: float, iterations: int
 
     Each keeps the value at which it converged, so neither the batch nor the device changes it.
     """
-    kept = hermitian_root((weights * matmul(factors, factors.mH)).sum(1))
+    kept = hermitian_root((weights * product(factors, factors.mH)).sum(1))
     result, active = torch.empty_like(kept), torch.arange(len(kept), device=kept.device)
     iterates, moving = [kept], torch.ones_like(kept[:, :1, :1], dtype=torch.bool)
     for count in range(1, iterations + 1):
         iterates.append(_step(iterates[-1], factors, weights))
         if count % PLAIN_STEPS == 0 or count == iterations:
-            before, after = (matmul(factor, factor.mH) for factor in iterates[-2:])
+            before, after = (product(factor, factor.mH) for factor in iterates[-2:])
             kept = iterates[-1].where(moving, kept)
             moving = moving & (norm(after - before) > tolerance * norm(after))
             left = moving.nonzero()[:, 0] if _is_read(count, iterations, kept) else active

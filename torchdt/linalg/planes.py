@@ -44,8 +44,11 @@ def to_matrices(planes: Tensor) -> Tensor:
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """Return ``a @ b``."""
-    if suits(a, b):
-        return to_matrices(plane_product(to_planes(a), to_planes(b)))
+    return to_matrices(plane_product(to_planes(a), to_planes(b))) if suits(a, b) else product(a, b)
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """Return ``a @ b`` without planes, for a result that would have to be converted back."""
     if a.is_cpu or max(*a.shape[-2:], b.shape[-1]) > MAX_BROADCAST_SIDE:
         return a @ b
     return a * b if a.shape[-1] == 1 else (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
