@@ -152,9 +152,8 @@ class SpotNoise(GaussianTexture):
             else hermitian_factor(factor)
         )
         rows = factor.split(chunk_length(factor[..., 0, :].numel(), factor.device), -2)
-        return cls(
-            mean, torch.cat([to_kernel(x, extent).to(mean.dtype) for x in rows], -5), palette
-        )
+        kernel = torch.cat([to_kernel(x, extent).to(mean.dtype) for x in rows], -5)
+        return cls(mean, kernel, palette)
 
     def _get_properties(self) -> Properties:
         return replace(

@@ -26,9 +26,8 @@ NO_POWER = 1e-24  # far below the power of rounding error; keeps a ratio of zero
 
 def signed_indices(length: int, like: Tensor, unit: float = 1) -> Tensor:
     """Return 0, 1, ..., -2, -1, in the order of an FFT, times ``unit``."""
-    return constant(
-        [unit * ((k + length // 2) % length - length // 2) for k in range(length)], like
-    )
+    half = length // 2
+    return constant([unit * ((k + half) % length - half) for k in range(length)], like)
 
 
 def frequencies(size: Sequence[int], like: Tensor, cycle: float = 1) -> tuple[Tensor, Tensor]:

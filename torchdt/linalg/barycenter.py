@@ -86,9 +86,11 @@ def _jacobian(current: Tensor, factors: Tensor, weights: Tensor) -> Map:
     back, weighted = factors.mH.resolve_conj(), weights * factors
     overlaps = product(back, current.unsqueeze(-3))
     differential = polar_differential(overlaps, polar(overlaps), sylvester_solver)
-    return lambda change: product(weighted, differential(product(back, change.unsqueeze(-3)))).sum(
-        -3
-    )
+
+    def applied(change: Tensor) -> Tensor:
+        return product(weighted, differential(product(back, change.unsqueeze(-3)))).sum(-3)
+
+    return applied
 
 
 def _is_read(count: int, iterations: int, like: Tensor) -> bool:

@@ -87,8 +87,9 @@ def general_polar(m: Tensor) -> Tensor:
 
 
 def iterated_polar(m: Tensor) -> Tensor:
-    """Return polar factors of complex128 matrices, by eight Newton steps (Byers and Xu, 2008).
+    """Return polar factors of complex128 matrices, by eight scaled steps of Newton's iteration.
 
+    Each maps a singular value ``s`` in ``[a, b]`` to ``s + ab / s``, in ``[2√(ab), a + b]``.
     A GPU's decomposition of many small matrices is far slower, and makes the host wait.
     """
     side = m.shape[-1]
@@ -122,9 +123,8 @@ class _Polar(Primitive):
     def forward(m: Tensor) -> Tensor:
         # The closed form cubes the matrix, which loses too much precision in float32.
         small = m.shape[-1] <= 3 and m.dtype.to_real() == torch.float64
-        return (
-            map_matrices(small_polar if small else _fastest_polar, m.detach()).contiguous().detach()
-        )
+        factor = map_matrices(small_polar if small else _fastest_polar, m.detach())
+        return factor.contiguous().detach()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
