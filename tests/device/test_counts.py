@@ -87,7 +87,6 @@ def test_the_device_checks_its_own_values(models, simulated):
 def test_steering_takes_half_the_kernels_of_0_4(method, before, reads, clips, simulated):
     model = dt.fit(clips[0], method, match_colours=False)
     speed = torch.linspace(0.5, 2, 8).to(simulated).requires_grad_()
-    model.steered(speed=speed)  # uploads its constants
     with at_most(before // 2, reads):
         model.steered(speed=speed).sample(16).square().mean().backward()
 

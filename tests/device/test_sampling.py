@@ -86,6 +86,7 @@ def test_after_its_first_call_at_a_size_sampling_reads_and_factors_nothing(metho
 def test_a_quilts_transfers_do_not_grow_with_its_blocks(options, simulated):
     model, uploads = dt.Quilt.fit(water(), **options).to(simulated), set()
     for size in ((20, 28), (40, 56)):
+        model.plan(size)  # uploads its constants, unless an earlier test has
         with backend.using() as seen:
             model.plan(size, generator=seeded())
         assert seen.reads == []

@@ -37,7 +37,7 @@ def hermitian_factor(factor: Tensor) -> Tensor:
 
     def root(chunk: Tensor) -> Tensor:
         chunk = widened(chunk)
-        if _is_iterated(chunk) and chunk.shape[-2] == chunk.shape[-1] > 3:
+        if is_iterated(chunk) and chunk.shape[-2] == chunk.shape[-1] > 3:
             return matmul(chunk, polar(chunk).mH).to(factor.dtype)
         return hermitian_root(matmul(chunk, chunk.mH)).to(factor.dtype)
 
@@ -103,12 +103,13 @@ def iterated_polar(m: Tensor) -> Tensor:
     return x / high
 
 
-def _is_iterated(m: Tensor) -> bool:
+def is_iterated(m: Tensor) -> bool:
+    """Tell whether polar factors of such matrices come from :func:`iterated_polar`."""
     return not m.is_cpu and m.dtype == torch.complex128
 
 
 def _fastest_polar(m: Tensor) -> Tensor:
-    if _is_iterated(m):
+    if is_iterated(m):
         return iterated_polar(m)
     if not suits(m):
         return general_polar(m)

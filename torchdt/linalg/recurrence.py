@@ -21,7 +21,7 @@ from torchdt.linalg.matrices import (
     solve_lower,
 )
 from torchdt.linalg.planes import matmul
-from torchdt.linalg.polar import hermitian_factor
+from torchdt.linalg.polar import hermitian_factor, is_iterated
 from torchdt.linalg.roots import sqrtm
 from torchdt.randomness import cloneable
 
@@ -101,7 +101,7 @@ def stationary_ar(blocks: Tensor) -> tuple[Tensor, Tensor]:
 
 def _whitening(covariance: Tensor) -> Tensor:
     definite = regularise(covariance, regulariser_for(covariance))
-    if definite.is_cpu or definite.shape[-1] <= 3:
+    if not is_iterated(definite) or definite.shape[-1] <= 3:
         return positive_inverse(sqrtm(definite))
     return positive_inverse(hermitian_factor(cholesky(definite)))  # which needs no eigensolver
 
