@@ -31,14 +31,8 @@ from torchdt import losses, metrics
 from torchdt.registry import REGISTRY
 
 FRAMES, SIZE = 16, (128, 128)
-COMPILED = (
-    "bank",
-    "ar",
-    "spot",
-    "lds",
-    "neural",
-    *losses.__all__,
-)  # the others run eagerly in any case
+# The others run eagerly in any case.
+COMPILED = "bank", "ar", "spot", "lds", "neural", *losses.__all__
 DEADLINE = 420  # seconds, after which a GPU's report compiles nothing more
 
 

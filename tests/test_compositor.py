@@ -43,9 +43,8 @@ def dot():
 
 def test_fire_that_fills_its_frame_does_not_keep_the_shape_of_its_box():
     grey = water(16, (48, 48)).mean(1, keepdim=True)
-    flames = (0.55 + 0.1 * (grey - grey.mean()) / grey.std()) * torch.tensor([1, 0.5, 0.1]).view(
-        3, 1, 1
-    )
+    orange = torch.tensor([1, 0.5, 0.1]).view(3, 1, 1)
+    flames = orange * (0.55 + 0.1 * (grey - grey.mean()) / grey.std())
     level = Compositor(dt.fit(flames, "ar"), resolution=48, generator=seeded()).bank.loops[0, :, 3]
     assert 0.05 < (level[:, 16:40, 16:40] == 0).float().mean() < 0.5
 

@@ -34,10 +34,8 @@ def test_a_shifted_frame_is_aligned_halfway_without_ghosting():
 
 def test_uncorrelated_detail_keeps_its_contrast_and_static_regions_are_unchanged():
     early, late = valley(60)[[0]], valley(60)[[59]]
-    faded, water = (
-        crossfade(early, late, HALF, trusted_flow(early, late)),
-        (..., slice(64, None), slice(None)),
-    )
+    faded = crossfade(early, late, HALF, trusted_flow(early, late))
+    water = ..., slice(64, None), slice(None)
     assert metrics.sharpness((early + late)[water] / 2, early[water]) < 0.8
     assert metrics.sharpness(faded[water], early[water]) == pytest.approx(1, abs=0.08)
     assert_close(faded[..., :30, :], early[..., :30, :], atol=1e-4, rtol=0)

@@ -18,7 +18,7 @@ from torchdt.checks import check_video
 from torchdt.ops.enlarging import enlarged
 from torchdt.ops.lucas_kanade import solve_translation
 from torchdt.ops.thumbnails import grey_thumbnails
-from torchdt.tensors import as_float, chunk_length, divide, full_precision
+from torchdt.tensors import as_float, chunk_length, constant, divide, full_precision
 
 # The image pyramid, in pixels along the shorter side.
 FINEST_SIDE = 96  # maximum for the finest level
@@ -157,9 +157,7 @@ def resized_flow(flow: Tensor, size: Sequence[int]) -> Tensor:
 
 def scaled_flow(flow: Tensor, x: float, y: float) -> Tensor:
     """Multiply the components of a flow by ``x`` and ``y``."""
-    factors = flow.new_full((2, 1, 1), x)  # `new_tensor` would wait for the device
-    factors[1].fill_(y)
-    return flow * factors
+    return flow * constant((x, y), flow).view(2, 1, 1)
 
 
 def inside_frame(flow: Tensor) -> Tensor:

@@ -96,9 +96,8 @@ class VideoTexture(ClipTexture):
             if is_stored:
                 yield from (clip[int(entry.leaving)].unsqueeze(-4) for entry in entries)
             else:
-                yield from (
-                    x.unsqueeze(-4) for x in render_frames(clip, entries, request.lead, fade)
-                )
+                frames = render_frames(clip, entries, request.lead, fade)
+                yield from (frame.unsqueeze(-4) for frame in frames)
 
 
 def prepare_clip(given: Clip, blend: int | None) -> tuple[Tensor, Tensor, int]:
