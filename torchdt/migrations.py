@@ -59,6 +59,7 @@ ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
     "FlowTexture": {"lifetime": 1},
     "LLE": {"blend": 1},
     "LinearDynamics": {"lagged": None},
+    "PatchTexture": {"grain": 0},
     "Quilt": {"match": "pixels"},
     "VideoTexture": {"align": True},
 }

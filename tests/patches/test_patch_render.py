@@ -6,7 +6,7 @@ from itertools import product
 import pytest
 import torch
 from scipy.ndimage import gaussian_filter, uniform_filter
-from torch.nn.functional import interpolate
+from torch.nn.functional import interpolate, pad
 from torch.testing import assert_close
 
 import torchdt as dt
@@ -35,6 +35,12 @@ def slow_frame(clip, sources, geometry, grid):
     sigma = geometry.stride / 4 / spacing
     blur = {"mode": "nearest", "radius": math.ceil(2 * sigma), "axes": (2, 3)}
     shading = torch.from_numpy(gaussian_filter(small.numpy(), sigma, **blur))
+    fine = small - shading
+    if step := geometry.grain:
+        grey = pad((clip - mean).mean(1, True), (step, 0, step, 0), "replicate")
+        before = torch.cat([grey[..., :-step, step:], grey[..., step:, :-step]], 1)
+        slopes = grey[..., step:, step:] - before
+        fine = slopes[..., points(full[0]).long(), :][..., points(full[1]).long()]
 
     def tent(axis, index, positions):
         before, here, after = (axis.cut(index + k) for k in (-1, 0, 1))
@@ -61,9 +67,9 @@ def slow_frame(clip, sources, geometry, grid):
             blend = (
                 blend + weight * torch.outer(*windows) * clip[time][:, pixels[0]][..., pixels[1]]
             )
-            low, whole = (x[time][:, samples[0]][..., samples[1]] for x in (shading, small))
+            low, high = (x[time][:, samples[0]][..., samples[1]] for x in (shading, fine))
             wide, thin = weight * torch.outer(*tents), weight * torch.outer(*map(narrow, tents))
-            parts.append((low, whole - low, wide[None], thin[None]))
+            parts.append((low, high, wide[None], thin[None]))
     low, detail, wide, thin = map(torch.stack, zip(*parts, strict=True))
 
     def gain(band, weights):
@@ -84,13 +90,14 @@ def slow_frame(clip, sources, geometry, grid):
     return frame.clamp(clip.amin(moving, keepdim=True)[0], clip.amax(moving, keepdim=True)[0])
 
 
-@pytest.mark.parametrize("temperature", [0, 0.3])
+@pytest.mark.parametrize(("temperature", "grain"), [(0, 0), (0.3, 0), (0.3, 2)])
 @pytest.mark.parametrize(
     ("layout", "size"), [("free", (37, 31)), ("rows", (26, 41)), ("fixed", (26, 30))]
 )
-def test_the_render_agrees_with_a_slow_version(layout, size, temperature):
+def test_the_render_agrees_with_a_slow_version(layout, size, temperature, grain):
     clip = water(24, (26, 30)).double()
     model = dt.PatchTexture.fit(clip, layout=layout, temperature=temperature, patch_size=16)
+    model.grain = grain
     plan = model.plan(size, frames=model.period, generator=seeded())
     shown = next(fade(plan._layers, plan._geometry, plan._grid, loop=False))
     for time, frame in enumerate(plan(clip)):
@@ -105,6 +112,25 @@ def test_the_gain_restores_the_energy_of_uncorrelated_detail():
     video = dt.PatchTexture.fit(noise, layout="free").sample(30, generator=seeded())
     assert video.std() == pytest.approx(1, abs=0.08)  # a plain blend keeps about two thirds
     assert metrics.sharpness(video / 8 + 0.5, noise / 8 + 0.5) == pytest.approx(1, abs=0.08)
+
+
+def test_the_gain_restores_fine_detail_where_the_shapes_of_large_patches_agree():
+    generator = seeded()
+    shapes = interpolate(torch.randn(1, 1, 8, 8, generator=generator), 192, mode="bicubic")
+    swell = torch.arange(48).mul(math.pi / 4).sin().view(-1, 1, 1, 1)
+    clip = 0.5 + 0.1 * shapes * swell + 0.02 * torch.randn(48, 1, 192, 192, generator=generator)
+    model = dt.PatchTexture.fit(clip, layout="fixed", patch_size=96)
+
+    def sharpness():
+        plan = model.plan(frames=8, generator=seeded())
+        for index, layer in enumerate(plan._layers):  # whole swells apart, so only noise differs
+            times = layer.centres[..., 0].random_(1, 4, generator=generator)
+            times.mul_(8).add_(index * model.period % 8)
+        return metrics.sharpness(plan(clip), clip)
+
+    assert sharpness() == pytest.approx(1, abs=0.05)
+    model.grain = 0
+    assert sharpness() < 0.9
 
 
 def test_a_cpu_gathers_nothing_where_nothing_moves_and_once_where_neighbours_agree(monkeypatch):

@@ -121,6 +121,13 @@ def test_any_state_dict_restores_its_model_into_a_pipeline(todays, name):
     assert_works_as_recorded(model, LATEST, name)
 
 
+def test_an_old_state_dict_resets_an_option_that_its_release_lacked(todays):
+    model = copy.deepcopy(todays["patch-fixed"])
+    model.grain = 2
+    model.load_state_dict(load(LATEST, "patch-fixed.state"))
+    assert_works_as_recorded(model, LATEST, "patch-fixed")
+
+
 @pytest.mark.parametrize("name", ["masked-steered", "automatic-whole", "rescaled-twice", "mix"])
 def test_an_averaged_state_dict_takes_its_options_from_the_receiver(todays, name):
     state = {k: x for k, x in load(LATEST, f"{name}.state").items() if "settings" not in k}

@@ -26,7 +26,7 @@ from torchdt.patches.transport.assignment import Planner
 from torchdt.patches.transport.catalogue import SHORTLIST_SIZE, Catalogue
 from torchdt.patches.transport.grid import LAYOUTS, Geometry, Grid, Sources
 from torchdt.patches.transport.guides import ar_guide, scene_guide, user_guide
-from torchdt.patches.transport.patch_size import choose_period, choose_stride
+from torchdt.patches.transport.patch_size import choose_grain, choose_period, choose_stride
 from torchdt.patches.transport.potentials import fit_potentials
 from torchdt.patches.transport.render import PatchPlan, Renderer
 from torchdt.tensors import as_float, full_precision
@@ -80,6 +80,7 @@ class PatchTexture(ClipTexture):
     stride: int
     period: int
     temperature: float
+    grain: int = 0
 
     def __init__(
         self,
@@ -94,6 +95,7 @@ class PatchTexture(ClipTexture):
         stride: int,
         period: int,
         temperature: float,
+        grain: int = 0,
     ) -> None:
         check_choice(layout, "layout", LAYOUTS)
         super().__init__(
@@ -107,6 +109,7 @@ class PatchTexture(ClipTexture):
             stride=check_count(stride, "stride"),
             period=check_count(period, "period"),
             temperature=check_positive(temperature, "temperature", or_zero=True),
+            grain=check_count(grain, "grain", least=0),
         )
         self.resizable = layout == "free"
         has_guide = colouring is not None and dynamics is not None
@@ -173,6 +176,7 @@ class PatchTexture(ClipTexture):
             stride=stride,
             period=period,
             temperature=temperature,
+            grain=choose_grain(stride),
         )
         model.prices = model._fit_potentials().view_as(model.prices)
         return model
@@ -378,4 +382,4 @@ class PatchTexture(ClipTexture):
     @property
     def _geometry(self) -> Geometry:
         frames, _, height, width = self._stored.shape[-4:]
-        return Geometry((frames, height, width), self.layout, self.stride, self.period)
+        return Geometry((frames, height, width), self.layout, self.stride, self.period, self.grain)

@@ -1,8 +1,12 @@
 """Low-resolution corrections to the blend that ``Tiles`` makes at full resolution.
 
-A subsampled copy of the clip is split into two frequency bands: *shading* (a Gaussian blur) and
-*detail* (the remainder). The corrections blend the shading under wide windows instead of narrow
-ones, and restore the energy that averaging removes from each band.
+Two frequency bands of the clip are sampled on a coarse grid: *shading* (a Gaussian blur) and
+*detail*. The corrections blend the shading under wide windows instead of narrow ones, and restore
+the energy that averaging removes from each band.
+
+In small blocks, the detail is what the blur removes. In large ones that is mostly shapes, which the
+planner has matched, so it would understate what a blend loses. There the detail is the slope of the
+brightness along both axes, over ``Geometry.grain`` pixels.
 """
 
 import math
@@ -57,17 +61,20 @@ class Bands:
         spacing = max(min(2, geometry.stride), geometry.stride / MAX_POINTS_PER_BLOCK)
         self.full_size, self.floor = video.shape[-2:], floor.repeat_interleave(video.shape[1])
         ys, xs = (_points(length, spacing, video.device).long() for length in self.full_size)
-        points = (ys.unsqueeze(1) * video.shape[-1] + xs).flatten()
-        mean = mean.expand(-1, -1, -1, *self.full_size)
-        small, mean = (as_float(x.flatten(-2).index_select(-1, points)) for x in (video, mean))
-        self.size = len(ys), len(xs)
-        small = (small - mean).flatten(0, 1).unflatten(-1, self.size)
+        self.size, mean = (len(ys), len(xs)), mean.expand(-1, -1, -1, *self.full_size)
+        small = _deviations(video, mean, ys, xs)
         sigma = SHADING_SIGMA * geometry.stride / spacing
         # kornia's Gaussian blur would synchronise with the device to read its sigma.
         taps = torch.arange(-math.ceil(2 * sigma), math.ceil(2 * sigma) + 1, device=small.device)
         kernel = (-(taps.to(small) / sigma).square() / 2).softmax(0).unsqueeze(0)
         shading = filter2d_separable(small, kernel, kernel, "replicate")
-        self.table = torch.cat([shading, small - shading], 1).transpose(0, 1).flatten(1)
+        detail = small - shading
+        if geometry.grain:
+            nearby = ((ys - geometry.grain).relu(), xs), (ys, (xs - geometry.grain).relu())
+            slopes = [small - _deviations(video, mean, *points) for points in nearby]
+            detail = torch.stack(slopes, 1).mean(2)
+        self.channels = shading.shape[1], detail.shape[1]
+        self.table = torch.cat([shading, detail], 1).transpose(0, 1).flatten(1)
         self.down = SampleAxis(grid.down, spacing, mean)
         self.across = SampleAxis(grid.across, spacing, mean)
 
@@ -90,7 +97,7 @@ class Bands:
             sample = self._at_samples(offset.float()).add_(position).mul_(length / full)
             index = sample.clamp_(0, length - 1).long().add_(index, alpha=length)
         bands = self.table.gather(1, index.view(1, -1).expand(len(self.table), -1))
-        shading, detail = bands.view(-1, *index.shape).chunk(2)
+        shading, detail = bands.view(-1, *index.shape).split(self.channels)
 
         weights = self._at_samples(weights)
         wide = _windowed(weights, down.wide, across.wide)
@@ -109,6 +116,13 @@ class Bands:
         columns = self.across.cells.T.flatten().expand(*rows.shape[:-1], -1)
         picked = rows.gather(3, columns).unflatten(3, (2, -1)).unflatten(2, (2, -1))
         return picked.movedim((2, 4), (0, 1)).contiguous()
+
+
+def _deviations(video: Tensor, mean: Tensor, ys: Tensor, xs: Tensor) -> Tensor:
+    """Return a video minus its mean in some rows and columns, as ``(B T, C, h, w)``."""
+    points = (ys.unsqueeze(1) * video.shape[-1] + xs).flatten()
+    small, mean = (as_float(x.flatten(-2).index_select(-1, points)) for x in (video, mean))
+    return (small - mean).flatten(0, 1).unflatten(-1, (len(ys), len(xs)))
 
 
 def _windowed(weights: Tensor, rows: Tensor, columns: Tensor) -> Tensor:

@@ -34,6 +34,8 @@ class Geometry:
     """The side of a block in pixels, which is the maximum spacing of the cells."""
     period: int
     """The duration of a block in frames."""
+    grain: int = 0
+    """The pixels over which ``Bands`` measures detail; 0 for all that its blur removes."""
 
     @property
     def pinned(self) -> tuple[bool, bool]:

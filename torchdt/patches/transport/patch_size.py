@@ -18,6 +18,7 @@ MAX_MOVING_FRACTION = 1 / 6
 MAX_FIXED_FRACTION = 1 / 5
 MIN_STRIDE = 12  # pixels; a smaller block is mostly seams
 MAX_STRIP_BLOCKS = 64  # along a frame, before its blocks grow beyond those fractions
+GRAINS_PER_BLOCK = 24  # along its side
 
 DECORRELATION_TIMES = 3  # length of a period, and so of a fade, in the clip's decorrelation times
 MIN_PERIOD = 4  # frames
@@ -39,6 +40,12 @@ def choose_stride(stats: ClipStats, layout: str, patch_size: int | None) -> int:
     # In a thin strip, tiny blocks would make planning cost far more than the pixels do.
     for_strip = min(MIN_STRIDE, side, max(stats.size) // MAX_STRIP_BLOCKS)
     return max(1, round(stride), min(MIN_STRIDE, side // 4), for_strip)
+
+
+def choose_grain(stride: int) -> int:
+    """Return ``Geometry.grain``. It is never 1, which sharpens ghosts and gains nothing."""
+    grain = stride // GRAINS_PER_BLOCK
+    return grain if grain > 1 else 0
 
 
 def choose_period(stats: ClipStats, patch_frames: int | None) -> int:
