@@ -13,6 +13,7 @@ from torch import Tensor
 import torchdt as dt
 from benchmarks.measure import Row, data
 from benchmarks.quality import outside
+from benchmarks.speed import process
 from tests.support import dip, likeness
 from torchdt import metrics
 from torchdt.ops.morphology import inscribed_box
@@ -62,13 +63,30 @@ def loops() -> Iterator[Row]:
     sharpness of the blurriest frame divided by that of the median frame, relative to the same ratio
     in the clip; an obvious double image scores under 0.95.
     """
-    for source in [*sorted(data("footage").iterdir()), *sorted(data("hard").iterdir())]:
+    for source in _sources():
         yield default_loop(source)[0]
+
+
+def variations() -> Iterator[Row]:
+    """`footage.loops` again, with each clip at twice its frame rate and a quarter of its levels."""
+    dark = "-vf", "colorchannelmixer=rr=.25:gg=.25:bb=.25", "-crf", "12", "-preset", "veryfast"
+    fast = "-c", "copy", "-bsf:v", "setts=pts=PTS/2:dts=DTS/2:duration=DURATION/2"
+    for source in _sources():
+        for name, options, length in (("twice the rate", fast, "4s"), ("dark", dark, "8s")):
+            with TemporaryDirectory() as folder:
+                path = Path(folder, source.name)
+                process("ffmpeg", "-nostdin", "-i", source, "-an", *options, path)
+                flags = {"length": length} if source.parent.name == "hard" else {}
+                yield {"variation": name} | default_loop(path, **flags)[0]
+
+
+def _sources() -> list[Path]:
+    return [*sorted(data("footage").iterdir()), *sorted(data("hard").iterdir())]
 
 
 def default_loop(source: Path, **flags: Any) -> tuple[Row, Tensor, Tensor]:
     """Return a clip's row, its loop, and the clip as it was fitted."""
-    model = fitted(source, length="8s" if source.parent.name == "hard" else None, **flags)
+    model = fitted(source, **{"length": "8s" if source.parent.name == "hard" else None} | flags)
     method, replay = source_and_effects(model)[0], getattr(model, "replay", None)
     video, clip = loop_of(model, round(5 * dt.probe(source).fps)), method._stored
     row: Row = {"clip": source.name, "model": getattr(method, "layout", "replay")}

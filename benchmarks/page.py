@@ -71,7 +71,7 @@ PRINTED = [
 ON_REQUEST = [
     *(papers.published, papers.reconstruction, papers.matching_error, papers.parameters),
     *(papers.criteria, papers.holes, papers.compression),
-    *(methods.kinds, training.descent),
+    *(methods.kinds, training.descent, footage.variations),
 ]
 ABOUT = """\
 ## How they are measured
