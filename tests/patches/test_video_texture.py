@@ -46,6 +46,18 @@ def test_a_clip_with_no_usable_jump_cross_fades_with_a_warning():
     assert metrics.jump(model.sample(300), clip) < 5
 
 
+@pytest.mark.filterwarnings("ignore:the clip has no usable jump")
+@pytest.mark.parametrize(
+    ("period", "dissolves", "blend"),
+    [(48, 1, 12), (50, 1, 10), (54, 1, 6), (55, 2, 12), (100, 2, 10)],
+)
+def test_a_loop_shortens_its_dissolves_if_that_saves_one(period, dissolves, blend):
+    clip = torch.eye(60).view(60, 1, 6, 10)  # each frame lights a pixel of its own
+    video = dt.VideoTexture.fit(clip, blend=12, align=False).sample(period, loop=True)
+    is_stored = (video.unsqueeze(1) - clip).abs().amax((2, 3, 4)).amin(1) < 1e-6
+    assert (~is_stored).sum() == dissolves * blend
+
+
 @pytest.mark.parametrize("method", ["videotexture", "quilt", "mppca", "lle"])
 @pytest.mark.parametrize("loop", [False, True])
 def test_a_held_frame_does_not_freeze_playback(method, loop):

@@ -89,7 +89,10 @@ class VideoTexture(ClipTexture):
         return cls(frames, distances, blend, align)
 
     def _blocks(self, request: Request) -> Iterator[Tensor]:
-        schedule, clip = play(self.distances, self.blend, request), self._clip_to_render()
+        blend, clip = self.blend, self._clip_to_render()
+        if request.loop and request.frames and not self.align:
+            blend = _sparing_blend(blend, clip.shape[-4], request.frames)
+        schedule = play(self.distances, blend, request)
         fade: Fade = "aligned" if self.align and self.blend >= MIN_FLOW_BLEND else "sharp"
         keeps_bytes = request.allows_bytes and not request.lead
         for is_stored, entries in groupby(schedule, lambda x: keeps_bytes and not x.weight):
@@ -98,6 +101,12 @@ class VideoTexture(ClipTexture):
             else:
                 frames = render_frames(clip, entries, request.lead, fade)
                 yield from (frame.unsqueeze(-4) for frame in frames)
+
+
+def _sparing_blend(blend: int, frames: int, period: int) -> int:
+    """Shorten a loop's dissolves by up to half, if the frames that this frees save a dissolve."""
+    dissolves = math.ceil(period / max(1, frames - math.ceil(blend / 2)))
+    return max(1, min(blend, frames - math.ceil(period / dissolves)))
 
 
 def prepare_clip(given: Clip, blend: int | None) -> tuple[Tensor, Tensor, int]:
