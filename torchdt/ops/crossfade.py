@@ -77,6 +77,7 @@ def _restore_contrast(blend: Tensor, lost_signal: Tensor, detail: Tensor) -> Ten
             lost = _cell_means(lost_band.square())
         gain = contrast_gain(divide(lost, kept + lost), MAX_GAIN)
         restored = restored.addcmul(band, enlarged(gain - 1, size))
+        del band, lost_band  # before the next are made
     return restored
 
 

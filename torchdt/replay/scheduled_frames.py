@@ -64,7 +64,8 @@ def _faded(
     progress = weights.flatten()
     may_read = has_values(progress)
     rows = progress.nonzero()[:, 0] if may_read else torch.arange(len(old), device=old.device)
-    a, b, flow = old[rows], new[rows], None
+    is_all = len(rows) == len(old)  # then copies would only add to the peak of memory
+    (a, b), flow = (old, new) if is_all else (old[rows], new[rows]), None
     if align:
         flow = trusted_flow(a, b)
         flows = flow.new_zeros(len(old), *flow.shape[1:]).index_copy(0, rows, flow)
@@ -72,7 +73,7 @@ def _faded(
         flow = flows[rows]
     faded = crossfade(a, b, progress[rows], flow)
     faded = faded if may_read else faded.where(progress.view(-1, 1, 1, 1) > 0, old)
-    return old.index_copy(0, rows, faded), latest
+    return faded if is_all else old.index_copy(0, rows, faded), latest
 
 
 def _steadied(flows: Tensor, weights: Tensor, latest: Latest) -> tuple[Tensor, Latest]:
