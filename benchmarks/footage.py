@@ -55,7 +55,7 @@ def loops() -> Iterator[Row]:
 
     The bands are: sharpness 0.85–1.15, motion 0.75–1.25, jump at most 1.3, seam at most 1.4,
     likeness at least 0.75, dip at least 0.95, frozen at most 0.15, and foreign colour at most 2.
-    Of `hard/`, the first 8 s are used.
+    Of `hard/`, the first 8 s are used. `footage.variations` doubles the frame rate, or darkens.
 
     *Model* is the patch model's layout, or "replay" for a video texture. *Replayed* is the
     fraction of the frame in regions of solid objects. *Likeness* is a frame's best correlation
@@ -68,7 +68,7 @@ def loops() -> Iterator[Row]:
 
 
 def variations() -> Iterator[Row]:
-    """`footage.loops` again, with each clip at twice its frame rate and a quarter of its levels."""
+    """`footage.loops` again, at twice each clip's frame rate, and at a quarter of its levels."""
     dark = "-vf", "colorchannelmixer=rr=.25:gg=.25:bb=.25", "-crf", "12", "-preset", "veryfast"
     fast = "-c", "copy", "-bsf:v", "setts=pts=PTS/2:dts=DTS/2:duration=DURATION/2"
     for source in _sources():

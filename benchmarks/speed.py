@@ -115,7 +115,7 @@ def limits() -> Iterator[Row]:
     works["in-betweening at 352×288"] = lambda: dt.inbetween(sea[0], sea[29], 30), 30
     for name, (work, frames) in works.items():
         rate = frames / best_times(work, rounds=1)[0]
-        yield {"work": name, **verdict(f"{rate:.0f} frames a second", "25", rate >= 25)}
+        yield {"work": name, **verdict(f"{rate:.1f} frames a second", "25", rate >= 25)}
 
 
 def _commands() -> Iterator[Row]:
