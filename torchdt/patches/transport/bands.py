@@ -68,11 +68,12 @@ class Bands:
         taps = torch.arange(-math.ceil(2 * sigma), math.ceil(2 * sigma) + 1, device=small.device)
         kernel = (-(taps.to(small) / sigma).square() / 2).softmax(0).unsqueeze(0)
         shading = filter2d_separable(small, kernel, kernel, "replicate")
-        detail = small - shading
         if geometry.grain:
             nearby = ((ys - geometry.grain).relu(), xs), (ys, (xs - geometry.grain).relu())
-            slopes = [small - _deviations(video, mean, *points) for points in nearby]
-            detail = torch.stack(slopes, 1).mean(2)
+            slopes = [(small - _deviations(video, mean, *points)).mean(1) for points in nearby]
+            detail = torch.stack(slopes, 1)
+        else:
+            detail = small - shading
         self.channels = shading.shape[1], detail.shape[1]
         self.table = torch.cat([shading, detail], 1).transpose(0, 1).flatten(1)
         self.down = SampleAxis(grid.down, spacing, mean)
