@@ -75,7 +75,7 @@ class Bands:
         else:
             detail = small - shading
         self.channels = shading.shape[1], detail.shape[1]
-        self.table = torch.cat([shading, detail], 1).transpose(0, 1).flatten(1)
+        self.table = torch.cat([band.transpose(0, 1) for band in (shading, detail)]).flatten(1)
         self.down = SampleAxis(grid.down, spacing, mean)
         self.across = SampleAxis(grid.across, spacing, mean)
 
