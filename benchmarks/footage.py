@@ -64,7 +64,7 @@ def loops() -> Iterator[Row]:
     in the clip; an obvious double image scores under 0.95.
     """
     for source in _sources():
-        yield default_loop(source)[0]
+        yield default_loop(source, length=_length(source))[0]
 
 
 def variations() -> Iterator[Row]:
@@ -72,21 +72,25 @@ def variations() -> Iterator[Row]:
     dark = "-vf", "colorchannelmixer=rr=.25:gg=.25:bb=.25", "-crf", "12", "-preset", "veryfast"
     fast = "-c", "copy", "-bsf:v", "setts=pts=PTS/2:dts=DTS/2:duration=DURATION/2"
     for source in _sources():
-        for name, options, length in (("twice the rate", fast, "4s"), ("dark", dark, "8s")):
+        for name, options, speed in (("twice the rate", fast, 2), ("dark", dark, 1)):
             with TemporaryDirectory() as folder:
                 path = Path(folder, source.name)
                 process("ffmpeg", "-nostdin", "-i", source, "-an", *options, path)
-                flags = {"length": length} if source.parent.name == "hard" else {}
-                yield {"variation": name} | default_loop(path, **flags)[0]
+                yield {"variation": name} | default_loop(path, length=_length(source, speed))[0]
 
 
 def _sources() -> list[Path]:
     return [*sorted(data("footage").iterdir()), *sorted(data("hard").iterdir())]
 
 
+def _length(source: Path, speed: int = 1) -> str | None:
+    """Return how much of a clip is used, when it plays at ``speed``; ``None`` for all."""
+    return f"{8 // speed}s" if source.parent.name == "hard" else None
+
+
 def default_loop(source: Path, **flags: Any) -> tuple[Row, Tensor, Tensor]:
     """Return a clip's row, its loop, and the clip as it was fitted."""
-    model = fitted(source, **{"length": "8s" if source.parent.name == "hard" else None} | flags)
+    model = fitted(source, **flags)
     method, replay = source_and_effects(model)[0], getattr(model, "replay", None)
     video, clip = loop_of(model, round(5 * dt.probe(source).fps)), method._stored
     row: Row = {"clip": source.name, "model": getattr(method, "layout", "replay")}
